@@ -1,0 +1,63 @@
+"""Builds every .pyx under sparsekit/. The environment switches are listed in docs/contributing.md."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+
+def switch(name: str, default: str = "0") -> bool:
+    return os.environ.get(f"SPARSEKIT_{name}", default) != "0"
+
+
+class BuildExtensions(build_ext):
+    def links_openmp(self) -> bool:
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "probe.c")
+            source.write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
+            try:
+                objects = self.compiler.compile([str(source)], folder, extra_postargs=["-fopenmp"])
+                self.compiler.link_executable(objects, "probe", folder, extra_postargs=["-fopenmp"])
+            except (CompileError, LinkError):
+                return False
+        return True
+
+    def build_extensions(self) -> None:
+        if self.compiler.compiler_type != "msvc":
+            both = ["-fopenmp"] if switch("OPENMP", "1") and self.links_openmp() else []
+            # The two -fno flags only drop errno and floating-point traps, which keep loops scalar.
+            flags = ["-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi"]
+            if switch("SANITIZE"):
+                both += ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
+                flags += ["-O1", "-g", "-DSK_NO_CLONES"]
+            for extension in self.extensions:
+                extension.extra_compile_args += flags + both
+                extension.extra_link_args += both
+        self.parallel = self.parallel or os.cpu_count()
+        super().build_extensions()
+
+
+headers = [str(path) for path in Path("sparsekit").rglob("*.h")]
+extensions = [
+    Extension(".".join(path.with_suffix("").parts), [str(path)], include_dirs=["sparsekit"], depends=headers)
+    for path in sorted(Path("sparsekit").rglob("*.pyx"))
+]
+checked = switch("BOUNDSCHECK")
+directives = {
+    "language_level": 3,
+    "boundscheck": checked,
+    "initializedcheck": checked,
+    "wraparound": False,
+    "cdivision": True,
+    "auto_pickle": False,
+}
+setup(
+    ext_modules=cythonize(
+        extensions, build_dir="build/checked" if checked else "build", compiler_directives=directives
+    ),
+    cmdclass={"build_ext": BuildExtensions},
+)

@@ -1,0 +1,112 @@
+"""Input checks shared by the front ends. Each error names the argument, the cause and the first bad position."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._types import Floats, Mask
+
+
+def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None:
+    """Raise at the first entry where ``bad`` holds, as "name must <requirement>, but name[i] is v"."""
+    if bad.any():
+        at = np.unravel_index(np.argmax(bad), bad.shape)
+        where = f"{name}[{', '.join(map(str, at))}]" if at else "it"
+        raise ValueError(f"{name} must {requirement}, but {where} is {values[at]}")
+
+
+def real_array(name: str, values: Any) -> NDArray[Any]:
+    """``values`` as an array of a real dtype, copied only if it is not one already."""
+    if np.ma.is_masked(values):
+        reject(name, values, np.ma.getmaskarray(values), "have no masked entries")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def floats(name: str, values: Any, shape: tuple[int | None, ...] | None = None, *, infinite: bool = False) -> Floats:
+    """A C-ordered float64 copy without NaN, and finite unless ``infinite``. None in ``shape`` is any length."""
+    array = np.array(real_array(name, values), dtype=np.float64, order="C")
+    if shape is not None and not (
+        array.ndim == len(shape) and all(want in (None, got) for want, got in zip(shape, array.shape, strict=True))
+    ):
+        raise ValueError(f"{name} must have shape {str(shape).replace('None', 'any')}, but has shape {array.shape}")
+    if infinite:
+        reject(name, array, np.isnan(array), "not be NaN")
+    else:
+        reject(name, array, ~np.isfinite(array), "be finite (no NaN or infinity)")
+    return array
+
+
+def weights(values: Any, n: int, name: str = "weights") -> Floats:
+    """Row weights as given, or ones for None."""
+    if values is None:
+        return np.ones(n)
+    array = floats(name, values, (n,))
+    reject(name, array, array < 0, "not be negative")
+    if n and not array.any():
+        raise ValueError(f"{name} must not all be zero")
+    return array
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
+    """A finite number in [low, high], or in (low, high] if ``strict``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    result = float(value)
+    if not (math.isfinite(result) and low <= result <= high) or (strict and result == low):
+        limits = f"{'above' if strict else 'at least'} {low:g}" + (f" and at most {high:g}" if high < math.inf else "")
+        raise ValueError(f"{name} must be a finite number {limits}, but is {value}")
+    return result
+
+
+def integer(name: str, value: Any, low: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low}, but is {value}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    if not (value is None or isinstance(value, str | numbers.Real)) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def memory_limit() -> float:
+    """Bytes that this process may use: the least of physical memory, its cgroup's cap and its address-space cap."""
+    if os.name != "posix":
+        return math.inf
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:
+            limits.append(int(file.read()))
+    except (OSError, ValueError):
+        pass
+    return min(limit for limit in limits if limit > 0)
+
+
+def fits_in_memory(what: str, n_bytes: float, advice: str) -> None:
+    """Refuse an allocation that cannot succeed, before the system starts to swap or kills the process."""
+    if n_bytes > 2**24 and n_bytes > (limit := memory_limit()):
+        raise MemoryError(f"{what} needs {n_bytes / 1e9:.3g} GB, and the limit is {limit / 1e9:.3g} GB: {advice}")

@@ -1,0 +1,3 @@
+AVAILABLE: bool
+
+def max_threads() -> int: ...

@@ -1,0 +1,20 @@
+cdef extern from *:
+    """
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define sk_max_threads() omp_get_max_threads()
+    #define SK_HAS_OPENMP 1
+    #else
+    #define sk_max_threads() 1
+    #define SK_HAS_OPENMP 0
+    #endif
+    """
+    int sk_max_threads()
+    bint SK_HAS_OPENMP
+
+
+AVAILABLE = SK_HAS_OPENMP
+
+
+def max_threads():
+    return sk_max_threads()

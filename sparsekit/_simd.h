@@ -1,0 +1,48 @@
+/* Portable vector code: one source, compiled for several instruction sets and chosen when the module loads. */
+#ifndef SPARSEKIT_SIMD_H
+#define SPARSEKIT_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+/* SK_KERNEL marks a hot loop. Dispatch needs glibc's indirect functions; elsewhere the loop is compiled once. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(SK_NO_CLONES)
+#if defined(__clang__)
+#if __clang_major__ >= 14
+#define SK_CLONES __attribute__((target_clones("avx512f", "fma", "default")))
+#endif
+#elif __GNUC__ >= 12
+#define SK_CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#elif __GNUC__ >= 8
+#define SK_CLONES __attribute__((target_clones("avx512f", "fma", "default")))
+#endif
+#endif
+#ifndef SK_CLONES
+#define SK_CLONES
+#endif
+
+/* sk_vec holds SK_LANES doubles. Helpers are SK_INLINE so that they take the instruction set of their caller. */
+#if defined(__GNUC__)
+#define SK_KERNEL static __attribute__((unused)) SK_CLONES
+#define SK_INLINE static inline __attribute__((always_inline))
+#define SK_PREFETCH(p) __builtin_prefetch(p)
+#define SK_LANES 4
+typedef double sk_vec __attribute__((vector_size(32), aligned(8), may_alias));
+#define SK_SPLAT(x) ((sk_vec){(x), (x), (x), (x)})
+#define SK_LOAD(p) ((sk_vec){(p)[0], (p)[1], (p)[2], (p)[3]}) /* from doubles or floats */
+#define SK_SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
+#else
+#define SK_KERNEL static
+#define SK_INLINE static inline
+#define SK_PREFETCH(p)
+#define SK_LANES 1
+typedef double sk_vec;
+#define SK_SPLAT(x) ((double)(x))
+#define SK_LOAD(p) ((double)(p)[0])
+#define SK_SUM(v) (v)
+#endif
+#define SK_AT(p) (*(sk_vec *)(p))
+
+#endif

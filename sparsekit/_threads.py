@@ -1,0 +1,30 @@
+"""The one place that decides how many threads the compiled loops use."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from . import _checks, _openmp
+
+_requested: ContextVar[int | None] = ContextVar("sparsekit_threads", default=None)
+_importing_process = os.getpid()
+
+
+def count() -> int:
+    """Threads for a compiled loop started now."""
+    # GNU OpenMP hangs in a forked child if the parent had started its pool.
+    if not _openmp.AVAILABLE or os.getpid() != _importing_process:
+        return 1
+    requested = _requested.get()
+    return _openmp.max_threads() if requested is None else min(requested, os.cpu_count() or 1)
+
+
+@contextmanager
+def limit(n_threads: int | None) -> Iterator[None]:
+    """Apply a caller's ``n_threads`` to everything that this thread runs inside the block."""
+    token = _requested.set(_requested.get() if n_threads is None else _checks.integer("n_threads", n_threads, 1))
+    try:
+        yield
+    finally:
+        _requested.reset(token)

@@ -1,0 +1,32 @@
+/* Dot products and updates, in float64 whatever the storage. Cheaper to call than BLAS on short vectors. */
+#ifndef SPARSEKIT_VECTOR_H
+#define SPARSEKIT_VECTOR_H
+
+#include "_simd.h"
+
+#define SK_VECTOR_KERNELS(T)                                                                          \
+    SK_KERNEL double sk_dot_##T(ptrdiff_t n, const T *x, const double *y) {                           \
+        sk_vec a = SK_SPLAT(0), b = a, c = a, d = a;                                                  \
+        ptrdiff_t i = 0;                                                                              \
+        for (; i + 4 * SK_LANES <= n; i += 4 * SK_LANES) {                                            \
+            a += SK_LOAD(x + i) * SK_AT(y + i);                                                       \
+            b += SK_LOAD(x + i + SK_LANES) * SK_AT(y + i + SK_LANES);                                 \
+            c += SK_LOAD(x + i + 2 * SK_LANES) * SK_AT(y + i + 2 * SK_LANES);                         \
+            d += SK_LOAD(x + i + 3 * SK_LANES) * SK_AT(y + i + 3 * SK_LANES);                         \
+        }                                                                                             \
+        for (; i + SK_LANES <= n; i += SK_LANES) a += SK_LOAD(x + i) * SK_AT(y + i);                  \
+        a = (a + b) + (c + d);                                                                        \
+        double sum = SK_SUM(a);                                                                       \
+        for (; i < n; i++) sum += x[i] * y[i];                                                        \
+        return sum;                                                                                   \
+    }                                                                                                 \
+    SK_KERNEL void sk_axpy_##T(ptrdiff_t n, double a, const T *x, double *y) {                        \
+        ptrdiff_t i = 0;                                                                              \
+        for (; i + SK_LANES <= n; i += SK_LANES) SK_AT(y + i) += SK_SPLAT(a) * SK_LOAD(x + i);        \
+        for (; i < n; i++) y[i] += a * x[i];                                                          \
+    }
+
+SK_VECTOR_KERNELS(double)
+SK_VECTOR_KERNELS(float)
+
+#endif

@@ -1,0 +1,128 @@
+"""The interface through which every solver sees X."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _checks
+from .._types import Floats, Indices
+from ._arrays import block_moments, canonical_csc, float_array, operand
+
+_CHUNK_ENTRIES = 2**22
+
+
+class Matrix(ABC):
+    """An n x p matrix known by its products.
+
+    A subclass gives ``shape``, `rmatmul` and `columns`; the rest has defaults built on those. Solvers ask for a
+    few products with all of X and for the columns that enter the model, so plain Python is fast enough.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The numbers of rows and columns.
+    groups : ndarray or None
+        A group label for each column, used when a fit is given no ``groups``.
+    feature_names : ndarray or None
+        A name for each column.
+    """
+
+    shape: tuple[int, int]
+    groups: NDArray[Any] | None = None
+    feature_names: NDArray[Any] | None = None
+
+    @abstractmethod
+    def rmatmul(self, V: Floats) -> Floats:
+        """Return ``X.T @ V``, of shape (p, k), for V of shape (n, k)."""
+
+    @abstractmethod
+    def columns(self, indices: Indices) -> Any:
+        """Return ``X[:, indices]`` as an array, a SciPy sparse matrix or a `Matrix`."""
+
+    def matmul(self, B: ArrayLike) -> Floats:
+        """Return ``X @ B`` for B of shape (p,) or (p, k). Only the columns where B is not zero are read."""
+        coefs = operand("B", B, self.shape[1])
+        used = np.flatnonzero(coefs.any(axis=1))
+        return self._combine(used, coefs[used]).reshape(self.shape[0], *np.shape(B)[1:])
+
+    def toarray(self) -> Floats:
+        """Return X as a dense float64 array."""
+        n, p = self.shape
+        _checks.fits_in_memory(f"a dense {n} x {p} array", 8.0 * n * p, "take some columns at a time")
+        array = np.empty((n, p), order="F")
+        for part, block in self._blocks(np.arange(p)):
+            array[:, part] = block.toarray() if sp.issparse(block) else block
+        return array
+
+    def __matmul__(self, B: ArrayLike) -> Floats:
+        return self.matmul(B)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} matrix, {self.shape[0]} x {self.shape[1]}>"
+
+    # What solvers call. The defaults check what a subclass returns; built-in kinds override them for speed.
+
+    def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        """``X[:, indices].T @ V`` for a float64 V of shape (n, k), as a new array."""
+        name = f"{type(self).__name__}.rmatmul(V)"
+        product = _checks.floats(name, self.rmatmul(V.copy()), (self.shape[1], V.shape[1]))
+        return product if indices is None else product[indices]
+
+    def _combine(self, indices: Indices, B: Floats) -> Floats:
+        """``X[:, indices] @ B`` for a float64 B of shape (len(indices), k)."""
+        product = np.zeros((self.shape[0], B.shape[1]))
+        for part, block in self._blocks(indices):
+            product += block @ B[part]
+        return product
+
+    def _take(self, indices: Indices) -> Any:
+        """The given columns as a float32 or float64 array, or as a canonical float64 CSC array."""
+        name, block = f"{type(self).__name__}.columns(indices)", self.columns(indices.copy())
+        if isinstance(block, Matrix):
+            block = block._materialize()
+        block = canonical_csc(name, block) if sp.issparse(block) else float_array(name, block)
+        if block.shape != (expected := (self.shape[0], len(indices))):
+            raise ValueError(f"{name} must have shape {expected}, but has shape {block.shape}")
+        return block
+
+    def _materialize(self) -> Any:
+        """All of X as an array or a sparse array. A kind whose `columns` returns that same kind overrides this."""
+        return self._take(np.arange(self.shape[1]))
+
+    def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
+        """The given columns, in pieces of bounded size."""
+        step = max(1, _CHUNK_ENTRIES // max(self.shape[0], 1))
+        for start in range(0, len(indices), step):
+            part = slice(start, start + step)
+            yield part, self._take(indices[part])
+
+    def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Column means and variances, for weights that sum to 1.
+
+        A constant column has variance exactly 0. A column with NaN or infinity, even at weight 0, gives NaN or
+        infinity, so this pass doubles as the check for them.
+        """
+        p = self.shape[1]
+        means, variances = np.empty(p), np.empty(p)
+        for part, block in self._blocks(np.arange(p)):
+            means[part], variances[part] = block_moments(block, weights)
+        return means, variances
+
+    def _checked_moments(self, weights: Floats, name: str = "X") -> tuple[Floats, Floats]:
+        """`_moments`, or an error that names the first entry that is not finite."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            means, variances = self._moments(weights)
+        finite = np.isfinite(variances)
+        if not finite.all():
+            j = np.argmin(finite)
+            block = self._take(np.array([j]))
+            column = np.ravel(block.toarray() if sp.issparse(block) else block)
+            i = np.argmin(np.isfinite(column))
+            if np.isfinite(column[i]):
+                raise ValueError(f"column {j} of {name} is too large to square in float64: rescale it")
+            raise ValueError(f"{name} must be finite (no NaN or infinity), but {name}[{i}, {j}] is {column[i]}")
+        return means, variances

@@ -1,0 +1,24 @@
+"""From whatever a caller passes as X to a `Matrix`."""
+
+import numbers
+from typing import Any
+
+import scipy.sparse as sp
+
+from ._arrays import canonical_csc, float_array
+from ._base import Matrix
+from ._dense import Dense
+from ._sparse import Sparse
+
+
+def as_matrix(X: Any, name: str = "X") -> Matrix:
+    """Wrap X without reading its values; `Matrix._checked_moments` finds those that are not finite."""
+    if isinstance(X, Matrix):
+        shape = getattr(X, "shape", None)
+        sizes = shape if isinstance(shape, tuple) else ()
+        if len(sizes) != 2 or not all(isinstance(size, numbers.Integral) and int(size) >= 0 for size in sizes):
+            raise ValueError(f"{name}.shape must be a tuple of two sizes, not {shape!r}")
+        return X
+    if sp.issparse(X):
+        return Sparse(canonical_csc(name, X))
+    return Dense(float_array(name, X))

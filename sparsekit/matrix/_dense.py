@@ -1,0 +1,51 @@
+"""Arrays in memory or mapped from disk."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _threads
+from .._types import Floats, Indices
+from . import _lines
+from ._arrays import block_moments, float_array, has_contiguous_columns, operand
+from ._base import Matrix
+
+
+class Dense(Matrix):
+    """A two-dimensional array or memory map.
+
+    A float32 or float64 array with contiguous columns or rows is used in place; any other is copied once.
+    Products accumulate in float64. Fortran order is the faster, because columns are then read where they lie.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, p)
+    """
+
+    def __init__(self, X: ArrayLike) -> None:
+        self._array = float_array("X", X)
+        self.shape = self._array.shape
+
+    def rmatmul(self, V: Floats) -> Floats:
+        return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])
+
+    def columns(self, indices: Indices) -> NDArray[Any]:
+        return self._array[:, indices]
+
+    def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        if has_contiguous_columns(self._array):
+            return _lines.dots(self._array.T, indices, np.ascontiguousarray(V.T), _threads.count())
+        # Gathering a column reads a cache line for each entry, so it pays only for a small share of them.
+        if indices is not None and 16 * len(indices) < self.shape[1]:
+            return Dense(np.asfortranarray(self.columns(indices)))._correlate(V)
+        product = _lines.combine(self._array, None, np.ascontiguousarray(V), _threads.count()).T
+        return np.ascontiguousarray(product if indices is None else product[indices])
+
+    def _combine(self, indices: Indices, B: Floats) -> Floats:
+        if has_contiguous_columns(self._array) and B.shape[1] <= 8:
+            return _lines.combine(self._array.T, indices, np.ascontiguousarray(B), _threads.count()).T
+        return super()._combine(indices, B)
+
+    def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        return block_moments(self._array, weights)

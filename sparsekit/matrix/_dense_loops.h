@@ -1,0 +1,128 @@
+/* Included once for each storage type T. `x` lists `count` contiguous lines (columns or rows) of length n. */
+
+/* out[j] = x[j] . v */
+SK_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *v, double *out) {
+    for (ptrdiff_t j = 0; j < count; j += 4) {
+        const T *line[4], *next[4];
+        sk_vec even[4], odd[4];
+        for (int c = 0; c < 4; c++) {
+            line[c] = x[SK_MIN(j + c, count - 1)];
+            next[c] = x[SK_MIN(j + c + 4, count - 1)];
+            even[c] = odd[c] = SK_SPLAT(0);
+        }
+        ptrdiff_t i = 0;
+        for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES)
+            for (int c = 0; c < 4; c++) {
+                SK_PREFETCH(next[c] + i);
+                even[c] += SK_LOAD(line[c] + i) * SK_AT(v + i);
+                odd[c] += SK_LOAD(line[c] + i + SK_LANES) * SK_AT(v + i + SK_LANES);
+            }
+        double sum[4];
+        for (int c = 0; c < 4; c++) {
+            even[c] += odd[c];
+            sum[c] = SK_SUM(even[c]);
+        }
+        for (; i < n; i++)
+            for (int c = 0; c < 4; c++) sum[c] += line[c][i] * v[i];
+        for (int c = 0; c < 4 && j + c < count; c++) out[j + c] = sum[c];
+    }
+}
+
+SK_INLINE void SK_NAME(panel_row, T)(const T *const *line, ptrdiff_t i, const double *panel, sk_vec sum[6][2]) {
+    sk_vec low = SK_AT(panel + i * SK_PANEL), high = SK_AT(panel + i * SK_PANEL + SK_LANES);
+    for (int c = 0; c < 6; c++) {
+        double entry = line[c][i];
+        sum[c][0] += SK_SPLAT(entry) * low;
+        sum[c][1] += SK_SPLAT(entry) * high;
+    }
+}
+
+/* out[j, :k] = x[j] . panel[:, :k], for a row-major n x SK_PANEL panel and rows of out `stride` apart. */
+SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *panel,
+                                      ptrdiff_t k, double *out, ptrdiff_t stride) {
+    for (ptrdiff_t j = 0; j < count; j += 6) {
+        const T *line[6], *next[6];
+        sk_vec sum[6][2];
+        for (int c = 0; c < 6; c++) {
+            line[c] = x[SK_MIN(j + c, count - 1)];
+            next[c] = x[SK_MIN(j + c + 6, count - 1)];
+            sum[c][0] = sum[c][1] = SK_SPLAT(0);
+        }
+        ptrdiff_t i = 0;
+        for (; i + 8 <= n; i += 8) {
+            for (int c = 0; c < 6; c++) SK_PREFETCH(next[c] + i);
+            for (int row = 0; row < 8; row++) SK_NAME(panel_row, T)(line, i + row, panel, sum);
+        }
+        for (; i < n; i++) SK_NAME(panel_row, T)(line, i, panel, sum);
+        double tile[6][SK_PANEL];
+        for (int c = 0; c < 6; c++) SK_AT(tile[c]) = sum[c][0], SK_AT(tile[c] + SK_LANES) = sum[c][1];
+        for (int c = 0; c < 6 && j + c < count; c++)
+            for (int r = 0; r < SK_PANEL; r++)
+                if (r < k) out[(j + c) * stride + r] = tile[c][r];
+    }
+}
+
+/* out[r, :] += sum_j a[j, r] x[j][from : from + n], for r < k. Rows of a and out are the two strides apart. */
+SK_KERNEL void SK_NAME(combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *a,
+                                   ptrdiff_t a_stride, ptrdiff_t k, double *out, ptrdiff_t out_stride) {
+    for (ptrdiff_t j = 0; j < count; j += 4) {
+        const T *line[4], *next[4];
+        for (int c = 0; c < 4; c++) {
+            line[c] = x[SK_MIN(j + c, count - 1)] + from;
+            next[c] = x[SK_MIN(j + c + 4, count - 1)] + from;
+        }
+        for (ptrdiff_t r = 0; r < k; r += 2) {
+            int pair = r + 1 < k;
+            double *y = out + r * out_stride, *z = y + pair * out_stride, s[4], t[4];
+            for (int c = 0; c < 4; c++) {
+                s[c] = j + c < count ? a[(j + c) * a_stride + r] : 0;
+                t[c] = j + c < count ? a[(j + c) * a_stride + r + pair] : 0;
+            }
+            ptrdiff_t i = 0;
+            for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) {
+                if (r == 0)
+                    for (int c = 0; c < 4; c++) SK_PREFETCH(next[c] + i);
+                for (ptrdiff_t at = i; at < i + 2 * SK_LANES; at += SK_LANES) {
+                    sk_vec e[4];
+                    for (int c = 0; c < 4; c++) e[c] = SK_LOAD(line[c] + at);
+                    SK_AT(y + at) = SK_AT(y + at) + e[0] * s[0] + e[1] * s[1] + e[2] * s[2] + e[3] * s[3];
+                    if (pair) SK_AT(z + at) = SK_AT(z + at) + e[0] * t[0] + e[1] * t[1] + e[2] * t[2] + e[3] * t[3];
+                }
+            }
+            for (; i < n; i++)
+                for (int c = 0; c < 4; c++) {
+                    y[i] += line[c][i] * s[c];
+                    if (pair) z[i] += line[c][i] * t[c];
+                }
+        }
+    }
+}
+
+/* sums = weighted sums of x - origin and of its square, down one column. */
+SK_KERNEL void SK_NAME(column_moments, T)(ptrdiff_t n, const T *x, const double *w, double origin, double *sums) {
+    sk_vec first[2] = {SK_SPLAT(0), SK_SPLAT(0)}, second[2] = {SK_SPLAT(0), SK_SPLAT(0)};
+    ptrdiff_t i = 0;
+    for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) {
+        SK_PREFETCH((const void *)((uintptr_t)(x + i) + 2048));
+        for (int h = 0; h < 2; h++) {
+            sk_vec d = SK_LOAD(x + i + h * SK_LANES) - origin, wd = d * SK_AT(w + i + h * SK_LANES);
+            first[h] += wd, second[h] += wd * d;
+        }
+    }
+    first[0] += first[1], second[0] += second[1];
+    sums[0] = SK_SUM(first[0]), sums[1] = SK_SUM(second[0]);
+    for (; i < n; i++) {
+        double d = x[i] - origin;
+        sums[0] += w[i] * d, sums[1] += w[i] * d * d;
+    }
+}
+
+/* One row's share of the same sums, for n columns. */
+SK_KERNEL void SK_NAME(row_moments, T)(ptrdiff_t n, const T *x, double w, const double *origin, double *first,
+                                       double *second) {
+#pragma omp simd
+    for (ptrdiff_t j = 0; j < n; j++) {
+        double d = x[j] - origin[j];
+        first[j] += w * d, second[j] += w * d * d;
+    }
+}

@@ -1,0 +1,136 @@
+"""Threaded products with a dense matrix, seen as a list of its contiguous columns or rows."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+
+
+cdef extern from "matrix/_dense_kernels.h" nogil:
+    void sk_column_moments_double(Py_ssize_t, const double*, const double*, double, double*)
+    void sk_column_moments_float(Py_ssize_t, const float*, const double*, double, double*)
+    void sk_row_moments_double(Py_ssize_t, const double*, double, const double*, double*, double*)
+    void sk_row_moments_float(Py_ssize_t, const float*, double, const double*, double*, double*)
+
+
+ctypedef fused real:
+    float
+    double
+
+cdef enum:
+    THREAD_WORK = 100000  # multiply-adds that repay waking a thread
+    SEGMENT = 3072  # output values that stay in the first-level cache
+
+
+cdef inline int useful_threads(Lines lines, Py_ssize_t k, int threads) noexcept nogil:
+    return <int>max(1, min(threads, lines.count * lines.length * k // THREAD_WORK))
+
+
+cdef void dots_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const double* V, Py_ssize_t width,
+                    double* out, Py_ssize_t k) noexcept nogil:
+    cdef const Py_ssize_t* x = lines.addresses + start
+    if k == 1 and lines.single:
+        sk_dots_float(lines.length, stop - start, <Singles>x, V, out + start)
+    elif k == 1:
+        sk_dots_double(lines.length, stop - start, <Doubles>x, V, out + start)
+    elif lines.single:
+        sk_panel_dots_float(lines.length, stop - start, <Singles>x, V, width, out + start * k, k)
+    else:
+        sk_panel_dots_double(lines.length, stop - start, <Doubles>x, V, width, out + start * k, k)
+
+
+cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, double* out, int threads) noexcept nogil:
+    cdef Py_ssize_t first = 0, width, i, r, part, n = lines.length, count = lines.count
+    cdef const double* source = V if k == 1 else panel
+    threads = useful_threads(lines, k, threads)
+    while first < k:
+        width = min(k - first, <Py_ssize_t>PANEL)
+        if k > 1:
+            for i in range(n):
+                for r in range(PANEL):
+                    panel[i * PANEL + r] = V[(first + r) * n + i] if r < width else 0
+        if threads == 1:
+            dots_part(lines, 0, count, source, width, out + first, k)
+        else:
+            for part in prange(threads, num_threads=threads, schedule="static"):
+                dots_part(lines, count * part // threads, count * (part + 1) // threads, source, width, out + first, k)
+        first += width
+
+
+cdef void combine_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const double* A, Py_ssize_t k,
+                       double* out) noexcept nogil:
+    cdef Py_ssize_t n, step = max(SEGMENT // k // 8 * 8, 256)
+    while start < stop:
+        n = min(step, stop - start)
+        if lines.single:
+            sk_combine_float(start, n, lines.count, <Singles>lines.addresses, A, k, k, out + start, lines.length)
+        else:
+            sk_combine_double(start, n, lines.count, <Doubles>lines.addresses, A, k, k, out + start, lines.length)
+        start += n
+
+
+cdef void line_combine(Lines lines, const double* A, Py_ssize_t k, double* out, int threads) noexcept nogil:
+    cdef Py_ssize_t part, n = lines.length
+    threads = useful_threads(lines, k, threads)
+    if threads == 1:
+        combine_part(lines, 0, n, A, k, out)
+    else:
+        for part in prange(threads, num_threads=threads, schedule="static"):
+            combine_part(lines, n * part // threads, n * (part + 1) // threads, A, k, out)
+
+
+def addresses_of(array, rows=None):
+    """Where the given rows (all by default) of a 2-D array start."""
+    if rows is None:
+        rows = np.arange(array.shape[0])
+    return array.__array_interface__["data"][0] + rows * array.strides[0]
+
+
+def dots(array, rows, const double[:, ::1] V, int threads):
+    """array[rows] @ V.T, for an array with contiguous rows."""
+    cdef const Py_ssize_t[::1] addresses = addresses_of(array, rows)
+    result = np.zeros((addresses.shape[0], V.shape[0]))
+    if result.size == 0 or V.shape[1] == 0:
+        return result
+    cdef double[:, ::1] out = result
+    cdef double[::1] panel = np.empty(V.shape[1] * PANEL if V.shape[0] > 1 else 1)
+    cdef Lines lines = Lines(&addresses[0], addresses.shape[0], V.shape[1], array.itemsize == 4)
+    with nogil:
+        line_dots(lines, &V[0, 0], V.shape[0], &panel[0], &out[0, 0], threads)
+    return result
+
+
+def combine(array, rows, const double[:, ::1] A, int threads):
+    """A.T @ array[rows], for an array with contiguous rows."""
+    cdef const Py_ssize_t[::1] addresses = addresses_of(array, rows)
+    result = np.zeros((A.shape[1], array.shape[1]))
+    if result.size == 0 or A.shape[0] == 0:
+        return result
+    cdef double[:, ::1] out = result
+    cdef Lines lines = Lines(&addresses[0], addresses.shape[0], out.shape[1], array.itemsize == 4)
+    with nogil:
+        line_combine(lines, &A[0, 0], A.shape[1], &out[0, 0], threads)
+    return result
+
+
+def moments(const real[:, :] X, bint by_column, const double[::1] weights, const double[::1] origin, int threads):
+    """Weighted sums of X - origin and of its square, for X with contiguous columns or else contiguous rows."""
+    cdef Py_ssize_t n = X.shape[0], p = X.shape[1], i, j, start, width
+    result = np.zeros((p, 2)) if by_column else np.zeros((2, p))
+    cdef double[:, ::1] sums = result
+    threads = <int>max(1, min(threads, n * p // THREAD_WORK))
+    if by_column:
+        for j in prange(p, nogil=True, num_threads=threads, schedule="static"):
+            if real is float:
+                sk_column_moments_float(n, &X[0, j], &weights[0], origin[j], &sums[j, 0])
+            else:
+                sk_column_moments_double(n, &X[0, j], &weights[0], origin[j], &sums[j, 0])
+        return result.T
+    for j in prange(threads, nogil=True, num_threads=threads, schedule="static"):
+        start = p * j // threads
+        width = p * (j + 1) // threads - start
+        for i in range(n if width else 0):
+            if real is float:
+                sk_row_moments_float(width, &X[i, start], weights[i], &origin[start], &sums[0, start], &sums[1, start])
+            else:
+                sk_row_moments_double(width, &X[i, start], weights[i], &origin[start], &sums[0, start], &sums[1, start])
+    return result

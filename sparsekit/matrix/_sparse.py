@@ -1,0 +1,45 @@
+"""SciPy sparse matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _threads
+from .._types import Floats, Indices
+from . import _compressed
+from ._arrays import block_moments, canonical_csc, operand
+from ._base import Matrix
+
+
+class Sparse(Matrix):
+    """A SciPy sparse matrix or array, which never becomes dense.
+
+    Float64 CSC with sorted, unique indices of 32 or 64 bits is used in place; any other form is converted once.
+
+    Parameters
+    ----------
+    X : sparse matrix of shape (n, p)
+    """
+
+    def __init__(self, X: Any) -> None:
+        self._csc = canonical_csc("X", X)
+        self.shape = self._csc.shape
+
+    def rmatmul(self, V: Floats) -> Floats:
+        return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])
+
+    def columns(self, indices: Indices) -> Any:
+        return self._csc[:, indices]
+
+    def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        csc, columns = self._csc, np.arange(self.shape[1]) if indices is None else indices
+        return _compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V), _threads.count())
+
+    def _combine(self, indices: Indices, B: Floats) -> Floats:
+        return self.columns(indices) @ B
+
+    def _take(self, indices: Indices) -> Any:
+        return self.columns(indices)
+
+    def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        return block_moments(self._csc, weights)

@@ -1,0 +1,22 @@
+import os
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+# SPARSEKIT_EXAMPLES=20000 turns the quick, repeatable properties into a long random search.
+EXAMPLES = os.environ.get("SPARSEKIT_EXAMPLES")
+settings.register_profile(
+    "sparsekit",
+    max_examples=int(EXAMPLES or 60),
+    derandomize=EXAMPLES is None,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("sparsekit")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
