@@ -60,6 +60,14 @@ def weights(values: Any, n: int, name: str = "weights") -> Floats:
     return array
 
 
+def offset(values: Any, shape: tuple[int, ...]) -> Floats:
+    """An offset for a linear predictor of this shape; one for each row also serves every response."""
+    array = floats("offset", values)
+    if array.shape == shape[:1] and len(shape) == 2:
+        return array[:, None].repeat(shape[1], axis=1)
+    return floats("offset", array, shape)
+
+
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
     """A finite number in [low, high], or in (low, high] if ``strict``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -24,9 +24,32 @@
         ptrdiff_t i = 0;                                                                              \
         for (; i + SK_LANES <= n; i += SK_LANES) SK_AT(y + i) += SK_SPLAT(a) * SK_LOAD(x + i);        \
         for (; i < n; i++) y[i] += a * x[i];                                                          \
+    }                                                                                                 \
+    SK_KERNEL void sk_weighted_axpy_##T(ptrdiff_t n, double a, const T *x, const double *w, double *y) { \
+        ptrdiff_t i = 0;                                                                              \
+        for (; i + SK_LANES <= n; i += SK_LANES) SK_AT(y + i) += a * SK_AT(w + i) * SK_LOAD(x + i);   \
+        for (; i < n; i++) y[i] += a * w[i] * x[i];                                                   \
     }
 
 SK_VECTOR_KERNELS(double)
 SK_VECTOR_KERNELS(float)
+
+SK_KERNEL double sk_total(ptrdiff_t n, const double *x) {
+    sk_vec a = SK_SPLAT(0), b = a;
+    ptrdiff_t i = 0;
+    for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) a += SK_AT(x + i), b += SK_AT(x + i + SK_LANES);
+    a += b;
+    double sum = SK_SUM(a);
+    for (; i < n; i++) sum += x[i];
+    return sum;
+}
+
+SK_KERNEL void sk_rotate(ptrdiff_t n, double c, double s, double *x, double *y) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double first = x[i];
+        x[i] = c * first + s * y[i], y[i] = c * y[i] - s * first;
+    }
+}
 
 #endif

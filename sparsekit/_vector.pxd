@@ -4,3 +4,21 @@ cdef extern from "_vector.h" nogil:
     # y += a * x
     void axpy "sk_axpy_double"(Py_ssize_t n, double a, const double* x, double* y)
     void axpy_single "sk_axpy_float"(Py_ssize_t n, double a, const float* x, double* y)
+    # y += a * w * x
+    void weighted_axpy "sk_weighted_axpy_double"(Py_ssize_t n, double a, const double* x, const double* w, double* y)
+    void weighted_axpy_single "sk_weighted_axpy_float"(
+        Py_ssize_t n, double a, const float* x, const double* w, double* y)
+    double total "sk_total"(Py_ssize_t n, const double* x)
+    # x, y = c * x + s * y, c * y - s * x
+    void rotate "sk_rotate"(Py_ssize_t n, double c, double s, double* x, double* y)
+
+
+cdef inline double short_dot(Py_ssize_t n, const double* x, const double* y) noexcept nogil:
+    """A dot product for lengths that are usually too short to repay a call."""
+    cdef double result = 0
+    cdef Py_ssize_t i
+    if n > 8:
+        return dot(n, x, y)
+    for i in range(n):
+        result += x[i] * y[i]
+    return result

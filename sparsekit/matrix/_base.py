@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _checks
 from .._types import Floats, Indices
 from ._arrays import block_moments, canonical_csc, float_array, operand
+from ._columns import Columns
+from ._scaling import Scaling
 
 _CHUNK_ENTRIES = 2**22
 
@@ -34,6 +36,7 @@ class Matrix(ABC):
     shape: tuple[int, int]
     groups: NDArray[Any] | None = None
     feature_names: NDArray[Any] | None = None
+    _batch = 8  # lambdas that share one pass over X; more where a pass is dear
 
     @abstractmethod
     def rmatmul(self, V: Floats) -> Floats:
@@ -89,6 +92,19 @@ class Matrix(ABC):
             raise ValueError(f"{name} must have shape {expected}, but has shape {block.shape}")
         return block
 
+    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        """Append the given columns, in order, to a working set. ``scaling`` has one entry for each."""
+        for part, block in self._blocks(indices):
+            scaled = scaling.take(part)
+            if sp.issparse(block):
+                store.add_sparse(block.data, block.indices, block.indptr, scaled.centres, scaled.factors)
+                continue
+            held = f"a working set of {store.count + len(indices) - part.start} columns"
+            size = block.itemsize * self.shape[0] * (store.count + len(indices) - part.start)
+            _checks.fits_in_memory(held, size, "raise min_ratio or the smallest lambda, or use fewer rows")
+            removed = scaled.centres.astype(block.dtype)
+            store.add_dense(np.subtract(block, removed, order="F"), None, scaled.centres - removed, scaled.factors)
+
     def _materialize(self) -> Any:
         """All of X as an array or a sparse array. A kind whose `columns` returns that same kind overrides this."""
         return self._take(np.arange(self.shape[1]))
@@ -111,6 +127,10 @@ class Matrix(ABC):
         for part, block in self._blocks(np.arange(p)):
             means[part], variances[part] = block_moments(block, weights)
         return means, variances
+
+    def _check_finite(self, name: str = "X") -> None:
+        n = self.shape[0]
+        self._checked_moments(np.full(n, 1 / max(n, 1)), name)
 
     def _checked_moments(self, weights: Floats, name: str = "X") -> tuple[Floats, Floats]:
         """`_moments`, or an error that names the first entry that is not finite."""

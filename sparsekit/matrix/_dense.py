@@ -10,6 +10,8 @@ from .._types import Floats, Indices
 from . import _lines
 from ._arrays import block_moments, float_array, has_contiguous_columns, operand
 from ._base import Matrix
+from ._columns import Columns
+from ._scaling import Scaling
 
 
 class Dense(Matrix):
@@ -46,6 +48,12 @@ class Dense(Matrix):
         if has_contiguous_columns(self._array) and B.shape[1] <= 8:
             return _lines.combine(self._array.T, indices, np.ascontiguousarray(B), _threads.count()).T
         return super()._combine(indices, B)
+
+    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        if has_contiguous_columns(self._array) and not scaling.cancels():
+            store.add_dense(self._array, indices, scaling.centres, scaling.factors)
+        else:
+            super()._lend(indices, scaling, store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         return block_moments(self._array, weights)

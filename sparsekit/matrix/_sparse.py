@@ -9,6 +9,8 @@ from .._types import Floats, Indices
 from . import _compressed
 from ._arrays import block_moments, canonical_csc, operand
 from ._base import Matrix
+from ._columns import Columns
+from ._scaling import Scaling
 
 
 class Sparse(Matrix):
@@ -40,6 +42,10 @@ class Sparse(Matrix):
 
     def _take(self, indices: Indices) -> Any:
         return self.columns(indices)
+
+    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        block = self.columns(indices)
+        store.add_sparse(block.data, block.indices, block.indptr, scaling.centres, scaling.factors)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         return block_moments(self._csc, weights)

@@ -1,0 +1,162 @@
+"""Runs the path loop for a front end, and converts between the caller's units and the solver's."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import _checks
+from ._errors import ConvergenceWarning
+from ._path import Path
+from ._progress import Progress
+from ._solver.path import SATURATED, PathLoop, Trace
+from ._solver.problem import Problem
+from ._solver.screening import RULES
+from ._types import Floats, Indices
+from .families import Family
+from .matrix._scaling import Scaling
+
+
+@dataclass
+class Settings:
+    """The arguments that say how to walk the path, checked."""
+
+    lambdas: Any
+    n_lambdas: int
+    min_ratio: float
+    tol: float
+    max_iter: int
+    screen: str | None
+    warm_start: Path | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        if self.lambdas is not None:
+            lambdas = _checks.floats("lambdas", self.lambdas)
+            if lambdas.ndim > 1 or lambdas.size == 0:
+                raise ValueError(f"lambdas must be a number or a sequence of them, but has shape {lambdas.shape}")
+            _checks.reject("lambdas", lambdas, lambdas < 0, "not be negative")
+            self.lambdas = -np.sort(-lambdas.ravel())
+        self.n_lambdas = _checks.integer("n_lambdas", self.n_lambdas, 1)
+        _checks.fits_in_memory(f"a path with n_lambdas={self.n_lambdas}", 500.0 * self.n_lambdas, "ask for fewer")
+        self.min_ratio = _checks.number("min_ratio", self.min_ratio, 0, 1, strict=True)
+        self.tol = _checks.number("tol", self.tol, strict=True)
+        self.max_iter = min(_checks.integer("max_iter", self.max_iter, 1), 2**31 - 1)
+        _checks.choice("screen", self.screen, RULES)
+        if self.progress is not None:
+            _checks.flag("progress", self.progress)
+        if not (self.warm_start is None or isinstance(self.warm_start, Path)):
+            raise TypeError(f"warm_start must be a Path, not {type(self.warm_start).__name__}")
+
+    def check_warm_start(self, shape: tuple[int, ...]) -> None:
+        if self.warm_start is not None and self.warm_start._shape != shape:
+            raise ValueError(f"warm_start has coefficients of shape {self.warm_start._shape}, but this fit has {shape}")
+
+
+def choose_scaling(means: Floats, variances: Floats, centre: bool, standardize: bool) -> tuple[Scaling, Floats]:
+    """The columns as the solver sees them, and what to multiply its coefficients by."""
+    deviations = np.sqrt(variances)
+    units = 1 / np.where(deviations > 0, deviations, 1) if standardize else np.ones(len(means))
+    if centre:  # a constant column is then exactly zero
+        return Scaling(means, units * (deviations > 0), units * deviations), units
+    return Scaling(np.zeros(len(means)), units, units * np.hypot(means, deviations)), units
+
+
+@dataclass
+class Fit:
+    """A problem, with what it takes to report its solutions. ``start`` is the intercept folded into its offset."""
+
+    problem: Problem
+    family: Family
+    shape: tuple[int, ...]
+    units: Floats
+    start: Floats
+    settings: Settings
+
+    def run(self) -> Path:
+        settings = self.settings
+        loop = PathLoop(self.problem, settings.tol, settings.max_iter, settings.screen)
+        automatic = settings.lambdas is None
+        lambdas = loop.grid(settings.n_lambdas, settings.min_ratio) if automatic else settings.lambdas
+        with Progress(settings.progress) as progress:
+            try:
+                loop.run(lambdas, automatic, None if settings.warm_start is None else self._guess, progress)
+            except MemoryError as error:
+                partial = MemoryError(
+                    f"{error}. The {len(loop.trace.points)} lambdas fitted are in this error's `path`"
+                )
+                partial.path = self._report(loop.trace, "out of memory")  # type: ignore[attr-defined]
+                raise partial from None
+        reason = f"{SATURATED:.1%} of the deviance is explained" if loop.trace.saturated else "all lambdas fitted"
+        path = self._report(loop.trace, reason)
+        if not path.converged.all():
+            worst = np.argmax(path.kkt)
+            capped = path.n_iter[worst] >= settings.max_iter
+            warnings.warn(
+                f"{np.count_nonzero(~path.converged)} of {len(path.lambdas)} fits did not converge: the KKT violation "
+                f"is {path.kkt[worst]:.2e} at lambda {path.lambdas[worst]:.4g}, and tol is {settings.tol:g}. "
+                + ("Raise max_iter." if capped else "Rounding allows no more: raise tol or lambda, or standardize."),
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return path
+
+    def _guess(self, lambdas: Floats) -> tuple[Indices, Floats, Floats]:
+        """The warm start's nearest solutions, in the solver's units."""
+        warm, K = self.settings.warm_start, len(self.start)
+        assert warm is not None
+        rows = np.abs(warm.lambdas - lambdas[:, None]).argmin(axis=1)
+        block = warm.coef_sparse[rows]
+        coefficients = np.unique(block.indices).astype(np.intp)
+        values, columns = block[:, coefficients].toarray(), coefficients // K
+        intercepts = warm.intercept[rows].reshape(len(rows), K) - self.start + self._shifts(values, coefficients)
+        solver_values = values * (self.problem.scaling.factors[columns] != 0) / self.units[columns]
+        return coefficients, solver_values, intercepts * self.problem.intercept
+
+    def _shifts(self, values: Floats, coefficients: Indices) -> Floats:
+        """What centring the columns takes out of the linear predictor, for coefficients in the caller's units."""
+        K = len(self.start)
+        terms = values * self.problem.scaling.centres[coefficients // K]
+        return np.stack([terms[:, coefficients % K == k].sum(axis=1) for k in range(K)], axis=1)
+
+    def _report(self, trace: Trace, stop_reason: str) -> Path:
+        problem, groups, K = self.problem, self.problem.groups, len(self.start)
+        lambdas = np.array([point.lam for point in trace.points])
+        solutions = np.zeros((len(lambdas), K + len(problem.coefficients)))
+        for row, point in zip(solutions, trace.points, strict=True):
+            row[: len(point.x)] = point.x
+        used = np.argsort(problem.coefficients)
+        coefficients, terms = problem.coefficients[used], problem.terms[used]
+        values = solutions[:, K + used] * problem.scaling.factors[coefficients // K]
+        if self.family._sums_to_zero:
+            for rows, free in ((lambdas > 0, groups.weights[terms] == 0), (lambdas == 0, terms >= 0)):
+                block = values[np.ix_(rows, free)]
+                if block.size:
+                    means = block.reshape(len(block), -1, K).mean(axis=2)
+                    values[np.ix_(rows, free)] = block - means.repeat(K, axis=1)
+        intercept = (self.start + solutions[:, :K] - self._shifts(values, coefficients)) * problem.intercept
+        if self.family._sums_to_zero:
+            intercept -= intercept.mean(axis=1, keepdims=True)
+        rows, places = np.nonzero(values)
+        starts = np.searchsorted(rows, np.arange(len(lambdas) + 1))
+        sparse = (values[rows, places], coefficients[places], starts)
+        losses, kkt = np.array([point.value for point in trace.points]), np.array(trace.kkt)
+        explained = np.zeros_like(losses) if trace.null_value <= problem.noise**2 else 1 - losses / trace.null_value
+        return Path(
+            family=self.family,
+            lambdas=lambdas,
+            coef_sparse=sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K)),
+            intercept=intercept.reshape(len(lambdas), *self.shape[1:]) + 0.0,
+            kkt=kkt,
+            converged=kkt <= self.settings.tol,
+            deviance_explained=explained,
+            stop_reason=stop_reason,
+            groups=groups.labels[groups.codes],
+            n_iter=np.array(trace.sweeps, np.intp),
+            n_screened=np.array(trace.watched, np.intp),
+            n_passes=problem.passes,
+            feature_names=problem.matrix.feature_names,
+            _null_above=trace.null_above,
+        )

@@ -1,0 +1,232 @@
+"""A fitted regularisation path."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
+
+from . import _checks, _labels
+from ._types import Floats, Indices, Mask
+from .families import Family
+from .families._cox import Baseline
+from .matrix._convert import as_matrix
+
+
+class _Table(str):
+    """Text that a console or notebook shows without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Path:
+    """The solutions at L lambdas, as `grpnet` returns them.
+
+    Attributes
+    ----------
+    family : Family
+    lambdas : ndarray of shape (L,)
+        In decreasing order.
+    coef_sparse : scipy.sparse.csr_array of shape (L, p) or (L, p * K)
+        The coefficients, in the caller's units and column order; column j and response k are at ``j * K + k``.
+    intercept : ndarray of shape (L,) or (L, K)
+    kkt : ndarray of shape (L,)
+        The certificate: the largest violation of the optimality conditions, over ``lam * omega_g``.
+    converged : ndarray of shape (L,)
+        Whether ``kkt <= tol``.
+    deviance_explained : ndarray of shape (L,)
+        The share of the deviance of the model with only the intercept and the offset.
+    stop_reason : str
+    groups : ndarray of shape (p,)
+        Each column's group label.
+    n_iter, n_screened : ndarray of shape (L,)
+        The sweeps of block descent, and the groups that screening kept.
+    n_passes : int
+        The products with the whole of X.
+    feature_names, classes : ndarray or None
+    """
+
+    family: Family
+    lambdas: Floats
+    coef_sparse: Any
+    intercept: Floats
+    kkt: Floats
+    converged: Mask
+    deviance_explained: Floats
+    stop_reason: str
+    groups: NDArray[Any]
+    n_iter: Indices
+    n_screened: Indices
+    n_passes: int
+    feature_names: NDArray[Any] | None = None
+    classes: NDArray[Any] | None = None
+    _null_above: float = np.inf
+    _baseline: Baseline | None = None
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.groups), *self.intercept.shape[1:])
+
+    @cached_property
+    def coef(self) -> Floats:
+        """The coefficients as a dense array of shape (L, p) or (L, p, K), built on first use."""
+        count, width = self.coef_sparse.shape
+        _checks.fits_in_memory(f"coef, a dense {count} x {width} array,", 8.0 * count * width, "use coef_sparse")
+        return self.coef_sparse.toarray().reshape(count, *self._shape)
+
+    @property
+    def n_active(self) -> Indices:
+        """The number of groups that are not zero, at each lambda."""
+        return np.array([len(np.unique(self.groups[columns])) for columns in self._active_columns()], np.intp)
+
+    def active_groups(self, lam: float) -> NDArray[Any]:
+        """Return the sorted labels of the groups that are not zero at ``lam``."""
+        coef = self.coef_at(_checks.number("lam", lam))[0]
+        return np.unique(self.groups[coef.reshape(len(coef), -1).any(axis=1)])
+
+    def coef_at(self, lam: float) -> tuple[Floats, Floats]:
+        """Return the coefficients and the intercept at one lambda, interpolated linearly between fitted ones."""
+        blend = self._blend(_checks.number("lam", lam))
+        return (blend @ self.coef_sparse).toarray().reshape(self._shape), (blend @ self.intercept)[0]
+
+    def predict(
+        self, X: Any, lam: ArrayLike | None = None, *, kind: str = "response", offset: ArrayLike | None = None
+    ) -> NDArray[Any]:
+        """Predict for the rows of X.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or Matrix of shape (n, p)
+        lam : float or sequence of float, optional
+            By default, every fitted lambda. Between two of them the coefficients are interpolated linearly.
+        kind : {"response", "link", "class"}
+            The mean, probability or relative risk; the linear predictor; or the likeliest label.
+        offset : array_like of shape (n,) or (n, K), optional
+            Added to the linear predictor; 0 by default, even if the fit had an offset.
+
+        Returns
+        -------
+        ndarray of shape (n, L) or (n, L, K)
+            For one ``lam`` there is no L axis, and for classes no K axis.
+        """
+        _checks.choice("kind", kind, ("response", "link", "class"))
+        if kind == "class" and self.classes is None:
+            raise ValueError(f'kind="class" needs a family with classes, but this path has {self.family!r}')
+        eta = self._link(X, lam, offset)
+        if lam is not None and np.ndim(lam) == 0:
+            eta = eta[:, 0]
+        if kind == "class" and self.classes is not None:
+            return self.classes[eta.argmax(axis=-1) if self.intercept.ndim == 2 else (eta > 0).astype(np.intp)]
+        return eta if kind == "link" else self.family.inverse_link(eta)
+
+    def survival(
+        self, X: Any, times: ArrayLike, lam: float, *, strata: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> Floats:
+        """Return a Cox model's survival curves, ``exp(-H(t) exp(eta))``, with shape (n, len(times)).
+
+        H is the cumulative baseline hazard of the training data: Efron's estimate, or Breslow's, as the ties were.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or Matrix of shape (n, p)
+        times : array_like
+        lam : float
+        strata : array_like of shape (n,), optional
+            Needed if the fit had strata.
+        offset : array_like of shape (n,), optional
+        """
+        baseline = self._baseline
+        if baseline is None:
+            raise ValueError(f"survival needs a Cox path, but this one has {self.family!r}")
+        at = _checks.floats("times", np.atleast_1d(np.asarray(times)), (None,), infinite=True)
+        eta = self._link(X, _checks.number("lam", lam), offset)
+        codes = _stratum_codes(baseline.strata, strata, len(eta))
+        log_jumps = (self._blend(lam) @ baseline.log_jumps)[0]
+        curves = np.empty((len(eta), len(at)))
+        for code in np.unique(codes):
+            own = slice(*np.searchsorted(baseline.time_strata, [code, code + 1]))
+            log_hazard = np.append(-np.inf, np.logaddexp.accumulate(log_jumps[own]))
+            reached = log_hazard[np.searchsorted(baseline.times[own], at, side="right")]
+            curves[codes == code] = np.exp(-np.exp(np.minimum(eta[codes == code] + reached, 700)))
+        return curves
+
+    def summary(self) -> str:
+        """Return a table with a line for each lambda."""
+        lines = [f"{'':>4} {'lambda':>11} {'groups':>7} {'nonzero':>8} {'explained':>10} {'kkt':>8}"]
+        columns = zip(
+            self.lambdas, self.n_active, np.diff(self.coef_sparse.indptr), self.deviance_explained, strict=True
+        )
+        for row, (lam, groups, nonzero, explained) in enumerate(columns):
+            mark = "" if self.converged[row] else "  not converged"
+            lines.append(f"{row:4d} {lam:11.4g} {groups:7d} {nonzero:8d} {explained:10.2%} {self.kkt[row]:8.1e}{mark}")
+        return _Table("\n".join([*lines, f"Stopped: {self.stop_reason}."]))
+
+    def __repr__(self) -> str:
+        if not len(self.lambdas):
+            return f"<Path: {type(self.family).__name__}, no lambdas>"
+        failed = np.count_nonzero(~self.converged)
+        return (
+            f"<Path: {type(self.family).__name__}, {len(self.lambdas)} lambdas from {self.lambdas[0]:.3g} to "
+            f"{self.lambdas[-1]:.3g}, ending with {self.n_active[-1]} of {len(np.unique(self.groups))} groups; "
+            f"{f'{failed} not converged' if failed else 'certified'}, kkt {self.kkt.max():.1e}>"
+        )
+
+    def _active_columns(self) -> list[Indices]:
+        K = self.coef_sparse.shape[1] // len(self.groups)
+        return np.split(self.coef_sparse.indices // K, self.coef_sparse.indptr[1:])[:-1]
+
+    def _blend(self, lam: ArrayLike) -> Any:
+        """A sparse matrix whose rows interpolate the fitted lambdas at ``lam``."""
+        wanted, grid = _checks.floats("lam", lam), self.lambdas
+        if wanted.ndim > 1:
+            raise ValueError(f"lam must be a number or a sequence of them, but has shape {wanted.shape}")
+        # Above a first fit with no penalised group, the solution no longer changes.
+        high = np.inf if grid[0] >= self._null_above * (1 - 1e-9) else grid[0] * (1 + 1e-9)
+        outside = (wanted > high) | (wanted < grid[-1] * (1 - 1e-9))
+        _checks.reject("lam", wanted, outside, f"lie within the fitted lambdas, {grid[-1]:.6g} to {grid[0]:.6g}")
+        place = np.interp(-wanted.ravel(), -grid, np.arange(len(grid)))
+        above, share = place.astype(np.intp), place % 1
+        entries = (
+            np.append(1 - share, share),
+            (np.tile(np.arange(len(place)), 2), np.append(above, above + (share > 0))),
+        )
+        return sp.csr_array(entries, shape=(len(place), len(grid)))
+
+    def _link(self, X: Any, lam: ArrayLike | None, offset: ArrayLike | None) -> Floats:
+        matrix, (p, *tail) = as_matrix(X), self._shape
+        n, K = matrix.shape[0], tail[0] if tail else 1
+        if matrix.shape[1] != p:
+            raise ValueError(f"X must have {p} columns, as in the fit, but has {matrix.shape[1]}")
+        shift = 0.0 if offset is None else _checks.offset(offset, (n, *tail))[:, None]
+        coefs, intercept = self.coef_sparse, self.intercept
+        if lam is not None:
+            blend = self._blend(lam)
+            coefs, intercept = blend @ coefs, blend @ intercept
+        count = len(intercept)
+        _checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * count * K, "pass one lam")
+        matrix._check_finite()
+        used, places = np.unique(coefs.indices // K, return_inverse=True)
+        table = np.zeros((len(used), count, K))
+        table[places, np.arange(count).repeat(np.diff(coefs.indptr)), coefs.indices % K] = coefs.data
+        eta = matrix._combine(used.astype(np.intp), table.reshape(len(used), count * K))
+        return eta.reshape(n, count, *tail) + intercept + shift
+
+
+def _stratum_codes(fitted: NDArray[Any] | None, strata: ArrayLike | None, n: int) -> Indices:
+    if (fitted is None) != (strata is None):
+        raise ValueError(
+            f"strata must {'not ' if fitted is None else ''}be given: the fit had {'no ' * (fitted is None)}strata"
+        )
+    if fitted is None:
+        return np.zeros(n, np.intp)
+    labels, codes = _labels.encode("strata", strata)
+    if len(codes) != n:
+        raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")
+    known = {label: code for code, label in enumerate(fitted.tolist())}
+    translated = np.array([known.get(label, -1) for label in labels.tolist()], np.intp)[codes]
+    _checks.reject("strata", labels[codes], translated < 0, "be among those of the fit")
+    return translated

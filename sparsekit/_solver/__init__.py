@@ -1,0 +1,1 @@
+"""The path solver. docs/architecture.md describes its layers."""

@@ -1,0 +1,44 @@
+from libc.stdint cimport uint64_t
+
+from .._buffers cimport Arena
+from ._model cimport Model, Step
+from ._strategy cimport HISTORY
+from ._subspace cimport Subspace
+from ._working_set cimport WorkingSet
+
+
+cdef class Descent(Arena):
+    cdef WorkingSet ws
+    cdef Model model
+    cdef Subspace subspace
+    cdef uint64_t seed
+    cdef Py_ssize_t size, length
+    cdef double* memory
+    cdef Py_ssize_t* order
+
+    # Over the live coefficients.
+    cdef double* x
+    cdef double* start_gradient
+    cdef double* slope
+    cdef double* bent
+    # Over the live blocks.
+    cdef double* norms
+    cdef double* crossings
+    # Over one block.
+    cdef double* gradient
+    cdef double* delta
+    cdef double* work
+
+    cdef Step total, proposal, trial, spare
+    cdef Step steps[HISTORY + 2]  # the Newton step, the last sweep, then earlier cycles
+    cdef int n_steps
+
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps) except -1 nogil
+    cdef int begin(self) except -1 nogil
+    cdef double violation(self, Py_ssize_t i, const double* state) except -1 nogil
+    cdef double sweep(self, double target) except -1 nogil
+    cdef int confine(self, Step step) except -1 nogil
+    cdef int find_newton_step(self) except -1 nogil
+    cdef bint mix(self, int first) noexcept nogil
+    cdef double search(self) except -1 nogil
+    cdef int improves(self, double length) except -1 nogil

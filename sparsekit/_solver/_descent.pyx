@@ -1,0 +1,314 @@
+"""Minimises the quadratic model plus the penalty over the live blocks.
+
+Each cycle is a sweep of block updates, which finds the support; a Newton step in the slow directions, once that
+pays; and Anderson acceleration over those and the last few cycles. Sweeps are shuffled, because a fixed order can
+be thousands of times slower when the columns share a common factor. Anderson's usual least-squares weights need
+a fixed order, so the weights here minimise the objective's second-order model instead.
+"""
+
+from libc.math cimport INFINITY, sqrt
+
+from .._buffers cimport copy, zero
+from .._vector cimport axpy, dot, short_dot
+from ._block cimport Spectrum, block_step
+from ._strategy cimport BLOCK
+from ._working_set cimport Block, Live
+
+cdef enum:
+    STEPS = HISTORY + 2
+
+
+cdef class Descent(Arena):
+    def __init__(self, Model model):
+        self.model, self.ws, self.subspace, self.seed = model, model.ws, Subspace(model), 1
+
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps) except -1 nogil:
+        """Descend from the working set's x and gradient until the scaled violation is about `target`.
+
+        The result is left in `x`. Returns the number of sweeps.
+        """
+        cdef double worst, previous = 0, best = INFINITY, length, began
+        cdef Py_ssize_t sweeps = 0, best_at = 0, i, repeats
+        cdef bint newton
+        cdef Step oldest
+        self.begin()
+        began = self.model.work
+        while sweeps < most_sweeps and sweeps < best_at + 50:
+            worst, sweeps = self.sweep(target), sweeps + 1
+            if not target < worst < INFINITY:
+                break
+            if worst < best:
+                best, best_at = worst, sweeps
+            # A step cut short by a block that reached zero is retaken without it, before a sweep can revive it.
+            for repeats in range(10):
+                for i in range(1, self.n_steps):
+                    self.confine(self.steps[i])
+                newton = self.subspace.update(self.x, self.norms, <int>sweeps if repeats == 0 else 1,
+                                              self.model.work - began)
+                if newton:
+                    self.find_newton_step()
+                length = self.search() if self.mix(0 if newton else 1) else 0
+                if not (newton and 0 < length < 1):
+                    break
+            self.n_steps = min(self.n_steps + 1, STEPS)
+            oldest = self.steps[self.n_steps - 1]
+            for i in range(self.n_steps - 1, 1, -1):
+                self.steps[i] = self.steps[i - 1]
+            self.steps[1] = oldest
+            if self.model.keeps_gradient:
+                worst = 0
+                for i in range(self.ws.n_live):
+                    worst = max(worst, self.violation(i, self.total.state))
+            elif worst < previous:
+                worst, previous = worst * worst / previous, worst  # what the next sweep would find
+            else:
+                previous = worst
+            if worst <= target:
+                break
+        return sweeps
+
+    cdef int begin(self) except -1 nogil:
+        cdef Py_ssize_t i, size = self.ws.n_live_coefs, blocks = self.ws.n_live, widest = self.ws.widest
+        cdef const Live* live
+        cdef Step[STEPS + 4] steps
+        # A step's two parts are adjacent, so one kernel call handles both.
+        self.size, self.length, self.n_steps = size, size + self.model.state_size, 2
+        self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 2 * blocks + 6 * widest)
+        self.indices(&self.order, blocks)
+        for i in range(STEPS + 4):
+            steps[i] = Step(self.memory + i * self.length, self.memory + i * self.length + size)
+        for i in range(STEPS):
+            self.steps[i] = steps[i + 4]
+        self.total, self.proposal, self.trial, self.spare = steps[0], steps[1], steps[2], steps[3]
+        self.x = self.memory + (STEPS + 4) * self.length
+        self.start_gradient, self.slope, self.bent = self.x + size, self.x + 2 * size, self.x + 3 * size
+        self.norms = self.bent + STEPS * size
+        self.crossings, self.gradient = self.norms + blocks, self.norms + 2 * blocks
+        self.delta, self.work = self.gradient + widest, self.gradient + 2 * widest
+        zero(self.length, self.total.dx)
+        for i in range(blocks):
+            live, self.order[i] = self.ws.live + i, i
+            copy(live.size, self.ws.x + self.ws.blocks[live.block].start, self.x + live.offset)
+            copy(live.size, self.ws.gradient + self.ws.blocks[live.block].start, self.start_gradient + live.offset)
+            self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
+        return 0
+
+    cdef double violation(self, Py_ssize_t i, const double* state) except -1 nogil:
+        """The scaled violation of live block i, whose gradient is left in `gradient`."""
+        cdef const Live* live = self.ws.live + i
+        cdef const Block* block = self.ws.blocks + live.block
+        cdef double scale = block.scale
+        cdef Py_ssize_t k
+        for k in range(live.size):
+            self.gradient[k] = self.start_gradient[live.offset + k]
+        self.model.add_gradient(live.block, state, self.gradient)
+        if block.start < self.ws.n_intercepts and self.ws.lam > 0:
+            # The intercept's gradient enters every other group's certificate, times that group's column means.
+            scale = min(scale, max(self.ws.lam * self.ws.reach / 2, block.noise))
+        return self.ws.violation(live.block, self.x + live.offset, self.gradient) / scale
+
+    cdef double sweep(self, double target) except -1 nogil:
+        """Update the blocks in random order, record that as steps[1], and return the largest violation met."""
+        cdef Step step = self.steps[1]
+        cdef Py_ssize_t turn, i, k, count = self.ws.n_live
+        cdef double worst = 0, violation
+        cdef const Live* live
+        cdef const Block* block
+        cdef double* x
+        cdef Spectrum spectrum
+        zero(self.size, step.dx)
+        copy(self.model.state_size, self.total.state, step.state)
+        for turn in range(count):
+            self.seed = self.seed * 6364136223846793005ULL + 1442695040888963407ULL
+            k = turn + <Py_ssize_t>((self.seed >> 32) * <uint64_t>(count - turn) >> 32)
+            i = self.order[k]
+            self.order[k], self.order[turn] = self.order[turn], i
+            violation = self.violation(i, step.state)
+            worst = max(worst, violation)
+            if violation <= 0.1 * target:
+                continue
+            live = self.ws.live + i
+            block, x, spectrum = self.ws.blocks + live.block, self.x + live.offset, self.model.spectrum(live.block)
+            block_step(&spectrum, x, self.gradient, block.threshold, block.ridge, step.dx + live.offset, self.work)
+            for k in range(live.size):
+                x[k] += step.dx[live.offset + k]
+            self.norms[i] = sqrt(short_dot(live.size, x, x))
+            self.model.move(live.block, step.dx + live.offset, step.state)
+        axpy(self.model.state_size, -1, self.total.state, step.state)
+        self.model.settle(step.state)
+        axpy(self.length, 1, step.dx, self.total.dx)
+        self.model.spend(self.model.pass_cost * (1 if self.model.keeps_gradient else 1.5)
+                         + BLOCK * count + 20 * self.length)
+        return worst
+
+    cdef int confine(self, Step step) except -1 nogil:
+        """Remove from a step the blocks that are now zero, where the objective has a kink."""
+        cdef Py_ssize_t i
+        cdef const Live* live
+        cdef double* dx
+        cdef bint found = False
+        for i in range(self.ws.n_live):
+            if self.norms[i] > 0:
+                continue
+            live = self.ws.live + i
+            dx = step.dx + live.offset
+            if self.ws.blocks[live.block].threshold > 0 and short_dot(live.size, dx, dx) != 0:
+                if not found:
+                    zero(self.model.state_size, self.spare.state)
+                found = True
+                self.model.move(live.block, dx, self.spare.state)
+                zero(live.size, dx)
+        if found:
+            self.model.settle(self.spare.state)
+            axpy(self.model.state_size, -1, self.spare.state, step.state)
+        return 0
+
+    cdef int find_newton_step(self) except -1 nogil:
+        cdef Step step = self.steps[0]
+        cdef Py_ssize_t i, k
+        cdef const Live* live
+        cdef const Block* block
+        cdef double stiffness
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            block = self.ws.blocks + live.block
+            if self.norms[i] > 0 or block.threshold == 0:
+                stiffness = block.ridge + (block.threshold / self.norms[i] if block.threshold > 0 else 0)
+                for k in range(live.offset, live.offset + live.size):
+                    self.slope[k] = self.start_gradient[k] + stiffness * self.x[k]
+                self.model.add_gradient(live.block, self.total.state, self.slope + live.offset)
+        zero(self.length, step.dx)
+        self.subspace.newton_step(self.x, self.slope, step.dx)
+        for i in range(self.ws.n_live):
+            self.model.move(self.ws.live[i].block, step.dx + self.ws.live[i].offset, step.state)
+        self.model.settle(step.state)
+        return self.model.spend(self.model.pass_cost * (1 if self.model.keeps_gradient else 2)
+                                + <double>self.subspace.n_directions * self.subspace.n_directions)
+
+    cdef bint mix(self, int first) noexcept nogil:
+        """Set `proposal` to the best combination of the steps from `first` on. Returns False if there is none."""
+        cdef double[STEPS][STEPS] hessian
+        cdef double[STEPS] weights
+        cdef Py_ssize_t i, k, size = self.size
+        cdef int a, b, count = self.n_steps - first
+        cdef const Step* steps = self.steps + first
+        cdef const Live* live
+        cdef const Block* block
+        cdef const double* x
+        cdef double bend, radial, inverse
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            block, x = self.ws.blocks + live.block, self.x + live.offset
+            inverse = 1 / self.norms[i] if self.norms[i] > 0 else 0
+            bend = block.threshold * inverse
+            for k in range(live.size):
+                self.slope[live.offset + k] = self.start_gradient[live.offset + k] + (block.ridge + bend) * x[k]
+            if live.size == 1:
+                for a in range(count):
+                    self.bent[a * size + live.offset] = block.ridge * steps[a].dx[live.offset]
+                continue
+            for a in range(count):
+                radial = short_dot(live.size, x, steps[a].dx + live.offset) * inverse * inverse
+                for k in range(live.offset, live.offset + live.size):
+                    self.bent[a * size + k] = block.ridge * steps[a].dx[k] + bend * (steps[a].dx[k] - radial * self.x[k])
+        for a in range(count):
+            weights[a] = -dot(size, self.slope, steps[a].dx) - self.model.inner(steps[a], self.total)
+            for b in range(a + 1):
+                hessian[a][b] = self.model.inner(steps[a], steps[b]) + dot(size, self.bent + a * size, steps[b].dx)
+        if not solve_small(count, hessian, weights):
+            return False
+        zero(self.length, self.proposal.dx)
+        for a in range(count):
+            if weights[a] != 0:
+                axpy(self.length, weights[a], steps[a].dx, self.proposal.dx)
+        return True
+
+    cdef double search(self) except -1 nogil:
+        """Move along the proposal if that lowers the objective, and return the step length, or 0."""
+        cdef Py_ssize_t i, k
+        cdef const Live* live
+        cdef double approach, first_crossing = INFINITY, length = 1
+        cdef int tries
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            approach = -short_dot(live.size, self.x + live.offset, self.proposal.dx + live.offset)
+            self.crossings[i] = INFINITY
+            if approach > 0 and self.ws.blocks[live.block].threshold > 0:
+                self.crossings[i] = self.norms[i] * self.norms[i] / approach
+            first_crossing = min(first_crossing, self.crossings[i])
+        for tries in range(7):
+            if self.improves(length):
+                break
+            if length > first_crossing:
+                length = max(length / 4, first_crossing) if tries < 2 else first_crossing
+            else:
+                length /= 3
+        else:
+            return 0
+        axpy(self.length, 1, self.trial.dx, self.total.dx)
+        axpy(self.length, 1, self.trial.dx, self.steps[1].dx)
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            for k in range(live.offset, live.offset + live.size):
+                self.x[k] += self.trial.dx[k]
+            self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
+        return length if length >= first_crossing else 1
+
+    cdef int improves(self, double length) except -1 nogil:
+        """Set `trial` to that much of the proposal, stopping blocks at zero. Returns whether the objective falls."""
+        cdef Step trial = self.trial
+        cdef Py_ssize_t i, k
+        cdef const Live* live
+        cdef const Block* block
+        cdef const double* x
+        cdef double* dx
+        cdef double change = 0, growth
+        cdef bint stopped = False
+        zero(self.length, trial.dx)
+        axpy(self.length, length, self.proposal.dx, trial.dx)
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            block, x, dx = self.ws.blocks + live.block, self.x + live.offset, trial.dx + live.offset
+            if self.crossings[i] <= length:
+                if not stopped:
+                    zero(self.model.state_size, self.spare.state)
+                stopped = True
+                for k in range(live.size):
+                    self.delta[k], dx[k] = -x[k] - dx[k], -x[k]
+                self.model.move(live.block, self.delta, self.spare.state)
+            growth = 0  # of the squared norm, in a form that does not cancel
+            for k in range(live.size):
+                growth += dx[k] * (2 * x[k] + dx[k])
+            if growth != 0:
+                change += growth * (block.ridge / 2 + block.threshold / (
+                    self.norms[i] + sqrt(max(self.norms[i] * self.norms[i] + growth, 0))))
+        if stopped:
+            self.model.settle(self.spare.state)
+            axpy(self.model.state_size, 1, self.spare.state, trial.state)
+        change += dot(self.size, self.start_gradient, trial.dx) + self.model.inner(trial, self.total)
+        return change + self.model.inner(trial, trial) / 2 < 0
+
+
+cdef bint solve_small(int count, double[STEPS][STEPS] lower, double* x) noexcept nogil:
+    """Solve a semidefinite system in place, leaving out unknowns that depend on earlier ones. False if all do."""
+    cdef int i, j, k
+    cdef double pivot
+    cdef double[STEPS] inverse
+    cdef bint solved = False
+    for i in range(count):
+        for j in range(i):
+            for k in range(j):
+                lower[i][j] -= lower[i][k] * lower[j][k]
+            lower[i][j] *= inverse[j]
+        pivot = lower[i][i]
+        for k in range(i):
+            pivot -= lower[i][k] * lower[i][k]
+            x[i] -= lower[i][k] * x[k]
+        inverse[i] = 1 / sqrt(pivot) if pivot > 1e-10 * lower[i][i] and pivot > 0 else 0
+        x[i] *= inverse[i]
+        solved |= inverse[i] > 0
+    for i in range(count - 1, -1, -1):
+        for k in range(i + 1, count):
+            x[i] -= lower[k][i] * x[k]
+        x[i] *= inverse[i]
+    return solved

@@ -1,0 +1,93 @@
+"""A Cholesky factor that gains and loses rows."""
+
+from libc.math cimport hypot, sqrt
+from scipy.linalg.cython_blas cimport dsyrk, dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf
+
+from .._buffers cimport copy, restride, zero
+from .._vector cimport axpy, dot, rotate
+
+
+cdef class Factor(Arena):
+    cdef int make_room(self, Py_ssize_t order) except -1 nogil:
+        cdef Py_ssize_t old = self.stride
+        if order > old:
+            self.stride = (order * 4 // 3 + 16) // 16 * 16 + 8
+            self.doubles(&self.lower, self.stride * self.stride)
+            restride(self.lower, self.order, old, self.stride)
+        return 0
+
+    cdef int extend(self, Py_ssize_t order) except -1 nogil:
+        """Factor the rows of the matrix that the caller has written into `lower`, below the present ones.
+
+        The matrix may be singular, so its diagonal is raised by the least share that lets this succeed.
+        """
+        cdef int old = <int>self.order, added = <int>(order - old), stride = <int>self.stride, info = 0
+        cdef Py_ssize_t i, width = added
+        cdef double one = 1, minus_one = -1, damping = 1e-13
+        cdef double* side = self.lower + old
+        cdef double* corner = side + old * self.stride
+        self.doubles(&self.saved, width * (width + 1))
+        cdef double* diagonal = self.saved + width * width
+        for i in range(width):
+            diagonal[i] = corner[i * (self.stride + 1)] if corner[i * (self.stride + 1)] > 0 else 1
+        if old:
+            dtrsm("R", "L", "T", "N", &added, &old, &one, self.lower, &stride, side, &stride)
+            dsyrk("L", "N", &added, &old, &minus_one, side, &stride, &one, corner, &stride)
+        for i in range(width):
+            copy(width - i, corner + i * (self.stride + 1), self.saved + i * width)
+        while damping < 1:
+            for i in range(width):
+                corner[i * (self.stride + 1)] += damping * diagonal[i]
+            dpotrf("L", &added, corner, &stride, &info)
+            if info == 0:
+                break
+            for i in range(width):
+                copy(width - i, self.saved + i * width, corner + i * (self.stride + 1))
+            damping *= 100
+        for i in range(width if info else 0):
+            zero(width - i, corner + i * (self.stride + 1))
+            corner[i * (self.stride + 1)] = sqrt(diagonal[i])
+        self.order = order
+        return 0
+
+    cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil:
+        """Reduce the matrix to the rows and columns in `kept`, which is increasing."""
+        cdef Py_ssize_t i, j, gone, ahead = 0, first = 0, stride = self.stride
+        cdef double* column
+        cdef double* spare
+        cdef double length
+        while first < count and kept[first] == first:
+            first += 1
+        # Close up the rows. Column j then starts at row `ahead`, the number of kept rows before j.
+        for j in range(self.order):
+            column = self.lower + j * stride
+            for i in range(max(ahead, first), count):
+                column[i] = column[kept[i]]
+            if ahead < count and kept[ahead] == j:
+                ahead += 1
+        # Rotate each dropped column into the kept columns after it.
+        ahead = first
+        for gone in range(first, self.order):
+            spare = self.lower + gone * stride
+            if ahead < count and kept[ahead] == gone:
+                ahead += 1
+                continue
+            for i in range(ahead, count):
+                column = self.lower + kept[i] * stride
+                length = hypot(column[i], spare[i])
+                rotate(count - i, column[i] / length, spare[i] / length, column + i, spare + i)
+        for i in range(first, count):
+            copy(count - i, self.lower + kept[i] * stride + i, self.lower + i * (stride + 1))
+        self.order = count
+
+    cdef void solve(self, double* x) noexcept nogil:
+        cdef Py_ssize_t j, order = self.order
+        cdef const double* diagonal
+        for j in range(order):
+            diagonal = self.lower + j * (self.stride + 1)
+            x[j] /= diagonal[0]
+            axpy(order - j - 1, -x[j], diagonal + 1, x + j + 1)
+        for j in range(order - 1, -1, -1):
+            diagonal = self.lower + j * (self.stride + 1)
+            x[j] = (x[j] - dot(order - j - 1, diagonal + 1, x + j + 1)) / diagonal[0]

@@ -1,0 +1,168 @@
+"""Covariance updates: the model keeps its Hessian as a matrix, and its state is the change in gradient."""
+
+from .._buffers cimport restride, zero
+from .._vector cimport axpy, short_dot
+from ..families._loss cimport Loss
+from ..matrix._lines cimport PANEL
+from ._model cimport Direction, Step
+from ._strategy cimport BATCHED
+from ._working_set cimport WorkingSet
+
+
+cdef class GramModel(Model):
+    """The state has one copy of the matrix's lines for each response that shares them."""
+
+    def __init__(self, WorkingSet ws, Loss loss):
+        super().__init__(ws, loss)
+        self.width, self.keeps_gradient = ws.K // self.copies, True
+
+    cdef Py_ssize_t line_of(self, Py_ssize_t i) noexcept nogil:
+        return (self.slot[self.ws.column[i]] - 1) * self.width + (self.ws.response[i] if self.width > 1 else 0)
+
+    cdef Py_ssize_t copy_of(self, Py_ssize_t i) noexcept nogil:
+        """Where the part of the state that holds coefficient i begins."""
+        return self.ws.response[i] * self.lines if self.copies > 1 else 0
+
+    cdef int refresh(self, const double* eta) except -1 nogil:
+        cdef Py_ssize_t j
+        for j in range(self.n_columns):
+            self.slot[self.columns[j]] = 0
+        self.n_columns = self.lines = 0
+        self.frozen = False
+        return Model.refresh(self, eta)
+
+    cdef int admit_listed(self) except -1 nogil:
+        """Extend the matrix to the working set's listed columns."""
+        cdef Py_ssize_t i, j, first = self.n_columns, old_lines = self.lines, old_capacity = self.capacity
+        self.indices(&self.slot, self.ws.columns.count)
+        self.indices(&self.columns, self.ws.columns.count)
+        for i in range(self.ws.n_listed):
+            j = self.ws.listed[i]
+            if not self.slot[j]:
+                self.columns[self.n_columns], self.slot[j] = j, self.n_columns + 1
+                self.n_columns += 1
+        self.lines = self.n_columns * self.width
+        self.state_size = self.lines * self.copies
+        if self.lines > self.capacity:
+            self.capacity = (self.lines * 4 // 3 + 16) // 16 * 16 + 8  # not a power of two, which caches dislike
+            self.doubles(&self.gram, self.capacity * self.capacity)
+            restride(self.gram, old_lines, old_capacity, self.capacity)
+        if self.n_columns > first:
+            self.fill(first)
+        return 0
+
+    cdef int fill(self, Py_ssize_t first) except -1 nogil:
+        """Compute the lines of the admitted columns from `first` on, a panel at a time."""
+        cdef Py_ssize_t n = self.ws.columns.n, K = self.ws.K, width = self.width, line = first * width
+        cdef Py_ssize_t batch = max(PANEL // width, 1), count, reached, c, j, k
+        cdef double one = 1, entry
+        self.doubles(&self.images, (batch * width + 2 * K) * n)
+        self.doubles(&self.products, self.n_columns * batch * width)
+        cdef double* plain = self.images + (batch * width + K) * n
+        while line < self.lines:
+            count = min(batch, self.lines - line)
+            for c in range(count):
+                zero(K * n, plain)
+                self.ws.columns.combine(self.columns + (line + c) // width, 1, &one, 1, plain + (line + c) % width * n)
+                self.hessian.apply(plain, self.images + c * width * n)
+            reached = (line + count - 1) // width + 1
+            self.ws.columns.dots(self.columns, reached, self.images, count * width, self.products)
+            for j in range(reached):
+                for c in range(count):
+                    for k in range(width):
+                        entry = self.products[(j * count + c) * width + k]
+                        self.gram[(line + c) * self.capacity + j * width + k] = entry
+                        self.gram[(j * width + k) * self.capacity + line + c] = entry
+            self.spend(BATCHED * n * reached * count * width)
+            line += count
+        return 0
+
+    cdef int prepare(self) except -1 nogil:
+        cdef Py_ssize_t i, j, start
+        cdef double entries = 0
+        self.ws.n_listed = 0
+        self.indices(&self.position, self.ws.n_live_coefs)
+        for i in range(self.ws.n_live):
+            self.ws.list_columns(self.ws.live[i].block)
+        self.admit_listed()
+        for i in range(self.ws.n_live):
+            start = self.ws.blocks[self.ws.live[i].block].start
+            for j in range(self.ws.live[i].size):
+                self.position[self.ws.live[i].offset + j] = self.copy_of(start + j) + self.line_of(start + j)
+        for i in range(self.ws.n_listed):
+            entries += self.ws.columns.at[self.ws.listed[i]].entries
+        self.pass_cost = <double>self.ws.n_live_coefs * self.lines
+        self.refresh_cost = self.ws.n_listed * self.width * self.width * (BATCHED * entries / 2 + 4 * self.ws.columns.n)
+        return Model.prepare(self)
+
+    cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
+        cdef Py_ssize_t i, j, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
+        cdef const double* line
+        for i in range(d):
+            line = self.gram + self.line_of(start + i * copies) * self.capacity
+            for j in range(d):
+                out[i * d + j] = line[self.line_of(start + j * copies)]
+
+    cdef void add_gradient(self, Py_ssize_t b, const double* state, double* out) noexcept nogil:
+        cdef Py_ssize_t j, start = self.ws.blocks[b].start
+        for j in range(self.ws.blocks[b].size):
+            out[j] += state[GramModel.copy_of(self, start + j) + GramModel.line_of(self, start + j)]
+
+    cdef void move(self, Py_ssize_t b, const double* delta, double* state) noexcept nogil:
+        cdef Py_ssize_t j, start = self.ws.blocks[b].start
+        for j in range(self.ws.blocks[b].size):
+            if delta[j] != 0:
+                axpy(self.lines, delta[j], self.gram + GramModel.line_of(self, start + j) * self.capacity,
+                     state + GramModel.copy_of(self, start + j))
+
+    cdef double inner(self, Step first, Step second) noexcept nogil:
+        cdef double even = 0, odd = 0
+        cdef Py_ssize_t i, size = self.ws.n_live_coefs
+        for i in range(0, size - 1, 2):
+            even += first.dx[i] * second.state[self.position[i]]
+            odd += first.dx[i + 1] * second.state[self.position[i + 1]]
+        return even + odd + (first.dx[size - 1] * second.state[self.position[size - 1]] if size & 1 else 0)
+
+    cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
+                    double* out, Py_ssize_t stride) except -1 nogil:
+        cdef Py_ssize_t i, j, size = 0
+        self.doubles(&self.scratch, self.state_size + self.ws.widest)
+        cdef double* gradient = self.scratch + self.state_size
+        for i in range(first, count):
+            zero(self.state_size, self.scratch)
+            self.move(directions[i].block, entries + directions[i].offset, self.scratch)
+            for j in range(i + 1):
+                if j == 0 or directions[j].block != directions[j - 1].block:
+                    size = self.ws.blocks[directions[j].block].size
+                    zero(size, gradient)
+                    GramModel.add_gradient(self, directions[j].block, self.scratch, gradient)
+                out[i + j * stride] = short_dot(size, entries + directions[j].offset, gradient)
+            self.spend(self.coupling_cost(count) / count)
+        return 0
+
+    cdef double coupling_cost(self, double directions) noexcept nogil:
+        cdef double size = <double>self.ws.n_live_coefs / self.ws.n_live
+        return directions * (size * self.lines + 4 * self.ws.n_live_coefs + directions * (8 + size) / 2)
+
+
+cdef class GivenGramModel(GramModel):
+    """The working set's columns are those of a Gram matrix that the caller gave."""
+
+    def locate(self, const Py_ssize_t[:] indices):
+        """Say which columns of that matrix the working set's are."""
+        self.indices(&self.origin, indices.shape[0])
+        for j in range(indices.shape[0]):
+            self.origin[j] = indices[j]
+
+    cdef int fill(self, Py_ssize_t first) except -1 nogil:
+        cdef Py_ssize_t i, j, n = self.ws.columns.n
+        cdef double one = 1, entry
+        self.doubles(&self.images, n)
+        for i in range(first, self.n_columns):
+            zero(n, self.images)
+            self.ws.columns.combine(self.columns + i, 1, &one, 1, self.images)
+            for j in range(i + 1):
+                entry = self.images[self.origin[self.columns[j]]]
+                self.gram[i * self.capacity + j] = self.gram[j * self.capacity + i] = entry
+            self.spend(n)
+        return 0

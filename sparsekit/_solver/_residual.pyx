@@ -1,0 +1,163 @@
+"""Naive updates: the model keeps the change in the residual, and reads columns for every gradient."""
+
+from .._buffers cimport copy, zero
+from .._vector cimport axpy, dot, total
+from ..families._loss cimport Loss
+from ..matrix._columns cimport Column
+from ..matrix._lines cimport PANEL
+from ._model cimport Direction, Step
+from ._strategy cimport BATCHED, column_cost
+from ._working_set cimport Block, WorkingSet
+
+
+cdef class ResidualModel(Model):
+    """The state is [H e, e, pending, sums], where e = X dx has shape (K, n).
+
+    A move uses the diagonal bound D in place of H, and touches only the entries that its columns store: their
+    shifts wait in `pending`, as a multiple of D for each response. `sums` totals each response's H e.
+    """
+
+    def __init__(self, WorkingSet ws, Loss loss):
+        super().__init__(ws, loss)
+        self.frozen_hessian = loss.hessian()
+        self.n, self.size = loss.n, loss.n * loss.K
+        self.state_size = 2 * (self.size + loss.K)
+        self.doubles(&self.eta, self.size)
+        self.doubles(&self.inverse, self.size)
+        self.doubles(&self.total, loss.K)
+        self.doubles(&self.blank, self.n)
+
+    cdef int refresh(self, const double* eta) except -1 nogil:
+        Model.refresh(self, eta)
+        cdef const double* diagonal = &self.hessian.diagonal[0]
+        cdef Py_ssize_t i
+        copy(self.size, eta, self.eta)
+        for i in range(self.size):
+            self.inverse[i] = 1 / diagonal[i] if diagonal[i] > 1e-300 else 0
+        for i in range(self.ws.K):
+            self.total[i] = total(self.n, diagonal + i * self.n)
+        return 0
+
+    cdef int prepare(self) except -1 nogil:
+        cdef Py_ssize_t i, j
+        cdef const Block* block
+        cdef double cost
+        self.doubles(&self.mass, self.ws.n_coefs)
+        self.indices(&self.spectrum_end, self.ws.n_blocks)
+        self.pass_cost, self.refresh_cost = 0, 20 * self.size
+        for i in range(self.ws.n_live):
+            block, cost = self.ws.blocks + self.ws.live[i].block, 0
+            for j in range(block.start, block.start + block.size):
+                cost += column_cost(self.ws.columns.at + self.ws.column[j])
+                if not self.spectrum_end[self.ws.live[i].block]:
+                    self.mass[j] = self.ws.columns.stored_dot(
+                        self.ws.column[j], &self.hessian.diagonal[self.ws.response[j] * self.n])
+            self.pass_cost += cost
+            self.refresh_cost += cost * (2 + BATCHED * block.size / self.ws.K)
+        return Model.prepare(self)
+
+    cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
+        cdef Py_ssize_t i, j, a, c, k, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
+        cdef const Column* first
+        cdef const Column* second
+        cdef double entry
+        for i in range(d):
+            a = start + i * copies
+            first, k = self.ws.columns.at + self.ws.column[a], self.ws.response[a]
+            self.ws.columns.stored_axpy(self.ws.column[a], 1, &self.hessian.diagonal[k * self.n], self.blank)
+            for j in range(i + 1):
+                c, entry = start + j * copies, 0
+                second = self.ws.columns.at + self.ws.column[c]
+                if self.ws.response[c] == k:
+                    entry = self.ws.columns.stored_dot(self.ws.column[c], self.blank) - first.shift * self.mass[c]
+                    entry -= second.shift * (self.mass[a] - first.shift * self.total[k])
+                out[i * d + j] = out[j * d + i] = entry * first.factor * second.factor
+            self.ws.columns.erase(self.ws.column[a], self.blank)
+
+    cdef void add_gradient(self, Py_ssize_t b, const double* state, double* out) noexcept nogil:
+        cdef Py_ssize_t i, k, start = self.ws.blocks[b].start
+        cdef const double* pending = state + 2 * self.size
+        cdef const double* sums = pending + self.ws.K
+        cdef const Column* column
+        for i in range(start, start + self.ws.blocks[b].size):
+            column, k = self.ws.columns.at + self.ws.column[i], self.ws.response[i]
+            out[i - start] += column.factor * (self.ws.columns.stored_dot(self.ws.column[i], state + k * self.n)
+                                               + pending[k] * self.mass[i] - column.shift * sums[k])
+
+    cdef void move(self, Py_ssize_t b, const double* delta, double* state) noexcept nogil:
+        cdef Py_ssize_t i, k, start = self.ws.blocks[b].start
+        cdef double* pending = state + 2 * self.size
+        cdef double* sums = pending + self.ws.K
+        cdef const Column* column
+        cdef double amount
+        for i in range(start, start + self.ws.blocks[b].size):
+            column, k = self.ws.columns.at + self.ws.column[i], self.ws.response[i]
+            amount = delta[i - start] * column.factor
+            if amount != 0:
+                self.ws.columns.stored_axpy(self.ws.column[i], amount, &self.hessian.diagonal[k * self.n],
+                                            state + k * self.n)
+                pending[k] -= amount * column.shift
+                sums[k] += amount * (self.mass[i] - column.shift * self.total[k])
+
+    cdef int settle(self, double* state) except -1 nogil:
+        cdef Py_ssize_t i, k, n = self.n
+        cdef double* change = state + self.size
+        cdef double* pending = state + 2 * self.size
+        for k in range(self.ws.K):
+            axpy(n, pending[k], &self.hessian.diagonal[k * n], state + k * n)
+            pending[k] = 0
+        for i in range(self.size):
+            change[i] = state[i] * self.inverse[i]
+        if not self.hessian.is_diagonal:
+            self.hessian.apply(change, state)
+        for k in range(self.ws.K):
+            pending[self.ws.K + k] = total(n, state + k * n)
+        return 0
+
+    cdef double inner(self, Step first, Step second) noexcept nogil:
+        return dot(self.size, first.state + self.size, second.state)
+
+    cdef int freeze(self) except -1 nogil:
+        self.frozen_hessian.update(self.eta)
+        return Model.freeze(self)
+
+    cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
+                    double* out, Py_ssize_t stride) except -1 nogil:
+        cdef Py_ssize_t K = self.ws.K, batch = max(PANEL // K, 1), listed = 0, c, i, j, width
+        cdef const Block* block
+        cdef const double* values
+        cdef const double* products
+        cdef double entry
+        self.doubles(&self.images, (batch + 1) * self.size)
+        self.doubles(&self.products, self.ws.columns.count * batch * K)
+        cdef double* plain = self.images + batch * self.size
+        self.ws.n_listed = 0
+        while first < count:
+            width = min(batch, count - first)
+            for c in range(width):
+                block, values = self.ws.blocks + directions[first + c].block, entries + directions[first + c].offset
+                zero(self.size, plain)
+                for i in range(block.size):
+                    if values[i] != 0:
+                        self.ws.columns.combine(self.ws.column + block.start + i, 1, values + i, 1,
+                                                plain + self.ws.response[block.start + i] * self.n)
+                self.frozen_hessian.apply(plain, self.images + c * self.size)
+            while listed < first + width:
+                self.ws.list_columns(directions[listed].block)
+                listed += 1
+            self.ws.columns.dots(self.ws.listed, self.ws.n_listed, self.images, width * K, self.products)
+            for j in range(first + width):
+                block, values = self.ws.blocks + directions[j].block, entries + directions[j].offset
+                for c in range(max(j - first, 0), width):
+                    entry, products = 0, self.products + c * K
+                    for i in range(block.start, block.start + block.size):
+                        entry += values[i - block.start] * products[
+                            self.ws.place[self.ws.column[i]] * width * K + self.ws.response[i]]
+                    out[first + c + j * stride] = entry
+            first += width
+            self.spend(self.coupling_cost(count) * width / count)
+        return 0
+
+    cdef double coupling_cost(self, double directions) noexcept nogil:
+        cdef double size = <double>self.ws.n_live_coefs / self.ws.n_live
+        return directions * (BATCHED * self.pass_cost / 2 + (3 + size) * self.size + directions * (4 + 2 * size) / 2)

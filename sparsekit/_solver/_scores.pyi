@@ -1,0 +1,6 @@
+from .._types import Floats, Indices
+
+def term_norms(
+    product: Floats, sizes: Indices, centres: Floats, factors: Floats, rounding: Floats, K: int, split: int
+) -> Floats: ...
+def pivot(scores: Floats) -> int: ...

@@ -1,0 +1,54 @@
+"""Loops over every group, for the KKT check and for screening."""
+
+import numpy as np
+
+from libc.math cimport sqrt
+
+
+def term_norms(const double[:, ::1] product, const Py_ssize_t[::1] sizes, const double[::1] centres,
+               const double[::1] factors, const double[::1] rounding, Py_ssize_t K, Py_ssize_t split):
+    """Norms of each term's gradient, with shape (L, terms), from X'R for groups of the given sizes.
+
+    R has K columns for each of L lambdas. `rounding` is the part of each one's sum that is only rounding error,
+    which a large column mean would magnify.
+    """
+    cdef Py_ssize_t g, j = 0, c, lam, k, _, width = product.shape[1], count = width // K
+    result = np.empty((count, sizes.shape[0] * split))
+    cdef double[:, ::1] out = result
+    cdef double[::1] squares = np.empty(width)
+    cdef double entry
+    with nogil:
+        for g in range(sizes.shape[0]):
+            for c in range(width):
+                squares[c] = 0
+            for _ in range(sizes[g]):
+                for c in range(width):
+                    entry = factors[j] * (product[j, c] - centres[j] * rounding[c])
+                    squares[c] += entry * entry
+                j += 1
+            for lam in range(count):
+                if split == 1:
+                    entry = 0
+                    for k in range(K):
+                        entry += squares[lam * K + k]
+                    out[lam, g] = sqrt(entry)
+                else:
+                    for k in range(K):
+                        out[lam, g * K + k] = sqrt(squares[lam * K + k])
+    return result
+
+
+def pivot(const double[::1] scores):
+    """Where increasing scores level off: the j that best fits scores[i] = a + b max(j - i, 0), in linear time."""
+    cdef Py_ssize_t j, n = scores.shape[0], best = n - 1
+    cdef double mean = 0, before = 0, covariance = 0, total, variance, explained = 0
+    for j in range(n):
+        mean += scores[j] / n
+    for j in range(1, n):
+        before += scores[j - 1] - mean
+        covariance += before
+        total = j * (j + 1.0) / 2
+        variance = total * (2.0 * j + 1) / 3 - total * total / n
+        if covariance * covariance > explained * variance:
+            best, explained = j, covariance * covariance / variance
+    return best

@@ -1,0 +1,33 @@
+from .._buffers cimport Arena
+from ._factor cimport Factor
+from ._model cimport Direction, Model
+from ._working_set cimport WorkingSet
+
+
+# What the subspace holds for one block.
+cdef struct Member:
+    Py_ssize_t count   # its directions; 0 if it is not in the factor
+    Py_ssize_t offset  # of the block among the live coefficients; -1 if it is off the support
+    double stiffness   # the penalty's curvature when it joined
+
+
+cdef class Subspace(Arena):
+    cdef WorkingSet ws
+    cdef Model model
+    cdef Factor factor
+    cdef bint engaged, exact
+    cdef double cutoff, built_at
+    cdef Py_ssize_t built_on, n_directions, n_entries
+    cdef Member* members
+    cdef Direction* directions
+    cdef double* entries
+    cdef Py_ssize_t* kept
+    cdef double* solution
+
+    cdef int update(self, const double* x, const double* norms, int sweeps, double spent) except -1 nogil
+    cdef double build_cost(self, const double* norms, double cutoff) noexcept nogil
+    cdef int rebuild(self, double cutoff) except -1 nogil
+    cdef int drop_stale(self, const double* norms) except -1 nogil
+    cdef int append_missing(self, const double* x, const double* norms) except -1 nogil
+    cdef int append(self, Py_ssize_t b, const double* x, double norm) except -1 nogil
+    cdef void newton_step(self, const double* x, const double* slope, double* dx) noexcept nogil

@@ -1,0 +1,220 @@
+"""Newton steps in the directions where block descent is slow.
+
+Across a group's own direction b / ||b|| the penalty has curvature t / ||b||, which holds the group nearly
+independent of the others; along it there is none. So the slow directions are that radial one, and those
+eigenvectors of the group's Hessian whose eigenvalue exceeds `cutoff` times the penalty's curvature. With cutoff 0,
+or groups of one, that is every direction and the step is Newton's.
+"""
+
+from libc.math cimport INFINITY, sqrt
+
+from .._buffers cimport copy, zero
+from .._vector cimport short_dot
+from ._block cimport Spectrum
+from ._strategy cimport LARGEST_ORDER, cholesky_cost
+from ._working_set cimport Block, Live
+
+cdef double[3] CUTOFFS = [0, 2, 16]
+
+
+cdef inline double stiffness_of(const Block* block, double norm) noexcept nogil:
+    return block.ridge + (block.threshold / norm if block.threshold > 0 else 0)
+
+
+cdef inline bint supported(const Block* block, double norm) noexcept nogil:
+    return norm > 0 or block.threshold == 0
+
+
+cdef Py_ssize_t count_directions(const Spectrum* spectrum, double limit) noexcept nogil:
+    """The radial direction and the eigenvectors above the limit, or the whole block if they would fill it."""
+    cdef Py_ssize_t i, count = 1
+    for i in range(spectrum.order):
+        count += spectrum.copies * (spectrum.values[i] >= limit)
+    return min(count, spectrum.order * spectrum.copies)
+
+
+cdef class Subspace(Arena):
+    """Keeps a factor of the Hessian on those directions. It may be stale: it only proposes steps."""
+
+    def __init__(self, Model model):
+        self.model, self.ws, self.factor, self.cutoff = model, model.ws, Factor(), CUTOFFS[2]
+
+    cdef int update(self, const double* x, const double* norms, int sweeps, double spent) except -1 nogil:
+        """Follow the support, and build anew once sweeps have cost as much. Returns whether a step can be taken.
+
+        `sweeps` and `spent` measure the present solve.
+        """
+        cdef double debt = self.model.work - self.built_at, cost
+        cdef bint stale = not self.exact or self.built_on != self.model.refreshes
+        cdef int i
+        self.reserve(&self.members, self.ws.n_blocks, sizeof(Member))
+        if self.engaged and not self.model.frozen:
+            self.rebuild(self.cutoff)
+        elif sweeps % 3 == 0 and (stale or not self.engaged):
+            for i in range(3):
+                cost = self.build_cost(norms, CUTOFFS[i])
+                if CUTOFFS[i] < self.cutoff:
+                    if cost < spent and cost < debt:
+                        break
+                elif (1 + 2 * self.engaged) * cost < debt and (i == 2 or cost < 4 * spent):
+                    break
+            else:
+                cost = INFINITY
+            if cost < INFINITY:
+                self.rebuild(CUTOFFS[i])
+        if self.engaged:
+            self.drop_stale(norms)
+            self.append_missing(x, norms)
+        return self.engaged and self.n_directions > 0
+
+    cdef double build_cost(self, const double* norms, double cutoff) noexcept nogil:
+        cdef Py_ssize_t i, count = 0
+        cdef const Block* block
+        cdef Spectrum spectrum
+        for i in range(self.ws.n_live):
+            block = self.ws.blocks + self.ws.live[i].block
+            if supported(block, norms[i]):
+                spectrum = self.model.spectrum(self.ws.live[i].block)
+                count += count_directions(&spectrum, cutoff * stiffness_of(block, norms[i]))
+        return self.model.coupling_cost(count) + cholesky_cost(count) if count <= LARGEST_ORDER else INFINITY
+
+    cdef int rebuild(self, double cutoff) except -1 nogil:
+        """Empty the factor, for `append_missing` to fill."""
+        cdef Py_ssize_t i
+        for i in range(self.n_directions):
+            self.members[self.directions[i].block].count = 0
+        self.n_directions = self.n_entries = self.factor.order = 0
+        self.engaged = self.exact = True
+        self.cutoff, self.built_on = cutoff, self.model.refreshes
+        return self.model.freeze()
+
+    cdef int drop_stale(self, const double* norms) except -1 nogil:
+        """Remove the blocks that have left the support, or whose penalty curvature has moved far."""
+        cdef Py_ssize_t i, count = 0
+        cdef Member* member
+        cdef const Block* block
+        cdef double ratio, work = 0
+        for i in range(self.n_directions):
+            self.members[self.directions[i].block].offset = -1
+        for i in range(self.ws.n_live):
+            member, block = self.members + self.ws.live[i].block, self.ws.blocks + self.ws.live[i].block
+            if supported(block, norms[i]):
+                member.offset = self.ws.live[i].offset
+                if member.count > 1 and member.stiffness > 0:
+                    ratio = stiffness_of(block, norms[i]) / member.stiffness
+                    if not 0.4 < ratio < 2.5:
+                        member.offset = -1
+        self.indices(&self.kept, self.n_directions)
+        for i in range(self.n_directions):
+            member = self.members + self.directions[i].block
+            if member.offset < 0:
+                member.count, work = 0, work + <double>(self.n_directions - i) * (self.n_directions - i)
+            else:
+                self.kept[count], self.directions[count] = i, self.directions[i]
+                count += 1
+        if count < self.n_directions:
+            self.factor.keep(self.kept, count)
+            self.n_directions = count
+        return self.model.spend(work)
+
+    cdef int append_missing(self, const double* x, const double* norms) except -1 nogil:
+        cdef Py_ssize_t i, j, first = self.n_directions
+        cdef const Live* live
+        cdef const Block* block
+        cdef const double* radial
+        cdef const double* one
+        cdef const double* other
+        cdef double entry
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            if supported(self.ws.blocks + live.block, norms[i]) and not self.members[live.block].count:
+                self.members[live.block].offset = live.offset
+                self.append(live.block, x + live.offset, norms[i])
+        if self.n_directions > LARGEST_ORDER:
+            self.rebuild(CUTOFFS[2])
+            self.engaged, self.built_at = False, self.model.work
+        if self.n_directions <= first:
+            return 0
+        self.factor.make_room(self.n_directions)
+        self.doubles(&self.solution, self.n_directions)
+        self.model.couple(self.directions, self.entries, first, self.n_directions, self.factor.lower, self.factor.stride)
+        # The penalty's Hessian is stiffness * I - (t / ||b||) u u', where u is the radial direction.
+        for i in range(first, self.n_directions):
+            block, one = self.ws.blocks + self.directions[i].block, self.entries + self.directions[i].offset
+            radial, j = x + self.members[self.directions[i].block].offset, i
+            while j >= first and self.directions[j].block == self.directions[i].block:
+                other = self.entries + self.directions[j].offset
+                entry = self.factor.lower[i + j * self.factor.stride] + block.ridge * (i == j)
+                if block.threshold > 0 and self.members[self.directions[i].block].count > 1:
+                    entry += (self.members[self.directions[i].block].stiffness - block.ridge) * (
+                        (i == j) - short_dot(block.size, one, radial) * short_dot(block.size, other, radial)
+                        / short_dot(block.size, radial, radial))
+                self.factor.lower[i + j * self.factor.stride] = entry
+                j -= 1
+        self.factor.extend(self.n_directions)
+        self.model.spend(cholesky_cost(self.n_directions) - cholesky_cost(first))
+        if first == 0:
+            self.built_at = self.model.work
+        return 0
+
+    cdef int append(self, Py_ssize_t b, const double* x, double norm) except -1 nogil:
+        """Add an orthonormal basis of the block's slow directions."""
+        cdef const Block* block = self.ws.blocks + b
+        cdef Spectrum spectrum = self.model.spectrum(b)
+        cdef double stiffness = stiffness_of(block, norm), overlap
+        cdef Py_ssize_t i, j, k, size = block.size, copies = spectrum.copies
+        cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff * stiffness), found = 0
+        self.reserve(&self.directions, self.n_directions + count, sizeof(Direction))
+        self.doubles(&self.entries, self.n_entries + count * size)
+        cdef double* basis = self.entries + self.n_entries
+        zero(count * size, basis)
+        if count == size:
+            # Coordinates, because a Cholesky factor in them does not mind columns of very different sizes.
+            for found in range(size):
+                basis[found * (size + 1)] = 1
+            found = size
+        else:
+            for i in range(size):
+                if spectrum.values[i // copies] >= self.cutoff * stiffness:
+                    for j in range(spectrum.order):
+                        basis[found * size + j * copies + i % copies] = spectrum.vectors[i // copies * spectrum.order + j]
+                    found += 1
+            copy(size, x, basis + found * size)
+            for i in range(found):
+                overlap = short_dot(size, basis + i * size, x)
+                for k in range(size):
+                    basis[found * size + k] -= overlap * basis[i * size + k]
+            overlap = sqrt(short_dot(size, basis + found * size, basis + found * size))
+            if overlap > 1e-6 * norm or (found == 0 and overlap == 0):
+                for k in range(size):
+                    basis[found * size + k] = basis[found * size + k] / overlap if overlap > 0 else k == 0
+                found += 1
+        for i in range(found):
+            self.directions[self.n_directions + i] = Direction(b, self.n_entries + i * size)
+        self.members[b].count, self.members[b].stiffness = found, stiffness
+        self.exact &= stiffness == 0 or (size == 1 and block.ridge == 0)
+        self.n_directions += found
+        self.n_entries += found * size
+        return 0
+
+    cdef void newton_step(self, const double* x, const double* slope, double* dx) noexcept nogil:
+        """Add the step for an objective with this slope to dx."""
+        cdef Py_ssize_t i, k, size, offset
+        cdef const double* direction
+        cdef double scale
+        cdef int stage
+        for stage in range(2):
+            if stage == 1:
+                self.factor.solve(self.solution)
+            for i in range(self.n_directions):
+                size, offset = self.ws.blocks[self.directions[i].block].size, self.members[self.directions[i].block].offset
+                direction, scale = self.entries + self.directions[i].offset, 1
+                # A lone radial direction follows its group: lagging behind would meet the penalty's curvature.
+                if size > 1 and self.members[self.directions[i].block].count == 1:
+                    direction, scale = x + offset, short_dot(size, x + offset, x + offset)
+                    scale = 1 / sqrt(scale) if scale > 0 else 0
+                if stage == 0:
+                    self.solution[i] = -scale * short_dot(size, direction, slope + offset)
+                else:
+                    for k in range(size):
+                        dx[offset + k] += scale * self.solution[i] * direction[k]

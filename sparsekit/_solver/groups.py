@@ -1,0 +1,92 @@
+"""The partition of the columns into groups, and the groups' penalty weights."""
+
+import numbers
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks, _labels
+from .._types import Floats, Indices
+
+
+def ranges(starts: Indices, sizes: Indices) -> Indices:
+    """The concatenation of range(start, start + size)."""
+    ends = sizes.cumsum()
+    return np.arange(ends[-1] if len(ends) else 0) + (starts - ends + sizes).repeat(sizes)
+
+
+class Groups:
+    """Groups in sorted label order.
+
+    The penalty acts on *terms*. With K responses that are not grouped, term ``g * K + k`` is group g for response
+    k; otherwise a term is a group.
+    """
+
+    labels: NDArray[Any]
+    order: Indices | None  # the columns, group by group; None if that is their own order
+
+    def __init__(self, groups: Any, penalty: Any, p: int, K: int, grouped: bool) -> None:
+        if groups is None or isinstance(groups, numbers.Number):
+            run = 1 if groups is None else min(_checks.integer("groups", groups, 1), p)
+            self.starts, self.order = np.append(np.arange(0, p, run), p), None
+            self.labels = np.arange(len(self.starts) - 1)
+        else:
+            self.labels, codes = _labels.encode("groups", groups)
+            if len(codes) != p:
+                raise ValueError(f"groups must have one label for each of the {p} columns, but has {len(codes)}")
+            self.starts = np.append(0, np.bincount(codes).cumsum())
+            self.order = np.argsort(codes, kind="stable") if (codes[1:] < codes[:-1]).any() else None
+        self.sizes = self.starts[1:] - self.starts[:-1]
+        self.K, self.split = K, 1 if grouped else K
+        self.weights = self._weights(penalty).repeat(self.split)
+
+    def _weights(self, penalty: Any) -> Floats:
+        weights = np.sqrt(self.sizes * (self.K // self.split))
+        if isinstance(penalty, Mapping):
+            for label, weight in penalty.items():
+                name = f"penalty[{label!r}]"
+                value = _checks.floats(name, weight, (), infinite=True)
+                _checks.reject(name, value, value < 0, "not be negative")
+                weights[self.index("penalty", label)] = value
+        elif penalty is not None:
+            weights = _checks.floats("penalty", penalty, infinite=True)
+            if weights.shape != self.sizes.shape:
+                raise ValueError(
+                    f"penalty must have one weight for each of the {len(self.sizes)} groups, "
+                    f"but has shape {weights.shape}"
+                )
+            _checks.reject("penalty", weights, weights < 0, "not be negative")
+        return weights
+
+    @cached_property
+    def _indices(self) -> dict[Any, int]:
+        return {label: index for index, label in enumerate(self.labels.tolist())}
+
+    def index(self, argument: str, label: Any) -> int:
+        if label not in self._indices:
+            raise ValueError(f"{argument} names {label!r}, which is not the label of a group")
+        return self._indices[label]
+
+    def columns(self, groups: Indices) -> Indices:
+        """The columns of these groups, group by group."""
+        places = ranges(self.starts[groups], self.sizes[groups])
+        return places if self.order is None else self.order[places]
+
+    @cached_property
+    def codes(self) -> Indices:
+        """Each column's group."""
+        codes = np.arange(len(self.sizes)).repeat(self.sizes)
+        if self.order is not None:
+            codes[self.order] = codes.copy()
+        return codes
+
+    def totals(self, values: Floats) -> Floats:
+        """The sum over each group of a value for each column."""
+        return np.bincount(self.codes, values)
+
+    def terms_of(self, coefficients: Indices) -> Indices:
+        """The term of each coefficient, numbered ``column * K + response``."""
+        return self.codes[coefficients // self.K] * self.split + coefficients % self.split

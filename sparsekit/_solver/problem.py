@@ -1,0 +1,191 @@
+"""A problem as the path loop sees it: terms that can be fetched into a working set, and a pass that scores them."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _threads
+from .._types import Floats, Indices
+from ..families._loss import Loss
+from ..matrix import Matrix
+from ..matrix._columns import Columns
+from ..matrix._scaling import Scaling
+from ._restricted import Restricted
+from ._scores import term_norms
+from ._working_set import WorkingSet
+from .groups import Groups, ranges
+
+_ROUNDING = 20 * np.finfo(float).eps
+
+
+class Point(NamedTuple):
+    """A solution over the working set as it was then, and the loss there."""
+
+    lam: float
+    x: Floats
+    value: float
+
+
+def widen(x: Floats, size: int) -> Floats:
+    wide = np.zeros(size)
+    wide[: len(x)] = x
+    return wide
+
+
+class Problem(ABC):
+    """Solutions are rows over the working set's coefficients, of which the first K are the intercepts.
+
+    ``spread`` is the root mean square of the first residual, and ``noise`` its rounding error. Times the spread of a
+    column they give the natural size of its gradient, and the error in that.
+    """
+
+    restricted: Restricted
+    knows_deviance = True
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        scaling: Scaling,
+        groups: Groups,
+        l1_ratio: float,
+        intercept: bool,
+        spread: float,
+        noise: float,
+    ) -> None:
+        self.matrix, self.scaling, self.groups = matrix, scaling, groups
+        self.l1_ratio, self.intercept, self.spread, self.noise = l1_ratio, intercept, spread, noise
+        K, weights = groups.K, groups.weights[:: groups.split]
+        self.term_spreads = np.sqrt(groups.totals(scaling.spreads**2)).repeat(groups.split)
+        self.inverse_weights = 1 / np.where(groups.weights > 0, groups.weights, np.inf)
+        self._lean = scaling.centres * scaling.factors
+        tilt = np.sqrt(groups.totals(self._lean**2)) / np.where(weights > 0, weights, 1)
+        self.store = Columns(matrix.shape[0], _threads.count())
+        self.ws = WorkingSet(self.store, K, intercept, l1_ratio, 1 / max(tilt.max(), 1e-300))
+        self.store.add_ones()
+        one = np.ones(1)
+        self.ws.add(np.array([K]), 0 * one, spread * one, noise * one, np.zeros(K, np.intp), np.arange(K), np.zeros(K))
+        self.block_of = np.zeros(len(groups.weights), np.intp)  # 0 until the term is fetched
+        self._first_column = np.zeros(len(weights), np.intp)  # of each group in the store; 0 until it is fetched
+        self.coefficients = np.empty(0, np.intp)  # column * K + response, for the working set's after the intercepts
+        self.terms = np.empty(0, np.intp)  # of those
+        self._included = np.flatnonzero(weights < np.inf)
+        everything = groups.order is None and len(self._included) == len(weights)
+        self._scanned = None if everything else groups.columns(self._included)
+        self.passes = 0
+
+    def watch(self, terms: Indices) -> None:
+        """Restrict the next solve to these terms and the intercept."""
+        missing = terms[self.block_of[terms] == 0]
+        if len(missing):
+            self._fetch(missing)
+        blocks = np.sort(self.block_of[terms])
+        self.ws.watch(np.append(0, blocks) if self.intercept else blocks)
+
+    def _fetch(self, terms: Indices) -> None:
+        groups, K, split = self.groups, self.groups.K, self.groups.split
+        owners = terms // split
+        new = owners if split == 1 else np.unique(owners[self._first_column[owners] == 0])
+        if len(new):
+            columns, sizes, first = groups.columns(new), groups.sizes[new], self.store.count
+            self._lend(columns)
+            self._first_column[new] = first + sizes.cumsum() - sizes
+        sizes, together = groups.sizes[owners], K // split
+        columns = groups.columns(owners)
+        spreads = self.scaling.spreads[columns]
+        smallest = np.minimum.reduceat(np.where(spreads > 0, spreads, np.inf), sizes.cumsum() - sizes)
+        columns = columns.repeat(together)
+        responses = np.arange(len(columns)) % K if split == 1 else (terms % K).repeat(sizes)
+        self.block_of[terms] = self.ws.n_blocks + np.arange(len(terms))
+        self.ws.add(
+            sizes * together,
+            groups.weights[terms],
+            self.spread * np.minimum(smallest, 1e150),
+            self.noise * self.term_spreads[terms],
+            ranges(self._first_column[owners], sizes).repeat(together),
+            responses,
+            self._lean[columns],
+        )
+        self.coefficients = np.append(self.coefficients, columns * K + responses)
+        self.terms = np.append(self.terms, terms.repeat(sizes * together))
+
+    def scores(self, solutions: Floats) -> Floats:
+        """Each term's gradient norm at each solution, from one pass over X. Excluded terms score 0."""
+        self.passes += 1
+        product, rounding = self._correlate(solutions)
+        scaling = self.scaling if self._scanned is None else self.scaling.take(self._scanned)
+        K, split, sizes = self.groups.K, self.groups.split, self.groups.sizes
+        norms = term_norms(product, sizes[self._included], scaling.centres, scaling.factors, rounding, K, split)
+        if len(self._included) == len(sizes):
+            return norms
+        padded = np.zeros((len(solutions), len(sizes), split))
+        padded[:, self._included] = norms.reshape(len(solutions), -1, split)
+        return padded.reshape(len(solutions), -1)
+
+    @abstractmethod
+    def _lend(self, columns: Indices) -> None:
+        """Append these columns to the store."""
+
+    @abstractmethod
+    def _correlate(self, solutions: Floats) -> tuple[Floats, Floats]:
+        """Minus the unscaled gradient of the scanned columns, and the rounding error in each residual's sum."""
+
+
+class DataProblem(Problem):
+    """A loss of ``X b + intercept + offset``, where ``offset`` has shape (K, n)."""
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        scaling: Scaling,
+        groups: Groups,
+        l1_ratio: float,
+        intercept: bool,
+        loss: Loss,
+        weights: Floats,
+        offset: Floats,
+    ) -> None:
+        value, residual = loss(offset)
+        inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = np.sqrt(((residual * inverse) ** 2 * weights).sum())
+            if not (np.isfinite(value) and np.isfinite(spread)):
+                raise ValueError("the loss is not finite at the start of the fit: y or offset is too large for it")
+            sensitivity = loss.hessian().at(offset) * inverse * (np.abs(offset) + (not loss.quadratic))
+            noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
+        super().__init__(matrix, scaling, groups, l1_ratio, intercept, spread, noise)
+        self.restricted = Restricted(self.ws, loss, offset)
+
+    def _lend(self, columns: Indices) -> None:
+        self.matrix._lend(columns, self.scaling.take(columns), self.store)
+
+    def _correlate(self, solutions: Floats) -> tuple[Floats, Floats]:
+        residuals = self.restricted.residuals(solutions).reshape(-1, self.matrix.shape[0])
+        sums = residuals.sum(axis=1)
+        rounding = np.clip(sums, -self.noise, self.noise) if self.intercept else sums
+        return self.matrix._correlate(residuals.T, self._scanned), rounding
+
+
+class GramProblem(Problem):
+    """The loss ``b'Gb / 2 - linear'b + constant``, where the matrix is G."""
+
+    def __init__(
+        self, matrix: Matrix, scaling: Scaling, groups: Groups, l1_ratio: float, linear: Floats, constant: float | None
+    ) -> None:
+        used = scaling.spreads > 0
+        spread = np.abs(linear * scaling.factors)[used] / scaling.spreads[used]
+        largest = spread.max(initial=0.0)
+        super().__init__(matrix, scaling, groups, l1_ratio, False, largest, _ROUNDING * largest)
+        self._linear, self._constant, self.knows_deviance = linear, constant or 0.0, constant is not None
+        self.restricted = Restricted(self.ws, None, None)
+        self._lend(np.empty(0, np.intp))
+
+    def _lend(self, columns: Indices) -> None:
+        self.matrix._lend(columns, self.scaling.take(columns), self.store)
+        held = np.concatenate([[0], self.coefficients, columns])
+        self.restricted.give(held, self._linear[held], self._constant)
+
+    def _correlate(self, solutions: Floats) -> tuple[Floats, Floats]:
+        coefs = np.ascontiguousarray(solutions[:, 1:].T)
+        product = np.ascontiguousarray(self._linear[:, None] - self.matrix._combine(self.coefficients, coefs))
+        return product if self._scanned is None else product[self._scanned], np.zeros(len(solutions))

@@ -1,0 +1,85 @@
+"""Which terms to watch for the next lambdas. A rule only guesses: the KKT check catches what it misses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats, Indices, Mask
+from ._scores import pivot
+from .problem import Point, Problem, widen
+
+RULES = ("pivot", "strong", "edpp", None)
+
+_PIVOT_WINDOW = 0.1  # the pivot is sought among this many more terms than were last watched
+_PIVOT_SLACK = 3.0  # terms taken beyond the pivot, for each one that last entered
+_LEAST_GROWTH = 64
+_NEAR_MISS = 0.97
+
+
+class Scores(NamedTuple):
+    """At some lambdas, each term's gradient norm over its weight and l1_ratio: it is zero while that is below lambda."""
+
+    lambdas: Floats
+    values: Floats  # (lambdas, terms)
+
+
+def largest(values: Floats, count: int) -> Indices:
+    return np.argpartition(values, -count)[-count:] if count < len(values) else np.arange(len(values))
+
+
+def capped(chosen: Mask, priority: Floats, active: Mask) -> Indices:
+    """The chosen terms, or the foremost of them if they would grow the working set too quickly."""
+    new = np.flatnonzero(chosen & ~active)
+    return new[largest(priority[new], _LEAST_GROWTH + 2 * np.count_nonzero(active))]
+
+
+def strong_rule(scores: Scores, lam: float, active: Mask) -> Indices:
+    return capped(scores.values[-1] >= 2 * lam - scores.lambdas[-1], scores.values[-1], active)
+
+
+def pivot_rule(scores: Scores, lam: float, active: Mask, watched: int, entered: int) -> Indices:
+    """Sorted scores level off at lambda among the active terms; take those above that pivot, and some slack.
+
+    Scores are ranked as they will be at ``lam`` if they keep their slope. With no slope yet this is the strong rule.
+    """
+    last, now = scores.lambdas[-1], scores.values[-1]
+    back = max(len(scores.lambdas) - 3, 0)
+    if not scores.lambdas[back] > last:
+        return strong_rule(scores, lam, active)
+    ahead = now + (now - scores.values[back]) * min((last - lam) / (scores.lambdas[back] - last), 8.0)
+    ahead[active] = np.inf
+    slack = int(_PIVOT_SLACK * entered) + _LEAST_GROWTH // 4
+    window = int((1 + _PIVOT_WINDOW) * watched) + 2
+    top = largest(ahead, window + slack)
+    top = top[np.argsort(ahead[top])]
+    level = np.minimum(ahead[top[-window:]], lam)
+    chosen = np.zeros_like(active)
+    chosen[top[-(len(level) - pivot(level) + slack) :]] = True
+    return capped(chosen, ahead, active)
+
+
+def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Mask) -> Indices:
+    """Enhanced dual polytope projection (Wang, Wonka and Ye, "Lasso screening rules via dual polytope projection").
+
+    Let y be the null residual, f the fit since then, and z the part of y orthogonal to f. The next dual optimum is
+    within step ||z|| of (y - f) / last.lam + step z, which is a multiple of the residual at a point on the line
+    through the two solutions.
+    """
+    step, weights = (1 / lam - 1 / last.lam) / 2, problem.groups.weights
+    start, end = (widen(point.x, problem.ws.n_coefs) for point in (null, last))
+    squares = np.bincount(problem.terms, end[problem.groups.K :] ** 2, len(weights))[active]
+    ratio = problem.l1_ratio
+    overlap = last.lam * (weights[active] * (ratio * np.sqrt(squares) + (1 - ratio) * squares)).sum()  # (y - f) . f
+    fit = 2 * (null.value - last.value - overlap)  # f . f
+    share = 1 + overlap / fit if fit > 0 else 0.0  # z = y - share f
+    radius = step * np.sqrt(max(2 * null.value - share**2 * fit, 0.0))
+    size = 1 / last.lam + step
+    centre = start + (end - start) * (1 / last.lam + step * share) / size
+    bound = (size * problem.scores(centre[None])[0] + radius * problem.term_spreads) * problem.inverse_weights
+    return capped(bound >= ratio, bound, active)
+
+
+def near_misses(scores: Scores, active: Mask) -> Indices:
+    """After a failed check: the terms that were over their threshold, or nearly."""
+    ratios = (scores.values / scores.lambdas[:, None]).max(axis=0)
+    return capped(ratios >= _NEAR_MISS, ratios, active)

@@ -1,0 +1,130 @@
+"""The interface of a family."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _checks
+from .._types import Floats
+from ._callback import CallbackLoss
+from ._loss import Loss
+
+_DERIVATIVES = ("loss", "gradient", "hessian", "hessian_product")
+
+
+def by_response(values: Floats) -> Floats:
+    """From the caller's (n,) or (n, K) to the solver's (K, n)."""
+    return np.ascontiguousarray(values.reshape(len(values), -1).T, dtype=np.float64)
+
+
+def by_row(values: Floats, shape: tuple[int, ...]) -> Floats:
+    return values.T.reshape(shape)
+
+
+class Family:
+    """A convex loss of the response y and the linear predictor eta. It never sees X.
+
+    To add a family, subclass this and give `loss`, `gradient` and `hessian`. In all of them ``y`` is what `check`
+    returned, ``weights`` has shape (n,) and sums to 1, and ``eta`` has shape (n,), or (n, K) if y has K columns.
+
+    Attributes
+    ----------
+    grouped : bool
+        With K responses, whether a group's coefficients for all of them are penalised together.
+    """
+
+    grouped: bool = True
+    _shift_invariant = False  # adding a constant to eta changes nothing, so there is no intercept
+    _sums_to_zero = False  # adding the same number to every response changes nothing
+
+    def check(self, y: Any) -> Any:
+        """Return y as the other methods take it, or raise ValueError. The default accepts finite numbers."""
+        values = _checks.floats("y", y)
+        if values.ndim not in (1, 2) or 0 in values.shape[1:]:
+            raise ValueError(f"y must have shape (n,) or (n, K), but has shape {values.shape}")
+        return values
+
+    def loss(self, y: Any, eta: Floats, weights: Floats) -> float:
+        """Return the weighted sum of the loss. It should be 0 for a perfect fit, and may be infinite."""
+        return self._compiled(y, weights)(self._shaped("eta", eta, y))[0]
+
+    def gradient(self, y: Any, eta: Floats, weights: Floats) -> Floats:
+        """Return the gradient of `loss` in eta, with the shape of eta."""
+        return -by_row(self._compiled(y, weights)(self._shaped("eta", eta, y))[1], np.shape(eta))
+
+    def hessian(self, y: Any, eta: Floats, weights: Floats) -> Floats:
+        """Return the Hessian of `loss` if it is diagonal, and otherwise a diagonal above it, shaped like eta."""
+        return by_row(self._compiled(y, weights).hessian().at(self._shaped("eta", eta, y)), np.shape(eta))
+
+    def hessian_product(self, y: Any, eta: Floats, weights: Floats, v: Floats) -> Floats:
+        """Return the Hessian times v. Giving this speeds up a loss whose Hessian is not diagonal."""
+        if self._overrides("hessian"):
+            return self.hessian(y, eta, weights) * v
+        hessian = self._compiled(y, weights).hessian()
+        hessian.at(self._shaped("eta", eta, y))
+        return by_row(hessian.product(self._shaped("v", v, y)), np.shape(eta))
+
+    def start(self, y: Any, weights: Floats, offset: Floats) -> float | Floats:
+        """Return a first guess at the intercept, at which the loss is finite. The default is 0."""
+        return 0.0
+
+    def inverse_link(self, eta: Floats) -> Floats:
+        """Return what ``predict`` gives for a linear predictor; K responses lie along the last axis."""
+        return eta
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+    def _compile(self, y: Any, weights: Floats) -> Loss:
+        raise TypeError(f"family {type(self).__name__} must define loss, gradient and hessian")
+
+    def _classes(self, y: Any) -> NDArray[Any] | None:
+        """The labels of a classification, from y as the caller gave it."""
+        return None
+
+    def _check_support(self, y: Any, weights: Floats, classes: NDArray[Any] | None) -> None:
+        """Raise if the rows of positive weight cannot be fitted."""
+
+    def _eta_shape(self, y: Any) -> tuple[int, ...]:
+        return (len(y), *getattr(y, "shape", ())[1:])
+
+    def _shaped(self, name: str, values: Floats, y: Any) -> Floats:
+        return by_response(_checks.floats(name, values, self._eta_shape(self.check(y))))
+
+    def _compiled(self, y: Any, weights: Floats) -> Loss:
+        y = self.check(y)
+        return self._compile(y, _checks.weights(weights, len(y)))
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Family, method)
+
+    def _bind(self, y: Any, weights: Floats) -> Loss:
+        """The solver's view of this family on one data set."""
+        if not any(map(self._overrides, _DERIVATIVES)):
+            return self._compile(y, weights)
+        shape = self._eta_shape(y)
+
+        def call(method: str, eta: Floats, *more: Floats) -> Floats:
+            result = getattr(self, method)(y, by_row(eta, shape), weights, *more)
+            return by_response(_checks.floats(f"{type(self).__name__}.{method}()", result, shape))
+
+        def first_order(eta: Floats) -> tuple[float, Floats]:
+            with np.errstate(all="ignore"):  # a line search may try a point where the loss overflows
+                value = _checks.real_array(f"{type(self).__name__}.loss()", self.loss(y, by_row(eta, shape), weights))
+            if value.ndim:
+                raise ValueError(f"{type(self).__name__}.loss() must return one number, not shape {value.shape}")
+            return (float(value), -call("gradient", eta)) if np.isfinite(value) else (np.inf, np.zeros_like(eta))
+
+        def second_order(eta: Floats) -> tuple[Floats, Callable[[Floats], Floats] | None]:
+            diagonal = call("hessian", eta)
+            name = f"{type(self).__name__}.hessian()"
+            _checks.reject(name, by_row(diagonal, shape), by_row(diagonal, shape) < 0, "not be negative")
+            if self._overrides("hessian_product"):
+                return diagonal, lambda v: call("hessian_product", eta, by_row(v, shape))
+            # Where the loss is linear a Newton step would be infinite; this bounds it.
+            reach = 1e4 * (1 + np.abs(eta).max())
+            return np.maximum(diagonal, np.abs(call("gradient", eta)) / reach), None
+
+        return CallbackLoss(first_order, second_order, weights, int(np.prod(shape[1:])))

@@ -1,0 +1,18 @@
+# Every vector here has shape (K, n): one row for each response.
+
+cdef class Hessian:
+    cdef Py_ssize_t size
+    cdef double[::1] diagonal  # the Hessian itself if is_diagonal, otherwise a diagonal matrix above it
+    cdef readonly bint is_diagonal
+
+    cdef int update(self, const double* eta) except -1 nogil
+    cdef int apply(self, const double* v, double* out) except -1 nogil
+
+
+cdef class Loss:
+    cdef readonly Py_ssize_t n, K
+    cdef readonly bint quadratic  # the Hessian is constant, and the same diagonal for every response
+    cdef const double[::1] weights
+
+    cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil
+    cpdef Hessian hessian(self)

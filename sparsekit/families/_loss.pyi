@@ -1,0 +1,13 @@
+from .._types import Floats
+
+class Hessian:
+    is_diagonal: bool
+    def at(self, eta: Floats) -> Floats: ...
+    def product(self, v: Floats) -> Floats: ...
+
+class Loss:
+    n: int
+    K: int
+    quadratic: bool
+    def hessian(self) -> Hessian: ...
+    def __call__(self, eta: Floats) -> tuple[float, Floats]: ...

@@ -1,0 +1,55 @@
+"""What the solver knows of a family: a weighted loss of the linear predictor alone."""
+
+import numpy as np
+
+
+cdef class Hessian:
+    """The Hessian of a loss, frozen at the last point given to `update`."""
+
+    def __init__(self, Loss loss, bint is_diagonal):
+        self.size, self.is_diagonal = loss.K * loss.n, is_diagonal
+        self.diagonal = np.zeros(self.size)
+
+    cdef int update(self, const double* eta) except -1 nogil:
+        with gil:
+            raise NotImplementedError
+
+    cdef int apply(self, const double* v, double* out) except -1 nogil:
+        """out = H v, where out is not v."""
+        cdef const double* diagonal = &self.diagonal[0]
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            out[i] = diagonal[i] * v[i]
+        return 0
+
+    def at(self, const double[:, ::1] eta):
+        """Move to eta, and return the diagonal bound there."""
+        self.update(&eta[0, 0])
+        return np.array(self.diagonal).reshape(eta.shape[0], -1)
+
+    def product(self, const double[:, ::1] v):
+        cdef double[:, ::1] out = np.empty_like(v)
+        self.apply(&v[0, 0], &out[0, 0])
+        return out.base
+
+
+cdef class Loss:
+    def __init__(self, weights, Py_ssize_t K):
+        self.weights, self.n, self.K = weights, len(weights), K
+
+    cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
+        """The loss above that of a perfect fit (half the mean deviance), and minus its gradient."""
+        with gil:
+            raise NotImplementedError
+
+    cpdef Hessian hessian(self):
+        raise NotImplementedError
+
+    def __call__(self, const double[:, ::1] eta):
+        cdef double[:, ::1] residual = np.empty((self.K, self.n))
+        cdef double value
+        if eta.shape[0] != self.K or eta.shape[1] != self.n:
+            raise ValueError(f"eta must have shape {self.K, self.n}")
+        with nogil:
+            self.evaluate(&eta[0, 0], &value, &residual[0, 0])
+        return value, residual.base

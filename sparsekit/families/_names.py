@@ -1,0 +1,25 @@
+"""The names by which built-in families are asked for."""
+
+from typing import Any
+
+from .. import _checks
+from ._base import Family
+from ._categorical import Binomial, Multinomial, Probit
+from ._cox import Cox
+from ._numeric import Gaussian, MultiGaussian, Poisson
+
+BY_NAME: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "binomial": Binomial,
+    "probit": Probit,
+    "poisson": Poisson,
+    "cox": Cox,
+    "multigaussian": MultiGaussian,
+    "multinomial": Multinomial,
+}
+
+
+def as_family(family: Any) -> Family:
+    if isinstance(family, type) and issubclass(family, Family):
+        raise TypeError(f"family must be an instance: write {family.__name__}()")
+    return family if isinstance(family, Family) else BY_NAME[_checks.choice("family", family, BY_NAME)]()

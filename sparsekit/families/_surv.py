@@ -1,0 +1,66 @@
+"""Survival times."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _checks, _labels
+from .._types import Floats, Mask
+
+
+class Surv:
+    """The response of a Cox model. It can be indexed by rows.
+
+    Parameters
+    ----------
+    time : array_like of shape (n,)
+        When the event or the censoring happened.
+    event : array_like of shape (n,)
+        True or 1 for an event; False or 0 for censoring.
+    start : array_like of shape (n,), optional
+        The row is at risk in the interval (start, time]. By default it is at risk from the beginning.
+    strata : array_like of shape (n,), optional
+        Labels; each stratum has a baseline hazard of its own.
+    """
+
+    time: Floats
+    event: Mask
+    start: Floats | None
+    strata: NDArray[Any] | None
+
+    def __init__(
+        self, time: ArrayLike, event: ArrayLike, start: ArrayLike | None = None, strata: ArrayLike | None = None
+    ) -> None:
+        self.time = _checks.floats("time", time, (None,))
+        n = len(self.time)
+        status = _checks.floats("event", event, (n,))
+        _checks.reject("event", status, (status != 0) & (status != 1), "be 0 or 1")
+        self.event = status == 1
+        self.start = self.strata = None
+        if start is not None:
+            self.start = _checks.floats("start", start, (n,))
+            _checks.reject("start", self.start, self.start >= self.time, "be before the stop time")
+        if strata is not None:
+            labels, codes = _labels.encode("strata", strata)
+            if len(codes) != n:
+                raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")
+            self.strata = labels[codes]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def shape(self) -> tuple[int]:
+        """``(n,)``."""
+        return (len(self),)
+
+    def __getitem__(self, rows: Any) -> "Surv":
+        time, event, start, strata = (
+            None if part is None else np.atleast_1d(part[rows])
+            for part in (self.time, self.event, self.start, self.strata)
+        )
+        return Surv(np.asarray(time), np.asarray(event), start, strata)
+
+    def __repr__(self) -> str:
+        return f"<Surv: {len(self)} rows, {self.event.sum()} events>"

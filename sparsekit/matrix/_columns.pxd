@@ -1,0 +1,41 @@
+from .._buffers cimport Arena
+
+
+cdef enum Storage:
+    DOUBLE
+    SINGLE
+    SPARSE
+
+
+# The solver sees factor * (stored - shift).
+cdef struct Column:
+    Storage storage
+    const void* values
+    const Py_ssize_t* rows  # SPARSE only
+    Py_ssize_t entries  # what one product with it costs, in dense float64 entries
+    double shift
+    double factor
+
+
+cdef class Columns(Arena):
+    cdef readonly Py_ssize_t n, count
+    cdef int threads
+    cdef Column* at
+    cdef list owners
+    cdef Py_ssize_t* addresses
+    cdef double* panel
+    cdef double* scratch
+
+    cdef Column* extend(self, owner, const double[:] shifts, const double[:] factors) except NULL
+
+    # Products with one column as stored, without its shift and factor.
+    cdef double stored_dot(self, Py_ssize_t j, const double* v) noexcept nogil
+    cdef void stored_axpy(self, Py_ssize_t j, double a, const double* weights, double* v) noexcept nogil
+    cdef void erase(self, Py_ssize_t j, double* v) noexcept nogil
+
+    # Products with the listed columns as the solver sees them.
+    cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
+                  double* out) except -1 nogil
+    cdef int combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
+                     double* out) except -1 nogil
+    cdef Py_ssize_t run(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil

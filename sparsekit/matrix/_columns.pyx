@@ -1,0 +1,162 @@
+"""The columns of a working set, each in the storage that its matrix gave, centred and scaled implicitly."""
+
+import numpy as np
+
+from .._buffers cimport zero
+from .._vector cimport axpy, axpy_single, dot, dot_single, total, weighted_axpy, weighted_axpy_single
+from ._lines cimport PANEL, Lines, line_combine, line_dots
+
+from ._lines import addresses_of
+
+
+cdef inline double sparse_dot(const Column* column, const double* v) noexcept nogil:
+    cdef const double* values = <const double*>column.values
+    cdef double even = 0, odd = 0
+    cdef Py_ssize_t i
+    for i in range(0, column.entries - 1, 2):
+        even += values[i] * v[column.rows[i]]
+        odd += values[i + 1] * v[column.rows[i + 1]]
+    if column.entries & 1:
+        even += values[column.entries - 1] * v[column.rows[column.entries - 1]]
+    return even + odd
+
+
+cdef class Columns(Arena):
+    def __init__(self, Py_ssize_t n, int threads):
+        self.n, self.threads, self.owners = n, threads, []
+
+    cdef Column* extend(self, owner, const double[:] shifts, const double[:] factors) except NULL:
+        """Make room for more columns, whose memory `owner` keeps alive, and return the first."""
+        cdef Py_ssize_t j, first = self.count, count = first + shifts.shape[0]
+        self.reserve(&self.at, count, sizeof(Column))
+        self.indices(&self.addresses, count)
+        self.owners.append(owner)
+        self.count = count
+        for j in range(first, count):
+            self.at[j].shift, self.at[j].factor = shifts[j - first], factors[j - first]
+        return self.at + first
+
+    def add_dense(self, array, indices, shifts, factors):
+        """Refer to array[:, indices], whose columns are contiguous."""
+        cdef const Py_ssize_t[::1] addresses = addresses_of(array.T, indices)
+        cdef Column* added = self.extend(array, shifts, factors)
+        cdef Storage storage = SINGLE if array.itemsize == 4 else DOUBLE
+        for j in range(addresses.shape[0]):
+            added[j].storage, added[j].values, added[j].entries = storage, <void*>addresses[j], self.n
+
+    def add_sparse(self, data, rows, starts, shifts, factors):
+        """Add every column of a CSC matrix."""
+        # The spare entry gives an empty matrix an address.
+        cdef const double[::1] values = np.append(data, 0.0)
+        cdef const Py_ssize_t[::1] index = np.append(rows, 0).astype(np.intp, copy=False)
+        cdef const Py_ssize_t[::1] start = np.asarray(starts, dtype=np.intp)
+        cdef Column* added = self.extend((values, index), shifts, factors)
+        cdef Py_ssize_t j
+        for j in range(start.shape[0] - 1):
+            added[j].storage, added[j].entries = SPARSE, start[j + 1] - start[j]
+            added[j].values, added[j].rows = &values[start[j]], &index[start[j]]
+
+    def add_ones(self):
+        one = np.ones(1)
+        cdef Column* added = self.extend(None, -one, one)
+        added.storage, added.entries = SPARSE, 0
+
+    cdef double stored_dot(self, Py_ssize_t j, const double* v) noexcept nogil:
+        cdef const Column* column = self.at + j
+        if column.storage == DOUBLE:
+            return dot(self.n, <const double*>column.values, v)
+        if column.storage == SINGLE:
+            return dot_single(self.n, <const float*>column.values, v)
+        return sparse_dot(column, v)
+
+    cdef void stored_axpy(self, Py_ssize_t j, double a, const double* weights, double* v) noexcept nogil:
+        """v += a * weights * column, where NULL weights are ones."""
+        cdef const Column* column = self.at + j
+        cdef const double* values = <const double*>column.values
+        cdef Py_ssize_t i
+        if column.storage == SPARSE and weights:
+            for i in range(column.entries):
+                v[column.rows[i]] += a * values[i] * weights[column.rows[i]]
+        elif column.storage == SPARSE:
+            for i in range(column.entries):
+                v[column.rows[i]] += a * values[i]
+        elif column.storage == DOUBLE and weights:
+            weighted_axpy(self.n, a, values, weights, v)
+        elif column.storage == DOUBLE:
+            axpy(self.n, a, values, v)
+        elif weights:
+            weighted_axpy_single(self.n, a, <const float*>column.values, weights, v)
+        else:
+            axpy_single(self.n, a, <const float*>column.values, v)
+
+    cdef void erase(self, Py_ssize_t j, double* v) noexcept nogil:
+        """Zero the entries of v that the column stores."""
+        cdef Py_ssize_t i
+        if self.at[j].storage == SPARSE:
+            for i in range(self.at[j].entries):
+                v[self.at[j].rows[i]] = 0
+        else:
+            zero(self.n, v)
+
+    cdef Py_ssize_t run(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil:
+        """Count the leading columns that share a storage, and note their addresses."""
+        cdef Py_ssize_t j = 0
+        while j < count and self.at[listed[j]].storage == self.at[listed[0]].storage:
+            self.addresses[j] = <Py_ssize_t>self.at[listed[j]].values
+            j += 1
+        return j
+
+    cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
+                  double* out) except -1 nogil:
+        """out[j, r] = column listed[j] . V[r], for V of shape (k, n)."""
+        cdef Py_ssize_t j, r, length, first = 0, n = self.n
+        cdef const Column* column
+        cdef double mass
+        if k > 1:
+            self.doubles(&self.panel, n * PANEL)
+        while first < count:
+            length, column = self.run(listed + first, count - first), self.at + listed[first]
+            if column.storage == SPARSE:
+                for r in range(k):
+                    for j in range(first, first + length):
+                        out[j * k + r] = sparse_dot(self.at + listed[j], V + r * n)
+            else:
+                line_dots(Lines(self.addresses, length, n, column.storage == SINGLE), V, k, self.panel,
+                          out + first * k, self.threads)
+            first += length
+        for r in range(k):
+            mass = total(n, V + r * n)
+            for j in range(count):
+                column = self.at + listed[j]
+                out[j * k + r] = column.factor * (out[j * k + r] - column.shift * mass)
+        return 0
+
+    cdef int combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
+                     double* out) except -1 nogil:
+        """out[r] += sum_j A[j, r] * column listed[j], for out of shape (k, n)."""
+        cdef Py_ssize_t i, j, r, length, first = 0, n = self.n
+        cdef const Column* column
+        cdef double constant
+        self.doubles(&self.scratch, count * k)
+        cdef double* scaled = self.scratch
+        for r in range(k):
+            constant = 0
+            for j in range(count):
+                column = self.at + listed[j]
+                scaled[j * k + r] = column.factor * A[j * k + r]
+                constant -= column.shift * scaled[j * k + r]
+            if constant != 0:
+                for i in range(r * n, (r + 1) * n):
+                    out[i] += constant
+        while first < count:
+            length, column = self.run(listed + first, count - first), self.at + listed[first]
+            if column.storage == SPARSE:
+                for r in range(k):
+                    for j in range(first, first + length):
+                        if scaled[j * k + r] != 0:
+                            self.stored_axpy(listed[j], scaled[j * k + r], NULL, out + r * n)
+            else:
+                line_combine(Lines(self.addresses, length, n, column.storage == SINGLE), scaled + first * k, k, out,
+                             self.threads)
+            first += length
+        return 0
