@@ -1,0 +1,181 @@
+"""Bounded least squares in the caller's units: scaling, the start, and the choice of method."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats, Mask
+from ..matrix import Sparse
+from ._box import REACH, Box, entry_threshold
+from ._design import Design, lengths, unit_scale
+from ._gram import GramSolver
+from ._sweeps import is_banded, solve_by_sweeps
+from ._working_set import Report, WorkingSet
+
+_MAX_SPARSE_FREE = 700  # free variables beyond which sweeps beat one dense factor
+_MAX_FALLBACK_FREE = 6000  # and up to which that factor is still tried if they fail
+_SWEEP_STEPS = 20000
+_MAX_SHARED_COLUMNS = 2000
+_MAX_START = 1e8  # a start whose terms are this many times larger than b has no digits to offer
+_GRAM_ROUNDS = 8
+
+
+@dataclass
+class Solution:
+    """One column, or one value, for each right-hand side."""
+
+    x: Floats
+    rnorm: Floats
+    kkt: Floats
+
+
+class _Units:
+    """Powers of two that bring each right-hand side to a norm near 1, and the box in those units."""
+
+    def __init__(
+        self, scale: Floats, norms: Floats, b_norms: Floats, lower: Floats, upper: Floats, start: Floats | None
+    ) -> None:
+        self._lower, self._upper, self._scale = lower, upper, scale[:, None]
+        anchor = np.clip(0, lower, upper)
+        size = np.maximum(b_norms, lengths(anchor / self._scale * norms[:, None]))
+        self.unit = unit_scale(size)
+        self.size = np.where(size > 0, size * self.unit, 1)
+        with np.errstate(over="ignore"):
+            self.box = Box(self._inward(lower), self._inward(upper), self._inward(anchor))
+            if start is not None:
+                warm = self._inward(np.clip(start, lower, upper))
+                usable = (size > 0) & (np.abs(warm - self.box.x).max(axis=0, initial=0) <= _MAX_START)
+                self.box.x[:, usable] = warm[:, usable]
+
+    def _inward(self, values: Floats) -> Floats:
+        return np.ldexp(values, self._exponents)
+
+    @cached_property
+    def _exponents(self) -> Any:
+        return np.frexp(self.unit)[1] - np.frexp(self._scale)[1]
+
+    def solution(self, rnorm: Floats, violation: Floats) -> Solution:
+        with np.errstate(over="ignore"):
+            x = np.clip(np.ldexp(self.box.x, -self._exponents), self._lower, self._upper)
+        return Solution(x, rnorm / self.unit, np.where(np.isfinite(x).all(axis=0), violation / self.size, np.inf))
+
+
+def solve_bounded(
+    design: Design, B: Floats, lower: Floats, upper: Floats, start: Floats | None, tol: float, steps: int
+) -> Solution:
+    """Minimise ``||design x - b||`` for each column b of B, which is already weighted. Bounds have one column or k."""
+    (n, p), k = design.shape, B.shape[1]
+    units = _Units(design.scale, design.norms, lengths(B), lower, upper, start)
+    B, box = B * units.unit, units.box
+    rnorm, violation = np.linalg.norm(B, axis=0), np.zeros(k)
+    if n and p:
+        solver = _Solver(design, tol * float(units.size.min(initial=1)), steps)
+        unsolved = np.ones(k, dtype=bool)
+        if k > 1 and p <= min(_MAX_SHARED_COLUMNS, 32 * k) and not solver.banded:
+            rnorm, violation, unsolved = solver.solve_together(B, box)
+        for column in np.flatnonzero(unsolved):
+            report = solver.solve(np.ascontiguousarray(B[:, column]), box.column(column))
+            rnorm[column], violation[column] = report.rnorm, report.violation
+    return units.solution(rnorm, violation)
+
+
+class _Solver:
+    def __init__(self, design: Design, tol: float, steps: int) -> None:
+        self._design, self._tol, self._steps = design, tol, steps
+        self._working_set = WorkingSet(design, tol)
+        self._csc = design.matrix._csc if isinstance(design.matrix, Sparse) and design.shift is None else None
+        self.banded = self._csc is not None and is_banded(self._csc)
+
+    @cached_property
+    def _scaled_csc(self) -> Any:
+        return self._design.sparse(self._csc, np.arange(self._design.shape[1]))
+
+    def solve(self, b: Floats, box: Box) -> Report:
+        report = self._minimise(b, box, self._steps)
+        if (stranded := box.stranded()).any() and report.steps_left > 0:
+            # They are optimal where they are, but only from a bound do at most rank(A) stay off theirs.
+            found = box.x.copy()
+            box.x[stranded] = box.nearer_bound()[stranded]
+            second = self._minimise(b, box, report.steps_left)
+            if second.violation <= max(self._tol, report.violation):
+                return second
+            box.x[:] = found
+        return report
+
+    def _minimise(self, b: Floats, box: Box, steps: int) -> Report:
+        if self._csc is None:
+            return self._working_set.solve(b, box, steps)
+        if not self.banded:
+            report = self._working_set.solve(b, box, steps, _MAX_SPARSE_FREE)
+            if not report.outgrown:
+                return report
+            steps = report.steps_left
+        allowed = min(steps, _SWEEP_STEPS) if min(self._design.shape) <= _MAX_FALLBACK_FREE else steps
+        report = solve_by_sweeps(self._scaled_csc, self._design.norms, b, box, self._tol, allowed)
+        report.steps_left = steps = steps - allowed + report.steps_left
+        # Sweeps do not see dependence between windows, which is suspect once the fit is exact.
+        unfinished = report.violation > self._tol or (not self.banded and report.rnorm < np.sqrt(self._tol))
+        if unfinished and steps > 0 and min(np.count_nonzero(box.inside()), len(b)) <= _MAX_FALLBACK_FREE:
+            return self._working_set.solve(b, box, steps)
+        return report
+
+    def solve_together(self, B: Floats, box: Box) -> tuple[Floats, Floats, Mask]:
+        """Solve all on one Gram matrix. Returns residual norms, violations, and which need solving again alone."""
+        columns, solver = self._working_set.columns, GramSolver()
+        n, p = self._design.shape
+        columns.add(np.arange(p))
+        solver.steps_left = self._steps
+        unsolved = np.ones(B.shape[1], dtype=bool)
+        for attempt in range(3):
+            residuals = B - columns.combine(box.x)
+            rnorm, pull = np.linalg.norm(residuals, axis=0), columns.correlate(residuals)
+            violation = box.violations(pull, self._design.norms[:, None]).max(axis=0)
+            if attempt:
+                unsolved = ~(violation <= self._tol * np.minimum(rnorm, 1)) & ~(rnorm <= min(self._tol, 2e-15))
+            if attempt == 2 or not unsolved.any():
+                break
+            _improve(
+                solver, columns.gram, n, box, pull, entry_threshold(self._tol, rnorm, box.x), unsolved, not attempt
+            )
+        return rnorm, violation, unsolved | box.stranded().any(axis=0)
+
+
+def _improve(
+    solver: GramSolver, gram: Floats, rank: int, box: Box, pull: Floats, threshold: Floats, which: Mask, descend: bool
+) -> None:
+    lower, upper, x, pull = (np.ascontiguousarray(part.T[which]) for part in (box.lower, box.upper, box.x, pull))
+    solver.solve(gram, rank, lower, upper, x, pull, threshold[which], REACH, descend)
+    box.x[:, which] = x.T
+
+
+def solve_gram(
+    gram: Floats, pulls: Floats, lower: Floats, upper: Floats, start: Floats | None, tol: float, steps: int
+) -> Solution:
+    """Minimise ``x' gram x / 2 - pull' x`` for each column of ``pulls``. The residual norms are not known."""
+    scale, k = unit_scale(np.sqrt(gram.diagonal())), pulls.shape[1]
+    gram, pulls = gram * scale * scale[:, None], pulls * scale[:, None]
+    norms = np.sqrt(gram.diagonal())
+    b_norms = (np.abs(pulls) / np.where(norms > 0, norms, np.inf)[:, None]).max(axis=0, initial=0)  # a lower bound
+    units = _Units(scale, norms, b_norms, lower, upper, start)
+    pulls, box, solver = pulls * units.unit, units.box, GramSolver()
+    solver.steps_left = steps
+
+    def minimise(unsolved: Mask) -> Floats:
+        for attempt in range(_GRAM_ROUNDS + 1):
+            pull = pulls - gram @ box.x
+            violation = box.violations(pull, norms[:, None]).max(axis=0, initial=0)
+            if attempt:
+                unsolved = violation > tol * units.size
+            if attempt == _GRAM_ROUNDS or not (unsolved.any() and len(gram)):
+                break
+            threshold = entry_threshold(tol / 1000, units.size, box.x)
+            _improve(solver, gram, len(gram), box, pull, threshold, unsolved, not attempt)
+        return violation
+
+    violation = minimise(np.ones(k, dtype=bool))
+    if (stranded := box.stranded()).any() and solver.steps_left > 0:
+        box.x[stranded] = box.nearer_bound()[stranded]
+        violation = minimise(stranded.any(axis=0))
+    return units.solution(np.full(k, np.nan), violation)

@@ -1,0 +1,361 @@
+import _thread
+import itertools
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sparsekit as sk
+from sparsekit._least_squares import bvls_gram, nnls_gram
+
+seeds = st.integers(0, 2**32)
+kinds = st.sampled_from(["plain", "positive", "low rank", "repeated", "integer", "scaled", "exact fit"])
+
+
+class Plain(sk.matrix.Matrix):
+    def __init__(self, array):
+        self.array, self.shape, self.passes, self.fetched = array, array.shape, 0, 0
+
+    def rmatmul(self, V):
+        self.passes += 1
+        return self.array.T @ V
+
+    def columns(self, indices):
+        self.fetched += len(indices)
+        return self.array[:, indices]
+
+
+class Hinges(sk.matrix.Matrix):
+    """Column j is max(t - t[j], 0)."""
+
+    def __init__(self, t):
+        self.t, self.shape = t, (len(t), len(t))
+
+    def rmatmul(self, V):
+        later = np.cumsum(V[:0:-1], axis=0)[::-1] * np.diff(self.t)[:, None]
+        return np.vstack([np.cumsum(later[::-1], axis=0)[::-1], np.zeros(V.shape[1])])
+
+    def columns(self, indices):
+        return np.maximum(self.t - self.t[indices, None], 0).T
+
+
+def sparse_plain(A):
+    return Plain(sp.csc_array(A))
+
+
+storages = st.sampled_from([np.asarray, np.asfortranarray, sp.csr_array, Plain, sparse_plain])
+
+
+def problem(seed, n, p, kind):
+    rng = np.random.default_rng(seed)
+    A, b = rng.standard_normal((n, p)), rng.standard_normal(n)
+    if kind == "positive":
+        A, b = rng.random((n, p)) * (rng.random((n, p)) < 0.3), b + 1
+    elif kind == "low rank":
+        rank = min(n, p) // 2 + 1
+        A = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, p))
+    elif kind == "repeated":
+        A = A[:, rng.integers(p // 2 + 1, size=p) % p] * rng.choice([-1, 0, 1, 1, 2], p)
+    elif kind == "integer":
+        A, b = rng.integers(-1, 2, (n, p)).astype(float), rng.integers(-2, 3, n).astype(float)
+    elif kind == "scaled":
+        A, b = A * 10.0 ** rng.integers(-9, 10, p), b * 10.0 ** rng.integers(-9, 10)
+    elif kind == "exact fit":
+        b = A @ (rng.random(p) * (rng.random(p) < 0.3))
+    return A, b
+
+
+def column_norms(A):
+    norms = np.linalg.norm(A, axis=0)
+    return np.where(norms > 0, norms, 1)
+
+
+def random_bounds(seed, A, b):
+    rng, p = np.random.default_rng(seed + 1), A.shape[1]
+    pairs = np.array([(0, np.inf), (-np.inf, 0.1), (-0.2, 0.3), (0.1, 0.5), (0.2, 0.2), (-np.inf, np.inf), (-1, 0)])
+    return pairs[rng.integers(len(pairs), size=p)].T * (np.linalg.norm(b) or 1) / column_norms(A)
+
+
+def violation(A, b, x, lower=0, upper=np.inf):
+    assert ((lower <= x) & (x <= upper)).all()
+    norms = np.sqrt((A * A).sum(axis=0))
+    size = max(np.linalg.norm(b), np.linalg.norm(np.clip(0, lower, upper) * norms)) or 1
+    pull = A.T @ (b - A @ x) / np.where(norms > 0, norms, 1) / size
+    return np.maximum(pull * (x < upper), -pull * (x > lower)).max()
+
+
+def rank(A):
+    return np.linalg.matrix_rank(A / column_norms(A))
+
+
+def brute_force(A, b, lower, upper):
+    """The least residual norm over every choice of lower, upper or free."""
+    norms, best = column_norms(A), np.inf
+    for states in itertools.product(range(3), repeat=A.shape[1]):
+        x, free = np.choose(states, [lower, upper, np.zeros_like(lower)]), np.equal(states, 2)
+        if np.isfinite(x).all():
+            x[free] = np.linalg.lstsq((A / norms)[:, free], b - A @ x, rcond=1e-12)[0] / norms[free]
+            best = min(best, np.linalg.norm(A @ np.clip(x, lower, upper) - b))
+    return best
+
+
+@given(seeds, st.integers(1, 120), st.integers(1, 200), kinds, storages)
+def test_nnls_is_optimal_and_no_worse_than_scipy(seed, n, p, kind, storage):
+    A, b = problem(seed, n, p, kind)
+    fit = sk.nnls(storage(A), b)
+    assert fit.converged
+    assert violation(A, b, fit.x) <= fit.kkt + 1e-11
+    assert np.count_nonzero(fit.x) <= rank(A)
+    assert fit.rnorm == pytest.approx(np.linalg.norm(A @ fit.x - b), abs=1e-11 * np.linalg.norm(b))
+    theirs = scipy.optimize.nnls(A / column_norms(A), b, maxiter=100 * p)[0]
+    if theirs.max() < 1e6 * np.linalg.norm(b):  # SciPy can cancel dependent columns to fit their rounding errors
+        assert fit.rnorm <= np.linalg.norm(A / column_norms(A) @ theirs - b) + 1e-10 * np.linalg.norm(b)
+
+
+@given(seeds, st.integers(1, 6), st.integers(1, 4), kinds)
+def test_bvls_matches_brute_force(seed, n, p, kind):
+    A, b = problem(seed, n, p, kind)
+    lower, upper = random_bounds(seed, A, b)
+    fit = sk.bvls(A, b, lower, upper)
+    assert fit.rnorm == pytest.approx(brute_force(A, b, lower, upper), abs=1e-10 * (np.linalg.norm(b) or 1))
+
+
+@given(seeds, st.integers(1, 120), st.integers(1, 200), kinds, storages, st.booleans())
+def test_bvls_is_optimal_and_basic_from_any_start(seed, n, p, kind, storage, warm):
+    A, b = problem(seed, n, p, kind)
+    lower, upper = random_bounds(seed, A, b)
+    start = np.random.default_rng(seed).standard_normal(p) * np.linalg.norm(b) / column_norms(A) if warm else None
+    x = sk.bvls(storage(A), b, lower, upper, warm_start=start).x
+    assert violation(A, b, x, lower, upper) <= 1e-9
+    unbounded_at_zero = np.isinf(lower) & np.isinf(upper) & (x == 0)
+    assert np.count_nonzero((lower < x) & (x < upper) & ~unbounded_at_zero) <= rank(A)
+
+
+@given(seeds, st.integers(1, 80), st.integers(1, 100), kinds)
+def test_gram_form_fits_as_well(seed, n, p, kind):
+    A, b = problem(seed, n, p, kind)
+    lower, upper = random_bounds(seed, A, b)
+    fit = bvls_gram(A.T @ A, A.T @ b, lower, upper, btb=b @ b)
+    assert violation(A, b, fit.x, lower, upper) <= 1e-9
+    assert fit.rnorm == pytest.approx(np.linalg.norm(A @ fit.x - b), abs=1e-4 * (np.linalg.norm(b) or 1))
+
+
+@given(seeds, st.integers(1, 60), st.integers(1, 150), kinds, storages)
+def test_many_right_hand_sides_match_single_ones(seed, n, p, kind, storage):
+    A, b = problem(seed, n, p, kind)
+    B = np.column_stack([b, -1e6 * b, 0 * b, np.roll(b, 1)])
+    fit = sk.nnls(storage(A), B)
+    assert fit.x.shape == (p, 4)
+    for x, rnorm, column in zip(fit.x.T, fit.rnorm, B.T, strict=True):
+        assert violation(A, column, x) <= 1e-9
+        assert rnorm == pytest.approx(sk.nnls(A, column).rnorm, abs=1e-10 * np.linalg.norm(column))
+
+
+@given(seeds, st.integers(1, 80), st.integers(1, 150), kinds, storages, st.booleans(), st.sampled_from([0.1, 1, 30]))
+def test_simplex_closes_its_duality_gap(seed, n, p, kind, storage, exact, total):
+    A, b = problem(seed, n, p, kind)
+    x = sk.simplex_lstsq(storage(A), b, total=total, exact=exact).x
+    assert x.min() >= 0
+    assert x.sum() == pytest.approx(total, rel=1e-14) or (not exact and x.sum() < total)
+    assert np.count_nonzero(x) <= rank(A) + 1
+    pull, norms = A.T @ (b - A @ x), np.linalg.norm(A, axis=0)
+    size = max(np.linalg.norm(b), norms @ x)
+    assert (total * pull - pull @ x <= 1e-9 * size * (total * norms + norms @ x) + 1e-300).all()
+    assert exact or pull @ x >= -1e-9 * size**2
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("density", [0.03, 1])
+def test_weighted_simplex_agrees_with_cvxpy(rng, exact, density):
+    A, b, w = sp.random(300, 40, density, random_state=0).tocsc(), rng.random(300) - 0.3, rng.random(300)
+    z = cp.Variable(40, nonneg=True)
+    cp.Problem(cp.Minimize(w @ cp.square(A @ z - b)), [cp.sum(z) == 2 if exact else cp.sum(z) <= 2]).solve(cp.CLARABEL)
+    np.testing.assert_allclose(sk.simplex_lstsq(A, b, total=2, exact=exact, weights=w).x, z.value, atol=1e-4)
+
+
+def test_simplex_ignores_a_common_level(rng):
+    A, b = rng.standard_normal((50, 200)), rng.standard_normal(50)
+    np.testing.assert_allclose(sk.simplex_lstsq(A + 1e6, b + 1e6).x, sk.simplex_lstsq(A, b).x, atol=1e-8)
+
+
+def test_simplex_edges():
+    assert not sk.simplex_lstsq(np.eye(2), [1, 2], total=0).x.any()
+    assert sk.simplex_lstsq(np.zeros((0, 3)), []).x.sum() == 1
+    assert sk.simplex_lstsq(np.zeros((2, 3)), [0, 0]).x.sum() == 1
+    np.testing.assert_allclose(sk.simplex_lstsq(np.eye(2), [[1, 0.5], [0, 0.7]]).x, [[1, 0.4], [0, 0.6]])
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_array, Plain])
+@pytest.mark.parametrize("extreme", [8, 200])
+def test_units_do_not_matter(rng, storage, extreme):
+    A, b = rng.standard_normal((150, 70)), rng.standard_normal(150)
+    x = sk.nnls(A, b).x
+    for sign in (-1, 1):
+        units, b_unit = 10.0 ** (sign * rng.integers(extreme, size=70)), 10.0 ** (sign * extreme)
+        np.testing.assert_allclose(sk.nnls(storage(A * units), b * b_unit).x * units / b_unit, x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_array, Plain])
+def test_integer_weights_repeat_rows(rng, storage):
+    A, b, w = rng.standard_normal((150, 70)), rng.standard_normal(150), rng.integers(4, size=150)
+    x, rnorm = sk.nnls(storage(A), b, weights=w)
+    expected = scipy.optimize.nnls(A.repeat(w, axis=0), b.repeat(w))
+    np.testing.assert_allclose(x, expected[0], atol=1e-12)
+    assert rnorm == pytest.approx(expected[1])
+
+
+@pytest.mark.parametrize("shape", [(30, 10), (300, 100)])
+def test_exact_fit_has_exact_zeros(rng, shape):
+    A, truth = rng.standard_normal(shape), rng.random(shape[1]) * (rng.random(shape[1]) < 0.4)
+    np.testing.assert_allclose(sk.nnls(A, A @ truth).x, truth, rtol=1e-10)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-9, 1e-3])
+@pytest.mark.parametrize("kernel", ["decay", "powers", "bumps"])
+def test_ill_conditioned_fits_are_as_good_as_scipys(rng, kernel, noise):
+    t, s = np.linspace(0, 1, 200)[:, None], np.linspace(0, 1, 150)
+    A = {"decay": np.exp(-t * 100**s), "powers": t ** (40 * s), "bumps": np.exp(-200 * (t - s) ** 2)}[kernel]
+    b = A @ rng.random(150) + noise * rng.standard_normal(200)
+    theirs = scipy.optimize.nnls(A, b, maxiter=10**5)[0]
+    assert sk.nnls(A, b).rnorm <= np.linalg.norm(A @ theirs - b) * (1 + 1e-6) + 1e-13 * np.linalg.norm(b)
+
+
+def test_hinges_match_scipy(rng):
+    t = np.sort(rng.random(1500))
+    b = t**2 + 1e-3 * rng.standard_normal(1500)
+    expected = scipy.optimize.nnls(Hinges(t).toarray(), b, maxiter=10**5)[1]
+    assert sk.nnls(Hinges(t), b).rnorm == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_python_matrix_is_asked_for_little(rng):
+    A = Plain(rng.random((100, 20000)))
+    sk.nnls(A, rng.standard_normal(100) + 0.5)
+    assert A.passes <= 15
+    assert A.fetched <= 600
+
+
+@pytest.mark.parametrize("banded", [False, True])
+def test_sparse_problems_with_large_supports(rng, banded):
+    n, p = 6000, 3000
+    rows = (2 * np.arange(p)[:, None] + rng.integers(12 if banded else n, size=(p, 6))) % (n + 12 * banded)
+    A = sp.csc_array((rng.random(6 * p), (rows.ravel(), np.arange(p).repeat(6))), shape=(n + 12, p))
+    b = A @ rng.standard_normal(p) + rng.standard_normal(n + 12)
+    x = sk.bvls(A, b, -0.5, 2).x
+    assert violation(A, b, x, -0.5, 2) <= 1e-9
+    assert np.count_nonzero((x > -0.5) & (x < 2)) > 1000
+
+
+def test_small_example():
+    x, rnorm = sk.nnls([[1, 0], [1, 1]], [2, 1])
+    assert x.tolist() == [pytest.approx(1.5), 0]
+    assert rnorm == pytest.approx(np.sqrt(0.5))
+    fit = nnls_gram([[2, 1], [1, 1]], [3, 1])
+    assert fit.x.tolist() == [pytest.approx(1.5), 0]
+    assert np.isnan(fit.rnorm)
+
+
+def test_float32_with_large_columns(rng):
+    A = (rng.random((200, 60)) * np.logspace(5, 9, 60)).astype(np.float32)
+    b = (1e7 * rng.random(200)).astype(np.float32)
+    assert violation(A.astype(float), b.astype(float), sk.nnls(A, b).x) <= 1e-12
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda A: A.astype(">f8"), lambda A: A.repeat(2, 1)[:, ::2], sp.coo_matrix, np.int8]
+)
+def test_other_dtypes_and_layouts(rng, convert):
+    A, b = rng.integers(2, size=(40, 20)).astype(float), rng.integers(9, size=40)
+    np.testing.assert_allclose(sk.nnls(convert(A), b).x, scipy.optimize.nnls(A, b)[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_array, Plain])
+def test_empty_input(storage):
+    assert sk.nnls(storage(np.zeros((0, 3))), []).x.tolist() == [0, 0, 0]
+    assert sk.bvls(storage(np.zeros((0, 2))), [], 1, 2).x.tolist() == [1, 1]
+    x, rnorm = sk.nnls(storage(np.zeros((2, 0))), [3, 4])
+    assert (x.shape, rnorm) == ((0,), 5)
+    assert sk.nnls(storage(np.eye(2)), np.zeros((2, 0))).x.shape == (2, 0)
+    assert nnls_gram(np.zeros((0, 0)), []).x.shape == (0,)
+
+
+@pytest.mark.parametrize("bound", [np.inf, 1e300, 1e12])
+def test_distant_bounds_cost_no_accuracy(rng, bound):
+    A, b = rng.standard_normal((80, 300)), rng.standard_normal(80)
+    assert sk.bvls(A, b, -bound, bound).rnorm < 1e-11
+
+
+def test_bounds_for_each_right_hand_side():
+    np.testing.assert_array_equal(sk.bvls(np.eye(2), np.full((2, 2), 9), 0, [[1, 2], [3, 4]]).x, [[1, 2], [3, 4]])
+
+
+def test_inputs_are_unchanged_and_a_warm_refit_is_short(rng):
+    A, b, w = rng.random((200, 300)), rng.standard_normal(200) + 1, rng.random(200)
+    lower, upper = np.zeros(300), np.ones(300)
+    for array in (A, b, w, lower, upper):
+        array.flags.writeable = False
+    fit = sk.bvls(A, b, lower, upper, weights=w)
+    np.testing.assert_allclose(sk.bvls(A, b, lower, upper, weights=w, warm_start=fit, max_iter=3).x, fit.x, atol=1e-12)
+    np.testing.assert_allclose(sk.nnls(A, b, weights=w, warm_start=np.full(300, 1e99)).x, fit.x, atol=1e-12)
+
+
+@pytest.mark.parametrize("solve", [sk.nnls, sk.simplex_lstsq, lambda A, b, **more: nnls_gram(A.T @ A, A.T @ b, **more)])
+def test_the_iteration_cap_warns(rng, solve):
+    with pytest.warns(sk.ConvergenceWarning, match="KKT violation of") as caught:
+        fit = solve(rng.random((200, 300)), rng.random(200), max_iter=1)
+    assert caught[0].filename == __file__
+    assert not fit.converged
+    assert fit.kkt > 1e-9
+    assert fit.x.min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sk.bvls(np.eye(3), [1, 2, 3], [0, 2, 3], 1), r"lower\[1\] is 2.0 and upper\[1\] is 1.0"),
+        (lambda: sk.bvls(np.eye(2), [1, 2], [0, np.nan], 1), r"lower\[1\] is nan"),
+        (lambda: sk.bvls(np.eye(2), [1, 2], np.inf, np.inf), "lower must not be inf"),
+        (lambda: sk.bvls(np.eye(2), [1, 2], 0, [1, 2, 3]), "upper must be a number or have shape"),
+        (lambda: sk.nnls([[1, 0], [np.nan, 1]], [1, 2]), r"A\[1, 0\] is nan"),
+        (lambda: sk.nnls(sp.csr_array([[1, np.inf]]), [1]), r"A\[0, 1\] is inf"),
+        (lambda: sk.nnls(Plain(np.array([[1, np.inf]])), [1]), r"A\[0, 1\] is inf"),
+        (lambda: sk.nnls(np.eye(2), [1, np.inf]), r"b\[1\] is inf"),
+        (lambda: sk.nnls(np.eye(2), [1, 2, 3]), r"b must have shape \(2,\)"),
+        (lambda: sk.nnls(np.eye(2), [1, 2], weights=[1, -1]), r"weights\[1\] is -1"),
+        (lambda: sk.nnls(np.eye(2), [1, 2], warm_start=[1]), "warm_start must have shape"),
+        (lambda: sk.nnls(np.eye(2), [1, 2], tol=0), "tol must be"),
+        (lambda: sk.simplex_lstsq(np.eye(2), [1, 2], total=-1), "total must be"),
+        (lambda: sk.simplex_lstsq(np.zeros((2, 0)), [1, 2]), "A must have a column"),
+        (lambda: nnls_gram([[1, 2], [2, 1]], [1, 2]), "positive semidefinite"),
+        (lambda: nnls_gram([[1, 0], [0.5, 1]], [1, 2]), "gram must be symmetric"),
+        (lambda: nnls_gram([[1, 0], [0, 0]], [1, 2]), r"atb\[1\] is 2"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_threads_agree(rng):
+    A, B = rng.random((200, 400)), rng.random((6, 200))
+    with ThreadPoolExecutor(3) as pool:
+        for b, fit in zip(B, pool.map(lambda b: sk.nnls(A, b), B), strict=True):
+            np.testing.assert_allclose(fit.x, sk.nnls(A, b).x, atol=1e-12)
+
+
+def test_ctrl_c_stops_a_long_solve(rng):
+    A, B = rng.random((600, 600)) + np.eye(600), rng.random((600, 600))
+    gram, pulls = A.T @ A, np.tile(A.T @ A @ B, 4)
+    timer = threading.Timer(0.4, _thread.interrupt_main)
+    started = time.monotonic()
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        nnls_gram(gram, pulls)
+    assert time.monotonic() - started < 3
+    assert sk.nnls(A, B[0]).converged
