@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _threads
 from ._errors import ConvergenceWarning
-from ._polyhedral._bounded import Solution, solve_bounded, solve_gram
+from ._polyhedral._bounded import Solution, solve_bounded, solve_gram, solve_small
 from ._polyhedral._design import Design, column_norms, lengths, unit_scale
 from ._polyhedral._simplex import Simplex
 from ._types import Floats
@@ -223,8 +223,11 @@ def _bounded(
     B, shape = _right_hand_sides("b", b, n, p)
     bounds, row_weights, start = _bounds(lower, upper, shape), _checks.weights(weights, n), _start(warm_start, shape)
     tol, steps = _stopping(tol, max_iter, p)
-    design = Design(matrix, row_weights, *column_norms(matrix, row_weights))
-    return _fit(solve_bounded(design, design.weigh(B), *bounds, start, tol, steps), shape, tol, stacklevel=4)
+    solution = solve_small(matrix, B, *bounds, tol, steps) if weights is None and start is None else None
+    if solution is None:
+        design = Design(matrix, row_weights, *column_norms(matrix, row_weights))
+        solution = solve_bounded(design, design.weigh(B), *bounds, start, tol, steps)
+    return _fit(solution, shape, tol, stacklevel=4)
 
 
 def _bounded_gram(
@@ -277,6 +280,8 @@ def _right_hand_sides(name: str, values: Any, rows: int, p: int) -> tuple[Floats
 
 def _bounds(lower: Any, upper: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats]:
     """Both bounds, with one column or one for each right-hand side."""
+    if type(lower) is type(upper) is float and -np.inf < lower < upper:  # the usual case, for tiny problems' sake
+        return np.full((shape[0], 1), lower), np.full((shape[0], 1), upper)
     pair = []
     for name, values, empty in (("lower", lower, np.inf), ("upper", upper, -np.inf)):
         bound = _checks.floats(name, values, infinite=True)

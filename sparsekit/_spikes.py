@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._errors import import_extra
-from ._least_squares import nnls
-from ._types import Floats, Indices
+from ._least_squares import bvls
+from ._types import Floats, Indices, Mask
 
 _Kernel = Callable[[Floats], ArrayLike]
 _CHUNK_ENTRIES = 2**20
 _DENSE_ENTRIES = 2**20  # a design this small is kept dense
 _NEGLIGIBLE = 1e-16  # share of its peak under which a kernel is cut off
+_VISIBLE = 1e-3  # share of its peak that some reading must see, or a spike could be a giant fitted by its tail
+_ONSET = 1e-9  # rounding may put a grid point this many widths after the time that it should equal
 
 
 def _gaussian(z: Floats) -> Floats:
@@ -25,8 +27,7 @@ def _gaussian(z: Floats) -> Floats:
 
 
 def _exponential(z: Floats) -> Floats:
-    # A grid point that should equal a sample time may be just after it, by rounding.
-    return np.where(z >= -1e-9, np.exp(-np.abs(z)), 0.0)
+    return np.where(z >= -_ONSET, np.exp(-np.abs(z)), 0.0)
 
 
 _KERNELS = {"gaussian": _gaussian, "exponential": _exponential}
@@ -66,6 +67,7 @@ class Spikes:
     rnorm: float
     kkt: float
     converged: bool
+    _peak: float = field(repr=False)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the readings, the fit, and a stem for each spike, scaled to the height it adds. Returns the axes."""
@@ -78,8 +80,6 @@ class Spikes:
         ax.set(xlabel="t", ylabel="y")
         ax.legend()
         return ax
-
-    _peak: float = field(repr=False)
 
 
 def deconvolve_spikes(
@@ -96,7 +96,8 @@ def deconvolve_spikes(
     """Explain a signal as a sum of positive spikes, each blurred by the same kernel.
 
     Minimises ``sum_i w_i (y_i - sum_j c_j K((t_i - g_j) / width) / width)^2`` over ``c >= 0``, where the grid g is
-    evenly spaced from the first reading to the last.
+    evenly spaced from the first reading to the last. Grid points deep in a gap, where the kernel is under 0.1% of its
+    peak at every reading, get no spike.
 
     Parameters
     ----------
@@ -142,7 +143,12 @@ def deconvolve_spikes(
     design, peak = _design(times[order], grid, width, shape)
     used = order[present[order]]
     observed = design if present.all() else design[np.flatnonzero(present[order])]
-    fit = nnls(observed, readings[used], weights=row_weights[used], tol=tol, max_iter=max_iter)
+    allowed = _visible(observed, peak)
+    if shape is _exponential:
+        # Between two readings all grid points have the same shape, and the last needs the least amplitude.
+        allowed &= np.diff(np.searchsorted(distinct, grid - _ONSET * width), append=-1) != 0
+    upper = np.where(allowed, np.inf, 0)
+    fit = bvls(observed, readings[used], 0, upper, weights=row_weights[used], tol=tol, max_iter=max_iter)
     fitted = np.empty(len(times))
     fitted[order] = design @ fit.x
     locations, amplitudes = _merge_neighbours(grid, fit.x)
@@ -195,12 +201,14 @@ def _design(times: Floats, grid: Floats, width: float, kernel: _Kernel) -> tuple
         entries = slice(starts[start], starts[start] + counts[part].sum())
         rows[entries] = np.arange(entries.start, entries.stop) + np.repeat((first - starts[:-1])[part], counts[part])
         data[entries] = _evaluate(kernel, (times[rows[entries]] - np.repeat(grid[part], counts[part])) / width)
-    # A grid point that no sample sees above the cut-off must not be fitted from the tail of its kernel.
-    data[np.abs(data) <= _NEGLIGIBLE * peak] = 0
     data /= width
     design = sp.csc_array((data, rows, starts.astype(index_type)), shape=(len(times), len(grid)))
     dense = len(times) * len(grid) <= max(_DENSE_ENTRIES, 2 * len(data))
     return design.toarray(order="F") if dense else design, peak / width
+
+
+def _visible(design: Any, peak: float) -> Mask:
+    return np.ravel((abs(design) > _VISIBLE * peak).sum(axis=0)) > 0
 
 
 def _merge_neighbours(grid: Floats, coef: Floats) -> tuple[Floats, Floats]:

@@ -48,10 +48,17 @@ def test_order_does_not_matter_and_missing_readings_are_counted(t, rng):
         np.testing.assert_allclose(spikes.fitted, y[order], atol=1e-3)
 
 
-def test_a_gap_in_the_readings_grows_no_giant_spike(rng):
+def test_a_gap_in_the_readings_grows_no_giant_spike():
     t = np.concatenate([np.arange(100.0), np.arange(160.0, 260)])
-    spikes = sk.deconvolve_spikes(t, 1 + 0.3 * rng.standard_normal(200))
-    assert spikes.amplitudes.max() < 1e3
+    spikes = sk.deconvolve_spikes(t, 1 + np.isin(t, [99, 160]))
+    assert spikes.amplitudes.max() < 1e4
+    assert not ((spikes.locations > 107) & (spikes.locations < 152)).any()
+
+
+def test_an_exponential_spike_sits_at_the_reading_that_first_sees_it():
+    t = np.arange(101.0)
+    spikes = sk.deconvolve_spikes(t, 5 * expon.pdf(t, 30, 3), n_grid=1001, width=3, kernel="exponential")
+    np.testing.assert_allclose([spikes.locations, spikes.amplitudes], [[30], [5]])
 
 
 @pytest.mark.parametrize("baseline", [0, 1])

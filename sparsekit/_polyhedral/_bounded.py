@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats, Mask
-from ..matrix import Sparse
-from ._box import REACH, Box, entry_threshold
+from ..matrix import Dense, Matrix, Sparse
+from ._box import REACH, Box, entry_threshold, is_optimal
 from ._design import Design, lengths, unit_scale
 from ._gram import GramSolver
+from ._pinball import Pinball
 from ._sweeps import is_banded, solve_by_sweeps
 from ._working_set import Report, WorkingSet
 
 _MAX_SPARSE_FREE = 700  # free variables beyond which sweeps beat one dense factor
 _MAX_FALLBACK_FREE = 6000  # and up to which that factor is still tried if they fail
-_SWEEP_STEPS = 20000
+_SMALL_WORK = 5e6  # n p min(n, p)
 _MAX_SHARED_COLUMNS = 2000
 _MAX_START = 1e8  # a start whose terms are this many times larger than b has no digits to offer
 _GRAM_ROUNDS = 8
@@ -60,6 +61,18 @@ class _Units:
         with np.errstate(over="ignore"):
             x = np.clip(np.ldexp(self.box.x, -self._exponents), self._lower, self._upper)
         return Solution(x, rnorm / self.unit, np.where(np.isfinite(x).all(axis=0), violation / self.size, np.inf))
+
+
+def solve_small(A: Matrix, B: Floats, lower: Floats, upper: Floats, tol: float, steps: int) -> Solution | None:
+    """One compiled call for a small array, where any setup would cost more than the solve. None if that fails."""
+    n, p = A.shape
+    if type(A) is not Dense or B.shape[1] != 1 or not 0 < n * p * min(n, p) <= _SMALL_WORK:
+        return None
+    solver, x = Pinball(), np.empty((p, 1))
+    solver.steps_left = min(steps, 100 + 30 * p)
+    array = np.asfortranarray(A._array, dtype=np.float64)
+    kkt = solver.certified(array, B[:, 0], lower[:, 0], upper[:, 0], x[:, 0], tol * 1e-4, REACH)
+    return Solution(x, np.array([solver.residual_norm]), np.array([kkt])) if kkt <= tol else None
 
 
 def solve_bounded(
@@ -112,13 +125,12 @@ class _Solver:
             if not report.outgrown:
                 return report
             steps = report.steps_left
-        allowed = min(steps, _SWEEP_STEPS) if min(self._design.shape) <= _MAX_FALLBACK_FREE else steps
-        report = solve_by_sweeps(self._scaled_csc, self._design.norms, b, box, self._tol, allowed)
-        report.steps_left = steps = steps - allowed + report.steps_left
+        design = self._design
+        report = solve_by_sweeps(self._scaled_csc, design.norms, b, box, self._tol, steps, _MAX_FALLBACK_FREE)
         # Sweeps do not see dependence between windows, which is suspect once the fit is exact.
         unfinished = report.violation > self._tol or (not self.banded and report.rnorm < np.sqrt(self._tol))
-        if unfinished and steps > 0 and min(np.count_nonzero(box.inside()), len(b)) <= _MAX_FALLBACK_FREE:
-            return self._working_set.solve(b, box, steps)
+        if unfinished and report.steps_left > 0 and min(np.count_nonzero(box.inside()), len(b)) <= _MAX_FALLBACK_FREE:
+            return self._working_set.solve(b, box, report.steps_left)
         return report
 
     def solve_together(self, B: Floats, box: Box) -> tuple[Floats, Floats, Mask]:
@@ -133,7 +145,7 @@ class _Solver:
             rnorm, pull = np.linalg.norm(residuals, axis=0), columns.correlate(residuals)
             violation = box.violations(pull, self._design.norms[:, None]).max(axis=0)
             if attempt:
-                unsolved = ~(violation <= self._tol * np.minimum(rnorm, 1)) & ~(rnorm <= min(self._tol, 2e-15))
+                unsolved = ~is_optimal(violation, self._tol, rnorm, box.x)
             if attempt == 2 or not unsolved.any():
                 break
             _improve(

@@ -26,8 +26,8 @@ class Box:
 
     def violations(self, pull: Floats, norms: Floats) -> Floats:
         """How far each ``pull = A'(b - Ax)`` is from optimal, for a column of unit norm."""
-        blocked = np.where(pull > 0, self.x >= self.upper, self.x <= self.lower) | (norms == 0)
-        return np.abs(pull) / np.where(blocked, np.inf, norms)
+        excess = np.maximum(pull * (self.x < self.upper), -pull * (self.x > self.lower))
+        return excess / np.where(norms > 0, norms, np.inf)
 
     def nearer_bound(self) -> Floats:
         return np.where(np.abs(self.lower) <= np.abs(self.upper), self.lower, self.upper)
@@ -37,6 +37,16 @@ class Box:
         return (self.x == 0) & self.inside() & (np.abs(self.nearer_bound()) <= REACH)
 
 
+def rounding(x: Floats) -> Floats:
+    """The typical rounding error of a residual, and so of a pull."""
+    return EPS * np.sqrt(1 + np.einsum("i...,i...->...", x, x))
+
+
+def is_optimal(violation: Floats | float, tol: float, rnorm: Floats | float, x: Floats) -> Mask:
+    """Whether the violation is under ``tol`` relative to the residual, or nothing is left of the residual."""
+    return (violation <= tol * np.minimum(rnorm, 1)) | ((violation <= tol) & (rnorm <= 16 * rounding(x)))
+
+
 def entry_threshold(tol: float, rnorm: Floats | float, x: Floats) -> Floats:
     """The violation worth removing: ``tol`` relative to the residual, but no less than rounding causes."""
-    return np.maximum(tol * np.minimum(rnorm, 1) / 2, EPS * np.sqrt(1 + np.einsum("i...,i...->...", x, x)))
+    return np.maximum(tol * np.minimum(rnorm, 1) / 2, rounding(x))

@@ -4,6 +4,7 @@ Overlapping windows of columns are solved exactly in turn. In a banded design a 
 the overlap, so a few sweeps suffice. In any other, conjugate gradients on the free variables follow each sweep.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,51 +14,55 @@ from ._box import EPS, REACH, Box, entry_threshold
 from ._gram import GramSolver
 from ._working_set import Report
 
-WINDOW = 256
+_WINDOW = 256
 _MAX_WINDOW = 2048
 _MAX_GRADIENT_STEPS = 200
-_SLOW = 0.5  # a pair of sweeps should cut the violation by more than this
 _PATIENCE = 20
 
 
 def is_banded(A: Any) -> bool:
-    """Whether each column of a CSC array overlaps only columns within half a window of it."""
+    """Whether each column of a CSC array overlaps only columns within two windows of it."""
     filled = np.flatnonzero(np.diff(A.indptr))
     first, last = A.indices[A.indptr[filled]], A.indices[A.indptr[filled + 1] - 1]
-    apart = 2 * WINDOW
+    apart = 2 * _WINDOW
     earliest_after = np.minimum.accumulate(first[::-1])[::-1]
     return len(filled) > 2 * apart and bool((np.maximum.accumulate(last)[:-apart] < earliest_after[apart:]).all())
 
 
-def solve_by_sweeps(A: Any, norms: Floats, b: Floats, box: Box, tol: float, steps: int) -> Report:
-    """Improve ``box.x`` in place, for a CSC array A with columns, and a b, of norms near 1."""
+def solve_by_sweeps(A: Any, norms: Floats, b: Floats, box: Box, tol: float, steps: int, max_factor: int) -> Report:
+    """Improve ``box.x`` in place, for a CSC array A with columns, and a b, of norms near 1.
+
+    Gives up early if progress is slow and one dense factor, of order up to ``max_factor``, would be quicker.
+    """
     solver, banded = GramSolver(), is_banded(A)
-    window, history, stalls, sweep = WINDOW, [np.inf, np.inf], 0, 0
-    best_rnorm = np.inf
-    while True:
+    window, history, stalls, best_rnorm = _WINDOW, [np.inf] * 4, 0, np.inf
+    for sweep in itertools.count():
         residual = b - A @ box.x
         rnorm = float(np.linalg.norm(residual))
         violations = box.violations(A.T @ residual, norms)
         report = Report(rnorm, float(violations.max()), steps)
-        slow = report.violation > _SLOW * min(history[:-1])
+        threshold = entry_threshold(tol / 100, rnorm, box.x)
+        slow = report.violation > min(history[:-3]) / 4
         stalls = stalls + 1 if slow and rnorm > best_rnorm * (1 - 1e-6) - 8 * EPS else 0
-        if report.violation <= tol or steps <= 0 or stalls > _PATIENCE:
-            return report
+        done = report.violation <= (tol if slow else min(tol, 4 * threshold))
+        order = min(np.count_nonzero(box.inside()), len(b))
+        hopeless = slow and not banded and order <= max_factor and sweep > (order / 1000) ** 2
+        if done or hopeless or steps <= 0 or stalls > _PATIENCE:
+            break
         if slow and banded and sweep % 2 == 0:
             window = min(2 * window, _MAX_WINDOW)
         history.append(report.violation)
-        best_rnorm = min(best_rnorm, rnorm)
-        threshold = entry_threshold(tol / 8, rnorm, box.x)[None]
-        most = 0
+        best_rnorm, most = min(best_rnorm, rnorm), 0
         for start in range(-(sweep % 2) * window // 2, A.shape[1], window):
             part = slice(max(start, 0), start + window)
-            if violations[part].max() > tol / 2:
+            if violations[part].max() > min(tol, 4 * threshold):
                 solver.steps_left = steps
-                _solve_window(solver, A[:, part], residual, box, part, threshold, descend=sweep == 0 or not banded)
+                _solve_window(solver, A[:, part], residual, box, part, threshold[None], descend=not banded)
                 most = max(most, steps - solver.steps_left)
         if not banded:
             _refine_free(A, residual, box, tol)
-        steps, sweep = steps - most - 1, sweep + 1
+        steps -= most + 1
+    return report
 
 
 def _solve_window(

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Floats, Indices
-from ._box import EPS, REACH, Box, entry_threshold
+from ._box import EPS, REACH, Box, entry_threshold, is_optimal
 from ._columns import Columns
 from ._design import Design
 from ._gram import GramSolver
 from ._pinball import Pinball
 
-_MIN_BATCH = 48
-_SMALL_WORK = 2e5  # n p min(n, p) under which rounds cost more than they save
+_MIN_BATCH = 96
+_SMALL_WORK = 2e6  # n p min(n, p) under which rounds cost more than they save
 _SMALL_ENTRIES = 2**21  # n p under which the exact finish may as well see every column
 _MAX_VISITS = 3  # a column that has joined this often stays, so that rounds cannot cycle
 _PATIENCE = 2
@@ -59,8 +59,7 @@ class WorkingSet:
             improved = self._rnorm < best_rnorm - 8 * EPS or report.violation < best_violation / 2
             stalls = 0 if improved or pending.size else stalls + 1
             best_rnorm, best_violation = min(best_rnorm, self._rnorm), min(best_violation, report.violation)
-            optimal = report.violation <= self.tol * min(self._rnorm, 1) or self._rnorm <= 8 * EPS
-            optimal = optimal and report.violation <= self.tol and (solved or not loose.any())
+            optimal = is_optimal(report.violation, self.tol, self._rnorm, box.x) and (solved or not loose.any())
             if (optimal and not np.isinf(scores).any()) or self._steps <= 0 or (precise and stalls >= _PATIENCE):
                 if not self._drifted:
                     return report
@@ -99,7 +98,8 @@ class WorkingSet:
 
     def _batch(self, scores: Floats, pending: Indices, n_free: int) -> Indices:
         """The violators that join next."""
-        size = max(_MIN_BATCH, min(n_free, self.design.shape[0]))
+        n = self.design.shape[0]
+        size = max(_MIN_BATCH // 3, min(_MIN_BATCH, _SMALL_ENTRIES // n), min(n_free, n))
         if len(pending) <= size:
             return pending
         # Neighbouring columns of a grid are nearly equal, and the worst of each run stands for the rest.
