@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from . import _checks, _threads
 from ._errors import ConvergenceWarning
 from ._polyhedral._bounded import Solution, solve_bounded, solve_gram, solve_small
-from ._polyhedral._design import Design, column_norms, lengths, unit_scale
+from ._polyhedral._design import Design, column_norms, lengths
+from ._polyhedral._semidefinite import checked_gram
 from ._polyhedral._simplex import Simplex
 from ._types import Floats
 from .matrix._convert import as_matrix
@@ -101,7 +101,7 @@ def bvls(
     weights : array_like of shape (n,), optional
         The non-negative ``w``, used as given.
     tol : float
-        The largest ``kkt`` that counts as converged. The solver aims lower, at ``tol * rnorm / ||b||``.
+        The largest ``kkt`` that counts as converged. The solver aims far lower, and usually ends at rounding error.
     max_iter : int, optional
         The most sweeps and active-set steps for one right-hand side. The default is ``10000 + 50 p``.
     warm_start : array_like or LeastSquaresFit, optional
@@ -233,7 +233,7 @@ def _bounded(
 def _bounded_gram(
     gram: Any, atb: Any, lower: Any, upper: Any, btb: Any, tol: float, max_iter: int | None, warm_start: Any
 ) -> LeastSquaresFit:
-    gram = _gram_matrix(gram)
+    gram = checked_gram(gram)
     p = len(gram)
     pulls, shape = _right_hand_sides("atb", atb, p, p)
     unexplained = (gram.diagonal() == 0)[:, None] & (pulls != 0)
@@ -247,25 +247,6 @@ def _bounded_gram(
     if btb is not None:
         solution.rnorm = np.sqrt(np.maximum(btb + np.sum(solution.x * (gram @ solution.x - 2 * pulls), axis=0), 0))
     return _fit(solution, shape, tol, stacklevel=4)
-
-
-def _gram_matrix(values: Any) -> Floats:
-    if sp.issparse(values):
-        _checks.fits_in_memory("a dense gram", 32.0 * values.shape[0] ** 2, "pass the sparse A to nnls or bvls")
-        values = values.toarray()
-    given = _checks.real_array("gram", values)
-    gram = _checks.floats("gram", given, (None, None))
-    if gram.shape[0] != gram.shape[1]:
-        raise ValueError(f"gram must be square, but has shape {gram.shape}")
-    slack = 1e-4 if given.dtype.kind == "f" and given.itemsize < 8 else 1e-9
-    scale = unit_scale(np.sqrt(np.abs(gram.diagonal())))
-    unit = gram * scale * scale[:, None]
-    _checks.reject("gram", gram, np.abs(unit - unit.T) > slack, "be symmetric")
-    try:
-        np.linalg.cholesky(unit + slack * np.eye(len(gram)))
-    except np.linalg.LinAlgError:
-        raise ValueError("gram must be positive semidefinite, but has a negative eigenvalue") from None
-    return gram / 2 + gram.T / 2
 
 
 def _right_hand_sides(name: str, values: Any, rows: int, p: int) -> tuple[Floats, tuple[int, ...]]:

@@ -193,7 +193,7 @@ def _design(times: Floats, grid: Floats, width: float, kernel: _Kernel) -> tuple
     counts = np.searchsorted(times, grid + after * width, side="right") - first
     starts = np.concatenate([[0], np.cumsum(counts)])
     _checks.fits_in_memory("the design", 40.0 * starts[-1], "lower n_grid or width, or use a kernel with lighter tails")
-    index_type = np.int32 if max(starts[-1], len(times), len(grid)) < 2**31 else np.int64
+    index_type: Any = np.int32 if max(starts[-1], len(times), len(grid)) < 2**31 else np.int64
     data, rows = np.empty(starts[-1]), np.empty(starts[-1], dtype=index_type)
     step = max(1, _CHUNK_ENTRIES // max(counts.max(), 1))
     for start in range(0, len(grid), step):

@@ -252,6 +252,21 @@ def test_sparse_problems_with_large_supports(rng, banded):
     assert np.count_nonzero((x > -0.5) & (x < 2)) > 1000
 
 
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_array, Plain])
+def test_very_wide_problems_need_no_gram_matrix_of_all_columns(rng, storage):
+    A, b = rng.random((2, 300_000)), np.array([1.0, 2])
+    fit = sk.nnls(storage(A), b, weights=[1, 2])
+    assert fit.rnorm < 1e-14
+    assert np.count_nonzero(fit.x) == 2
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csc_array])
+def test_a_tall_ill_conditioned_fit_is_exact(rng, storage):
+    A = np.vander(np.linspace(0, 1, 20000), 13)
+    truth = 1 + rng.random(13)
+    np.testing.assert_allclose(sk.nnls(storage(A), A @ truth, weights=np.full(20000, 2)).x, truth, atol=1e-4)
+
+
 def test_small_example():
     x, rnorm = sk.nnls([[1, 0], [1, 1]], [2, 1])
     assert x.tolist() == [pytest.approx(1.5), 0]
@@ -333,6 +348,7 @@ def test_the_iteration_cap_warns(rng, solve):
         (lambda: sk.simplex_lstsq(np.eye(2), [1, 2], total=-1), "total must be"),
         (lambda: sk.simplex_lstsq(np.zeros((2, 0)), [1, 2]), "A must have a column"),
         (lambda: nnls_gram([[1, 2], [2, 1]], [1, 2]), "positive semidefinite"),
+        (lambda: nnls_gram(np.eye(300) - 1 / 290, np.ones(300)), "positive semidefinite"),
         (lambda: nnls_gram([[1, 0], [0.5, 1]], [1, 2]), "gram must be symmetric"),
         (lambda: nnls_gram([[1, 0], [0, 0]], [1, 2]), r"atb\[1\] is 2"),
     ],

@@ -61,16 +61,16 @@ def test_an_exponential_spike_sits_at_the_reading_that_first_sees_it():
     np.testing.assert_allclose([spikes.locations, spikes.amplitudes], [[30], [5]])
 
 
-@pytest.mark.parametrize("baseline", [0, 1])
-def test_a_long_signal_is_optimal(rng, baseline):
+@pytest.mark.parametrize(("baseline", "width"), [(0, 2), (1, 2), (0, 8)])
+def test_a_long_signal_is_optimal(rng, baseline, width):
     n = 3000
     t, grid = np.arange(float(n)), np.linspace(0, n - 1, 3 * n)
     y = np.convolve(rng.exponential(size=n) * (rng.random(n) < 0.05), norm.pdf(np.arange(-20, 21), 0, 2), "same")
     y += baseline + 0.02 * rng.standard_normal(n)
-    spikes = sk.deconvolve_spikes(t, y, n_grid=3 * n)
-    rows, columns = np.broadcast_arrays(grid.astype(int)[:, None] + np.arange(-25, 26), np.arange(3 * n)[:, None])
+    spikes = sk.deconvolve_spikes(t, y, n_grid=3 * n, width=width)
+    rows, columns = np.broadcast_arrays(grid.astype(int)[:, None] + np.arange(-80, 81), np.arange(3 * n)[:, None])
     rows, columns = (part[(rows >= 0) & (rows < n)] for part in (rows, columns))
-    A = sp.csc_array((norm.pdf(t[rows], grid[columns], 2), (rows, columns)))
+    A = sp.csc_array((norm.pdf(t[rows], grid[columns], width), (rows, columns)))
     pull = A.T @ (y - A @ spikes.coef) / np.sqrt((A * A).sum(axis=0)) / np.linalg.norm(y)
     assert np.where(spikes.coef > 0, np.abs(pull), pull).max() <= 1e-9
 

@@ -12,12 +12,13 @@ from ._box import REACH, Box, entry_threshold, is_optimal
 from ._design import Design, lengths, unit_scale
 from ._gram import GramSolver
 from ._pinball import Pinball
-from ._sweeps import is_banded, solve_by_sweeps
+from ._sweeps import bandwidth, rank_bound, solve_by_sweeps
 from ._working_set import Report, WorkingSet
 
 _MAX_SPARSE_FREE = 700  # free variables beyond which sweeps beat one dense factor
 _MAX_FALLBACK_FREE = 6000  # and up to which that factor is still tried if they fail
 _SMALL_WORK = 5e6  # n p min(n, p)
+_MAX_NARROW_BAND = 256  # a wider band leaves so few variables free that the working set is tried first
 _MAX_SHARED_COLUMNS = 2000
 _MAX_START = 1e8  # a start whose terms are this many times larger than b has no digits to offer
 _GRAM_ROUNDS = 8
@@ -40,7 +41,7 @@ class _Units:
     ) -> None:
         self._lower, self._upper, self._scale = lower, upper, scale[:, None]
         anchor = np.clip(0, lower, upper)
-        size = np.maximum(b_norms, lengths(anchor / self._scale * norms[:, None]))
+        size = np.maximum(b_norms, lengths(anchor / self._scale * norms[:, None])) if anchor.any() else b_norms
         self.unit = unit_scale(size)
         self.size = np.where(size > 0, size * self.unit, 1)
         with np.errstate(over="ignore"):
@@ -88,8 +89,8 @@ def solve_bounded(
         unsolved = np.ones(k, dtype=bool)
         if k > 1 and p <= min(_MAX_SHARED_COLUMNS, 32 * k) and not solver.banded:
             rnorm, violation, unsolved = solver.solve_together(B, box)
-        for column in np.flatnonzero(unsolved):
-            report = solver.solve(np.ascontiguousarray(B[:, column]), box.column(column))
+        for column in np.flatnonzero(unsolved).tolist():
+            report = solver.solve(np.ascontiguousarray(B[:, column]), box[:, column])
             rnorm[column], violation[column] = report.rnorm, report.violation
     return units.solution(rnorm, violation)
 
@@ -99,7 +100,7 @@ class _Solver:
         self._design, self._tol, self._steps = design, tol, steps
         self._working_set = WorkingSet(design, tol)
         self._csc = design.matrix._csc if isinstance(design.matrix, Sparse) and design.shift is None else None
-        self.banded = self._csc is not None and is_banded(self._csc)
+        self.banded = self._csc is not None and 0 < bandwidth(self._csc) <= _MAX_NARROW_BAND
 
     @cached_property
     def _scaled_csc(self) -> Any:
@@ -129,7 +130,7 @@ class _Solver:
         report = solve_by_sweeps(self._scaled_csc, design.norms, b, box, self._tol, steps, _MAX_FALLBACK_FREE)
         # Sweeps do not see dependence between windows, which is suspect once the fit is exact.
         unfinished = report.violation > self._tol or (not self.banded and report.rnorm < np.sqrt(self._tol))
-        if unfinished and report.steps_left > 0 and min(np.count_nonzero(box.inside()), len(b)) <= _MAX_FALLBACK_FREE:
+        if unfinished and report.steps_left > 0 and rank_bound(box, len(b)) <= _MAX_FALLBACK_FREE:
             return self._working_set.solve(b, box, report.steps_left)
         return report
 
@@ -143,13 +144,13 @@ class _Solver:
         for attempt in range(3):
             residuals = B - columns.combine(box.x)
             rnorm, pull = np.linalg.norm(residuals, axis=0), columns.correlate(residuals)
-            violation = box.violations(pull, self._design.norms[:, None]).max(axis=0)
+            violation = box.violations(pull, self._design.norms).max(axis=0, initial=0)
             if attempt:
                 unsolved = ~is_optimal(violation, self._tol, rnorm, box.x)
             if attempt == 2 or not unsolved.any():
                 break
             _improve(
-                solver, columns.gram, n, box, pull, entry_threshold(self._tol, rnorm, box.x), unsolved, not attempt
+                solver, columns.gram(), n, box, pull, entry_threshold(self._tol, rnorm, box.x), unsolved, not attempt
             )
         return rnorm, violation, unsolved | box.stranded().any(axis=0)
 
@@ -177,17 +178,17 @@ def solve_gram(
     def minimise(unsolved: Mask) -> Floats:
         for attempt in range(_GRAM_ROUNDS + 1):
             pull = pulls - gram @ box.x
-            violation = box.violations(pull, norms[:, None]).max(axis=0, initial=0)
+            violation = box.violations(pull, norms).max(axis=0, initial=0)
             if attempt:
                 unsolved = violation > tol * units.size
             if attempt == _GRAM_ROUNDS or not (unsolved.any() and len(gram)):
                 break
-            threshold = entry_threshold(tol / 1000, units.size, box.x)
+            threshold = entry_threshold(tol, units.size, box.x)
             _improve(solver, gram, len(gram), box, pull, threshold, unsolved, not attempt)
         return violation
 
     violation = minimise(np.ones(k, dtype=bool))
     if (stranded := box.stranded()).any() and solver.steps_left > 0:
         box.x[stranded] = box.nearer_bound()[stranded]
-        violation = minimise(stranded.any(axis=0))
+        violation = minimise(np.asarray(stranded.any(axis=0)))
     return units.solution(np.full(k, np.nan), violation)

@@ -1,10 +1,12 @@
 """Bounded least squares in scaled units, and its optimality conditions."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._types import Floats, Mask
+from . import _optimality
 
 EPS = float(np.finfo(np.float64).eps)
 REACH = 1e3  # resting on a bound this many times larger than b would cost accuracy
@@ -18,28 +20,30 @@ class Box:
     upper: Floats
     x: Floats
 
-    def column(self, k: int) -> "Box":
-        return Box(self.lower[:, k], self.upper[:, k], self.x[:, k])
+    def __getitem__(self, index: Any) -> "Box":
+        return Box(self.lower[index], self.upper[index], self.x[index])
 
     def inside(self) -> Mask:
         return (self.lower < self.x) & (self.x < self.upper)
 
     def violations(self, pull: Floats, norms: Floats) -> Floats:
-        """How far each ``pull = A'(b - Ax)`` is from optimal, for a column of unit norm."""
-        excess = np.maximum(pull * (self.x < self.upper), -pull * (self.x > self.lower))
-        return excess / np.where(norms > 0, norms, np.inf)
+        """How far each ``pull = A'(b - Ax)`` is from optimal, for a unit column; negative where there is slack."""
+        if pull.ndim == 2:
+            return _optimality.violations(pull, norms, self.lower, self.upper, self.x)
+        return self[:, None].violations(pull[:, None], norms)[:, 0]
 
     def nearer_bound(self) -> Floats:
         return np.where(np.abs(self.lower) <= np.abs(self.upper), self.lower, self.upper)
 
     def stranded(self) -> Mask:
         """Variables still at their start of zero, although they could rest on a bound."""
-        return (self.x == 0) & self.inside() & (np.abs(self.nearer_bound()) <= REACH)
+        at_start = (self.x == 0) & self.inside()
+        return at_start & (np.abs(self.nearer_bound()) <= REACH) if at_start.any() else at_start
 
 
 def rounding(x: Floats) -> Floats:
     """The typical rounding error of a residual, and so of a pull."""
-    return EPS * np.sqrt(1 + np.einsum("i...,i...->...", x, x))
+    return EPS * np.sqrt(1 + (x @ x if x.ndim == 1 else np.einsum("ij,ij->j", x, x)))
 
 
 def is_optimal(violation: Floats | float, tol: float, rnorm: Floats | float, x: Floats) -> Mask:
@@ -48,5 +52,5 @@ def is_optimal(violation: Floats | float, tol: float, rnorm: Floats | float, x: 
 
 
 def entry_threshold(tol: float, rnorm: Floats | float, x: Floats) -> Floats:
-    """The violation worth removing: ``tol`` relative to the residual, but no less than rounding causes."""
-    return np.maximum(tol * np.minimum(rnorm, 1) / 2, rounding(x))
+    """The violation worth removing. It is far under ``tol``, for a nearly dependent column gains much from little."""
+    return np.maximum(tol * np.minimum(rnorm, 1) / 1000, rounding(x))

@@ -21,7 +21,7 @@ class Columns:
     def __init__(self, design: Design) -> None:
         self.design = design
         self.indices: Indices = np.empty(0, dtype=np.intp)
-        self.gram: Floats = np.empty((0, 0))
+        self._gram: Floats = np.empty((0, 0))
         self._buffer: Floats = np.empty((design.shape[0], 0), order="F")
         self._sparse: Any = None
 
@@ -29,16 +29,21 @@ class Columns:
         return len(self.indices)
 
     def add(self, indices: Indices) -> None:
-        old, size = len(self), len(self) + len(indices)
-        _checks.fits_in_memory(f"a working set of {size} columns", 24.0 * size**2, "the solution is too dense")
+        size = len(self) + len(indices)
         for part, block in self.design.matrix._blocks(indices):
             self._store(block, indices[part], size)
-        gram = np.empty((size, size))
-        gram[:old, :old] = self.gram
-        gram[old:] = self._products(old)
-        gram[:old, old:] = gram[old:, :old].T
-        self.gram = gram
-        self.design.norms[indices] = np.sqrt(gram.diagonal()[old:])
+
+    def gram(self) -> Floats:
+        """``columns.T @ columns``, of which only the new rows are computed."""
+        old, size = len(self._gram), len(self)
+        if old < size:
+            _checks.fits_in_memory(f"a working set of {size} columns", 24.0 * size**2, "the solution is too dense")
+            gram = np.empty((size, size))
+            gram[:old, :old] = self._gram
+            gram[old:] = self._products(old)
+            gram[:old, old:] = gram[old:, :old].T
+            self._gram = gram
+        return self._gram
 
     def keep(self, kept: Mask) -> None:
         size = np.count_nonzero(kept)
@@ -49,7 +54,8 @@ class Columns:
             self._buffer[:, holes] = self._buffer[:, movers]
         else:
             self._sparse = self._sparse[:, order]
-        self.indices, self.gram = self.indices[order], self.gram.take(order, axis=0).take(order, axis=1)
+        self.indices = self.indices[order]
+        self._gram = self._gram.take(order, 0).take(order, 1) if len(self._gram) == len(kept) else np.empty((0, 0))
 
     def combine(self, x: Floats) -> Floats:
         """``columns @ x``"""
@@ -70,20 +76,25 @@ class Columns:
     def compress(self, v: Floats) -> tuple[Floats, Floats]:
         """A dense B and a u, of few rows, such that ``||u - B x|| = ||v - columns @ x||`` for every x."""
         size = len(self)
-        if self._sparse is None and len(v) <= 4 * size + 64:
-            return self._buffer[:, :size], v
-        stack = np.empty((0, size + 1))
-        for rows, block in self._row_chunks(max(2 * size, int(_CHUNK_FLOPS / 4 / size**2))):
-            stack = np.vstack([stack, np.column_stack([block, v[rows]])])
-            if len(stack) > 2 * size:
-                stack = np.linalg.qr(stack, mode="r")
-        return np.asfortranarray(stack[:, :size]), stack[:, size].copy()
+        if len(v) <= 2 * size + 64:
+            return np.asfortranarray(np.vstack([block for _, block in self._row_chunks(len(v))])), v
+        from scipy.linalg.lapack import dtpqrt
+
+        triangle = np.zeros((size + 1, size + 1), order="F")
+        for rows, block in self._row_chunks(max(32, min(4096, int(_CHUNK_FLOPS / size**2)))):
+            triangle = dtpqrt(0, min(32, size), triangle, np.column_stack([block, v[rows]]), overwrite_a=True)[0]
+        return triangle[:, :size], triangle[:, size]
 
     def _store(self, block: Any, indices: Indices, final_size: int) -> None:
         n, old = self.design.shape[0], len(self)
         if self._sparse is not None or (old == 0 and sp.issparse(block)):
             block = self.design.sparse(sp.csc_array(block), indices)
             self._sparse = sp.hstack([self._sparse, block], format="csc") if old else block
+            squares = (block * block).sum(axis=0)
+            if (shift := self.design.shift) is not None:
+                scale = self.design.scale[indices]
+                squares += scale * (scale * (shift @ shift) - 2 * (block.T @ shift))
+                squares = np.maximum(squares, (scale * shift[-1]) ** 2)
         else:
             if final_size > self._buffer.shape[1]:
                 _checks.fits_in_memory(f"{final_size} columns of A", 8.0 * n * final_size, "the solution is too dense")
@@ -91,12 +102,14 @@ class Columns:
                 room = min(self.design.shape[1], max(2 * final_size, 2**25 // n))
                 previous, self._buffer = self._buffer, np.empty((n, room), order="F")
                 self._buffer[:, :old] = previous[:, :old]
-            block = block.toarray() if sp.issparse(block) else block
-            self.design.dense(block, indices, self._buffer[:, old : old + len(indices)])
+            stored = self._buffer[:, old : old + len(indices)]
+            self.design.dense(block if isinstance(block, np.ndarray) else block.toarray(), indices, stored)
+            squares = np.einsum("ij,ij->j", stored, stored)
+        self.design.norms[indices] = np.sqrt(squares)
         self.indices = np.concatenate([self.indices, indices])
 
     def _row_chunks(self, height: int) -> Iterator[tuple[slice, Floats]]:
-        source = self._buffer[:, : len(self)] if self._sparse is None else self._sparse.tocsr()
+        source: Any = self._buffer[:, : len(self)] if self._sparse is None else self._sparse.tocsr()
         if self._sparse is not None:
             height = min(height, max(_CHUNK_ENTRIES // len(self), len(self)))
         for start in range(0, self.design.shape[0], height):

@@ -22,7 +22,8 @@ def lengths(columns: Floats) -> Floats:
 
 def unit_scale(sizes: Floats) -> Floats:
     """The powers of two that bring the sizes into [1/2, 1). Multiplying by them is exact."""
-    return np.ldexp(1.0, np.minimum(-np.frexp(sizes)[1], 1000))
+    exponents = np.where(sizes > 0, sizes, 0.5).view(np.int64) >> 52  # with IEEE 754's bias of 1023
+    return np.asarray(np.maximum(2045 - exponents, 1) << 52).view(np.float64)
 
 
 def column_norms(A: Matrix, weights: Floats, name: str = "A") -> tuple[Floats, bool]:

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
+from ..matrix import Dense
 from ._box import EPS, REACH, Box, entry_threshold
+from ._design import Design
 from ._gram import GramSolver
-from ._working_set import Report
+from ._working_set import Report, WorkingSet
 
 _WINDOW = 256
 _MAX_WINDOW = 2048
@@ -20,13 +22,18 @@ _MAX_GRADIENT_STEPS = 200
 _PATIENCE = 20
 
 
-def is_banded(A: Any) -> bool:
-    """Whether each column of a CSC array overlaps only columns within two windows of it."""
+def bandwidth(A: Any) -> int:
+    """A bound on how far apart two columns of a CSC array can be and share a row, or 0 if that is too far to help."""
     filled = np.flatnonzero(np.diff(A.indptr))
     first, last = A.indices[A.indptr[filled]], A.indices[A.indptr[filled + 1] - 1]
-    apart = 2 * _WINDOW
-    earliest_after = np.minimum.accumulate(first[::-1])[::-1]
-    return len(filled) > 2 * apart and bool((np.maximum.accumulate(last)[:-apart] < earliest_after[apart:]).all())
+    earliest_from = np.minimum.accumulate(first[::-1])[::-1]
+    width = int((np.searchsorted(earliest_from, last, side="right") - np.arange(len(filled))).max(initial=0))
+    return width if width <= _MAX_WINDOW and len(filled) > max(_MAX_WINDOW, 8 * width) else 0
+
+
+def rank_bound(box: Box, n: int) -> int:
+    """The order of the factor that the free variables would need."""
+    return min(int(np.count_nonzero(box.inside())), n)
 
 
 def solve_by_sweeps(A: Any, norms: Floats, b: Floats, box: Box, tol: float, steps: int, max_factor: int) -> Report:
@@ -34,53 +41,59 @@ def solve_by_sweeps(A: Any, norms: Floats, b: Floats, box: Box, tol: float, step
 
     Gives up early if progress is slow and one dense factor, of order up to ``max_factor``, would be quicker.
     """
-    solver, banded = GramSolver(), is_banded(A)
-    window, history, stalls, best_rnorm = _WINDOW, [np.inf] * 4, 0, np.inf
+    band = bandwidth(A)
+    banded = band > 0
+    window, history, stalls, best_rnorm = max(_WINDOW, 2 * band), [np.inf] * 4, 0, np.inf
     for sweep in itertools.count():
         residual = b - A @ box.x
         rnorm = float(np.linalg.norm(residual))
         violations = box.violations(A.T @ residual, norms)
-        report = Report(rnorm, float(violations.max()), steps)
-        threshold = entry_threshold(tol / 100, rnorm, box.x)
+        report = Report(rnorm, float(violations.max(initial=0)), steps)
+        threshold = entry_threshold(tol, rnorm, box.x)
+        aim = min(tol, 4 * float(threshold))
         slow = report.violation > min(history[:-3]) / 4
         stalls = stalls + 1 if slow and rnorm > best_rnorm * (1 - 1e-6) - 8 * EPS else 0
-        done = report.violation <= (tol if slow else min(tol, 4 * threshold))
-        order = min(np.count_nonzero(box.inside()), len(b))
+        done = report.violation <= (tol if slow else aim)
+        order = rank_bound(box, len(b))
         hopeless = slow and not banded and order <= max_factor and sweep > (order / 1000) ** 2
         if done or hopeless or steps <= 0 or stalls > _PATIENCE:
             break
         if slow and banded and sweep % 2 == 0:
-            window = min(2 * window, _MAX_WINDOW)
+            window = max(window, min(2 * window, _MAX_WINDOW))
         history.append(report.violation)
-        best_rnorm, most = min(best_rnorm, rnorm), 0
+        best_rnorm, left = min(best_rnorm, rnorm), steps
         for start in range(-(sweep % 2) * window // 2, A.shape[1], window):
             part = slice(max(start, 0), start + window)
-            if violations[part].max() > min(tol, 4 * threshold):
-                solver.steps_left = steps
-                _solve_window(solver, A[:, part], residual, box, part, threshold[None], descend=not banded)
-                most = max(most, steps - solver.steps_left)
+            if violations[part].max() > aim:
+                left = min(left, _solve_window(A[:, part], residual, box[part], tol, threshold, steps))
         if not banded:
             _refine_free(A, residual, box, tol)
-        steps -= most + 1
+        steps = left - 1  # windows count as one step together, as the coordinates of a sweep do
     return report
 
 
-def _solve_window(
-    solver: GramSolver, block: Any, residual: Floats, box: Box, part: slice, threshold: Floats, descend: bool
-) -> None:
-    if not block.nnz:
-        return
+def _solve_window(block: Any, residual: Floats, box: Box, tol: float, threshold: Floats, steps: int) -> int:
+    """Solve for a window's columns with the rest held fixed. Updates the residual, and returns the steps left."""
     rows = slice(block.indices.min(), block.indices.max() + 1)
     block = block[rows]
-    if block.shape[0] * block.shape[1] <= 25 * block.nnz:
-        block = block.toarray()
-        gram = block.T @ block
+    (n, p), before = block.shape, box.x.copy()
+    dense = n * p <= 25 * block.nnz
+    block = block.toarray() if dense else block
+    if dense and p > 2 * _WINDOW:
+        # A wide kernel leaves few variables free, so most of the Gram matrix is never needed.
+        design = Design(Dense(block), np.ones(n), np.sqrt(np.einsum("ij,ij->j", block, block)), estimated=False)
+        scaled = Box(box.lower / design.scale, box.upper / design.scale, box.x / design.scale)
+        steps = WorkingSet(design, tol).solve(residual[rows] + block @ before, scaled, steps).steps_left
+        box.x[:] = scaled.x * design.scale
     else:
-        gram = (block.T @ block).toarray(order="C")
-    lower, upper, x = (np.array(values[None, part]) for values in (box.lower, box.upper, box.x))
-    solver.solve(gram, block.shape[0], lower, upper, x, (block.T @ residual[rows])[None], threshold, REACH, descend)
-    residual[rows] -= block @ (x[0] - box.x[part])
-    box.x[part] = x[0]
+        solver = GramSolver()
+        solver.steps_left = steps
+        gram = block.T @ block if dense else (block.T @ block).toarray(order="C")
+        lower, upper, x = (np.array(values[None]) for values in (box.lower, box.upper, box.x))
+        solver.solve(gram, n, lower, upper, x, (block.T @ residual[rows])[None], threshold[None], REACH, not dense)
+        box.x[:], steps = x[0], solver.steps_left
+    residual[rows] -= block @ (box.x - before)
+    return steps
 
 
 def _refine_free(A: Any, residual: Floats, box: Box, tol: float) -> None:

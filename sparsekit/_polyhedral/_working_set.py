@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Mask
 from ._box import EPS, REACH, Box, entry_threshold, is_optimal
 from ._columns import Columns
 from ._design import Design
@@ -12,10 +12,12 @@ from ._gram import GramSolver
 from ._pinball import Pinball
 
 _MIN_BATCH = 96
+_BATCH_ENTRIES = 2**21  # long columns join in smaller batches
 _SMALL_WORK = 2e6  # n p min(n, p) under which rounds cost more than they save
-_SMALL_ENTRIES = 2**21  # n p under which the exact finish may as well see every column
+_SMALL_ENTRIES = 2**23  # n p under which the exact finish may as well see every column
 _MAX_VISITS = 3  # a column that has joined this often stays, so that rounds cannot cycle
-_PATIENCE = 2
+_SPARE_ENTRIES = 2**15  # in columns that join before they violate
+_PATIENCE = 2  # rounds without progress
 
 
 @dataclass
@@ -39,42 +41,42 @@ class WorkingSet:
         self.columns = Columns(design)
         self._gram_solver, self._qr_solver = GramSolver(), Pinball()
 
-    def solve(self, b: Floats, box: Box, steps: int, max_size: float = np.inf) -> Report:
-        """Improve ``box.x`` in place, for a b of norm near 1. Gives up once ``max_size`` variables are free."""
+    def solve(self, b: Floats, box: Box, steps: int, max_free: float = np.inf) -> Report:
+        """Improve ``box.x`` in place, for a b of norm near 1. Gives up once over ``max_free`` variables are free."""
         n, p = self.design.shape
         self._b, self._box, self._steps = b, box, steps
         self._visits = np.zeros(p, dtype=np.intp)
+        # Whatever a warm start leaves between its bounds must pass through the factor, to be found independent.
+        unseen = np.flatnonzero(box.inside() & (box.x != 0))
+        self._waiting, solved = np.setdiff1d(unseen, self.columns.indices) if unseen.size else unseen, False
         self._rebase()
         precise, stalls, best_rnorm, best_violation = n * p * min(n, p) <= _SMALL_WORK, 0, np.inf, np.inf
-        solved = False
         while True:
-            self._measure()
-            loose = box.inside() & (box.x != 0)
-            report = Report(self._rnorm, float(self._violations.max()), self._steps)
-            threshold = float(entry_threshold(self.tol, self._rnorm, box.x))
-            scores = np.where(loose, np.inf, self._violations)
-            scores[self.columns.indices] = 0
-            pending = np.flatnonzero(scores > 2 * threshold)
-
-            improved = self._rnorm < best_rnorm - 8 * EPS or report.violation < best_violation / 2
+            violation, pending = self._survey()
+            improved = self._rnorm < best_rnorm - 8 * EPS or violation < best_violation / 2
             stalls = 0 if improved or pending.size else stalls + 1
-            best_rnorm, best_violation = min(best_rnorm, self._rnorm), min(best_violation, report.violation)
-            optimal = is_optimal(report.violation, self.tol, self._rnorm, box.x) and (solved or not loose.any())
-            if (optimal and not np.isinf(scores).any()) or self._steps <= 0 or (precise and stalls >= _PATIENCE):
+            best_rnorm, best_violation = min(best_rnorm, self._rnorm), min(best_violation, violation)
+            basic = not self._waiting.size and (solved or not unseen.size)
+            exhausted = stalls > 0 or violation <= 16 * self._threshold
+            optimal = basic and exhausted and is_optimal(violation, self.tol, self._rnorm, box.x)
+            if optimal or self._steps <= 0 or (precise and stalls >= _PATIENCE):
                 if not self._drifted:
-                    return report
+                    return Report(self._rnorm, violation, self._steps)
                 self._rebase()
                 continue
-            if np.count_nonzero(loose[self.columns.indices]) > max_size:
-                return Report(report.rnorm, report.violation, report.steps_left, outgrown=True)
+            free = box.inside()[self.columns.indices]
+            if np.count_nonzero(free) > max_free:
+                return Report(self._rnorm, violation, self._steps, outgrown=True)
             if stalls >= _PATIENCE and not precise:
                 precise, stalls = True, 0
             if precise and n * p <= _SMALL_ENTRIES:
                 self._admit(np.setdiff1d(np.arange(p), self.columns.indices, assume_unique=True))
             elif pending.size:
-                self._exchange(self._batch(scores, pending, np.count_nonzero(loose[self.columns.indices])))
+                batch = self._batch(pending, int(np.count_nonzero(free)))
+                self._drop(~free, min(0, self._scores[batch].min()))
+                self._admit(batch)
             if len(self.columns):
-                self._solve_on_set(precise, threshold, descend=bool(pending.size))
+                self._solve_on_set(precise, descend=bool(pending.size))
             self._steps -= 1
             solved = True
 
@@ -82,51 +84,59 @@ class WorkingSet:
         """Take from b the columns outside the set, which rest on bounds that need not be zero."""
         outside = self._box.x.copy()
         outside[self.columns.indices] = 0
-        self._target, self._drifted = self._b - self.design.combine(outside[:, None])[:, 0], False
+        self._target = self._b - self.design.combine(outside[:, None])[:, 0]
+        self._drifted = False
 
-    def _measure(self) -> None:
-        members = self.columns.indices
+    def _survey(self) -> tuple[float, Indices]:
+        """The largest violation, and the columns outside the set that must join it."""
+        members, p = self.columns.indices, self.design.shape[1]
         self._residual = self._target - self.columns.combine(self._box.x[members])
         self._rnorm = float(np.linalg.norm(self._residual))
-        if len(members) == self.design.shape[1]:
-            pull = np.empty(len(members))
-        else:
-            pull = self.design.correlate(self._residual[:, None])[:, 0]
-        if len(members):
-            pull[members] = self.columns.correlate(self._residual)
-        self._violations = self._box.violations(pull, self.design.norms)
+        self._threshold = float(entry_threshold(self.tol, self._rnorm, self._box.x))
+        pull = np.empty(p) if len(members) == p else self.design.correlate(self._residual[:, None])[:, 0]
+        pull[members] = self.columns.correlate(self._residual)
+        self._scores = self._box.violations(pull, self.design.norms)
+        violation = float(self._scores.max(initial=0))
+        self._scores[self._waiting] = np.inf
+        outside = self._scores > 2 * self._threshold
+        outside[members] = False
+        return violation, np.flatnonzero(outside)
 
-    def _batch(self, scores: Floats, pending: Indices, n_free: int) -> Indices:
+    def _batch(self, pending: Indices, n_free: int) -> Indices:
         """The violators that join next."""
-        n = self.design.shape[0]
-        size = max(_MIN_BATCH // 3, min(_MIN_BATCH, _SMALL_ENTRIES // n), min(n_free, n))
+        n, scores = self.design.shape[0], self._scores[pending]
+        size = max(_MIN_BATCH // 3, min(_MIN_BATCH, _BATCH_ENTRIES // n), min(n_free, n))
         if len(pending) <= size:
-            return pending
+            # Columns that nearly violate are apt to do so next, and where they are short they cost less than a round.
+            scores = self._scores.copy()
+            scores[self.columns.indices] = -np.inf
+            size = min(size, len(pending) + _SPARE_ENTRIES // n, int(np.count_nonzero(scores > -np.inf)))
+            return np.sort(np.argpartition(scores, -size)[-size:])
         # Neighbouring columns of a grid are nearly equal, and the worst of each run stands for the rest.
-        padded = np.pad(scores, 1)
-        peak = (scores[pending] >= padded[pending]) & (scores[pending] >= padded[pending + 2])
-        rank = scores[pending] * np.where(peak, 1, 1e-3 if self.design.estimated else 0.3)
-        return np.sort(pending[np.argpartition(-rank, size)[:size]])
+        neighbours = np.maximum(*(self._scores.take(pending + side, mode="clip") for side in (-1, 1)))
+        scores *= np.where(scores >= neighbours, 1, 1e-3 if self.design.estimated else 0.3)
+        return np.sort(pending[np.argpartition(scores, -size)[-size:]])
 
-    def _exchange(self, batch: Indices) -> None:
-        members, x = self.columns.indices, self._box.x
-        idle = ~self._box.inside()[members] & (self._violations[members] == 0) & (self._visits[members] < _MAX_VISITS)
-        if np.count_nonzero(idle) > len(members) / 4 and len(members) > _MIN_BATCH:
-            self._shift_target(np.where(idle, -x[members], 0))
+    def _drop(self, at_bound: Mask, cutoff: float) -> None:
+        """Let go of the columns that their bounds hold back more firmly than any that joins."""
+        members = self.columns.indices
+        idle = at_bound & (self._scores[members] <= cutoff) & (self._visits[members] < _MAX_VISITS)
+        if np.count_nonzero(idle) > len(members) / 4 and len(members) > _MIN_BATCH // 2:
+            self._shift_target(np.where(idle, -self._box.x[members], 0))
             self.columns.keep(~idle)
-        self._admit(batch)
 
     def _admit(self, batch: Indices) -> None:
         if batch.size:
             self.columns.add(batch)
             self._visits[batch] += 1
+            self._waiting = self._waiting[self._visits[self._waiting] == 0]
             self._shift_target(np.concatenate([np.zeros(len(self.columns) - len(batch)), self._box.x[batch]]))
 
     def _shift_target(self, x: Floats) -> None:
         if x.any():
             self._target, self._drifted = self._target + self.columns.combine(x), True
 
-    def _solve_on_set(self, precise: bool, threshold: float, descend: bool) -> None:
+    def _solve_on_set(self, precise: bool, descend: bool) -> None:
         members, box = self.columns.indices, self._box
         lower, upper, x = box.lower[members], box.upper[members], box.x[members]
         solver = self._qr_solver if precise else self._gram_solver
@@ -137,7 +147,7 @@ class WorkingSet:
             self._qr_solver.bounded(*self.columns.compress(self._target), lower, upper, x, cosine, REACH)
         else:
             pull = self.columns.correlate(self._residual)
-            rows = (lower[None], upper[None], x[None], pull[None], np.array([threshold]))
-            self._gram_solver.solve(self.columns.gram, self.design.shape[0], *rows, REACH, descend)
+            rows = (lower[None], upper[None], x[None], pull[None], np.array([self._threshold]))
+            self._gram_solver.solve(self.columns.gram(), self.design.shape[0], *rows, REACH, descend)
         box.x[members] = x
         self._steps -= allowed - solver.steps_left
