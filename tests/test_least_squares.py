@@ -267,6 +267,13 @@ def test_a_tall_ill_conditioned_fit_is_exact(rng, storage):
     np.testing.assert_allclose(sk.nnls(storage(A), A @ truth, weights=np.full(20000, 2)).x, truth, atol=1e-4)
 
 
+def test_a_sparse_exact_fit_with_a_large_support_is_basic(rng):
+    A = sp.random(760, 1900, 0.015, random_state=0, data_rvs=rng.standard_normal).tocsc()
+    x, rnorm = sk.nnls(A, A @ rng.random(1900))
+    assert rnorm < 1e-11
+    assert np.count_nonzero(x) <= 760
+
+
 def test_small_example():
     x, rnorm = sk.nnls([[1, 0], [1, 1]], [2, 1])
     assert x.tolist() == [pytest.approx(1.5), 0]
