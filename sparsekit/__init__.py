@@ -3,17 +3,27 @@
 from . import families, matrix
 from ._errors import ConvergenceWarning
 from ._grpnet import grpnet, grpnet_gram
+from ._least_squares import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
 from ._path import Path
+from ._spikes import Spikes, deconvolve_spikes
 from .families import Surv
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "LeastSquaresFit",
     "Path",
+    "Spikes",
     "Surv",
+    "bvls",
+    "bvls_gram",
+    "deconvolve_spikes",
     "families",
     "grpnet",
     "grpnet_gram",
     "matrix",
+    "nnls",
+    "nnls_gram",
+    "simplex_lstsq",
 ]
