@@ -1,0 +1,212 @@
+"""The file format of saved fits: one .npz of plain arrays and a JSON header, with no pickle."""
+
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from tokenize import TokenError
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from . import _checks
+from ._types import Floats, Indices, Mask
+
+VERSION = 1
+
+File = str | os.PathLike[str]
+Shape = tuple[int | None, ...]
+T = TypeVar("T")
+
+_HEADER = "sparsekit"
+_NPY_HEADERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
+_LARGEST_EXPANSION = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: 1032}
+# What zipfile, zlib, json and NumPy's header parser raise on damaged bytes.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    TypeError,
+    ValueError,
+)
+
+
+def _path(file: File) -> str:
+    if not isinstance(file, str | os.PathLike):
+        raise TypeError(f"file must be a path, not {type(file).__name__}")
+    return os.fsdecode(file)
+
+
+def _members(name: str, value: Any) -> dict[str, NDArray[Any]]:
+    """The plain arrays that stand for one field."""
+    if sp.issparse(value):
+        rows = sp.csr_array(value)
+        parts = {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr, "shape": np.array(rows.shape)}
+        return {f"{name}.{part}": array for part, array in parts.items()}
+    array = np.asarray(value)
+    if array.dtype.kind == "O":
+        plain = np.array(array.tolist())
+        if plain.dtype.kind == "O" or plain.tolist() != array.tolist():
+            raise TypeError(f"{name} cannot be saved: it must hold only numbers or only strings")
+        array = plain
+    return {name: array}
+
+
+def write(file: File, kind: str, arrays: Mapping[str, Any], metadata: Mapping[str, Any] | None = None) -> None:
+    """Save dense or sparse ``arrays``, leaving out those that are None. The file appears whole or not at all."""
+    path = _path(file)
+    header = json.dumps({"kind": kind, "version": VERSION, "metadata": dict(metadata or {})}, default=np.generic.item)
+    members = {_HEADER: np.frombuffer(header.encode(), np.uint8)}
+    for name, value in arrays.items():
+        if value is not None:
+            members |= _members(name, value)
+    target = os.path.realpath(path)
+    draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as stream:
+            with zipfile.ZipFile(stream, "w") as bundle:
+                for name, array in members.items():
+                    with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, path) from None
+    finally:
+        with suppress(OSError):
+            os.remove(draft)
+
+
+class Archive:
+    """An open file's fields. Every accessor checks what it returns; None in a ``shape`` is any length."""
+
+    def __init__(self, path: str, bundle: zipfile.ZipFile, n_bytes: int) -> None:
+        self._path, self._bundle, self._n_bytes = path, bundle, n_bytes
+        self._names = set(bundle.namelist())
+        if _HEADER not in self:
+            raise self.error("it was not saved by sparsekit")
+        text = self.array(_HEADER, "u", (None,)).tobytes()
+        try:
+            header = json.loads(text)
+            self.kind, self.version, self._metadata = header["kind"], header["version"], header.get("metadata")
+        except (KeyError, *_DAMAGE):
+            raise self.error("its header is damaged") from None
+        if type(self.version) is int and self.version > VERSION:
+            raise self.error(f"it has format version {self.version} and this sparsekit reads up to {VERSION}: upgrade")
+        if (type(self.kind), type(self.version), type(self._metadata)) != (str, int, dict) or self.version < 1:
+            raise self.error("its header is damaged")
+
+    def error(self, cause: str) -> ValueError:
+        return _unreadable(self._path, cause)
+
+    def __contains__(self, name: str) -> bool:
+        return f"{name}.npy" in self._names or f"{name}.indptr.npy" in self._names
+
+    def value(self, name: str, kind: type[T]) -> T:
+        """An entry of the metadata."""
+        if name not in self._metadata:
+            raise self.error(f"the field '{name}' is missing")
+        value = self._metadata[name]
+        if type(value) is not kind:
+            raise self.error(f"the field '{name}' must be of type {kind.__name__}, not {type(value).__name__}")
+        return value
+
+    def optional_value(self, name: str, kind: type[T]) -> T | None:
+        return None if self._metadata.get(name) is None else self.value(name, kind)
+
+    def array(self, name: str, kinds: str, shape: Shape | None = None) -> NDArray[Any]:
+        """An array whose dtype is of one of the NumPy ``kinds``, such as "biufU" for labels."""
+        if f"{name}.npy" not in self._names:
+            raise self.error(f"the field '{name}' is missing")
+        try:
+            array = self._decode(self._bundle.getinfo(f"{name}.npy"))
+        except _DAMAGE as error:
+            raise self.error(f"the field '{name}' is damaged ({error})") from None
+        if array.dtype.kind not in kinds:
+            raise self.error(f"the field '{name}' cannot be of type {array.dtype}")
+        self._check_shape(name, array.shape, shape)
+        return array
+
+    def floats(self, name: str, shape: Shape | None = None, *, finite: bool = True) -> Floats:
+        array = self.array(name, "f", shape).astype(np.float64, copy=False)
+        if finite and not np.isfinite(array).all():
+            raise self.error(f"the field '{name}' holds NaN or infinity")
+        return array
+
+    def indices(self, name: str, shape: Shape | None = None, *, below: int = np.iinfo(np.intp).max) -> Indices:
+        array = self.array(name, "iu", shape)
+        if array.size and not 0 <= int(array.min()) <= int(array.max()) < below:
+            raise self.error(f"the field '{name}' holds an index out of range")
+        return array.astype(np.intp, copy=False)
+
+    def mask(self, name: str, shape: Shape | None = None) -> Mask:
+        return self.array(name, "b", shape)
+
+    def sparse(self, name: str, shape: Shape = (None, None)) -> sp.csr_array:
+        n_rows, n_columns = map(int, self.indices(f"{name}.shape", (2,)))
+        self._check_shape(name, (n_rows, n_columns), shape)
+        data = self.floats(f"{name}.data", (None,))
+        indices = self.indices(f"{name}.indices", data.shape, below=n_columns)
+        indptr = self.indices(f"{name}.indptr", (n_rows + 1,))
+        if indptr[0] != 0 or indptr[-1] != len(data) or (np.diff(indptr) < 0).any():
+            raise self.error(f"the field '{name}' has row pointers out of order")
+        return sp.csr_array((data, indices, indptr), shape=(n_rows, n_columns))
+
+    def _check_shape(self, name: str, found: tuple[int, ...], shape: Shape | None) -> None:
+        if shape is not None and not (
+            len(found) == len(shape) and all(want in (None, got) for want, got in zip(shape, found, strict=True))
+        ):
+            raise self.error(f"the field '{name}' must have shape {str(shape).replace('None', 'any')}, not {found}")
+
+    def _decode(self, member: zipfile.ZipInfo) -> NDArray[Any]:
+        """Unlike `numpy.load`, this allocates nothing on the word of a header."""
+        if max(member.file_size, member.compress_size) > self._n_bytes * _LARGEST_EXPANSION.get(
+            member.compress_type, 0
+        ):
+            raise ValueError("it claims more data than the file can hold")
+        _checks.fits_in_memory(f"loading {self._path!r}", 2.0 * member.file_size, "use a larger machine")
+        with self._bundle.open(member) as source:
+            content = source.read(member.file_size)
+        stream = io.BytesIO(content)
+        read_header = _NPY_HEADERS.get(np.lib.format.read_magic(stream))
+        if read_header is None:
+            raise ValueError("unknown array format")
+        shape, fortran, dtype = read_header(stream)
+        if dtype.hasobject or not dtype.itemsize:
+            raise ValueError("it does not hold plain values")
+        if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
+            raise ValueError(f"its shape {shape} does not match its size")
+        array = np.frombuffer(content, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
+        return array.astype(dtype.newbyteorder("="), order="C")
+
+
+def _unreadable(path: str, cause: str) -> ValueError:
+    return ValueError(f"cannot load {path!r}: {cause}")
+
+
+@contextmanager
+def read(file: File) -> Iterator[Archive]:
+    """Open a saved file. Anything wrong with its content is a ValueError that names it."""
+    path = _path(file)
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise _unreadable(path, "it is not a regular file")
+    with open(path, "rb") as stream:
+        try:
+            bundle = zipfile.ZipFile(stream)
+        except _DAMAGE:
+            raise _unreadable(path, "it is truncated, damaged or not saved by sparsekit") from None
+        with bundle:
+            yield Archive(path, bundle, os.fstat(stream.fileno()).st_size)
