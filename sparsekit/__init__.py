@@ -1,9 +1,11 @@
 """Sparse regression whose every fit is certified optimal."""
 
 from . import families, matrix
+from ._convex_regression import ConvexFit, convex_regression
 from ._errors import ConvergenceWarning
 from ._grpnet import grpnet, grpnet_gram
 from ._least_squares import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
+from ._load import load
 from ._path import Path
 from ._spikes import Spikes, deconvolve_spikes
 from .families import Surv
@@ -12,16 +14,19 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "ConvexFit",
     "LeastSquaresFit",
     "Path",
     "Spikes",
     "Surv",
     "bvls",
     "bvls_gram",
+    "convex_regression",
     "deconvolve_spikes",
     "families",
     "grpnet",
     "grpnet_gram",
+    "load",
     "matrix",
     "nnls",
     "nnls_gram",
