@@ -1,6 +1,6 @@
 """Sparse regression whose every fit is certified optimal."""
 
-from . import families, matrix
+from . import constraints, families, matrix
 from ._convex_regression import ConvexFit, convex_regression
 from ._errors import ConvergenceWarning
 from ._grpnet import grpnet, grpnet_gram
@@ -21,6 +21,7 @@ __all__ = [
     "Surv",
     "bvls",
     "bvls_gram",
+    "constraints",
     "convex_regression",
     "deconvolve_spikes",
     "families",

@@ -16,7 +16,6 @@ from ._solver.problem import Problem
 from ._solver.screening import RULES
 from ._types import Floats, Indices
 from .families import Family
-from .matrix._scaling import Scaling
 
 
 @dataclass
@@ -55,15 +54,6 @@ class Settings:
             raise ValueError(f"warm_start has coefficients of shape {self.warm_start._shape}, but this fit has {shape}")
 
 
-def choose_scaling(means: Floats, variances: Floats, centre: bool, standardize: bool) -> tuple[Scaling, Floats]:
-    """The columns as the solver sees them, and what to multiply its coefficients by."""
-    deviations = np.sqrt(variances)
-    units = 1 / np.where(deviations > 0, deviations, 1) if standardize else np.ones(len(means))
-    if centre:  # a constant column is then exactly zero
-        return Scaling(means, units * (deviations > 0), units * deviations), units
-    return Scaling(np.zeros(len(means)), units, units * np.hypot(means, deviations)), units
-
-
 @dataclass
 class Fit:
     """A problem, with what it takes to report its solutions. ``start`` is the intercept folded into its offset."""
@@ -71,7 +61,6 @@ class Fit:
     problem: Problem
     family: Family
     shape: tuple[int, ...]
-    units: Floats
     start: Floats
     settings: Settings
 
@@ -112,7 +101,8 @@ class Fit:
         coefficients = np.unique(block.indices).astype(np.intp)
         values, columns = block[:, coefficients].toarray(), coefficients // K
         intercepts = warm.intercept[rows].reshape(len(rows), K) - self.start + self._shifts(values, coefficients)
-        solver_values = values * (self.problem.scaling.factors[columns] != 0) / self.units[columns]
+        scaling = self.problem.scaling.take(columns)
+        solver_values = values * (scaling.factors != 0) / scaling.units
         return coefficients, solver_values, intercepts * self.problem.intercept
 
     def _shifts(self, values: Floats, coefficients: Indices) -> Floats:
@@ -123,15 +113,22 @@ class Fit:
 
     def _report(self, trace: Trace, stop_reason: str) -> Path:
         problem, groups, K = self.problem, self.problem.groups, len(self.start)
+        constraints = problem.constraints
         lambdas = np.array([point.lam for point in trace.points])
         solutions = np.zeros((len(lambdas), K + len(problem.coefficients)))
         for row, point in zip(solutions, trace.points, strict=True):
             row[: len(point.x)] = point.x
         used = np.argsort(problem.coefficients)
         coefficients, terms = problem.coefficients[used], problem.terms[used]
-        values = solutions[:, K + used] * problem.scaling.factors[coefficients // K]
-        if self.family._sums_to_zero:
-            for rows, free in ((lambdas > 0, groups.weights[terms] == 0), (lambdas == 0, terms >= 0)):
+        scaling, loose = problem.scaling.take(coefficients // K), np.ones(len(terms), bool)
+        if constraints is None:
+            values = solutions[:, K + used] * scaling.factors
+        else:
+            coupled, loose = constraints.coupled[terms // groups.split], constraints.counts[terms] == 0
+            values = solutions[:, K + used] * np.where(coupled, scaling.units, scaling.factors)
+            constraints.tidy(values, coefficients)
+        if self.family._sums_to_zero:  # coefficients that nothing else pins down are centred across responses
+            for rows, free in ((lambdas > 0, loose & (groups.weights[terms] == 0)), (lambdas == 0, loose)):
                 block = values[np.ix_(rows, free)]
                 if block.size:
                     means = block.reshape(len(block), -1, K).mean(axis=2)
@@ -157,6 +154,7 @@ class Fit:
             n_iter=np.array(trace.sweeps, np.intp),
             n_screened=np.array(trace.watched, np.intp),
             n_passes=problem.passes,
+            multipliers=constraints and constraints.multipliers([point.multipliers for point in trace.points]),
             feature_names=problem.matrix.feature_names,
             _null_above=trace.null_above,
         )

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks, _threads
-from ._fit import Fit, Settings, choose_scaling
+from ._fit import Fit, Settings
 from ._path import Path
+from ._solver.constrained import Constraints
 from ._solver.groups import Groups
-from ._solver.problem import DataProblem, GramProblem
+from ._solver.problem import DataProblem, GramProblem, Penalty
 from ._types import Floats
 from .families import Cox, Family, Gaussian, Surv
 from .families._base import by_response
@@ -28,6 +29,7 @@ def grpnet(
     groups: int | ArrayLike | None = None,
     penalty: ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
+    constraints: Any = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     intercept: bool = True,
@@ -64,6 +66,9 @@ def grpnet(
         excludes. The default is the square root of the group's number of coefficients.
     l1_ratio : float
         From 0 (ridge) to 1 (group lasso).
+    constraints : constraint or mapping, optional
+        An object from `sparsekit.constraints` for every group, or a mapping from group label to one. They are in the
+        caller's units, and must allow zero.
     weights : array_like of shape (n,), optional
     offset : array_like of shape (n,) or (n, K), optional
     intercept : bool
@@ -99,7 +104,6 @@ def grpnet(
         If a certificate is above ``tol``. That fit is returned with ``converged`` False.
     """
     settings = Settings(lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, progress)
-    l1_ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
     family, matrix = as_family(family), as_matrix(X)
     intercept = _checks.flag("intercept", intercept) and not family._shift_invariant
     standardize = _checks.flag("standardize", standardize)
@@ -117,6 +121,7 @@ def grpnet(
     shift = np.zeros(eta_shape) if offset is None else _checks.offset(offset, eta_shape)
     family._check_support(response, row_weights, classes)
     partition = Groups(matrix.groups if groups is None else groups, penalty, p, K, family.grouped)
+    terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start(shape)
     loss = family._bind(response, row_weights)
     if screen == "edpp" and not loss.quadratic:
@@ -124,17 +129,22 @@ def grpnet(
 
     with _threads.limit(n_threads):
         moments = matrix._checked_moments(row_weights)
-        scaling, units = choose_scaling(*moments, intercept or family._shift_invariant, standardize)
+        scaling = Scaling.from_moments(*moments, intercept or family._shift_invariant, standardize)
         start = np.zeros(K)
         if intercept:
             start += _checks.floats(f"{type(family).__name__}.start()", family.start(response, row_weights, shift))
         base = by_response(shift) + start[:, None]
-        problem = DataProblem(matrix, scaling, partition, l1_ratio, intercept, loss, row_weights, base)
-        path = Fit(problem, family, shape, units, start, settings).run()
+        problem = DataProblem(matrix, scaling, terms, intercept, loss, row_weights, base)
+        path = Fit(problem, family, shape, start, settings).run()
         path.classes = classes
         if isinstance(family, Cox):
             _add_baseline(path, family, matrix, response, row_weights, shift)
     return path
+
+
+def _penalty(groups: Groups, l1_ratio: float, constraints: Any) -> Penalty:
+    ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
+    return Penalty(groups, ratio, None if constraints is None else Constraints(constraints, groups))
 
 
 def _add_baseline(path: Path, family: Cox, matrix: Matrix, y: Surv, weights: Floats, offset: Floats) -> None:
@@ -153,6 +163,7 @@ def grpnet_gram(
     groups: int | ArrayLike | None = None,
     penalty: ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
+    constraints: Any = None,
     lambdas: ArrayLike | None = None,
     n_lambdas: int = 100,
     min_ratio: float = 0.01,
@@ -180,7 +191,9 @@ def grpnet_gram(
     xty : array_like of shape (p,)
     yty : float, optional
         ``y'y`` on the same scale. Without it ``deviance_explained`` is NaN, and ``screen`` cannot be "edpp".
-    groups, penalty, l1_ratio, lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, n_threads, progress
+    groups, penalty, l1_ratio, constraints, lambdas, n_lambdas, min_ratio
+        As in `grpnet`.
+    tol, max_iter, screen, warm_start, n_threads, progress
         As in `grpnet`.
 
     Returns
@@ -188,7 +201,6 @@ def grpnet_gram(
     Path
     """
     settings = Settings(lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, progress)
-    l1_ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
     matrix = as_matrix(gram, "gram")
     p = matrix.shape[1]
     if matrix.shape[0] != p or p == 0:
@@ -198,12 +210,13 @@ def grpnet_gram(
     if screen == "edpp" and constant is None:
         raise ValueError('screen="edpp" needs yty')
     partition = Groups(groups, penalty, p, 1, True)
+    terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start((p,))
     with _threads.limit(n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
         _checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
-        problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads), partition, l1_ratio, linear, constant)
-        return Fit(problem, Gaussian(), (p,), np.ones(p), np.zeros(1), settings).run()
+        problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
+        return Fit(problem, Gaussian(), (p,), np.zeros(1), settings).run()
 
 
 def _checked_diagonal(gram: Matrix) -> Floats:

@@ -47,6 +47,8 @@ class Path:
         The sweeps of block descent, and the groups that screening kept.
     n_passes : int
         The products with the whole of X.
+    multipliers : scipy.sparse.csr_array of shape (L, rows of all constraints), or None
+        Group by group in sorted label order, then response by response; positive at an upper bound.
     feature_names, classes : ndarray or None
     """
 
@@ -62,6 +64,7 @@ class Path:
     n_iter: Indices
     n_screened: Indices
     n_passes: int
+    multipliers: Any = None
     feature_names: NDArray[Any] | None = None
     classes: NDArray[Any] | None = None
     _null_above: float = np.inf

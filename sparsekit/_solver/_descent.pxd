@@ -23,7 +23,8 @@ cdef class Descent(Arena):
     cdef double* bent
     # Over the live blocks.
     cdef double* norms
-    cdef double* crossings
+    cdef double* crossings    # the step length at which a block meets zero or a bound, and
+    cdef Py_ssize_t* blockers  # that bound's row, or -1
     # Over one block.
     cdef double* gradient
     cdef double* delta

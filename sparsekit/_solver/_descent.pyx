@@ -6,12 +6,13 @@ be thousands of times slower when the columns share a common factor. Anderson's 
 a fixed order, so the weights here minimise the objective's second-order model instead.
 """
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from .._buffers cimport copy, zero
 from .._vector cimport axpy, dot, short_dot
+from ..constraints._regions cimport keep_on_face
 from ._block cimport Spectrum, block_step
-from ._strategy cimport BLOCK
+from ._strategy cimport BLOCK, constrained_cost
 from ._working_set cimport Block, Live
 
 cdef enum:
@@ -39,7 +40,7 @@ cdef class Descent(Arena):
                 break
             if worst < best:
                 best, best_at = worst, sweeps
-            # A step cut short by a block that reached zero is retaken without it, before a sweep can revive it.
+            # A step cut short where a block met zero or a bound is retaken from there, before a sweep undoes that.
             for repeats in range(10):
                 for i in range(1, self.n_steps):
                     self.confine(self.steps[i])
@@ -75,6 +76,7 @@ cdef class Descent(Arena):
         self.size, self.length, self.n_steps = size, size + self.model.state_size, 2
         self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 2 * blocks + 6 * widest)
         self.indices(&self.order, blocks)
+        self.indices(&self.blockers, blocks)
         for i in range(STEPS + 4):
             steps[i] = Step(self.memory + i * self.length, self.memory + i * self.length + size)
         for i in range(STEPS):
@@ -97,14 +99,11 @@ cdef class Descent(Arena):
         """The scaled violation of live block i, whose gradient is left in `gradient`."""
         cdef const Live* live = self.ws.live + i
         cdef const Block* block = self.ws.blocks + live.block
-        cdef double scale = block.scale
+        cdef double scale = self.ws.drift_scale if block.start < self.ws.n_intercepts else block.scale
         cdef Py_ssize_t k
         for k in range(live.size):
             self.gradient[k] = self.start_gradient[live.offset + k]
         self.model.add_gradient(live.block, state, self.gradient)
-        if block.start < self.ws.n_intercepts and self.ws.lam > 0:
-            # The intercept's gradient enters every other group's certificate, times that group's column means.
-            scale = min(scale, max(self.ws.lam * self.ws.reach / 2, block.noise))
         return self.ws.violation(live.block, self.x + live.offset, self.gradient) / scale
 
     cdef double sweep(self, double target) except -1 nogil:
@@ -129,7 +128,12 @@ cdef class Descent(Arena):
                 continue
             live = self.ws.live + i
             block, x, spectrum = self.ws.blocks + live.block, self.x + live.offset, self.model.spectrum(live.block)
-            block_step(&spectrum, x, self.gradient, block.threshold, block.ridge, step.dx + live.offset, self.work)
+            if block.region:
+                self.ws.constrained.step(block.region, &spectrum, x, self.gradient, block.threshold, block.ridge,
+                                         step.dx + live.offset)
+                self.model.spend(constrained_cost(live.size, block.region.m))
+            else:
+                block_step(&spectrum, x, self.gradient, block.threshold, block.ridge, step.dx + live.offset, self.work)
             for k in range(live.size):
                 x[k] += step.dx[live.offset + k]
             self.norms[i] = sqrt(short_dot(live.size, x, x))
@@ -142,22 +146,33 @@ cdef class Descent(Arena):
         return worst
 
     cdef int confine(self, Step step) except -1 nogil:
-        """Remove from a step the blocks that are now zero, where the objective has a kink."""
+        """Remove from a step what would move a block off zero or off its face, where the objective has a kink."""
         cdef Py_ssize_t i
         cdef const Live* live
+        cdef const Block* block
         cdef double* dx
         cdef bint found = False
         for i in range(self.ws.n_live):
-            if self.norms[i] > 0:
+            if self.norms[i] > 0 and self.ws.regions is None:
                 continue
             live = self.ws.live + i
-            dx = step.dx + live.offset
-            if self.ws.blocks[live.block].threshold > 0 and short_dot(live.size, dx, dx) != 0:
-                if not found:
-                    zero(self.model.state_size, self.spare.state)
-                found = True
-                self.model.move(live.block, dx, self.spare.state)
+            block, dx = self.ws.blocks + live.block, step.dx + live.offset
+            if short_dot(live.size, dx, dx) == 0:
+                continue
+            copy(live.size, dx, self.delta)
+            if self.norms[i] == 0 and block.threshold > 0:
                 zero(live.size, dx)
+            elif block.region:
+                self.ws.regions.find_face(block.region)
+                if not keep_on_face(block.region, dx):
+                    continue
+                axpy(live.size, -1, dx, self.delta)
+            else:
+                continue
+            if not found:
+                zero(self.model.state_size, self.spare.state)
+            found = True
+            self.model.move(live.block, self.delta, self.spare.state)
         if found:
             self.model.settle(self.spare.state)
             axpy(self.model.state_size, -1, self.spare.state, step.state)
@@ -210,7 +225,7 @@ cdef class Descent(Arena):
             for a in range(count):
                 radial = short_dot(live.size, x, steps[a].dx + live.offset) * inverse * inverse
                 for k in range(live.offset, live.offset + live.size):
-                    self.bent[a * size + k] = block.ridge * steps[a].dx[k] + bend * (steps[a].dx[k] - radial * self.x[k])
+                    self.bent[a * size + k] = (block.ridge + bend) * steps[a].dx[k] - bend * radial * self.x[k]
         for a in range(count):
             weights[a] = -dot(size, self.slope, steps[a].dx) - self.model.inner(steps[a], self.total)
             for b in range(a + 1):
@@ -227,15 +242,23 @@ cdef class Descent(Arena):
         """Move along the proposal if that lowers the objective, and return the step length, or 0."""
         cdef Py_ssize_t i, k
         cdef const Live* live
-        cdef double approach, first_crossing = INFINITY, length = 1
+        cdef const Block* block
+        cdef const double* dx
+        cdef double approach, reach, first_crossing = INFINITY, length = 1
         cdef int tries
         for i in range(self.ws.n_live):
             live = self.ws.live + i
-            approach = -short_dot(live.size, self.x + live.offset, self.proposal.dx + live.offset)
-            self.crossings[i] = INFINITY
-            if approach > 0 and self.ws.blocks[live.block].threshold > 0:
+            block, dx = self.ws.blocks + live.block, self.proposal.dx + live.offset
+            approach = -short_dot(live.size, self.x + live.offset, dx)
+            self.crossings[i], self.blockers[i] = INFINITY, -1
+            if approach > 0 and block.threshold > 0:
                 self.crossings[i] = self.norms[i] * self.norms[i] / approach
-            first_crossing = min(first_crossing, self.crossings[i])
+            if block.region and short_dot(live.size, dx, dx) > 0:
+                reach = self.ws.regions.reach(block.region, self.x + live.offset, dx, &k)
+                if reach < (1 - 1e-6) * self.crossings[i]:
+                    self.crossings[i], self.blockers[i] = reach, k
+            if self.crossings[i] > 1e-9 or self.blockers[i] < 0:
+                first_crossing = min(first_crossing, self.crossings[i])
         for tries in range(7):
             if self.improves(length):
                 break
@@ -252,17 +275,19 @@ cdef class Descent(Arena):
             for k in range(live.offset, live.offset + live.size):
                 self.x[k] += self.trial.dx[k]
             self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
+            if self.crossings[i] <= length and self.blockers[i] >= 0:
+                self.ws.regions.block(self.ws.blocks[live.block].region, self.blockers[i])
         return length if length >= first_crossing else 1
 
     cdef int improves(self, double length) except -1 nogil:
-        """Set `trial` to that much of the proposal, stopping blocks at zero. Returns whether the objective falls."""
+        """Set `trial` to that much of the proposal, stopping blocks at kinks. Returns whether that is better."""
         cdef Step trial = self.trial
         cdef Py_ssize_t i, k
         cdef const Live* live
         cdef const Block* block
         cdef const double* x
         cdef double* dx
-        cdef double change = 0, growth
+        cdef double change = 0, growth, stop
         cdef bint stopped = False
         zero(self.length, trial.dx)
         axpy(self.length, length, self.proposal.dx, trial.dx)
@@ -274,7 +299,10 @@ cdef class Descent(Arena):
                     zero(self.model.state_size, self.spare.state)
                 stopped = True
                 for k in range(live.size):
-                    self.delta[k], dx[k] = -x[k] - dx[k], -x[k]
+                    stop = -x[k] if self.blockers[i] < 0 else dx[k] * (self.crossings[i] / length)
+                    self.delta[k], dx[k] = stop - dx[k], stop
+                    if x[k] != 0 and fabs(x[k] + stop) < 1e-14 * fabs(x[k]):
+                        dx[k] = -x[k]
                 self.model.move(live.block, self.delta, self.spare.state)
             growth = 0  # of the squared norm, in a form that does not cancel
             for k in range(live.size):

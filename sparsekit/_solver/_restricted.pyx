@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs
 
 from .._buffers cimport Arena, copy, zero
 from .._vector cimport dot, short_dot
@@ -86,6 +86,7 @@ cdef class Restricted(Arena):
                     self.extrapolate(&lambdas[0], &solutions[0, 0], row)
                 else:
                     zero(size, self.ws.x)
+                self.ws.make_feasible()
                 self.evaluate()
                 if row > 0 and not (self.value + self.ws.penalty(self.ws.x)
                                     <= values[row - 1] + self.ws.penalty(&solutions[row - 1, 0])):
@@ -214,8 +215,8 @@ cdef class Restricted(Arena):
             for i in range(self.ws.n_live):
                 live = self.ws.live + i
                 start = self.ws.blocks[live.block].start
-                for k in range(live.size):
-                    self.ws.x[start + k] = (1 - length) * self.origin[start + k] + length * self.descent.x[live.offset + k]
+                for k in range(start, start + live.size):
+                    self.ws.x[k] = (1 - length) * self.origin[k] + length * self.descent.x[live.offset + k - start]
             self.evaluate()
             after = self.ws.penalty(self.ws.x)
             if tries == 0:
@@ -274,7 +275,7 @@ cdef class Restricted(Arena):
 
     cdef int add_predictors(self, const double* solutions, Py_ssize_t count, double* out) except -1 nogil:
         """Add X b for each solution b to out, of shape (count, K, n)."""
-        cdef Py_ssize_t i, k, row, K = self.ws.K, stride = self.ws.n_coefs
+        cdef Py_ssize_t i, k, row, place, K = self.ws.K, stride = self.ws.n_coefs
         cdef const Block* block
         cdef const double* x
         self.ws.n_listed = 0
@@ -288,7 +289,8 @@ cdef class Restricted(Arena):
                 self.ws.list_columns(self.ws.watched[i])
                 zero((self.ws.n_listed - k) * count * K, self.table + k * count * K)
                 for k in range(block.start, block.start + block.size):
-                    self.table[(self.ws.place[self.ws.column[k]] * count + row) * K + self.ws.response[k]] = x[k - block.start]
+                    place = self.ws.place[self.ws.column[k]]
+                    self.table[(place * count + row) * K + self.ws.response[k]] = x[k - block.start]
         return self.ws.columns.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
 
     cdef int evaluate(self) except -1 nogil:

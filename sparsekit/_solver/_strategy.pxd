@@ -26,6 +26,10 @@ cdef inline double eigen_cost(double d) noexcept nogil:
     return CALL + d * d * (200 + 4 * d) * (d > 1)
 
 
+cdef inline double constrained_cost(double d, double rows) noexcept nogil:
+    return 3000 + d * (4 * rows + 200 * d + 2 * d * d)
+
+
 cdef inline double cholesky_cost(double order) noexcept nogil:
     return order * order * (5 + BATCHED * order / 6)
 

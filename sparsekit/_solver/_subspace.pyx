@@ -3,13 +3,14 @@
 Across a group's own direction b / ||b|| the penalty has curvature t / ||b||, which holds the group nearly
 independent of the others; along it there is none. So the slow directions are that radial one, and those
 eigenvectors of the group's Hessian whose eigenvalue exceeds `cutoff` times the penalty's curvature. With cutoff 0,
-or groups of one, that is every direction and the step is Newton's.
+or groups of one, that is every direction and the step is Newton's. A constrained group moves only along its face.
 """
 
 from libc.math cimport INFINITY, sqrt
 
-from .._buffers cimport copy, zero
-from .._vector cimport short_dot
+from .._buffers cimport zero
+from .._vector cimport axpy, short_dot
+from ..constraints._regions cimport keep_on_face
 from ._block cimport Spectrum
 from ._strategy cimport LARGEST_ORDER, cholesky_cost
 from ._working_set cimport Block, Live
@@ -75,7 +76,8 @@ cdef class Subspace(Arena):
             block = self.ws.blocks + self.ws.live[i].block
             if supported(block, norms[i]):
                 spectrum = self.model.spectrum(self.ws.live[i].block)
-                count += count_directions(&spectrum, cutoff * stiffness_of(block, norms[i]))
+                count += min(count_directions(&spectrum, cutoff * stiffness_of(block, norms[i])),
+                             block.size - (block.region.rank if block.region else 0))
         return self.model.coupling_cost(count) + cholesky_cost(count) if count <= LARGEST_ORDER else INFINITY
 
     cdef int rebuild(self, double cutoff) except -1 nogil:
@@ -89,7 +91,7 @@ cdef class Subspace(Arena):
         return self.model.freeze()
 
     cdef int drop_stale(self, const double* norms) except -1 nogil:
-        """Remove the blocks that have left the support, or whose penalty curvature has moved far."""
+        """Remove the blocks that have left the support or their face, or whose penalty curvature has moved far."""
         cdef Py_ssize_t i, count = 0
         cdef Member* member
         cdef const Block* block
@@ -100,7 +102,11 @@ cdef class Subspace(Arena):
             member, block = self.members + self.ws.live[i].block, self.ws.blocks + self.ws.live[i].block
             if supported(block, norms[i]):
                 member.offset = self.ws.live[i].offset
-                if member.count > 1 and member.stiffness > 0:
+                if block.region:
+                    self.ws.regions.find_face(block.region)
+                    if block.region.face != member.face:
+                        member.offset = -1
+                if block.size > 1 and member.stiffness > 0 and not member.follows:
                     ratio = stiffness_of(block, norms[i]) / member.stiffness
                     if not 0.4 < ratio < 2.5:
                         member.offset = -1
@@ -118,80 +124,86 @@ cdef class Subspace(Arena):
         return self.model.spend(work)
 
     cdef int append_missing(self, const double* x, const double* norms) except -1 nogil:
-        cdef Py_ssize_t i, j, first = self.n_directions
+        cdef Py_ssize_t i, first = self.n_directions, count
         cdef const Live* live
-        cdef const Block* block
-        cdef const double* radial
-        cdef const double* one
-        cdef const double* other
-        cdef double entry
         for i in range(self.ws.n_live):
             live = self.ws.live + i
             if supported(self.ws.blocks + live.block, norms[i]) and not self.members[live.block].count:
                 self.members[live.block].offset = live.offset
                 self.append(live.block, x + live.offset, norms[i])
-        if self.n_directions > LARGEST_ORDER:
-            self.rebuild(CUTOFFS[2])
-            self.engaged, self.built_at = False, self.model.work
-        if self.n_directions <= first:
+            if self.n_directions > LARGEST_ORDER:
+                self.rebuild(CUTOFFS[2])
+                self.engaged, self.built_at = False, self.model.work
+                return 0
+        count = self.n_directions
+        if count == first:
             return 0
-        self.factor.make_room(self.n_directions)
-        self.doubles(&self.solution, self.n_directions)
-        self.model.couple(self.directions, self.entries, first, self.n_directions, self.factor.lower, self.factor.stride)
-        # The penalty's Hessian is stiffness * I - (t / ||b||) u u', where u is the radial direction.
-        for i in range(first, self.n_directions):
-            block, one = self.ws.blocks + self.directions[i].block, self.entries + self.directions[i].offset
-            radial, j = x + self.members[self.directions[i].block].offset, i
-            while j >= first and self.directions[j].block == self.directions[i].block:
-                other = self.entries + self.directions[j].offset
-                entry = self.factor.lower[i + j * self.factor.stride] + block.ridge * (i == j)
-                if block.threshold > 0 and self.members[self.directions[i].block].count > 1:
-                    entry += (self.members[self.directions[i].block].stiffness - block.ridge) * (
-                        (i == j) - short_dot(block.size, one, radial) * short_dot(block.size, other, radial)
-                        / short_dot(block.size, radial, radial))
-                self.factor.lower[i + j * self.factor.stride] = entry
-                j -= 1
-        self.factor.extend(self.n_directions)
-        self.model.spend(cholesky_cost(self.n_directions) - cholesky_cost(first))
+        self.factor.make_room(count)
+        self.doubles(&self.solution, count)
+        self.model.couple(self.directions, self.entries, first, count, self.factor.lower, self.factor.stride)
+        self.add_penalty(x, first)
+        self.factor.extend(count)
+        self.model.spend(cholesky_cost(count) - cholesky_cost(first))
         if first == 0:
             self.built_at = self.model.work
         return 0
 
+    cdef void add_penalty(self, const double* x, Py_ssize_t first) noexcept nogil:
+        """Add its Hessian, ridge I + t / ||b|| (I - u u') for the radial direction u, to the new rows."""
+        cdef Py_ssize_t i, j, b
+        cdef const Block* block
+        cdef const double* radial
+        cdef double* row
+        cdef double bend, share
+        for i in range(first, self.n_directions):
+            b, row = self.directions[i].block, self.factor.lower + i
+            block, radial = self.ws.blocks + b, x + self.members[b].offset
+            row[i * self.factor.stride] += block.ridge
+            if block.threshold == 0 or block.size == 1 or self.members[b].follows:
+                continue
+            bend, j = self.members[b].stiffness - block.ridge, i
+            share = short_dot(block.size, self.entries + self.directions[i].offset, radial)
+            share /= short_dot(block.size, radial, radial)
+            while j >= first and self.directions[j].block == b:
+                row[j * self.factor.stride] += bend * (
+                    (i == j) - share * short_dot(block.size, self.entries + self.directions[j].offset, radial))
+                j -= 1
+
     cdef int append(self, Py_ssize_t b, const double* x, double norm) except -1 nogil:
         """Add an orthonormal basis of the block's slow directions."""
         cdef const Block* block = self.ws.blocks + b
+        cdef Member* member = self.members + b
         cdef Spectrum spectrum = self.model.spectrum(b)
-        cdef double stiffness = stiffness_of(block, norm), overlap
-        cdef Py_ssize_t i, j, k, size = block.size, copies = spectrum.copies
-        cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff * stiffness), found = 0
+        cdef double stiffness = stiffness_of(block, norm)
+        cdef Py_ssize_t i, j, size = block.size, copies = spectrum.copies, order = spectrum.order, found = 0
+        cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff * stiffness)
+        cdef bint deflected = False
         self.reserve(&self.directions, self.n_directions + count, sizeof(Direction))
         self.doubles(&self.entries, self.n_entries + count * size)
         cdef double* basis = self.entries + self.n_entries
         zero(count * size, basis)
         if count == size:
             # Coordinates, because a Cholesky factor in them does not mind columns of very different sizes.
-            for found in range(size):
-                basis[found * (size + 1)] = 1
-            found = size
+            for i in range(size):
+                basis[i * (size + 1)] = 1
         else:
             for i in range(size):
                 if spectrum.values[i // copies] >= self.cutoff * stiffness:
-                    for j in range(spectrum.order):
-                        basis[found * size + j * copies + i % copies] = spectrum.vectors[i // copies * spectrum.order + j]
+                    for j in range(order):
+                        basis[found * size + j * copies + i % copies] = spectrum.vectors[i // copies * order + j]
                     found += 1
-            copy(size, x, basis + found * size)
-            for i in range(found):
-                overlap = short_dot(size, basis + i * size, x)
-                for k in range(size):
-                    basis[found * size + k] -= overlap * basis[i * size + k]
-            overlap = sqrt(short_dot(size, basis + found * size, basis + found * size))
-            if overlap > 1e-6 * norm or (found == 0 and overlap == 0):
-                for k in range(size):
-                    basis[found * size + k] = basis[found * size + k] / overlap if overlap > 0 else k == 0
-                found += 1
+            if norm > 0:
+                axpy(size, 1 / norm, x, basis + found * size)
+        if block.region:
+            self.ws.regions.find_face(block.region)
+            member.face = block.region.face
+            for i in range(count):
+                deflected |= keep_on_face(block.region, basis + i * size)
+        found = orthonormalize(basis, count, size, 0 if deflected else count - 1)
         for i in range(found):
             self.directions[self.n_directions + i] = Direction(b, self.n_entries + i * size)
-        self.members[b].count, self.members[b].stiffness = found, stiffness
+        member.count, member.stiffness = found, stiffness
+        member.follows = count == 1 and size > 1 and norm > 0 and not deflected
         self.exact &= stiffness == 0 or (size == 1 and block.ridge == 0)
         self.n_directions += found
         self.n_entries += found * size
@@ -199,7 +211,8 @@ cdef class Subspace(Arena):
 
     cdef void newton_step(self, const double* x, const double* slope, double* dx) noexcept nogil:
         """Add the step for an objective with this slope to dx."""
-        cdef Py_ssize_t i, k, size, offset
+        cdef Py_ssize_t i, k, size
+        cdef const Member* member
         cdef const double* direction
         cdef double scale
         cdef int stage
@@ -207,14 +220,30 @@ cdef class Subspace(Arena):
             if stage == 1:
                 self.factor.solve(self.solution)
             for i in range(self.n_directions):
-                size, offset = self.ws.blocks[self.directions[i].block].size, self.members[self.directions[i].block].offset
+                member, size = self.members + self.directions[i].block, self.ws.blocks[self.directions[i].block].size
                 direction, scale = self.entries + self.directions[i].offset, 1
-                # A lone radial direction follows its group: lagging behind would meet the penalty's curvature.
-                if size > 1 and self.members[self.directions[i].block].count == 1:
-                    direction, scale = x + offset, short_dot(size, x + offset, x + offset)
+                if member.follows:  # a radial direction that lagged behind would meet the penalty's curvature
+                    direction, scale = x + member.offset, short_dot(size, x + member.offset, x + member.offset)
                     scale = 1 / sqrt(scale) if scale > 0 else 0
                 if stage == 0:
-                    self.solution[i] = -scale * short_dot(size, direction, slope + offset)
+                    self.solution[i] = -scale * short_dot(size, direction, slope + member.offset)
                 else:
                     for k in range(size):
-                        dx[offset + k] += scale * self.solution[i] * direction[k]
+                        dx[member.offset + k] += scale * self.solution[i] * direction[k]
+
+
+cdef Py_ssize_t orthonormalize(double* basis, Py_ssize_t count, Py_ssize_t size, Py_ssize_t found) noexcept nogil:
+    """Gram-Schmidt on vectors of norm at most 1, of which the first `found` are done. Returns how many are left."""
+    cdef Py_ssize_t i, j, k
+    cdef double* vector
+    cdef double length
+    for i in range(found, count):
+        vector = basis + i * size
+        for j in range(found):
+            axpy(size, -short_dot(size, basis + j * size, vector), basis + j * size, vector)
+        length = sqrt(short_dot(size, vector, vector))
+        if length > 1e-3:
+            for k in range(size):
+                basis[found * size + k] = vector[k] / length
+            found += 1
+    return found

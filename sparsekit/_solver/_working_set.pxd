@@ -1,12 +1,16 @@
 from .._buffers cimport Arena
+from ..constraints._regions cimport Region, Regions
 from ..matrix._columns cimport Columns
+from ._constrained_block cimport ConstrainedBlock
 
 
 cdef struct Block:
     Py_ssize_t start, size  # its coefficients
     double weight           # omega
     double unit, noise      # the natural size of its gradient, and the rounding error in it
+    double tilt             # the norm of its `lean`
     double threshold, ridge, scale  # at the present lambda; violations are divided by `scale`
+    Region* region          # NULL if it is unconstrained
 
 
 # A block that descent may move. Descent's vectors hold these blocks only, each from its `offset`.
@@ -18,8 +22,11 @@ cdef class WorkingSet(Arena):
     cdef readonly Columns columns
     cdef readonly Py_ssize_t K, n_blocks, n_coefs
     cdef Py_ssize_t widest, n_intercepts
-    cdef double l1_ratio, reach, lam
+    cdef double l1_ratio, lam
+    cdef double drift_scale  # what descent divides the intercept's violation by
     cdef Block* blocks
+    cdef Regions regions  # None without constraints, as is the next
+    cdef readonly ConstrainedBlock constrained
 
     # One entry for each coefficient.
     cdef Py_ssize_t* column
@@ -46,4 +53,5 @@ cdef class WorkingSet(Arena):
     cdef double violation(self, Py_ssize_t b, const double* x, const double* gradient) except -1 nogil
     cdef double certificate(self) except -1 nogil
     cdef double drift(self, Py_ssize_t k) noexcept nogil
-    cdef void choose_live(self, double margin) noexcept nogil
+    cdef int choose_live(self, double margin) except -1 nogil
+    cdef int make_feasible(self) except -1 nogil

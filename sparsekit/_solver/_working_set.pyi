@@ -1,14 +1,18 @@
 from .._types import Floats, Indices
 from ..matrix._columns import Columns
+from ..constraints._regions import Regions
+from ._constrained_block import ConstrainedBlock
 
 class WorkingSet:
     columns: Columns
+    constrained: ConstrainedBlock
     K: int
     n_blocks: int
     n_coefs: int
-    def __init__(self, columns: Columns, K: int, intercept: bool, l1_ratio: float, reach: float) -> None: ...
+    def __init__(self, columns: Columns, K: int, intercept: bool, l1_ratio: float, regions: Regions | None) -> None: ...
     def add(
         self,
+        terms: Indices,
         sizes: Indices,
         weights: Floats,
         units: Floats,

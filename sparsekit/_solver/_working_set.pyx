@@ -11,14 +11,15 @@ cdef double UNPENALIZED_SHARE = 1e-4
 cdef class WorkingSet(Arena):
     """Groups are *blocks* here, in order of arrival. With an intercept, block 0 is the intercept."""
 
-    def __init__(self, Columns columns, Py_ssize_t K, bint intercept, double l1_ratio, double reach):
-        """`reach` is the least weight over norm of column means among all groups."""
-        self.columns, self.K, self.l1_ratio, self.reach = columns, K, l1_ratio, reach
+    def __init__(self, Columns columns, Py_ssize_t K, bint intercept, double l1_ratio, Regions regions):
+        self.columns, self.K, self.l1_ratio = columns, K, l1_ratio
         self.n_intercepts = K if intercept else 0
+        if regions is not None:
+            self.regions, self.constrained = regions, ConstrainedBlock(regions)
 
-    def add(self, const Py_ssize_t[:] sizes, const double[:] weights, const double[:] units, const double[:] noises,
-            const Py_ssize_t[:] column, const Py_ssize_t[:] response, const double[:] lean):
-        """Append blocks: four arrays with an entry for each block, then three with one for each coefficient."""
+    def add(self, const Py_ssize_t[:] terms, const Py_ssize_t[:] sizes, const double[:] weights, const double[:] units,
+            const double[:] noises, const Py_ssize_t[:] column, const Py_ssize_t[:] response, const double[:] lean):
+        """Append blocks: five arrays with an entry for each block, then three with one for each coefficient."""
         cdef Py_ssize_t i, blocks = self.n_blocks + sizes.shape[0], coefs = self.n_coefs + column.shape[0]
         self.reserve(&self.blocks, blocks, sizeof(Block))
         self.reserve(&self.live, blocks, sizeof(Live))
@@ -34,7 +35,11 @@ cdef class WorkingSet(Arena):
             self.column[self.n_coefs + i], self.response[self.n_coefs + i] = column[i], response[i]
             self.lean[self.n_coefs + i] = lean[i]
         for i in range(sizes.shape[0]):
-            self.blocks[self.n_blocks] = Block(self.n_coefs, sizes[i], weights[i], units[i], noises[i], 0, 0, 1)
+            tilt = sqrt(short_dot(sizes[i], self.lean + self.n_coefs, self.lean + self.n_coefs))
+            self.blocks[self.n_blocks] = Block(
+                self.n_coefs, sizes[i], weights[i], units[i], noises[i], tilt, 0, 0, 1, NULL)
+            if self.regions is not None and terms[i] >= 0 and self.regions.at[terms[i]].m:
+                self.blocks[self.n_blocks].region = self.regions.at + terms[i]
             self.n_blocks += 1
             self.n_coefs += sizes[i]
             self.widest = max(self.widest, sizes[i])
@@ -50,19 +55,18 @@ cdef class WorkingSet(Arena):
         cdef Py_ssize_t i
         cdef Block* block
         cdef double strength
-        self.lam = lam
+        self.lam, self.drift_scale = lam, INFINITY
         for i in range(self.n_watched):
             block = self.blocks + self.watched[i]
-            strength = lam * block.weight
+            strength = block.scale = lam * block.weight
             block.threshold, block.ridge = strength * self.l1_ratio, strength * (1 - self.l1_ratio)
-            if block.threshold > 0:
-                block.scale = strength
-                continue
-            if lam == 0:
-                block.scale = UNPENALIZED_SHARE * block.unit
-            else:
-                block.scale = min(strength if strength > 0 else lam, block.unit)
-            block.scale = max(block.scale, block.noise / tol, 1e-300)
+            if block.threshold == 0:
+                block.scale = min(strength or lam, block.unit) if lam > 0 else UNPENALIZED_SHARE * block.unit
+                block.scale = max(block.scale, block.noise / tol, 1e-300)
+            # The intercept's gradient enters every group's certificate, times that group's column means.
+            if lam > 0 and 3 * block.tilt * self.drift_scale > block.scale:
+                self.drift_scale = block.scale / (3 * block.tilt)
+        self.drift_scale = min(max(self.drift_scale, self.blocks[0].noise / tol, 1e-300), self.blocks[0].scale)
 
     cdef void list_columns(self, Py_ssize_t b) noexcept nogil:
         """Add a block's columns to the list, which setting n_listed to 0 empties."""
@@ -89,11 +93,16 @@ cdef class WorkingSet(Arena):
         cdef const Block* block = self.blocks + b
         cdef double square = short_dot(block.size, x, x), stiffness, miss
         cdef Py_ssize_t i
-        if square == 0:
-            square = short_dot(block.size, gradient, gradient)
-            if square <= block.threshold * block.threshold:
-                return 0
-            miss = sqrt(square) - block.threshold
+        if square == 0 and short_dot(block.size, gradient, gradient) <= block.threshold * block.threshold:
+            return 0
+        if block.region:
+            miss = self.constrained.violation(block.region, x, gradient, block.threshold, block.ridge, block.threshold)
+            if square == 0:
+                miss -= block.threshold
+            else:
+                miss = max(block.scale * self.regions.infeasibility(block.region, x), miss)
+        elif square == 0:
+            miss = sqrt(short_dot(block.size, gradient, gradient)) - block.threshold
         else:
             stiffness, square = block.ridge + block.threshold / sqrt(square), 0
             for i in range(block.size):
@@ -125,7 +134,7 @@ cdef class WorkingSet(Arena):
             worst = max(worst, self.violation(self.watched[i], self.x + block.start, gradient) / block.scale)
         return worst
 
-    cdef void choose_live(self, double margin) noexcept nogil:
+    cdef int choose_live(self, double margin) except -1 nogil:
         """Make live the watched blocks that are not zero, or are within `margin` of their threshold."""
         cdef Py_ssize_t i
         cdef const Block* block
@@ -136,7 +145,21 @@ cdef class WorkingSet(Arena):
         for i in range(self.n_watched):
             block = self.blocks + self.watched[i]
             x, gradient, near = self.x + block.start, self.gradient + block.start, (1 - margin) * block.threshold
-            if short_dot(block.size, gradient, gradient) >= near * near or short_dot(block.size, x, x) != 0:
-                self.live[self.n_live] = Live(self.watched[i], self.n_live_coefs, block.size)
-                self.n_live += 1
-                self.n_live_coefs += block.size
+            if short_dot(block.size, x, x) == 0 and near > 0:
+                if short_dot(block.size, gradient, gradient) < near * near:
+                    continue
+                if block.region and self.constrained.violation(block.region, x, gradient, 0, 0, near) < near:
+                    continue
+            self.live[self.n_live] = Live(self.watched[i], self.n_live_coefs, block.size)
+            self.n_live += 1
+            self.n_live_coefs += block.size
+        return 0
+
+    cdef int make_feasible(self) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef const Block* block
+        for i in range(self.n_watched):
+            block = self.blocks + self.watched[i]
+            if block.region:
+                self.regions.project(block.region, self.x + block.start, self.work)
+        return 0

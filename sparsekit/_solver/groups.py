@@ -85,7 +85,7 @@ class Groups:
 
     def totals(self, values: Floats) -> Floats:
         """The sum over each group of a value for each column."""
-        return np.bincount(self.codes, values)
+        return np.bincount(self.codes, values).astype(np.float64, copy=False)
 
     def terms_of(self, coefficients: Indices) -> Indices:
         """The term of each coefficient, numbered ``column * K + response``."""

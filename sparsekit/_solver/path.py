@@ -16,6 +16,7 @@ _RIDGE_L1_RATIO = 1e-3  # ridge has no largest lambda, so its grid starts where 
 _WIDEST_STEP = 0.7  # between lambdas; wider gaps are bridged by rough solutions that are not reported
 _BRIDGE_TOL = 0.03
 _SMALL_MATRIX = 20_000  # entries; screening costs more than it saves
+_RANKED_SHARE = 0.75  # of its threshold: a constrained term's score below this is not worth finding exactly
 _PASS_ENTRIES = 2**24  # bounds the memory of one pass's residuals and gradients
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
@@ -55,7 +56,7 @@ class PathLoop:
         self.trace.null_value = self.null.value if problem.knows_deviance else np.nan
         if self.unpenalized.any():
             self.null = self._fit_unpenalized(np.flatnonzero(self.unpenalized))
-        norms = problem.scores(self.null.x[None])
+        norms, (self.null,) = problem.scores([self.null])
         norms[norms <= 10 * problem.noise * problem.term_spreads] = 0
         scores = norms * problem.inverse_weights / (problem.l1_ratio or _RIDGE_L1_RATIO)
         self.top = float(scores.max())
@@ -93,7 +94,7 @@ class PathLoop:
             self.trace.points += [points[row] for row in shown]
             self.trace.kkt += kkt[shown].tolist()
             self.trace.sweeps += sweeps[shown].tolist()
-            self.trace.watched += [np.count_nonzero(self.watching)] * len(shown)
+            self.trace.watched += [int(self.watching.sum())] * len(shown)
             done += len(points)
             self.trace.saturated = len(shown) > 0 and self.trace.points[-1].value < low_enough and done < len(lambdas)
             fitted = len(self.trace.points)
@@ -114,7 +115,8 @@ class PathLoop:
     ) -> tuple[list[Point], Floats, Indices]:
         """Solve a batch, and return the solutions before the first that missed a term."""
         if lambdas[0] >= self.null.lam:
-            return self._solve(lambdas, tols, -np.inf, [])
+            points, kkt, sweeps = self._solve(lambdas, tols, -np.inf, [])
+            return [point._replace(multipliers=self.null.multipliers) for point in points], kkt, sweeps
         guesses = self.failed
         self._screen(lambdas[-1])
         if guess is not None and not guesses:
@@ -122,11 +124,11 @@ class PathLoop:
         self.problem.watch(np.flatnonzero(self.watching))
         points, kkt, sweeps = self._solve(lambdas, tols, low_enough, guesses)
         accepted, outside = len(points), self.included & ~self.watching
+        if outside.any() or self.problem.constraints is not None:
+            norms, points = self.problem.scores(points, _RANKED_SHARE)
         if outside.any():
             lambdas, ratio = lambdas[:accepted], self.problem.l1_ratio
-            scores = self.problem.scores(np.array([point.x for point in points])) * (
-                self.problem.inverse_weights / ratio
-            )
+            scores = norms * (self.problem.inverse_weights / ratio)
             misses = ratio * (scores.max(axis=1, where=outside, initial=0) / lambdas - 1)
             if np.isnan(misses).any():
                 raise FloatingPointError("the gradient overflowed: rescale X or y")
@@ -136,7 +138,7 @@ class PathLoop:
         self.failed = points[accepted:]
         self.history = (self.history + points[:accepted])[-3:]
         active = self._support(points[-1:]) if outside.any() else self.watching
-        self.entered = np.count_nonzero(active & ~self.ever_active)
+        self.entered = int(np.count_nonzero(active & ~self.ever_active))
         self.ever_active |= active
         return points[:accepted], kkt[:accepted], sweeps[:accepted]
 

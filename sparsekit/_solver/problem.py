@@ -14,9 +14,20 @@ from ..matrix._scaling import Scaling
 from ._restricted import Restricted
 from ._scores import term_norms
 from ._working_set import WorkingSet
+from .constrained import Constraints
 from .groups import Groups, ranges
 
 _ROUNDING = 20 * np.finfo(float).eps
+
+
+# A solution's multipliers that are not zero: their places, and their values.
+Multipliers = tuple[Indices, Floats]
+
+
+class Penalty(NamedTuple):
+    groups: Groups
+    l1_ratio: float
+    constraints: Constraints | None
 
 
 class Point(NamedTuple):
@@ -25,6 +36,7 @@ class Point(NamedTuple):
     lam: float
     x: Floats
     value: float
+    multipliers: Multipliers = (np.empty(0, np.intp), np.empty(0))
 
 
 def widen(x: Floats, size: int) -> Floats:
@@ -44,28 +56,22 @@ class Problem(ABC):
     knows_deviance = True
 
     def __init__(
-        self,
-        matrix: Matrix,
-        scaling: Scaling,
-        groups: Groups,
-        l1_ratio: float,
-        intercept: bool,
-        spread: float,
-        noise: float,
+        self, matrix: Matrix, scaling: Scaling, penalty: Penalty, intercept: bool, spread: float, noise: float
     ) -> None:
-        self.matrix, self.scaling, self.groups = matrix, scaling, groups
-        self.l1_ratio, self.intercept, self.spread, self.noise = l1_ratio, intercept, spread, noise
+        groups, l1_ratio, constraints = self.groups, self.l1_ratio, self.constraints = penalty
+        self.matrix, self.scaling, self.intercept = matrix, scaling, intercept
+        self.spread, self.noise = spread, noise
         K, weights = groups.K, groups.weights[:: groups.split]
         self.term_spreads = np.sqrt(groups.totals(scaling.spreads**2)).repeat(groups.split)
         self.inverse_weights = 1 / np.where(groups.weights > 0, groups.weights, np.inf)
-        self._lean = scaling.centres * scaling.factors
-        tilt = np.sqrt(groups.totals(self._lean**2)) / np.where(weights > 0, weights, 1)
         self.store = Columns(matrix.shape[0], _threads.count())
-        self.ws = WorkingSet(self.store, K, intercept, l1_ratio, 1 / max(tilt.max(), 1e-300))
+        regions = None if constraints is None else constraints.regions(scaling.units)
+        self.ws = WorkingSet(self.store, K, intercept, l1_ratio, regions)
         self.store.add_ones()
-        one = np.ones(1)
-        self.ws.add(np.array([K]), 0 * one, spread * one, noise * one, np.zeros(K, np.intp), np.arange(K), np.zeros(K))
+        one, zeros = np.ones(1), np.zeros(K, np.intp)
+        self.ws.add(np.array([-1]), np.array([K]), 0 * one, spread * one, noise * one, zeros, np.arange(K), np.zeros(K))
         self.block_of = np.zeros(len(groups.weights), np.intp)  # 0 until the term is fetched
+        self._first_coefficient = np.zeros_like(self.block_of)  # likewise
         self._first_column = np.zeros(len(weights), np.intp)  # of each group in the store; 0 until it is fetched
         self.coefficients = np.empty(0, np.intp)  # column * K + response, for the working set's after the intercepts
         self.terms = np.empty(0, np.intp)  # of those
@@ -97,30 +103,59 @@ class Problem(ABC):
         columns = columns.repeat(together)
         responses = np.arange(len(columns)) % K if split == 1 else (terms % K).repeat(sizes)
         self.block_of[terms] = self.ws.n_blocks + np.arange(len(terms))
+        self._first_coefficient[terms] = self.ws.n_coefs + (sizes.cumsum() - sizes) * together
         self.ws.add(
+            terms,
             sizes * together,
             groups.weights[terms],
             self.spread * np.minimum(smallest, 1e150),
             self.noise * self.term_spreads[terms],
             ranges(self._first_column[owners], sizes).repeat(together),
             responses,
-            self._lean[columns],
+            self.scaling.centres[columns] * self.scaling.units[columns],
         )
         self.coefficients = np.append(self.coefficients, columns * K + responses)
         self.terms = np.append(self.terms, terms.repeat(sizes * together))
 
-    def scores(self, solutions: Floats) -> Floats:
-        """Each term's gradient norm at each solution, from one pass over X. Excluded terms score 0."""
+    def scores(self, points: list[Point], share: float = 0.0) -> tuple[Floats, list[Point]]:
+        """Each term's gradient norm at each point, from one pass over X. Excluded terms score 0.
+
+        A constrained term that is zero scores what its best multipliers leave, or any bound on that below ``share`` of
+        its threshold. The points come back with their multipliers.
+        """
         self.passes += 1
+        solutions = np.array([widen(point.x, self.ws.n_coefs) for point in points])
         product, rounding = self._correlate(solutions)
         scaling = self.scaling if self._scanned is None else self.scaling.take(self._scanned)
         K, split, sizes = self.groups.K, self.groups.split, self.groups.sizes
         norms = term_norms(product, sizes[self._included], scaling.centres, scaling.factors, rounding, K, split)
-        if len(self._included) == len(sizes):
-            return norms
-        padded = np.zeros((len(solutions), len(sizes), split))
-        padded[:, self._included] = norms.reshape(len(solutions), -1, split)
-        return padded.reshape(len(solutions), -1)
+        if len(self._included) < len(sizes):
+            padded = np.zeros((len(points), len(sizes), split))
+            padded[:, self._included] = norms.reshape(len(points), -1, split)
+            norms = padded.reshape(len(points), -1)
+        if self.constraints is None:
+            return norms, points
+        terms = np.flatnonzero((self.constraints.counts > 0) & (self.groups.weights < np.inf))
+        scanned_sizes = np.where(self.groups.weights[::split] < np.inf, sizes, 0)
+        places = (scanned_sizes.cumsum() - scanned_sizes)[terms // split] * K + terms % split
+        table = np.column_stack([terms, places, np.full_like(terms, split), self._first_coefficient[terms]])
+        corrected = []
+        for row, point in enumerate(points):
+            own = slice(row * K, (row + 1) * K)
+            pulls = scaling.factors[:, None] * (product[:, own] - scaling.centres[:, None] * rounding[own])
+            lam = point.lam if point.lam < np.inf else 0.0
+            strengths = lam * self.l1_ratio, lam * (1 - self.l1_ratio), share
+            found = self.ws.constrained.correct(
+                self.constraints.starts,
+                table,
+                pulls.ravel(),
+                solutions[row],
+                self.groups.weights,
+                *strengths,
+                norms[row],
+            )
+            corrected.append(point._replace(multipliers=found))
+        return norms, corrected
 
     @abstractmethod
     def _lend(self, columns: Indices) -> None:
@@ -138,8 +173,7 @@ class DataProblem(Problem):
         self,
         matrix: Matrix,
         scaling: Scaling,
-        groups: Groups,
-        l1_ratio: float,
+        penalty: Penalty,
         intercept: bool,
         loss: Loss,
         weights: Floats,
@@ -153,7 +187,7 @@ class DataProblem(Problem):
                 raise ValueError("the loss is not finite at the start of the fit: y or offset is too large for it")
             sensitivity = loss.hessian().at(offset) * inverse * (np.abs(offset) + (not loss.quadratic))
             noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
-        super().__init__(matrix, scaling, groups, l1_ratio, intercept, spread, noise)
+        super().__init__(matrix, scaling, penalty, intercept, spread, noise)
         self.restricted = Restricted(self.ws, loss, offset)
 
     def _lend(self, columns: Indices) -> None:
@@ -170,12 +204,12 @@ class GramProblem(Problem):
     """The loss ``b'Gb / 2 - linear'b + constant``, where the matrix is G."""
 
     def __init__(
-        self, matrix: Matrix, scaling: Scaling, groups: Groups, l1_ratio: float, linear: Floats, constant: float | None
+        self, matrix: Matrix, scaling: Scaling, penalty: Penalty, linear: Floats, constant: float | None
     ) -> None:
         used = scaling.spreads > 0
         spread = np.abs(linear * scaling.factors)[used] / scaling.spreads[used]
         largest = spread.max(initial=0.0)
-        super().__init__(matrix, scaling, groups, l1_ratio, False, largest, _ROUNDING * largest)
+        super().__init__(matrix, scaling, penalty, False, largest, _ROUNDING * largest)
         self._linear, self._constant, self.knows_deviance = linear, constant or 0.0, constant is not None
         self.restricted = Restricted(self.ws, None, None)
         self._lend(np.empty(0, np.intp))

@@ -17,7 +17,7 @@ _NEAR_MISS = 0.97
 
 
 class Scores(NamedTuple):
-    """At some lambdas, each term's gradient norm over its weight and l1_ratio: it is zero while that is below lambda."""
+    """At some lambdas, each term's gradient norm over its weight and l1_ratio: it enters when that is lambda."""
 
     lambdas: Floats
     values: Floats  # (lambdas, terms)
@@ -30,7 +30,7 @@ def largest(values: Floats, count: int) -> Indices:
 def capped(chosen: Mask, priority: Floats, active: Mask) -> Indices:
     """The chosen terms, or the foremost of them if they would grow the working set too quickly."""
     new = np.flatnonzero(chosen & ~active)
-    return new[largest(priority[new], _LEAST_GROWTH + 2 * np.count_nonzero(active))]
+    return new[largest(priority[new], _LEAST_GROWTH + 2 * int(active.sum()))]
 
 
 def strong_rule(scores: Scores, lam: float, active: Mask) -> Indices:
@@ -75,7 +75,8 @@ def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Ma
     radius = step * np.sqrt(max(2 * null.value - share**2 * fit, 0.0))
     size = 1 / last.lam + step
     centre = start + (end - start) * (1 / last.lam + step * share) / size
-    bound = (size * problem.scores(centre[None])[0] + radius * problem.term_spreads) * problem.inverse_weights
+    norms = problem.scores([Point(lam, centre, np.nan)])[0][0]
+    bound = (size * norms + radius * problem.term_spreads) * problem.inverse_weights
     return capped(bound >= ratio, bound, active)
 
 

@@ -1,0 +1,82 @@
+"""The constraints of one fit, laid out over its terms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Floats, Indices
+from ..constraints._kinds import Targets, _Constraint
+from ..constraints._regions import Regions
+from .groups import Groups
+
+
+class Constraints:
+    """Multipliers are numbered term by term; within a term, response by response and then row by row."""
+
+    def __init__(self, constraints: Any, groups: Groups) -> None:
+        if isinstance(constraints, Mapping):
+            given = [
+                (f"constraints[{label!r}]", constraint, np.array([groups.index("constraints", label)]))
+                for label, constraint in constraints.items()
+                if constraint is not None
+            ]
+        else:
+            given = [("constraints", constraints, np.arange(len(groups.sizes)))]
+        self.groups, self._parts = groups, []
+        self.counts = np.zeros(len(groups.weights), np.intp)  # of each term's rows
+        self.coupled = np.zeros(len(groups.sizes), bool)  # groups in which a constant column need not get 0
+        together = groups.K // groups.split
+        for name, constraint, members in given:
+            if not isinstance(constraint, _Constraint):
+                raise TypeError(f"{name} must come from sparsekit.constraints, not be a {type(constraint).__name__}")
+            targets = Targets(groups.labels[members], groups.sizes[members], groups.columns(members), together)
+            share = constraint._share(targets)
+            copies = targets.sizes * together // share.widths
+            self.counts.reshape(-1, groups.split)[members] = (share.counts * copies)[:, None]
+            self.coupled[members] = constraint._couples_columns
+            self._parts.append((constraint, members, targets, share, copies))
+        self.starts = np.append(0, self.counts.cumsum())
+
+    def regions(self, units: Floats) -> Regions:
+        """The polyhedra of coefficients that are the caller's divided by ``units``."""
+        regions, split = Regions(len(self.counts)), self.groups.split
+        for _, members, targets, share, copies in self._parts:
+            spans = (share.widths // targets.sizes).repeat(targets.sizes)
+            places = share.widths.cumsum() - share.widths
+            lines = np.arange(len(members))
+            table = np.column_stack([members * split, share.widths, copies, share.first, share.counts, places, lines])
+            table = table[share.counts > 0].repeat(split, axis=0)
+            table[:, 0] += np.arange(len(table)) % split
+            regions.assign(share.rows, table, units[targets.columns].repeat(spans))
+        return regions
+
+    def tidy(self, values: Floats, coefficients: Indices) -> None:
+        """Put values, whose columns are the given sorted coefficients, exactly on the bounds that they touch."""
+        K = self.groups.K
+        columns, rows = np.unique(coefficients // K, return_inverse=True)
+        table = np.zeros((len(values), len(columns), K))
+        table[:, rows, coefficients % K] = values
+        for constraint, _, targets, _, _ in self._parts:
+            places = np.flatnonzero(np.isin(targets.columns, columns))
+            here = np.searchsorted(columns, targets.columns[places])
+            table[:, here] = constraint._tidy(targets, places, table[:, here])
+        values[:] = table[:, rows, coefficients % K]
+
+    def multipliers(self, found: list[tuple[Indices, Floats]]) -> Any:
+        """A sparse row for each solution, rescaled from rows of norm 1 to the caller's."""
+        index = np.concatenate([np.empty(0, np.intp), *(rows for rows, _ in found)])
+        values = np.concatenate([np.empty(0), *(mu for _, mu in found)])
+        norms = np.concatenate([np.empty(0), *(part[3].rows.norms for part in self._parts)])
+        first, counts, offset = np.zeros_like(self.groups.sizes), np.ones_like(self.groups.sizes), 0
+        for _, members, _, share, _ in self._parts:
+            first[members], counts[members] = offset + share.first, share.counts
+            offset += len(share.rows.norms)
+        terms = np.searchsorted(self.starts, index, side="right") - 1
+        owners = terms // self.groups.split
+        values /= norms[first[owners] + (index - self.starts[terms]) % counts[owners]]
+        starts = np.append(0, np.cumsum([len(rows) for rows, _ in found], dtype=np.intp))
+        result = sp.csr_array((values, index, starts), shape=(len(found), self.starts[-1]))
+        result.sort_indices()
+        return result

@@ -1,0 +1,64 @@
+from libc.stdint cimport uint8_t, uint64_t
+
+from .._buffers cimport Arena
+from .._polyhedral._pinball cimport Pinball
+
+
+# One term's polyhedron: lower <= A (units * x) <= upper, for each of `copies` interleaved vectors x.
+cdef struct Region:
+    Py_ssize_t width, copies, size, m
+    const double* dense        # A by columns, or NULL for the compressed rows below
+    const Py_ssize_t* starts
+    const Py_ssize_t* index
+    const double* values
+    const uint8_t* flips       # a bit for each row to negate, or NULL
+    const double* lower
+    const double* upper
+    const double* units
+
+    # The few rows in play (copy * m + row), and their multipliers: positive at an upper bound.
+    Py_ssize_t n_held, capacity
+    Py_ssize_t* held
+    double* mu
+
+    # The face on which they hold x: orthonormal normals, each followed by its level.
+    uint64_t face
+    Py_ssize_t rank
+    double* normals
+
+
+cdef class Regions(Arena):
+    cdef Region* at
+    cdef Py_ssize_t count
+    cdef list owners
+    cdef Pinball pinball
+    cdef double slop           # rounding allowed in `heights`
+    cdef const Region* located
+    cdef double* point         # the x that `heights` belongs to
+    cdef double* heights       # A x
+    cdef double* changes       # A delta
+    cdef uint8_t* is_held
+    cdef double* row
+    cdef double* residual
+    cdef double* columns
+    cdef double* fall
+    cdef double* rise
+
+    cdef double multiply(self, const Region* region, const double* x, double* out) noexcept nogil
+    cdef void locate(self, const Region* region, const double* x) noexcept nogil
+    cdef void read_row(self, const Region* region, Py_ssize_t j) noexcept nogil
+    cdef void room(self, const Region* region, Py_ssize_t j, bint tangent, double* fall, double* rise) noexcept nogil
+    cdef int hold(self, Region* region, Py_ssize_t j, double mu) except -1 nogil
+    cdef int hold_violated(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil
+    cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
+                        double bound, double* delta) except -1 nogil
+    cdef double infeasibility(self, const Region* region, const double* x) noexcept nogil
+    cdef double slackness(self, const Region* region, const double* x) noexcept nogil
+    cdef double reach(self, const Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil
+    cdef int block(self, Region* region, Py_ssize_t blocker) except -1 nogil
+    cdef int find_face(self, Region* region) except -1 nogil
+    cdef int settle(self, Region* region, double* x) except -1 nogil
+    cdef int project(self, Region* region, double* x, double* work) except -1 nogil
+
+
+cdef bint keep_on_face(const Region* region, double* dx) noexcept nogil

@@ -1,0 +1,6 @@
+from .._types import Floats, Indices
+from ._rows import Rows
+
+class Regions:
+    def __init__(self, count: int) -> None: ...
+    def assign(self, rows: Rows, table: Indices, units: Floats) -> None: ...

@@ -1,0 +1,324 @@
+"""The polyhedra of all terms, and projections on them that hold only the few rows that matter."""
+
+cimport cython
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdlib cimport free, realloc
+from libc.string cimport memcmp
+
+from .._buffers cimport copy, zero
+from .._vector cimport axpy, short_dot
+
+cdef double BINDING = 1e-10  # a row binds when its slack is this share of ||b||; rows have norm 1
+cdef double ROUNDING = 1e-14
+
+
+cdef int resize(void* pointer, size_t size) except -1 nogil:
+    cdef void* memory = realloc((<void**>pointer)[0], size)
+    if memory == NULL:
+        with gil:
+            raise MemoryError
+    (<void**>pointer)[0] = memory
+    return 0
+
+
+cdef inline double sign_of(const Region* region, Py_ssize_t i) noexcept nogil:
+    return 1 - 2 * ((region.flips[i >> 3] >> (i & 7)) & 1) if region.flips else 1
+
+
+cdef bint keep_on_face(const Region* region, double* dx) noexcept nogil:
+    """Remove from a direction what would leave the face last found. Returns whether that was more than rounding."""
+    cdef Py_ssize_t i, d = region.size
+    cdef double overlap, removed = 0, square = short_dot(d, dx, dx)
+    for i in range(region.rank):
+        overlap = short_dot(d, region.normals + i * (d + 1), dx)
+        if overlap * overlap > 1e-24 * square:
+            axpy(d, -overlap, region.normals + i * (d + 1), dx)
+            removed += overlap * overlap
+    if removed > 0 and short_dot(d, dx, dx) < 1e-20 * square:
+        zero(d, dx)
+    return removed > 0
+
+
+@cython.final
+cdef class Regions(Arena):
+    def __init__(self, Py_ssize_t count):
+        """Terms start with no rows, which means unconstrained."""
+        self.reserve(&self.at, count, sizeof(Region))
+        self.count, self.owners, self.pinball = count, [], Pinball()
+
+    def __dealloc__(self):
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            free(self.at[i].held)
+            free(self.at[i].mu)
+            free(self.at[i].normals)
+
+    def assign(self, rows, const Py_ssize_t[:, ::1] table, const double[::1] units):
+        """Give terms their share of some `Rows`.
+
+        Each line of `table` is: term, width, copies, first row, rows, place in `units`, line of `rows.flips`.
+        """
+        cdef const double[::1] lower = rows.lower, upper = rows.upper, values = rows.values
+        cdef const Py_ssize_t[::1] starts = rows.starts, index = rows.index
+        cdef const uint8_t[:, ::1] flips = rows.flips
+        cdef Py_ssize_t i, first, size = 1, m = 1
+        cdef Region* region
+        self.owners.append((rows, units))
+        for i in range(table.shape[0]):
+            region, first = self.at + table[i, 0], table[i, 3]
+            region.width, region.copies, region.m = table[i, 1], table[i, 2], table[i, 4]
+            region.size, region.units = region.width * region.copies, &units[table[i, 5]]
+            region.lower, region.upper = &lower[first], &upper[first]
+            if rows.starts is None:
+                region.dense = &values[0]
+            else:
+                region.starts, region.index, region.values = &starts[first], &index[0], &values[0]
+            if rows.flips is not None:
+                region.flips = &flips[table[i, 6], 0]
+            size, m = max(size, region.size), max(m, region.m * region.copies)
+        self.doubles(&self.point, size)
+        self.doubles(&self.row, size)
+        self.doubles(&self.residual, size)
+        self.doubles(&self.heights, m)
+        self.doubles(&self.changes, m)
+        self.reserve(&self.is_held, m, 1)
+
+    cdef double multiply(self, const Region* region, const double* x, double* out) noexcept nogil:
+        """out = A x. Returns the norm of x in the caller's units."""
+        cdef Py_ssize_t i, j, k, m = region.m, copies = region.copies
+        cdef double entry, square = 0
+        for k in range(copies):
+            for j in range(region.width):
+                self.row[j] = region.units[j] * x[j * copies + k]
+                square += self.row[j] * self.row[j]
+            if region.dense:
+                zero(m, out)
+                for j in range(region.width):
+                    axpy(m, self.row[j], region.dense + j * m, out)
+            else:
+                for i in range(m):
+                    entry = 0
+                    for j in range(region.starts[i], region.starts[i + 1]):
+                        entry += region.values[j] * self.row[region.index[j]]
+                    out[i] = entry
+            for i in range(m if region.flips else 0):
+                out[i] *= sign_of(region, i)
+            out += m
+        return sqrt(square)
+
+    cdef void locate(self, const Region* region, const double* x) noexcept nogil:
+        """Set `heights` for x, where NULL is the origin."""
+        cdef Py_ssize_t j
+        cdef double largest = 0
+        if x == NULL or short_dot(region.size, x, x) == 0:
+            self.located, self.slop = NULL, 0
+        elif self.located != region or memcmp(self.point, x, region.size * sizeof(double)):
+            for j in range(region.width):
+                largest = max(largest, region.units[j])
+            copy(region.size, x, self.point)
+            self.located = region
+            self.slop = (BINDING * self.multiply(region, x, self.heights)
+                         + ROUNDING * largest * sqrt(short_dot(region.size, x, x)))
+
+    cdef void read_row(self, const Region* region, Py_ssize_t j) noexcept nogil:
+        """Set `row` to row j in the solver's units."""
+        cdef Py_ssize_t c, i = j % region.m, copies = region.copies
+        cdef double* row = self.row + j // region.m
+        cdef double sign = sign_of(region, i)
+        zero(region.size, self.row)
+        if region.dense:
+            for c in range(region.width):
+                row[c * copies] = sign * region.units[c] * region.dense[c * region.m + i]
+        else:
+            for c in range(region.starts[i], region.starts[i + 1]):
+                row[region.index[c] * copies] = sign * region.units[region.index[c]] * region.values[c]
+
+    cdef void room(self, const Region* region, Py_ssize_t j, bint tangent, double* fall, double* rise) noexcept nogil:
+        """How far row j may fall and rise from the located point; in its tangent cone, that is 0 or infinite."""
+        cdef double height = self.heights[j] if self.located else 0
+        if j >= region.m:
+            j %= region.m
+        fall[0], rise[0] = max(height - region.lower[j], 0), max(region.upper[j] - height, 0)
+        if tangent:
+            fall[0], rise[0] = 0 if fall[0] <= self.slop else INFINITY, 0 if rise[0] <= self.slop else INFINITY
+
+    cdef int hold(self, Region* region, Py_ssize_t j, double mu) except -1 nogil:
+        if region.n_held == region.capacity:
+            resize(&region.held, (2 * region.capacity + 2) * sizeof(Py_ssize_t))
+            resize(&region.mu, (2 * region.capacity + 2) * sizeof(double))
+            region.capacity = 2 * region.capacity + 2
+        region.held[region.n_held], region.mu[region.n_held] = j, mu
+        region.n_held += 1
+        return 0
+
+    cdef int hold_violated(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil:
+        """Hold the row that delta violates most in each of a few stretches of A. Returns how many there were."""
+        cdef Py_ssize_t j, worst_at, start = 0, before = region.n_held, m = region.m * region.copies
+        cdef Py_ssize_t stretch = max(m // region.size, 1) if m > 2 * region.size else 1
+        cdef double fall, rise, worst, excess
+        cdef double slop = ROUNDING * self.multiply(region, delta, self.changes) + noise
+        for j in range(before):
+            self.is_held[region.held[j]] = True
+        while start < m:
+            worst, worst_at = slop, -1
+            for j in range(start, min(start + stretch, m)):
+                self.room(region, j, tangent, &fall, &rise)
+                excess = max(self.changes[j] - rise, -self.changes[j] - fall)
+                if excess > worst and not self.is_held[j]:
+                    worst, worst_at = excess, j
+            if worst_at >= 0:
+                self.hold(region, worst_at, 0)
+            start += stretch
+        for j in range(before):
+            self.is_held[region.held[j]] = False
+        return <int>(region.n_held - before)
+
+    cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
+                        double bound, double* delta) except -1 nogil:
+        """Find the r nearest v for which x + delta is feasible, where delta = root @ r, and return ||r||.
+
+        `root` is square, by rows; NULL is the identity. With `tangent`, delta need only point into the polyhedron.
+        The dual is a pinball least squares on the held rows, which starts from their multipliers and may stop once
+        ||r|| is under `bound`.
+        """
+        cdef Py_ssize_t i, j, built = 0, d = region.size
+        cdef double* column
+        cdef double noise = 0
+        self.locate(region, x)
+        for j in range(region.n_held):
+            if region.mu[j] != 0:
+                region.held[built], region.mu[built] = region.held[j], region.mu[j]
+                built += 1
+        region.n_held, built = built, 0
+        if root == NULL:
+            for j in range(region.width):
+                noise = max(noise, region.units[j])
+            noise *= 0.1 * ROUNDING * sqrt(short_dot(d, v, v))
+        while True:
+            self.doubles(&self.columns, region.n_held * d)
+            self.doubles(&self.fall, region.n_held)
+            self.doubles(&self.rise, region.n_held)
+            for j in range(built, region.n_held):
+                self.read_row(region, region.held[j])
+                self.room(region, region.held[j], tangent, self.fall + j, self.rise + j)
+                column = self.columns + j * d
+                if root == NULL:
+                    copy(d, self.row, column)
+                    continue
+                zero(d, column)
+                for i in range(d):
+                    if self.row[i] != 0:
+                        axpy(d, self.row[i], root + i * d, column)
+            built = region.n_held
+            if built == 0:
+                copy(d, v, self.residual)
+            else:
+                self.pinball.solve(d, built, self.columns, v, self.fall, self.rise, region.mu, self.residual, bound)
+            for i in range(d):
+                delta[i] = short_dot(d, root + i * d, self.residual) if root else self.residual[i]
+            if (short_dot(d, self.residual, self.residual) <= bound * bound
+                    or not self.hold_violated(region, delta, tangent, noise)):
+                return sqrt(short_dot(d, self.residual, self.residual))
+
+    cdef double infeasibility(self, const Region* region, const double* x) noexcept nogil:
+        """The most by which x breaks a row, over ||b||."""
+        cdef Py_ssize_t i, k
+        cdef double worst = 0, height
+        self.locate(region, x)
+        for k in range(region.copies if self.located else 0):
+            for i in range(region.m):
+                height = self.heights[k * region.m + i]
+                worst = max(worst, region.lower[i] - height, height - region.upper[i])
+        return worst * BINDING / self.slop if worst > 0 else 0
+
+    cdef double slackness(self, const Region* region, const double* x) noexcept nogil:
+        """The sum of multiplier times slack, over ||x||."""
+        cdef Py_ssize_t j
+        cdef double total = 0, fall, rise
+        self.locate(region, x)
+        for j in range(region.n_held if self.located else 0):
+            if region.mu[j] != 0:
+                self.room(region, region.held[j], False, &fall, &rise)
+                total += fabs(region.mu[j]) * (rise if region.mu[j] > 0 else fall)
+        return total / sqrt(short_dot(region.size, x, x)) if total > 0 else 0
+
+    cdef double reach(self, const Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil:
+        """How many times dx fits from x. `blocker` is twice the row in the way, plus one for its upper bound."""
+        cdef Py_ssize_t j
+        cdef double fall, rise, change, room, result = INFINITY
+        self.locate(region, x)
+        cdef double slop = 1e-11 * self.multiply(region, dx, self.changes)
+        for j in range(region.m * region.copies):
+            self.room(region, j, False, &fall, &rise)
+            change, room = fabs(self.changes[j]), rise if self.changes[j] > 0 else fall
+            if change > slop and room < result * change:
+                result, blocker[0] = room / change, 2 * j + (self.changes[j] > 0)
+        return result
+
+    cdef int block(self, Region* region, Py_ssize_t blocker) except -1 nogil:
+        """Add to the face a row that `reach` found."""
+        cdef Py_ssize_t j
+        cdef double mu = 1e-200 if blocker & 1 else -1e-200
+        for j in range(region.n_held):
+            if region.held[j] == blocker // 2:
+                region.mu[j] = region.mu[j] or mu
+                return 0
+        return self.hold(region, blocker // 2, mu)
+
+    cdef int find_face(self, Region* region) except -1 nogil:
+        """Bring `normals` up to date with the rows whose multipliers are not zero."""
+        cdef Py_ssize_t i, j, _, count = 0, d = region.size
+        cdef uint64_t face = 0, mixed
+        cdef double* normal
+        cdef double before, after
+        for j in range(region.n_held):
+            if region.mu[j] != 0:
+                mixed = <uint64_t>(2 * region.held[j] + 1 + (region.mu[j] > 0)) * 11400714819323198485ULL
+                face, count = face + (mixed ^ (mixed >> 29)) * 13787848793156543929ULL, count + 1
+        if face == region.face:
+            return 0
+        resize(&region.normals, (min(count, d) + 1) * (d + 1) * sizeof(double))
+        region.face, region.rank = face, 0
+        for j in range(region.n_held):
+            if region.mu[j] == 0 or region.rank == d:
+                continue
+            self.read_row(region, region.held[j])
+            normal = region.normals + region.rank * (d + 1)
+            copy(d, self.row, normal)
+            normal[d] = (region.upper if region.mu[j] > 0 else region.lower)[region.held[j] % region.m]
+            before = after = short_dot(d, normal, normal)
+            for _ in range(2):
+                for i in range(region.rank):
+                    axpy(d + 1, -short_dot(d, region.normals + i * (d + 1), normal), region.normals + i * (d + 1), normal)
+                after = short_dot(d, normal, normal)
+                if after > 0.1 * before:
+                    break
+            if after > 1e-24 * before:
+                after = 1 / sqrt(after)
+                for i in range(d + 1):
+                    normal[i] *= after
+                region.rank += 1
+        return 0
+
+    cdef int settle(self, Region* region, double* x) except -1 nogil:
+        """Remove the rounding error that keeps x off the face of the last `nearest`."""
+        cdef Py_ssize_t i, d = region.size
+        cdef const double* normal
+        cdef double before = short_dot(d, x, x)
+        self.find_face(region)
+        for i in range(region.rank):
+            normal = region.normals + i * (d + 1)
+            axpy(d, normal[d] - short_dot(d, normal, x), normal, x)
+        if short_dot(d, x, x) < 1e-24 * before:
+            zero(d, x)
+        return 0
+
+    cdef int project(self, Region* region, double* x, double* work) except -1 nogil:
+        """Move x to the nearest feasible point."""
+        if self.infeasibility(region, x) > ROUNDING:
+            copy(region.size, x, work)
+            if self.nearest(region, NULL, work, NULL, False, 0, x) <= 1e-10 * sqrt(short_dot(region.size, work, work)):
+                zero(region.size, x)
+            else:
+                self.settle(region, x)
+        return 0

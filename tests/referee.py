@@ -1,0 +1,138 @@
+"""Losses and optimality conditions in plain NumPy, sharing nothing with the solver."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+from scipy.special import expit, log_ndtr, logsumexp, softmax
+from scipy.stats import norm
+
+import sparsekit as sk
+
+FAMILIES = ["gaussian", "binomial", "probit", "poisson", "cox", "multigaussian", "multinomial"]
+
+
+def cox_loss(y, eta, w, ties="efron"):
+    """The negative log partial likelihood and minus its gradient, one risk set at a time."""
+    strata = np.zeros(len(y)) if y.strata is None else y.strata
+    start = np.full(len(y), -np.inf) if y.start is None else y.start
+    events = y.event & (w > 0)
+    value, residual = -(w * eta)[events].sum(), w * events
+    for stratum, time in set(zip(strata[events], y.time[events], strict=True)):
+        at_risk = (strata == stratum) & (start < time) & (y.time >= time) & (w > 0)
+        tied = events & at_risk & (y.time == time)
+        for step in range(tied.sum()):
+            shares = (w * (1 - tied * step / tied.sum() * (ties == "efron")))[at_risk]
+            value += w[tied].mean() * logsumexp(eta[at_risk], b=shares)
+            residual[at_risk] -= w[tied].mean() * softmax(eta[at_risk] + np.log(shares))
+    return value, residual
+
+
+def loss_and_residual(family, y, eta, w):
+    name = family if isinstance(family, str) else type(family).__name__.lower()
+    if name == "cox":
+        return cox_loss(y, eta, w, getattr(family, "ties", "efron"))
+    if name == "multinomial":
+        y = y if y.ndim == 2 else y[:, None] == np.unique(y)
+        return w @ (logsumexp(eta, 1) - (y * eta).sum(1)), w[:, None] * (y - softmax(eta, 1))
+    if name == "multigaussian":
+        return w @ ((y - eta) ** 2).sum(1) / 2, w[:, None] * (y - eta)
+    if name == "gaussian":
+        return w @ (y - eta) ** 2 / 2, w * (y - eta)
+    if name == "binomial":
+        return w @ (np.logaddexp(0, eta) - y * eta), w * (y - expit(eta))
+    if name == "poisson":
+        mean = np.exp(np.where(w > 0, eta, 0))
+        return w @ (mean - y * eta), w * (y - mean)
+    up, down = (np.exp(norm.logpdf(eta) - log_ndtr(side * eta)) for side in (1, -1))
+    return -w @ (y * log_ndtr(eta) + (1 - y) * log_ndtr(-eta)), w * (y * up - (1 - y) * down)
+
+
+def rows_of(constraint, columns, p):
+    """A, lower and upper for the group of these columns."""
+    d = len(columns)
+    if isinstance(constraint, sk.constraints.Box):
+        bounds = constraint.lower, constraint.upper
+        return np.eye(d), *(b[columns] if b.size == p > d else np.broadcast_to(b, d) for b in bounds)
+    if isinstance(constraint, sk.constraints.Monotone):
+        A = np.diff(np.eye(d), axis=0) * (1 if constraint.increasing else -1)
+        return A, np.zeros(d - 1), np.full(d - 1, np.inf)
+    return constraint.A.toarray() if sp.issparse(constraint.A) else constraint.A, constraint.lower, constraint.upper
+
+
+def uncorrected(pull, b, A, lower, upper):
+    """What the best multipliers of the binding rows leave of a pull, and b's relative infeasibility."""
+    heights, norms = A @ b, np.linalg.norm(A, axis=1)
+    slop = 1e-8 * norms * np.linalg.norm(b)
+    normals = np.vstack([A[heights >= upper - slop], -A[heights <= lower + slop]])
+    normals = normals[normals.any(axis=1)]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    left = nnls(normals.T, pull, maxiter=10**5)[1] if len(normals) else np.linalg.norm(pull)
+    excess = np.maximum(lower - heights, heights - upper) / np.maximum(norms * np.linalg.norm(b), 1e-300)
+    return left, excess.max(initial=0)
+
+
+def violations(path, X, y, family="gaussian", **arguments):
+    """The certificate of each fit, from its coefficients alone. Unpenalised terms are measured against lambda."""
+    X = X.toarray() if hasattr(X, "toarray") else np.asarray(X, dtype=float)
+    (n, p), get = X.shape, arguments.get
+    w = np.ones(n) if get("weights") is None else np.asarray(get("weights"), dtype=float)
+    w, ratio, constraints = w / w.sum(), get("l1_ratio", 1.0), get("constraints")
+    groups = 1 if get("groups") is None else get("groups")
+    labels = np.arange(p) // groups if np.ndim(groups) == 0 else np.asarray(groups)
+    scales = np.sqrt(w @ (X - w @ X) ** 2) if get("standardize") else np.ones(p)
+    scales = np.where(scales > 1e-12 * np.abs(X).max(axis=0), scales, 1)
+    K = path.coef[0].size // p
+    responses = [list(range(K))] if getattr(family, "grouped", True) else [[k] for k in range(K)]
+    result = []
+    for lam, coef, intercept in zip(path.lambdas, path.coef, path.intercept, strict=True):
+        eta = X @ coef + intercept + (0 if get("offset") is None else get("offset"))
+        residual = loss_and_residual(family, y, eta, w)[1].reshape(n, K)
+        pulls, coef = X.T @ residual / scales[:, None], coef.reshape(p, K) * scales[:, None]
+        worst = np.abs(residual.sum(axis=0)).max() / lam if get("intercept", True) else 0
+        for g, label in enumerate(np.unique(labels)):
+            columns = np.flatnonzero(labels == label)
+            constraint = constraints.get(label) if isinstance(constraints, dict) else constraints
+            for ks in responses:
+                pull, b = pulls[np.ix_(columns, ks)].ravel(), coef[np.ix_(columns, ks)].ravel()
+                weight = np.sqrt(b.size) if get("penalty") is None else get("penalty")[g]
+                if weight == np.inf:
+                    worst = np.inf if b.any() else worst
+                    continue
+                if b.any():
+                    pull = pull - lam * weight * (ratio * b / np.linalg.norm(b) + (1 - ratio) * b)
+                left = np.linalg.norm(pull)
+                if constraint is not None:
+                    A, lower, upper = rows_of(constraint, columns, p)
+                    copies = b.size // A.shape[1]
+                    A = np.kron(A, np.eye(copies)) / scales[columns].repeat(len(ks))
+                    left, excess = uncorrected(pull, b, A, lower.repeat(copies), upper.repeat(copies))
+                    worst = max(worst, excess * 1e4)
+                worst = max(worst, (left - lam * weight * ratio * (not b.any())) / (lam * (weight or 1)))
+        result.append(worst)
+    return np.array(result)
+
+
+def certified(X, y, family="gaussian", **arguments):
+    """Fit a path, and check its certificate independently."""
+    path = sk.grpnet(X, y, family, **arguments)
+    assert path.converged.all()
+    assert violations(path, X, y, family, **arguments).max() <= 1.01 * arguments.get("tol", 1e-4) + 1e-9
+    return path
+
+
+def response(rng, X, family, K=3):
+    """A response of the family that depends on X's first columns."""
+    name = family if isinstance(family, str) else type(family).__name__.lower()
+    n, leading = len(X), np.asarray(X, dtype=float)[:, :4]
+    signal = leading @ rng.normal(size=(leading.shape[1], K))
+    signal = (signal - signal.mean(axis=0)) / (signal.std(axis=0) + 1e-9)
+    noisy = signal + rng.normal(size=(n, K))
+    if name == "multinomial":
+        return np.r_[np.arange(K), noisy.argmax(axis=1)[K:]]
+    if name == "cox":
+        return sk.Surv(np.ceil(10 * rng.exponential(np.exp(-signal[:, 0]))), np.r_[True, rng.random(n - 1) < 0.7])
+    if name == "poisson":
+        return np.r_[1.0, rng.poisson(np.exp(signal[1:, 0].clip(-3, 3)))]
+    if name in ("binomial", "probit"):
+        return np.r_[0.0, 1.0, noisy[2:, 0] > 0]
+    return noisy if name == "multigaussian" else noisy[:, 0]
