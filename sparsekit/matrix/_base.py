@@ -102,8 +102,10 @@ class Matrix(ABC):
             held = f"a working set of {store.count + len(indices) - part.start} columns"
             size = block.itemsize * self.shape[0] * (store.count + len(indices) - part.start)
             _checks.fits_in_memory(held, size, "raise min_ratio or the smallest lambda, or use fewer rows")
-            removed = scaled.centres.astype(block.dtype)
-            store.add_dense(np.subtract(block, removed, order="F"), None, scaled.centres - removed, scaled.factors)
+            if scaled.cancels():
+                store.add_dense(np.subtract(block, scaled.centres, order="F"), None, 0 * scaled.centres, scaled.factors)
+            else:
+                store.add_dense(np.array(block, order="F"), None, scaled.centres, scaled.factors)
 
     def _materialize(self) -> Any:
         """All of X as an array or a sparse array. A kind whose `columns` returns that same kind overrides this."""
