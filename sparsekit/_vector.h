@@ -44,6 +44,21 @@ SK_KERNEL double sk_total(ptrdiff_t n, const double *x) {
     return sum;
 }
 
+SK_KERNEL void sk_outer(ptrdiff_t n, ptrdiff_t k, const double *a, const double *x, double *y) {
+    for (ptrdiff_t r = 0; r < k; r++, y += n) {
+        double amount = a[r];
+        ptrdiff_t i = 0;
+        for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES)
+            SK_AT(y + i) += amount * SK_AT(x + i), SK_AT(y + i + SK_LANES) += amount * SK_AT(x + i + SK_LANES);
+        for (; i < n; i++) y[i] += amount * x[i];
+    }
+}
+
+SK_KERNEL void sk_multiply(ptrdiff_t n, const double *x, const double *y, double *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] * y[i];
+}
+
 SK_KERNEL void sk_rotate(ptrdiff_t n, double c, double s, double *x, double *y) {
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) {

@@ -23,6 +23,7 @@ cdef class Descent(Arena):
     cdef double* bent
     # Over the live blocks.
     cdef double* norms
+    cdef double* floors       # curvature that rounding hides
     cdef double* crossings    # the step length at which a block meets zero or a bound, and
     cdef Py_ssize_t* blockers  # that bound's row, or -1
     # Over one block.
@@ -34,12 +35,13 @@ cdef class Descent(Arena):
     cdef Step steps[HISTORY + 2]  # the Newton step, the last sweep, then earlier cycles
     cdef int n_steps
 
-    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps) except -1 nogil
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil
     cdef int begin(self) except -1 nogil
-    cdef double violation(self, Py_ssize_t i, const double* state) except -1 nogil
+    cdef int jump(self, const double* guess) except -1 nogil
+    cdef double violation(self, Py_ssize_t i) except -1 nogil
     cdef double sweep(self, double target) except -1 nogil
     cdef int confine(self, Step step) except -1 nogil
-    cdef int find_newton_step(self) except -1 nogil
+    cdef void find_slope(self) noexcept nogil
     cdef bint mix(self, int first) noexcept nogil
     cdef double search(self) except -1 nogil
     cdef int improves(self, double length) except -1 nogil

@@ -6,10 +6,11 @@ be thousands of times slower when the columns share a common factor. Anderson's 
 a fixed order, so the weights here minimise the objective's second-order model instead.
 """
 
+cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
 from .._buffers cimport copy, zero
-from .._vector cimport axpy, dot, short_dot
+from .._vector cimport axpy, dot, short_dot, total
 from ..constraints._regions cimport keep_on_face
 from ._block cimport Spectrum, block_step
 from ._strategy cimport BLOCK, constrained_cost
@@ -19,20 +20,23 @@ cdef enum:
     STEPS = HISTORY + 2
 
 
+@cython.final
 cdef class Descent(Arena):
     def __init__(self, Model model):
         self.model, self.ws, self.subspace, self.seed = model, model.ws, Subspace(model), 1
 
-    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps) except -1 nogil:
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil:
         """Descend from the working set's x and gradient until the scaled violation is about `target`.
 
-        The result is left in `x`. Returns the number of sweeps.
+        A `guess` over the working set, if not NULL, is the first step. The result is left in `x`. Returns the number of sweeps.
         """
         cdef double worst, previous = 0, best = INFINITY, length, began
         cdef Py_ssize_t sweeps = 0, best_at = 0, i, repeats
         cdef bint newton
         cdef Step oldest
         self.begin()
+        if guess:
+            self.jump(guess)
         began = self.model.work
         while sweeps < most_sweeps and sweeps < best_at + 50:
             worst, sweeps = self.sweep(target), sweeps + 1
@@ -46,8 +50,9 @@ cdef class Descent(Arena):
                     self.confine(self.steps[i])
                 newton = self.subspace.update(self.x, self.norms, <int>sweeps if repeats == 0 else 1,
                                               self.model.work - began)
+                self.find_slope()
                 if newton:
-                    self.find_newton_step()
+                    self.subspace.newton_step(self.x, self.slope, self.total.state, self.steps[0])
                 length = self.search() if self.mix(0 if newton else 1) else 0
                 if not (newton and 0 < length < 1):
                     break
@@ -58,8 +63,9 @@ cdef class Descent(Arena):
             self.steps[1] = oldest
             if self.model.keeps_gradient:
                 worst = 0
+                self.model.load(self.total.state)
                 for i in range(self.ws.n_live):
-                    worst = max(worst, self.violation(i, self.total.state))
+                    worst = max(worst, self.violation(i))
             elif worst < previous:
                 worst, previous = worst * worst / previous, worst  # what the next sweep would find
             else:
@@ -72,9 +78,10 @@ cdef class Descent(Arena):
         cdef Py_ssize_t i, size = self.ws.n_live_coefs, blocks = self.ws.n_live, widest = self.ws.widest
         cdef const Live* live
         cdef Step[STEPS + 4] steps
+        cdef Spectrum spectrum
         # A step's two parts are adjacent, so one kernel call handles both.
         self.size, self.length, self.n_steps = size, size + self.model.state_size, 2
-        self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 2 * blocks + 6 * widest)
+        self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 3 * blocks + 6 * widest)
         self.indices(&self.order, blocks)
         self.indices(&self.blockers, blocks)
         for i in range(STEPS + 4):
@@ -85,7 +92,8 @@ cdef class Descent(Arena):
         self.x = self.memory + (STEPS + 4) * self.length
         self.start_gradient, self.slope, self.bent = self.x + size, self.x + 2 * size, self.x + 3 * size
         self.norms = self.bent + STEPS * size
-        self.crossings, self.gradient = self.norms + blocks, self.norms + 2 * blocks
+        self.crossings, self.floors = self.norms + blocks, self.norms + 2 * blocks
+        self.gradient = self.norms + 3 * blocks
         self.delta, self.work = self.gradient + widest, self.gradient + 2 * widest
         zero(self.length, self.total.dx)
         for i in range(blocks):
@@ -93,9 +101,26 @@ cdef class Descent(Arena):
             copy(live.size, self.ws.x + self.ws.blocks[live.block].start, self.x + live.offset)
             copy(live.size, self.ws.gradient + self.ws.blocks[live.block].start, self.start_gradient + live.offset)
             self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
+            spectrum = self.model.spectrum(live.block)
+            self.floors[i] = self.model.precision * total(spectrum.order, spectrum.values) / spectrum.order
         return 0
 
-    cdef double violation(self, Py_ssize_t i, const double* state) except -1 nogil:
+    cdef int jump(self, const double* guess) except -1 nogil:
+        cdef Py_ssize_t i, k
+        cdef const Live* live
+        cdef const double* target
+        self.model.load(NULL)
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            target = guess + self.ws.blocks[live.block].start
+            for k in range(live.size):
+                self.total.dx[live.offset + k] = target[k] - self.x[live.offset + k]
+                self.x[live.offset + k] = target[k]
+            self.norms[i] = sqrt(short_dot(live.size, target, target))
+            self.model.move(live.block, self.total.dx + live.offset, self.ws.live[min(i + 1, self.ws.n_live - 1)].block)
+        return self.model.store(self.total.state)
+
+    cdef double violation(self, Py_ssize_t i) except -1 nogil:
         """The scaled violation of live block i, whose gradient is left in `gradient`."""
         cdef const Live* live = self.ws.live + i
         cdef const Block* block = self.ws.blocks + live.block
@@ -103,7 +128,7 @@ cdef class Descent(Arena):
         cdef Py_ssize_t k
         for k in range(live.size):
             self.gradient[k] = self.start_gradient[live.offset + k]
-        self.model.add_gradient(live.block, state, self.gradient)
+        self.model.add_gradient(live.block, self.gradient)
         return self.ws.violation(live.block, self.x + live.offset, self.gradient) / scale
 
     cdef double sweep(self, double target) except -1 nogil:
@@ -116,13 +141,14 @@ cdef class Descent(Arena):
         cdef double* x
         cdef Spectrum spectrum
         zero(self.size, step.dx)
-        copy(self.model.state_size, self.total.state, step.state)
+        self.model.load(self.total.state)
         for turn in range(count):
             self.seed = self.seed * 6364136223846793005ULL + 1442695040888963407ULL
             k = turn + <Py_ssize_t>((self.seed >> 32) * <uint64_t>(count - turn) >> 32)
-            i = self.order[k]
-            self.order[k], self.order[turn] = self.order[turn], i
-            violation = self.violation(i, step.state)
+            self.order[k], self.order[turn] = self.order[turn], self.order[k]
+        for turn in range(count):
+            i = self.order[turn]
+            violation = self.violation(i)
             worst = max(worst, violation)
             if violation <= 0.1 * target:
                 continue
@@ -137,12 +163,11 @@ cdef class Descent(Arena):
             for k in range(live.size):
                 x[k] += step.dx[live.offset + k]
             self.norms[i] = sqrt(short_dot(live.size, x, x))
-            self.model.move(live.block, step.dx + live.offset, step.state)
-        axpy(self.model.state_size, -1, self.total.state, step.state)
-        self.model.settle(step.state)
+            self.model.move(live.block, step.dx + live.offset, self.ws.live[self.order[min(turn + 1, count - 1)]].block)
+        self.model.store(step.state)
         axpy(self.length, 1, step.dx, self.total.dx)
         self.model.spend(self.model.pass_cost * (1 if self.model.keeps_gradient else 1.5)
-                         + BLOCK * count + 20 * self.length)
+                         + BLOCK * count + 30 * self.size + 20 * self.length)
         return worst
 
     cdef int confine(self, Step step) except -1 nogil:
@@ -170,16 +195,16 @@ cdef class Descent(Arena):
             else:
                 continue
             if not found:
-                zero(self.model.state_size, self.spare.state)
+                self.model.load(NULL)
             found = True
-            self.model.move(live.block, self.delta, self.spare.state)
+            self.model.move(live.block, self.delta, live.block)
         if found:
-            self.model.settle(self.spare.state)
+            self.model.store(self.spare.state)
             axpy(self.model.state_size, -1, self.spare.state, step.state)
         return 0
 
-    cdef int find_newton_step(self) except -1 nogil:
-        cdef Step step = self.steps[0]
+    cdef void find_slope(self) noexcept nogil:
+        """The objective's gradient on the support, but for the part that `total` records."""
         cdef Py_ssize_t i, k
         cdef const Live* live
         cdef const Block* block
@@ -187,18 +212,9 @@ cdef class Descent(Arena):
         for i in range(self.ws.n_live):
             live = self.ws.live + i
             block = self.ws.blocks + live.block
-            if self.norms[i] > 0 or block.threshold == 0:
-                stiffness = block.ridge + (block.threshold / self.norms[i] if block.threshold > 0 else 0)
-                for k in range(live.offset, live.offset + live.size):
-                    self.slope[k] = self.start_gradient[k] + stiffness * self.x[k]
-                self.model.add_gradient(live.block, self.total.state, self.slope + live.offset)
-        zero(self.length, step.dx)
-        self.subspace.newton_step(self.x, self.slope, step.dx)
-        for i in range(self.ws.n_live):
-            self.model.move(self.ws.live[i].block, step.dx + self.ws.live[i].offset, step.state)
-        self.model.settle(step.state)
-        return self.model.spend(self.model.pass_cost * (1 if self.model.keeps_gradient else 2)
-                                + <double>self.subspace.n_directions * self.subspace.n_directions)
+            stiffness = block.ridge + (block.threshold / self.norms[i] if self.norms[i] > 0 else 0)
+            for k in range(live.offset, live.offset + live.size):
+                self.slope[k] = self.start_gradient[k] + stiffness * self.x[k]
 
     cdef bint mix(self, int first) noexcept nogil:
         """Set `proposal` to the best combination of the steps from `first` on. Returns False if there is none."""
@@ -210,22 +226,20 @@ cdef class Descent(Arena):
         cdef const Live* live
         cdef const Block* block
         cdef const double* x
-        cdef double bend, radial, inverse
+        cdef double bend, ridge, radial, inverse
         for i in range(self.ws.n_live):
             live = self.ws.live + i
             block, x = self.ws.blocks + live.block, self.x + live.offset
             inverse = 1 / self.norms[i] if self.norms[i] > 0 else 0
-            bend = block.threshold * inverse
-            for k in range(live.size):
-                self.slope[live.offset + k] = self.start_gradient[live.offset + k] + (block.ridge + bend) * x[k]
+            bend, ridge = block.threshold * inverse, block.ridge + self.floors[i]
             if live.size == 1:
                 for a in range(count):
-                    self.bent[a * size + live.offset] = block.ridge * steps[a].dx[live.offset]
+                    self.bent[a * size + live.offset] = ridge * steps[a].dx[live.offset]
                 continue
             for a in range(count):
                 radial = short_dot(live.size, x, steps[a].dx + live.offset) * inverse * inverse
                 for k in range(live.offset, live.offset + live.size):
-                    self.bent[a * size + k] = (block.ridge + bend) * steps[a].dx[k] - bend * radial * self.x[k]
+                    self.bent[a * size + k] = (ridge + bend) * steps[a].dx[k] - bend * radial * self.x[k]
         for a in range(count):
             weights[a] = -dot(size, self.slope, steps[a].dx) - self.model.inner(steps[a], self.total)
             for b in range(a + 1):
@@ -296,14 +310,14 @@ cdef class Descent(Arena):
             block, x, dx = self.ws.blocks + live.block, self.x + live.offset, trial.dx + live.offset
             if self.crossings[i] <= length:
                 if not stopped:
-                    zero(self.model.state_size, self.spare.state)
+                    self.model.load(NULL)
                 stopped = True
                 for k in range(live.size):
                     stop = -x[k] if self.blockers[i] < 0 else dx[k] * (self.crossings[i] / length)
                     self.delta[k], dx[k] = stop - dx[k], stop
                     if x[k] != 0 and fabs(x[k] + stop) < 1e-14 * fabs(x[k]):
                         dx[k] = -x[k]
-                self.model.move(live.block, self.delta, self.spare.state)
+                self.model.move(live.block, self.delta, live.block)
             growth = 0  # of the squared norm, in a form that does not cancel
             for k in range(live.size):
                 growth += dx[k] * (2 * x[k] + dx[k])
@@ -311,7 +325,7 @@ cdef class Descent(Arena):
                 change += growth * (block.ridge / 2 + block.threshold / (
                     self.norms[i] + sqrt(max(self.norms[i] * self.norms[i] + growth, 0))))
         if stopped:
-            self.model.settle(self.spare.state)
+            self.model.store(self.spare.state)
             axpy(self.model.state_size, 1, self.spare.state, trial.state)
         change += dot(self.size, self.start_gradient, trial.dx) + self.model.inner(trial, self.total)
         return change + self.model.inner(trial, trial) / 2 < 0

@@ -1,5 +1,6 @@
 """A Cholesky factor that gains and loses rows."""
 
+cimport cython
 from libc.math cimport hypot, sqrt
 from scipy.linalg.cython_blas cimport dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
@@ -8,6 +9,7 @@ from .._buffers cimport copy, restride, zero
 from .._vector cimport axpy, dot, rotate
 
 
+@cython.final
 cdef class Factor(Arena):
     cdef int make_room(self, Py_ssize_t order) except -1 nogil:
         cdef Py_ssize_t old = self.stride
@@ -17,14 +19,14 @@ cdef class Factor(Arena):
             restride(self.lower, self.order, old, self.stride)
         return 0
 
-    cdef int extend(self, Py_ssize_t order) except -1 nogil:
+    cdef int extend(self, Py_ssize_t order, double damping) except -1 nogil:
         """Factor the rows of the matrix that the caller has written into `lower`, below the present ones.
 
-        The matrix may be singular, so its diagonal is raised by the least share that lets this succeed.
+        The matrix may be singular, so its diagonal is raised by a share `damping`, or more until this succeeds.
         """
         cdef int old = <int>self.order, added = <int>(order - old), stride = <int>self.stride, info = 0
         cdef Py_ssize_t i, width = added
-        cdef double one = 1, minus_one = -1, damping = 1e-13
+        cdef double one = 1, minus_one = -1
         cdef double* side = self.lower + old
         cdef double* corner = side + old * self.stride
         self.doubles(&self.saved, width * (width + 1))
@@ -44,7 +46,7 @@ cdef class Factor(Arena):
                 break
             for i in range(width):
                 copy(width - i, self.saved + i * width, corner + i * (self.stride + 1))
-            damping *= 100
+            damping *= 30
         for i in range(width if info else 0):
             zero(width - i, corner + i * (self.stride + 1))
             corner[i * (self.stride + 1)] = sqrt(diagonal[i])

@@ -1,12 +1,12 @@
 """Covariance updates: the model keeps its Hessian as a matrix, and its state is the change in gradient."""
 
 from .._buffers cimport restride, zero
-from .._vector cimport axpy, short_dot
+from .._vector cimport outer
 from ..families._loss cimport Loss
-from ..matrix._lines cimport PANEL
+from ..matrix._lines cimport PANEL, Doubles, sk_combine_double
 from ._model cimport Direction, Step
 from ._strategy cimport BATCHED
-from ._working_set cimport WorkingSet
+from ._working_set cimport Block, WorkingSet
 
 
 cdef class GramModel(Model):
@@ -15,13 +15,6 @@ cdef class GramModel(Model):
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
         self.width, self.keeps_gradient = ws.K // self.copies, True
-
-    cdef Py_ssize_t line_of(self, Py_ssize_t i) noexcept nogil:
-        return (self.slot[self.ws.column[i]] - 1) * self.width + (self.ws.response[i] if self.width > 1 else 0)
-
-    cdef Py_ssize_t copy_of(self, Py_ssize_t i) noexcept nogil:
-        """Where the part of the state that holds coefficient i begins."""
-        return self.ws.response[i] * self.lines if self.copies > 1 else 0
 
     cdef int refresh(self, const double* eta) except -1 nogil:
         cdef Py_ssize_t j
@@ -49,6 +42,14 @@ cdef class GramModel(Model):
             restride(self.gram, old_lines, old_capacity, self.capacity)
         if self.n_columns > first:
             self.fill(first)
+        self.doubles(&self.working, self.state_size)
+        self.indices(&self.addresses, self.ws.widest)
+        self.indices(&self.line, self.ws.n_coefs)
+        self.indices(&self.place, self.ws.n_coefs)
+        for i in range(self.ws.n_coefs):
+            j = self.slot[self.ws.column[i]] - 1
+            self.line[i] = j * self.width + (self.ws.response[i] if self.width > 1 else 0)
+            self.place[i] = self.line[i] + (self.ws.response[i] * self.lines if self.copies > 1 else 0)
         return 0
 
     cdef int fill(self, Py_ssize_t first) except -1 nogil:
@@ -80,15 +81,13 @@ cdef class GramModel(Model):
     cdef int prepare(self) except -1 nogil:
         cdef Py_ssize_t i, j, start
         cdef double entries = 0
-        self.ws.n_listed = 0
         self.indices(&self.position, self.ws.n_live_coefs)
-        for i in range(self.ws.n_live):
-            self.ws.list_columns(self.ws.live[i].block)
+        self.ws.list_live()
         self.admit_listed()
         for i in range(self.ws.n_live):
             start = self.ws.blocks[self.ws.live[i].block].start
             for j in range(self.ws.live[i].size):
-                self.position[self.ws.live[i].offset + j] = self.copy_of(start + j) + self.line_of(start + j)
+                self.position[self.ws.live[i].offset + j] = self.place[start + j]
         for i in range(self.ws.n_listed):
             entries += self.ws.columns.at[self.ws.listed[i]].entries
         self.pass_cost = <double>self.ws.n_live_coefs * self.lines
@@ -99,21 +98,32 @@ cdef class GramModel(Model):
         cdef Py_ssize_t i, j, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
         cdef const double* line
         for i in range(d):
-            line = self.gram + self.line_of(start + i * copies) * self.capacity
+            line = self.gram + self.line[start + i * copies] * self.capacity
             for j in range(d):
-                out[i * d + j] = line[self.line_of(start + j * copies)]
+                out[i * d + j] = line[self.line[start + j * copies]]
 
-    cdef void add_gradient(self, Py_ssize_t b, const double* state, double* out) noexcept nogil:
-        cdef Py_ssize_t j, start = self.ws.blocks[b].start
+    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
+        cdef const Py_ssize_t* place = self.place + self.ws.blocks[b].start
+        cdef Py_ssize_t j
         for j in range(self.ws.blocks[b].size):
-            out[j] += state[GramModel.copy_of(self, start + j) + GramModel.line_of(self, start + j)]
+            out[j] += self.working[place[j]]
 
-    cdef void move(self, Py_ssize_t b, const double* delta, double* state) noexcept nogil:
-        cdef Py_ssize_t j, start = self.ws.blocks[b].start
-        for j in range(self.ws.blocks[b].size):
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
+        cdef Py_ssize_t j, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size, d = size, copies = 1
+        cdef double* target = self.working + self.place[start] - self.line[start]
+        for j in range(size):
             if delta[j] != 0:
-                axpy(self.lines, delta[j], self.gram + GramModel.line_of(self, start + j) * self.capacity,
-                     state + GramModel.copy_of(self, start + j))
+                break
+        else:
+            return
+        if size > 1 and self.line[start] == self.line[start + 1]:
+            d, copies = size // self.copies, self.copies
+        if d == 1:
+            outer(self.lines, copies, delta, self.gram + self.line[start] * self.capacity, target)
+            return
+        for j in range(d):
+            self.addresses[j] = <Py_ssize_t>(self.gram + self.line[start + j * copies] * self.capacity)
+        sk_combine_double(0, self.lines, d, <Doubles>self.addresses, delta, copies, copies, target, self.lines)
 
     cdef double inner(self, Step first, Step second) noexcept nogil:
         cdef double even = 0, odd = 0
@@ -123,26 +133,34 @@ cdef class GramModel(Model):
             odd += first.dx[i + 1] * second.state[self.position[i + 1]]
         return even + odd + (first.dx[size - 1] * second.state[self.position[size - 1]] if size & 1 else 0)
 
+    cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
+                         double* out) noexcept nogil:
+        cdef Py_ssize_t i, j
+        cdef const Block* block
+        cdef double slope
+        for i in range(count):
+            block, slope = self.ws.blocks + directions[i].block, 0
+            for j in range(block.size):
+                slope += entries[directions[i].offset + j] * self.working[self.place[block.start + j]]
+            out[i] += slope
+
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil:
-        cdef Py_ssize_t i, j, size = 0
-        self.doubles(&self.scratch, self.state_size + self.ws.widest)
-        cdef double* gradient = self.scratch + self.state_size
+        cdef Py_ssize_t i, j
+        self.doubles(&self.products, count)
         for i in range(first, count):
-            zero(self.state_size, self.scratch)
-            self.move(directions[i].block, entries + directions[i].offset, self.scratch)
+            self.load(NULL)
+            self.move(directions[i].block, entries + directions[i].offset, directions[i].block)
+            zero(i + 1, self.products)
+            self.add_slopes(directions, entries, i + 1, self.products)
             for j in range(i + 1):
-                if j == 0 or directions[j].block != directions[j - 1].block:
-                    size = self.ws.blocks[directions[j].block].size
-                    zero(size, gradient)
-                    GramModel.add_gradient(self, directions[j].block, self.scratch, gradient)
-                out[i + j * stride] = short_dot(size, entries + directions[j].offset, gradient)
+                out[i + j * stride] = self.products[j]
             self.spend(self.coupling_cost(count) / count)
         return 0
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
         cdef double size = <double>self.ws.n_live_coefs / self.ws.n_live
-        return directions * (size * self.lines + 4 * self.ws.n_live_coefs + directions * (8 + size) / 2)
+        return directions * (size * self.lines + self.state_size + directions * (6 + 2 * size) / 2)
 
 
 cdef class GivenGramModel(GramModel):

@@ -20,6 +20,9 @@ cdef class Model(Arena):
     cdef Hessian hessian
     cdef Py_ssize_t copies      # K if the Hessian is the same for every response, else 1
     cdef Py_ssize_t state_size
+    cdef double* working        # the state that moves change, and
+    cdef const double* loaded   # what it was before them
+    cdef double precision       # curvature below this share of the diagonal is rounding
     cdef bint keeps_gradient    # reading a block's gradient is free
     cdef bint frozen            # `couple` still uses the Hessian that it had at the last `freeze`
     cdef Py_ssize_t refreshes
@@ -39,12 +42,21 @@ cdef class Model(Arena):
     cdef Spectrum spectrum(self, Py_ssize_t b) noexcept nogil
     cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil
 
-    cdef void add_gradient(self, Py_ssize_t b, const double* state, double* out) noexcept nogil
-    cdef void move(self, Py_ssize_t b, const double* delta, double* state) noexcept nogil
-    cdef int settle(self, double* state) except -1 nogil
+    cdef void load(self, const double* state) noexcept nogil
+    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil
+    cdef int store(self, double* state) except -1 nogil
     cdef double inner(self, Step first, Step second) noexcept nogil
 
+    # For the directions of a subspace.
     cdef int freeze(self) except -1 nogil
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil
+    cdef void redirect(self, const Direction* directions, const double* entries, Py_ssize_t i) noexcept nogil
+    cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil
+    cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
+                         double* out) noexcept nogil
+    cdef void move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
+                         const double* dx) noexcept nogil
     cdef double coupling_cost(self, double directions) noexcept nogil
+    cdef double subspace_cost(self, double directions) noexcept nogil

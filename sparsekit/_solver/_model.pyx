@@ -1,6 +1,8 @@
 """A quadratic model of the loss on the live blocks: all that descent knows of X and the family."""
 
+from .._buffers cimport copy, zero
 from .._interrupt cimport poll_interrupt
+from .._vector cimport axpy, short_dot
 from ._block cimport decompose
 from ._strategy cimport eigen_cost
 
@@ -9,7 +11,7 @@ cdef class Model(Arena):
     """Subclasses differ in the *state* by which they know H dx, the change in gradient after a step dx."""
 
     def __init__(self, WorkingSet ws, Loss loss):
-        self.ws, self.copies = ws, 1
+        self.ws, self.copies, self.precision = ws, 1, 1e-13
         if loss is not None:
             self.hessian, self.copies = loss.hessian(), loss.K if loss.quadratic else 1
 
@@ -33,6 +35,7 @@ cdef class Model(Arena):
         cdef Py_ssize_t i, b, d
         cdef Spectrum spectrum
         cdef double* values
+        self.doubles(&self.working, self.state_size)
         self.indices(&self.spectrum_end, self.ws.n_blocks)
         for i in range(self.ws.n_live):
             b = self.ws.live[i].block
@@ -61,18 +64,29 @@ cdef class Model(Arena):
     cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
         """The Hessian, or a bound above it, among every `copies`-th coefficient of a block."""
 
-    cdef void add_gradient(self, Py_ssize_t b, const double* state, double* out) noexcept nogil:
-        """Add the block's part of H dx."""
+    cdef void load(self, const double* state) noexcept nogil:
+        """Begin a run of moves from a state, or from no change if it is NULL."""
+        self.loaded = state
+        if state:
+            copy(self.state_size, state, self.working)
+        else:
+            zero(self.state_size, self.working)
 
-    cdef void move(self, Py_ssize_t b, const double* delta, double* state) noexcept nogil:
-        """Record a change in one block. Until `settle`, the state may follow a bound above H."""
+    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
+        """Add the block's part of H dx. For the moves since `load`, a bound above H may stand in."""
 
-    cdef int settle(self, double* state) except -1 nogil:
-        """Make exact a state that holds nothing but moves."""
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
+        """Change one block. The live block `ahead` will be read next."""
+
+    cdef int store(self, double* state) except -1 nogil:
+        """Write the exact state of the moves since `load`."""
+        copy(self.state_size, self.working, state)
+        if self.loaded:
+            axpy(self.state_size, -1, self.loaded, state)
         return 0
 
     cdef double inner(self, Step first, Step second) noexcept nogil:
-        """first' H second, for settled steps."""
+        """first' H second"""
 
     cdef int freeze(self) except -1 nogil:
         self.frozen = True
@@ -82,6 +96,34 @@ cdef class Model(Arena):
                     double* out, Py_ssize_t stride) except -1 nogil:
         """out[i + j * stride] = directions[i]' H directions[j], for first <= i < count and j <= i."""
         return 0
+
+    cdef void redirect(self, const Direction* directions, const double* entries, Py_ssize_t i) noexcept nogil:
+        """Note that a coupled direction has new entries."""
+
+    cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil:
+        """Note that only these of the coupled directions remain."""
+
+    cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
+                         double* out) noexcept nogil:
+        """Add direction' H dx for each direction."""
+        cdef Py_ssize_t i, size = 0
+        for i in range(count):
+            if i == 0 or directions[i].block != directions[i - 1].block:
+                size = self.ws.blocks[directions[i].block].size
+                zero(size, self.ws.work)
+                self.add_gradient(directions[i].block, self.ws.work)
+            out[i] += short_dot(size, entries + directions[i].offset, self.ws.work)
+
+    cdef void move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
+                         const double* dx) noexcept nogil:
+        """Move by those amounts of the directions, which is dx over the live blocks."""
+        cdef Py_ssize_t i
+        for i in range(self.ws.n_live):
+            self.move(self.ws.live[i].block, dx + self.ws.live[i].offset, self.ws.live[i].block)
+
+    cdef double subspace_cost(self, double directions) noexcept nogil:
+        """The work of `add_slopes` and `move_along`."""
+        return self.pass_cost * (1 if self.keeps_gradient else 2)
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
         """The work of coupling that many directions, spread over the live blocks, with each other."""

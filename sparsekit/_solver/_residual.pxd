@@ -6,6 +6,7 @@ cdef class ResidualModel(Model):
     cdef Hessian frozen_hessian
     cdef Py_ssize_t n, size
     cdef double* eta
+    cdef double* pending
     cdef double* inverse      # of the Hessian's diagonal bound D
     cdef double* total        # of D, for each response
     cdef double* mass         # stored column . D, for each coefficient

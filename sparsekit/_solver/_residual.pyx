@@ -1,7 +1,7 @@
 """Naive updates: the model keeps the change in the residual, and reads columns for every gradient."""
 
 from .._buffers cimport copy, zero
-from .._vector cimport axpy, dot, total
+from .._vector cimport axpy, dot, multiply, total
 from ..families._loss cimport Loss
 from ..matrix._columns cimport Column
 from ..matrix._lines cimport PANEL
@@ -11,17 +11,18 @@ from ._working_set cimport Block, WorkingSet
 
 
 cdef class ResidualModel(Model):
-    """The state is [H e, e, pending, sums], where e = X dx has shape (K, n).
+    """The state is [H e, e], where e = X dx has shape (K, n).
 
     A move uses the diagonal bound D in place of H, and touches only the entries that its columns store: their
-    shifts wait in `pending`, as a multiple of D for each response. `sums` totals each response's H e.
+    shifts wait in `pending`, as a multiple of D for each response. After those come the sums of each response's H e.
     """
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
         self.frozen_hessian = loss.hessian()
         self.n, self.size = loss.n, loss.n * loss.K
-        self.state_size = 2 * (self.size + loss.K)
+        self.state_size = 2 * self.size
+        self.doubles(&self.pending, 2 * loss.K)
         self.doubles(&self.eta, self.size)
         self.doubles(&self.inverse, self.size)
         self.doubles(&self.total, loss.K)
@@ -74,9 +75,21 @@ cdef class ResidualModel(Model):
                 out[i * d + j] = out[j * d + i] = entry * first.factor * second.factor
             self.ws.columns.erase(self.ws.column[a], self.blank)
 
-    cdef void add_gradient(self, Py_ssize_t b, const double* state, double* out) noexcept nogil:
+    cdef void load(self, const double* state) noexcept nogil:
+        cdef Py_ssize_t k
+        self.loaded = state
+        zero(2 * self.ws.K, self.pending)
+        if state == NULL:
+            zero(self.size, self.working)
+            return
+        copy(self.size, state, self.working)
+        for k in range(self.ws.K):
+            self.pending[self.ws.K + k] = total(self.n, state + k * self.n)
+
+    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
         cdef Py_ssize_t i, k, start = self.ws.blocks[b].start
-        cdef const double* pending = state + 2 * self.size
+        cdef const double* state = self.working
+        cdef const double* pending = self.pending
         cdef const double* sums = pending + self.ws.K
         cdef const Column* column
         for i in range(start, start + self.ws.blocks[b].size):
@@ -84,9 +97,10 @@ cdef class ResidualModel(Model):
             out[i - start] += column.factor * (self.ws.columns.stored_dot(self.ws.column[i], state + k * self.n)
                                                + pending[k] * self.mass[i] - column.shift * sums[k])
 
-    cdef void move(self, Py_ssize_t b, const double* delta, double* state) noexcept nogil:
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
         cdef Py_ssize_t i, k, start = self.ws.blocks[b].start
-        cdef double* pending = state + 2 * self.size
+        cdef double* state = self.working
+        cdef double* pending = self.pending
         cdef double* sums = pending + self.ws.K
         cdef const Column* column
         cdef double amount
@@ -99,20 +113,15 @@ cdef class ResidualModel(Model):
                 pending[k] -= amount * column.shift
                 sums[k] += amount * (self.mass[i] - column.shift * self.total[k])
 
-    cdef int settle(self, double* state) except -1 nogil:
-        cdef Py_ssize_t i, k, n = self.n
-        cdef double* change = state + self.size
-        cdef double* pending = state + 2 * self.size
+    cdef int store(self, double* state) except -1 nogil:
+        cdef Py_ssize_t k
+        copy(self.size, self.working, state)
+        if self.loaded:
+            axpy(self.size, -1, self.loaded, state)
         for k in range(self.ws.K):
-            axpy(n, pending[k], &self.hessian.diagonal[k * n], state + k * n)
-            pending[k] = 0
-        for i in range(self.size):
-            change[i] = state[i] * self.inverse[i]
-        if not self.hessian.is_diagonal:
-            self.hessian.apply(change, state)
-        for k in range(self.ws.K):
-            pending[self.ws.K + k] = total(n, state + k * n)
-        return 0
+            axpy(self.n, self.pending[k], &self.hessian.diagonal[k * self.n], state + k * self.n)
+        multiply(self.size, state, self.inverse, state + self.size)
+        return 0 if self.hessian.is_diagonal else self.hessian.apply(state + self.size, state)
 
     cdef double inner(self, Step first, Step second) noexcept nogil:
         return dot(self.size, first.state + self.size, second.state)

@@ -2,22 +2,29 @@
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, fabs
 
 from .._buffers cimport Arena, copy, zero
 from .._vector cimport dot, short_dot
 from ..families._loss cimport Loss
+from ..matrix._columns cimport DOUBLE, SINGLE, Column
 from ._descent cimport Descent
 from ._gram cimport GivenGramModel, GramModel
 from ._model cimport Model
 from ._residual cimport ResidualModel
-from ._strategy cimport column_cost, prefers_gram, skips_rows, worth_refreshing
+from ._single cimport SingleModel
+from ._strategy cimport (
+    GRAM, RESIDUAL, SINGLE_RESIDUAL, Kind, choose_model, column_cost, single_fits, skips_rows, worth_refreshing
+)
 from ._working_set cimport Block, Live, WorkingSet
 
 # Blocks this near their threshold join a descent, since the others' moves may push them over it.
 cdef double MARGIN = 0.01
+cdef double JUMP_MARGIN = 0.05  # the same for a gradient from the last lambda
 
 
+@cython.final
 cdef class Restricted(Arena):
     """The problem restricted to a working set.
 
@@ -29,21 +36,23 @@ cdef class Restricted(Arena):
     cdef Loss loss
     cdef Descent descent
     cdef Model model
-    cdef bint quadratic, using_gram, by_gram
+    cdef Kind kind
+    cdef bint quadratic, by_gram
+    cdef bint precise  # float32 has proved too coarse
     cdef const double[::1] offset
     cdef Py_ssize_t size, n_linear
     cdef double value, base_value, refreshed_at
     cdef double* eta
     cdef double* residual
     cdef double* table  # a row for each listed column, and an entry in it for each response
-    cdef double* state
     cdef double* linear  # minus the gradient at zero
     cdef double* origin
+    cdef double* guess
 
     def __init__(self, WorkingSet ws, Loss loss, offset):
         self.ws, self.loss, self.quadratic = ws, loss, loss is None or loss.quadratic
         if loss is None:
-            self.use(GivenGramModel(ws, None))
+            self.use(GRAM)
             return
         self.offset, self.size = offset.ravel(), offset.size
         self.doubles(&self.eta, self.size)
@@ -57,11 +66,13 @@ cdef class Restricted(Arena):
         for i in range(self.n_linear):
             self.linear[i] = linear[i]
 
-    cdef int use(self, Model model) except -1:
-        self.model, self.descent, self.using_gram = model, Descent(model), isinstance(model, GramModel)
-        self.refreshed_at = 0
-        if self.loss is not None:
-            model.refresh(self.eta)
+    cdef int use(self, Kind kind) except -1:
+        if self.loss is None:
+            self.model = GivenGramModel(self.ws, None)
+        else:
+            self.model = {GRAM: GramModel, RESIDUAL: ResidualModel, SINGLE_RESIDUAL: SingleModel}[kind](self.ws, self.loss)
+            self.model.refresh(self.eta)
+        self.kind, self.descent, self.refreshed_at = kind, Descent(self.model), 0
         return 0
 
     def solve(self, const double[::1] lambdas, const double[::1] tols, double[:, ::1] solutions, double[::1] values,
@@ -75,7 +86,9 @@ cdef class Restricted(Arena):
         cdef double[::1] kkt = np.zeros(count)
         cdef Py_ssize_t[::1] sweeps = np.zeros(count, np.intp)
         cdef double[:, ::1] guesses = np.array(solutions[:guessed])
+        cdef bint jumps
         self.doubles(&self.origin, size)
+        self.doubles(&self.guess, size)
         self.choose_evaluation()
         with nogil:
             for row in range(known, count):
@@ -87,12 +100,18 @@ cdef class Restricted(Arena):
                 else:
                     zero(size, self.ws.x)
                 self.ws.make_feasible()
-                self.evaluate()
-                if row > 0 and not (self.value + self.ws.penalty(self.ws.x)
-                                    <= values[row - 1] + self.ws.penalty(&solutions[row - 1, 0])):
-                    copy(size, &solutions[row - 1, 0], self.ws.x)
+                # A quadratic model is exact, so it can reach the start from the last solution without reading X.
+                jumps = self.quadratic and row > known and self.kind == SINGLE_RESIDUAL
+                if jumps:
+                    copy(size, self.ws.x, self.guess)
+                else:
                     self.evaluate()
-                kkt[row] = self.converge(tols[row], most_sweeps, &sweeps[row])
+                if jumps or (row > 0 and not (self.value + self.ws.penalty(self.ws.x)
+                                              <= values[row - 1] + self.ws.penalty(&solutions[row - 1, 0]))):
+                    copy(size, &solutions[row - 1, 0], self.ws.x)
+                    if not jumps:
+                        self.evaluate()
+                kkt[row] = self.converge(tols[row], most_sweeps, &sweeps[row], jumps)
                 copy(size, self.ws.x, &solutions[row, 0])
                 values[row] = self.value
                 if self.value < low_enough:
@@ -155,36 +174,42 @@ cdef class Restricted(Arena):
                 for k in range(start, start + block.size):
                     self.ws.x[k] = guess[k] + last[k] - last_guess[k]
 
-    cdef double converge(self, double tol, Py_ssize_t most_sweeps, Py_ssize_t* sweeps) except -1 nogil:
-        """Take proximal Newton steps from an evaluated point, and return the certificate."""
+    cdef double converge(self, double tol, Py_ssize_t most_sweeps, Py_ssize_t* sweeps, bint jumps) except -1 nogil:
+        """Take proximal Newton steps from an evaluated point, and return the certificate.
+
+        With `jumps`, the gradient is known too and the first descent begins by going to `guess`.
+        """
         cdef double kkt, previous = INFINITY, best = INFINITY, length = 1, target
-        cdef int idle = 0
+        cdef Py_ssize_t spent
+        cdef int idle = 0, struggles = 0
         cdef bint fell = True
         while True:
-            self.differentiate()
+            if not jumps:
+                self.differentiate()
             kkt = self.ws.certificate()
             idle = 0 if kkt < 0.9 * best or fell else idle + 1
-            if kkt <= tol or kkt == INFINITY or sweeps[0] >= most_sweeps or idle > 5:
+            if kkt <= tol or kkt == INFINITY or sweeps[0] >= most_sweeps or idle > 6:
                 return kkt
-            self.ws.choose_live(MARGIN)
-            self.prepare_model(length < 1 or kkt > 0.3 * previous)
-            target = max(0.6 * tol, kkt * (1e-6 if self.quadratic else 0.003))
-            sweeps[0] += self.descent.solve(target, most_sweeps - sweeps[0])
+            struggles = struggles + 1 if length < 1 or kkt > 0.3 * previous else 0
+            self.precise |= self.kind == SINGLE_RESIDUAL and (idle > 1 or struggles > (3 if self.quadratic else 10))
+            self.ws.choose_live(JUMP_MARGIN if jumps else MARGIN)
+            self.prepare_model(struggles > 0)
+            target = max(0.6 * tol, kkt * (100 * self.model.precision if self.quadratic else 0.003))
+            spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL)
+            self.precise |= self.kind == SINGLE_RESIDUAL and spent > 50 and self.descent.subspace.engaged
+            sweeps[0] += spent
             length = self.step(&fell)
-            previous, best = kkt, min(best, kkt)
+            previous, best, jumps = kkt, min(best, kkt), False
 
     cdef int prepare_model(self, bint struggling) except -1 nogil:
-        cdef Py_ssize_t i
-        cdef bint gram = True
+        cdef Kind kind = GRAM
         if not self.by_gram:
-            self.ws.n_listed = 0
-            for i in range(self.ws.n_live):
-                self.ws.list_columns(self.ws.live[i].block)
-            gram = prefers_gram(self.quadratic, self.using_gram or self.model is None,
+            self.ws.list_live()
+            kind = choose_model(self.kind, self.quadratic, self.may_round(),
                                 self.ws.n_listed * (1 if self.quadratic else self.ws.K), self.listed_column_cost())
-        if self.model is None or gram != self.using_gram:
+        if kind != self.kind:
             with gil:
-                self.use(GramModel(self.ws, self.loss) if gram else ResidualModel(self.ws, self.loss))
+                self.use(kind)
         elif not self.quadratic and (
                 struggling or worth_refreshing(self.model.work - self.refreshed_at, self.model.refresh_cost)):
             self.model.refresh(self.eta)
@@ -192,6 +217,16 @@ cdef class Restricted(Arena):
             self.refreshed_at = self.model.work
             return 0
         return self.model.prepare()
+
+    cdef bint may_round(self) noexcept nogil:
+        """Whether the listed columns may be copied to float32: they are dense already, and not too many."""
+        cdef Py_ssize_t i, dense = 0
+        cdef const Column* column
+        for i in range(self.ws.n_listed):
+            column = self.ws.columns.at + self.ws.listed[i]
+            dense += column.storage == DOUBLE or column.storage == SINGLE
+        return (not self.precise and 3 * dense >= 2 * self.ws.n_listed
+                and single_fits(<double>self.ws.n_listed * self.ws.columns.n))
 
     cdef double listed_column_cost(self) noexcept nogil:
         cdef double cost = 0
@@ -233,20 +268,19 @@ cdef class Restricted(Arena):
 
     cdef int choose_evaluation(self) except -1:
         """Decide whether this run of lambdas reads rows, and if not, bring the Gram matrix up to date."""
-        cdef Py_ssize_t admitted = (<GramModel>self.model).n_columns if self.using_gram else 0
-        self.list_watched()
+        cdef Py_ssize_t admitted = (<GramModel>self.model).n_columns if self.kind == GRAM else 0
+        self.ws.list_watched()
         self.by_gram = self.loss is None or (
             self.quadratic and skips_rows(self.ws.n_listed, admitted, self.listed_column_cost()))
         if not self.by_gram:
             return 0
-        if not self.using_gram:
-            self.use(GramModel(self.ws, self.loss))
+        if self.kind != GRAM:
+            self.use(GRAM)
         with nogil:
             if self.n_linear < self.ws.n_coefs:
                 self.find_linear_terms()
-                self.list_watched()
+                self.ws.list_watched()
             (<GramModel>self.model).admit_listed()
-            self.doubles(&self.state, self.model.state_size)
         return 0
 
     cdef int find_linear_terms(self) except -1 nogil:
@@ -262,12 +296,6 @@ cdef class Restricted(Arena):
             self.linear[i] = self.table[self.ws.place[self.ws.column[i]] * self.ws.K + self.ws.response[i]]
         self.n_linear = self.ws.n_coefs
         return 0
-
-    cdef void list_watched(self) noexcept nogil:
-        cdef Py_ssize_t i
-        self.ws.n_listed = 0
-        for i in range(self.ws.n_watched):
-            self.ws.list_columns(self.ws.watched[i])
 
     cdef int correlate_listed(self) except -1 nogil:
         self.doubles(&self.table, self.ws.n_listed * self.ws.K)
@@ -301,15 +329,15 @@ cdef class Restricted(Arena):
             copy(self.size, &self.offset[0], self.eta)
             self.add_predictors(self.ws.x, 1, self.eta)
             return self.loss.evaluate(self.eta, &self.value, self.residual)
-        zero(self.model.state_size, self.state)
+        self.model.load(NULL)
         for i in range(self.ws.n_watched):
-            self.model.move(self.ws.watched[i], self.ws.x + self.ws.blocks[self.ws.watched[i]].start, self.state)
+            self.model.move(self.ws.watched[i], self.ws.x + self.ws.blocks[self.ws.watched[i]].start, 0)
         self.value = self.base_value
         for i in range(self.ws.n_watched):
             block = self.ws.blocks + self.ws.watched[i]
             for k in range(block.start, block.start + block.size):
                 self.ws.gradient[k] = -self.linear[k]
-            self.model.add_gradient(self.ws.watched[i], self.state, self.ws.gradient + block.start)
+            self.model.add_gradient(self.ws.watched[i], self.ws.gradient + block.start)
             for k in range(block.start, block.start + block.size):
                 self.value += self.ws.x[k] * (self.ws.gradient[k] - self.linear[k]) / 2
         return 0
@@ -320,7 +348,7 @@ cdef class Restricted(Arena):
         cdef const Block* block
         if self.by_gram:
             return self.model.spend(<double>self.model.state_size * self.model.state_size / self.ws.K)
-        self.list_watched()
+        self.ws.list_watched()
         self.correlate_listed()
         for i in range(self.ws.n_watched):
             block = self.ws.blocks + self.ws.watched[i]

@@ -6,9 +6,12 @@ from ..matrix._columns cimport SPARSE, Column
 cdef extern from *:
     """
     #define SK_BATCHED 0.25
+    #define SK_SINGLE_SHARE 0.45
     """
     # A multiply-add inside a matrix-matrix product.
     const double BATCHED "SK_BATCHED"
+    # Work in float32, relative to float64.
+    const double SINGLE_SHARE "SK_SINGLE_SHARE"
 
 
 cdef enum:
@@ -16,6 +19,13 @@ cdef enum:
     BLOCK = 300         # one block update
     LARGEST_ORDER = 4096  # of a Gram matrix or a Cholesky factor, which caps each at 240 MB
     HISTORY = 3         # earlier steps that acceleration mixes in
+
+
+cdef enum Kind:
+    NO_MODEL
+    GRAM
+    RESIDUAL
+    SINGLE_RESIDUAL
 
 
 cdef inline double column_cost(const Column* column) noexcept nogil:
@@ -34,15 +44,22 @@ cdef inline double cholesky_cost(double order) noexcept nogil:
     return order * order * (5 + BATCHED * order / 6)
 
 
-cdef inline bint prefers_gram(bint quadratic, bint using_gram, double lines, double column) noexcept nogil:
-    """A move costs `lines` with a Gram matrix and about two `column`s without; only a quadratic loss forms it once."""
-    cdef double limit = min(2 * column if quadratic else min(column / 4, 500), <double>LARGEST_ORDER)
-    return lines <= (limit if using_gram else limit / 2)
+cdef inline bint single_fits(double entries) noexcept nogil:
+    return entries <= 2 ** 27
+
+
+cdef inline Kind choose_model(Kind present, bint quadratic, bint may_round, double lines, double column) noexcept nogil:
+    """A move costs `lines` with a Gram matrix, and a `column` or two without; only a quadratic loss forms it once."""
+    cdef double limit = column * (2 if quadratic else 0.25) * (SINGLE_SHARE / 1.5 if may_round else 1)
+    limit = min(max(limit, 24), LARGEST_ORDER if quadratic else 500)
+    if lines <= (limit if present == GRAM or present == NO_MODEL else limit / 2):
+        return GRAM
+    return SINGLE_RESIDUAL if may_round else RESIDUAL
 
 
 cdef inline bint skips_rows(double watched, double admitted, double column) noexcept nogil:
     """Whether a quadratic loss should be evaluated through a Gram matrix on every watched column."""
-    return watched <= min(column, <double>LARGEST_ORDER) and watched <= max(300, 1.5 * admitted)
+    return watched <= min(column / 2, <double>LARGEST_ORDER) and watched <= max(300, 1.5 * admitted)
 
 
 cdef inline bint worth_refreshing(double work_since, double cost) noexcept nogil:

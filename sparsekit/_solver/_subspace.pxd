@@ -2,7 +2,7 @@ from libc.stdint cimport uint64_t
 
 from .._buffers cimport Arena
 from ._factor cimport Factor
-from ._model cimport Direction, Model
+from ._model cimport Direction, Model, Step
 from ._working_set cimport WorkingSet
 
 
@@ -12,7 +12,8 @@ cdef struct Member:
     Py_ssize_t offset  # of the block among the live coefficients; -1 if it is off the support
     double stiffness   # the penalty's curvature when it joined
     uint64_t face      # of its constraint then
-    bint follows       # its one direction is the radial one, taken afresh at every step
+    bint follows       # its one direction is the radial one, which turns with the block
+    double curvature   # the loss's, on average
 
 
 cdef class Subspace(Arena):
@@ -35,4 +36,5 @@ cdef class Subspace(Arena):
     cdef int append_missing(self, const double* x, const double* norms) except -1 nogil
     cdef int append(self, Py_ssize_t b, const double* x, double norm) except -1 nogil
     cdef void add_penalty(self, const double* x, Py_ssize_t first) noexcept nogil
-    cdef void newton_step(self, const double* x, const double* slope, double* dx) noexcept nogil
+    cdef void steer(self, const double* x) noexcept nogil
+    cdef int newton_step(self, const double* x, const double* slope, const double* state, Step step) except -1 nogil

@@ -6,10 +6,11 @@ eigenvectors of the group's Hessian whose eigenvalue exceeds `cutoff` times the 
 or groups of one, that is every direction and the step is Newton's. A constrained group moves only along its face.
 """
 
+cimport cython
 from libc.math cimport INFINITY, sqrt
 
 from .._buffers cimport zero
-from .._vector cimport axpy, short_dot
+from .._vector cimport axpy, short_dot, total
 from ..constraints._regions cimport keep_on_face
 from ._block cimport Spectrum
 from ._strategy cimport LARGEST_ORDER, cholesky_cost
@@ -34,6 +35,7 @@ cdef Py_ssize_t count_directions(const Spectrum* spectrum, double limit) noexcep
     return min(count, spectrum.order * spectrum.copies)
 
 
+@cython.final
 cdef class Subspace(Arena):
     """Keeps a factor of the Hessian on those directions. It may be stale: it only proposes steps."""
 
@@ -120,6 +122,7 @@ cdef class Subspace(Arena):
                 count += 1
         if count < self.n_directions:
             self.factor.keep(self.kept, count)
+            self.model.keep(self.kept, count)
             self.n_directions = count
         return self.model.spend(work)
 
@@ -142,7 +145,7 @@ cdef class Subspace(Arena):
         self.doubles(&self.solution, count)
         self.model.couple(self.directions, self.entries, first, count, self.factor.lower, self.factor.stride)
         self.add_penalty(x, first)
-        self.factor.extend(count)
+        self.factor.extend(count, self.model.precision)
         self.model.spend(cholesky_cost(count) - cholesky_cost(first))
         if first == 0:
             self.built_at = self.model.work
@@ -202,34 +205,54 @@ cdef class Subspace(Arena):
         found = orthonormalize(basis, count, size, 0 if deflected else count - 1)
         for i in range(found):
             self.directions[self.n_directions + i] = Direction(b, self.n_entries + i * size)
-        member.count, member.stiffness = found, stiffness
+        member.count, member.stiffness, member.curvature = found, stiffness, total(order, spectrum.values) / order
         member.follows = count == 1 and size > 1 and norm > 0 and not deflected
         self.exact &= stiffness == 0 or (size == 1 and block.ridge == 0)
         self.n_directions += found
         self.n_entries += found * size
         return 0
 
-    cdef void newton_step(self, const double* x, const double* slope, double* dx) noexcept nogil:
-        """Add the step for an objective with this slope to dx."""
-        cdef Py_ssize_t i, k, size
+    cdef void steer(self, const double* x) noexcept nogil:
+        """Turn the radial directions that lag far enough behind their blocks to meet the penalty's curvature."""
+        cdef Py_ssize_t i, k
         cdef const Member* member
+        cdef const Block* block
+        cdef double* direction
+        cdef double square, overlap
+        for i in range(self.n_directions):
+            member, block = self.members + self.directions[i].block, self.ws.blocks + self.directions[i].block
+            if not member.follows:
+                continue
+            direction = self.entries + self.directions[i].offset
+            square = short_dot(block.size, x + member.offset, x + member.offset)
+            overlap = short_dot(block.size, x + member.offset, direction)
+            if block.threshold * (square - overlap * overlap) > 0.003 * member.curvature * square * sqrt(square):
+                for k in range(block.size):
+                    direction[k] = x[member.offset + k] / sqrt(square)
+                self.model.redirect(self.directions, self.entries, i)
+
+    cdef int newton_step(self, const double* x, const double* slope, const double* state, Step step) except -1 nogil:
+        """Fill the step for an objective whose gradient is `slope` plus what `state` records."""
+        cdef Py_ssize_t i, k, size, count = self.n_directions
         cdef const double* direction
-        cdef double scale
-        cdef int stage
-        for stage in range(2):
-            if stage == 1:
-                self.factor.solve(self.solution)
-            for i in range(self.n_directions):
-                member, size = self.members + self.directions[i].block, self.ws.blocks[self.directions[i].block].size
-                direction, scale = self.entries + self.directions[i].offset, 1
-                if member.follows:  # a radial direction that lagged behind would meet the penalty's curvature
-                    direction, scale = x + member.offset, short_dot(size, x + member.offset, x + member.offset)
-                    scale = 1 / sqrt(scale) if scale > 0 else 0
-                if stage == 0:
-                    self.solution[i] = -scale * short_dot(size, direction, slope + member.offset)
-                else:
-                    for k in range(size):
-                        dx[member.offset + k] += scale * self.solution[i] * direction[k]
+        cdef double* dx
+        self.steer(x)
+        for i in range(count):
+            size, direction = self.ws.blocks[self.directions[i].block].size, self.entries + self.directions[i].offset
+            self.solution[i] = short_dot(size, direction, slope + self.members[self.directions[i].block].offset)
+        self.model.load(state)
+        self.model.add_slopes(self.directions, self.entries, count, self.solution)
+        self.factor.solve(self.solution)
+        zero(self.ws.n_live_coefs, step.dx)
+        for i in range(count):
+            size, direction = self.ws.blocks[self.directions[i].block].size, self.entries + self.directions[i].offset
+            dx, self.solution[i] = step.dx + self.members[self.directions[i].block].offset, -self.solution[i]
+            for k in range(size):
+                dx[k] += self.solution[i] * direction[k]
+        self.model.load(NULL)
+        self.model.move_along(self.directions, self.solution, count, step.dx)
+        self.model.store(step.state)
+        return self.model.spend(self.model.subspace_cost(count) + <double>count * count)
 
 
 cdef Py_ssize_t orthonormalize(double* basis, Py_ssize_t count, Py_ssize_t size, Py_ssize_t found) noexcept nogil:

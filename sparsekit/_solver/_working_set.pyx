@@ -1,5 +1,6 @@
 """The groups that the solver has fetched, their penalty, and the optimality conditions."""
 
+cimport cython
 from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
 
 from .._vector cimport short_dot
@@ -8,6 +9,7 @@ from .._vector cimport short_dot
 cdef double UNPENALIZED_SHARE = 1e-4
 
 
+@cython.final
 cdef class WorkingSet(Arena):
     """Groups are *blocks* here, in order of arrival. With an intercept, block 0 is the intercept."""
 
@@ -76,6 +78,18 @@ cdef class WorkingSet(Arena):
             if self.place[j] >= self.n_listed or self.listed[self.place[j]] != j:
                 self.listed[self.n_listed], self.place[j] = j, self.n_listed
                 self.n_listed += 1
+
+    cdef void list_live(self) noexcept nogil:
+        cdef Py_ssize_t i
+        self.n_listed = 0
+        for i in range(self.n_live):
+            self.list_columns(self.live[i].block)
+
+    cdef void list_watched(self) noexcept nogil:
+        cdef Py_ssize_t i
+        self.n_listed = 0
+        for i in range(self.n_watched):
+            self.list_columns(self.watched[i])
 
     cdef double penalty(self, const double* x) noexcept nogil:
         cdef double result = 0, square

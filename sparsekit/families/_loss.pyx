@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .._vector cimport multiply
+
 
 cdef class Hessian:
     """The Hessian of a loss, frozen at the last point given to `update`."""
@@ -16,10 +18,7 @@ cdef class Hessian:
 
     cdef int apply(self, const double* v, double* out) except -1 nogil:
         """out = H v, where out is not v."""
-        cdef const double* diagonal = &self.diagonal[0]
-        cdef Py_ssize_t i
-        for i in range(self.size):
-            out[i] = diagonal[i] * v[i]
+        multiply(self.size, &self.diagonal[0], v, out)
         return 0
 
     def at(self, const double[:, ::1] eta):

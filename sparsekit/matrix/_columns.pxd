@@ -38,4 +38,6 @@ cdef class Columns(Arena):
                   double* out) except -1 nogil
     cdef int combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
                      double* out) except -1 nogil
+    cdef void sparse_dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
+                          double* out) noexcept nogil
     cdef Py_ssize_t run(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._buffers cimport zero
 from .._vector cimport axpy, axpy_single, dot, dot_single, total, weighted_axpy, weighted_axpy_single
-from ._lines cimport PANEL, Lines, line_combine, line_dots
+from ._lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_sparse_panel_dot
 
 from ._lines import addresses_of
 
@@ -106,6 +106,25 @@ cdef class Columns(Arena):
             j += 1
         return j
 
+    cdef void sparse_dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
+                          double* out) noexcept nogil:
+        cdef Py_ssize_t j, width, r = 0, entries = 0
+        cdef const Column* column
+        for j in range(count if k > 1 else 0):
+            entries += self.at[listed[j]].entries
+        while r < k:
+            width = min(k - r, <Py_ssize_t>PANEL) if entries > 2 * self.n else 1
+            if width > 1:
+                fill_panel(V + r * self.n, self.n, width, self.panel)
+            for j in range(count):
+                column = self.at + listed[j]
+                if width > 1:
+                    sk_sparse_panel_dot(column.entries, <const double*>column.values, column.rows, self.panel, width,
+                                        out + j * k + r)
+                else:
+                    out[j * k + r] = sparse_dot(column, V + r * self.n)
+            r += width
+
     cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
                   double* out) except -1 nogil:
         """out[j, r] = column listed[j] . V[r], for V of shape (k, n)."""
@@ -117,9 +136,7 @@ cdef class Columns(Arena):
         while first < count:
             length, column = self.run(listed + first, count - first), self.at + listed[first]
             if column.storage == SPARSE:
-                for r in range(k):
-                    for j in range(first, first + length):
-                        out[j * k + r] = sparse_dot(self.at + listed[j], V + r * n)
+                self.sparse_dots(listed + first, length, V, k, out + first * k)
             else:
                 line_dots(Lines(self.addresses, length, n, column.storage == SINGLE), V, k, self.panel,
                           out + first * k, self.threads)

@@ -12,6 +12,7 @@ cdef extern from "matrix/_dense_kernels.h" nogil:
         Py_ssize_t, Py_ssize_t, Py_ssize_t, Doubles, const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t)
     void sk_combine_float(
         Py_ssize_t, Py_ssize_t, Py_ssize_t, Singles, const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t)
+    void sk_sparse_panel_dot(Py_ssize_t, const double*, const Py_ssize_t*, const double*, Py_ssize_t, double*)
 
 
 cdef struct Lines:
@@ -21,6 +22,8 @@ cdef struct Lines:
     bint single
 
 
+# Lay out `width` rows of V, which are n long, as an n x PANEL array.
+cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel) noexcept nogil
 # out[j, r] = lines[j] . V[r]. V is k x length; `panel` is scratch for length * PANEL values, unused if k is 1.
 cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, double* out, int threads) noexcept nogil
 # out[r] += sum_j A[j, r] lines[j]. A is count x k and out is k x length.

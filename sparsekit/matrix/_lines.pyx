@@ -38,16 +38,21 @@ cdef void dots_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const double
         sk_panel_dots_double(lines.length, stop - start, <Doubles>x, V, width, out + start * k, k)
 
 
+cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel) noexcept nogil:
+    cdef Py_ssize_t i, r
+    for i in range(n):
+        for r in range(PANEL):
+            panel[i * PANEL + r] = V[r * n + i] if r < width else 0
+
+
 cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, double* out, int threads) noexcept nogil:
-    cdef Py_ssize_t first = 0, width, i, r, part, n = lines.length, count = lines.count
+    cdef Py_ssize_t first = 0, width, part, n = lines.length, count = lines.count
     cdef const double* source = V if k == 1 else panel
     threads = useful_threads(lines, k, threads)
     while first < k:
         width = min(k - first, <Py_ssize_t>PANEL)
         if k > 1:
-            for i in range(n):
-                for r in range(PANEL):
-                    panel[i * PANEL + r] = V[(first + r) * n + i] if r < width else 0
+            fill_panel(V + first * n, n, width, panel)
         if threads == 1:
             dots_part(lines, 0, count, source, width, out + first, k)
         else:
@@ -88,7 +93,7 @@ def addresses_of(array, rows=None):
 def dots(array, rows, const double[:, ::1] V, int threads):
     """array[rows] @ V.T, for an array with contiguous rows."""
     cdef const Py_ssize_t[::1] addresses = addresses_of(array, rows)
-    result = np.zeros((addresses.shape[0], V.shape[0]))
+    result = (np.empty if V.shape[1] else np.zeros)((addresses.shape[0], V.shape[0]))
     if result.size == 0 or V.shape[1] == 0:
         return result
     cdef double[:, ::1] out = result
