@@ -1,15 +1,192 @@
-"""Convex regression."""
+"""The front end of convex regression."""
 
-from typing import Any, Self
+import math
+import time
+import warnings
+from typing import Any
 
-from . import _archive
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, _threads
+from ._convex_fit import ConvexFit
+from ._errors import ConvergenceWarning
+from ._progress import Progress
+from ._shape import _methods
+from ._shape._active_set import DEFAULT_RULES, RULES
+from ._shape._monitor import Monitor
+from ._shape._reduction import Reduction
+from ._shape._specification import Specification, specify
+
+__all__ = ["ConvexFit", "convex_regression"]
 
 
-class ConvexFit:
-    @classmethod
-    def _from_archive(cls, archive: _archive.Archive) -> Self:
-        raise NotImplementedError
+def convex_regression(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    shape: str = "convex",
+    rho: ArrayLike = "auto",
+    monotone: ArrayLike | None = None,
+    slope_bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    lipschitz: ArrayLike | None = None,
+    lipschitz_norm: float = 2,
+    weights: ArrayLike | None = None,
+    method: str = "auto",
+    rules: tuple[str, str] | None = None,
+    tol: float = 1e-4,
+    max_iter: int = 1000,
+    time_limit: float | None = None,
+    warm_start: ConvexFit | None = None,
+    seed: int = 0,
+    n_threads: int | None = None,
+    progress: bool | None = None,
+) -> ConvexFit:
+    """Fit a convex or concave function by least squares.
+
+    Solves ::
+
+        minimise   sum_i w_i (y_i - values_i)^2 / 2  +  rho / 2 * sum_i ||slopes_i||^2
+        such that  values_j >= values_i + slopes_i . (x_j - x_i)   for all i, j
+
+    with the inequality reversed for a concave function. The fit satisfies every constraint, however the solve ends.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d) or (n,)
+    y : array-like of shape (n,)
+    shape : {"convex", "concave"}, default "convex"
+    rho : "auto", float or array-like of shape (d,), default "auto"
+        The penalty on the slopes, for the data as given; 0 is plain least squares. "auto" is, for each column, 0.001
+        times the mean weight times its variance over the distinct rows, so the fit does not depend on the units.
+    monotone : {+1, -1, 0} or array-like of shape (d,), optional
+        Increasing, decreasing or neither, in all columns or in each.
+    slope_bounds : (lower, upper), optional
+        Bounds on the slopes. Each is a number, one number for each column, or None.
+    lipschitz : float, array-like of shape (n,) or "knn", optional
+        A bound on the norm of every slope, or of each. "knn" takes the median difference quotient between a point
+        and its five nearest neighbours.
+    lipschitz_norm : {1, 2, numpy.inf}, default 2
+        The norm of the slope that ``lipschitz`` bounds.
+    weights : array-like of shape (n,), optional
+        The weights w, used as given. The default is 1.
+    method : {"auto", "active-set", "newton", "admm", "smoothing"}, default "auto"
+        It changes the time, not the problem.
+    rules : (str, str), optional
+        How "active-set" adds pairs in its first and second stage: "greedy", "random", "random-in-block",
+        "random-greedy" or "block-greedy". The default is ("random-greedy", "block-greedy").
+    tol : float, default 1e-4
+        The bound on ``gap``: (primal - dual) / primal, or the relative KKT residual where no finite dual bound exists.
+    max_iter : int, default 1000
+        The most iterations, each of which ends in a certificate.
+    time_limit : float, optional
+        Seconds after which the best fit so far is certified and returned.
+    warm_start : ConvexFit, optional
+        A fit to the same rows, such as that for the previous ``rho`` of a sequence.
+    seed : int, default 0
+        Seeds the random searches for violated constraints.
+    n_threads : int, optional
+        Threads for the compiled loops. The default is OpenMP's.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long fit shows one in a terminal or notebook.
+
+    Returns
+    -------
+    ConvexFit
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the gap is above ``tol`` at the end.
+    """
+    spec = specify(
+        X,
+        y,
+        shape=shape,
+        rho=rho,
+        monotone=monotone,
+        slope_bounds=slope_bounds,
+        lipschitz=lipschitz,
+        lipschitz_norm=lipschitz_norm,
+        weights=weights,
+    )
+    with _threads.limit(n_threads):
+        return solve(
+            spec,
+            method=method,
+            rules=rules,
+            tol=tol,
+            max_iter=max_iter,
+            time_limit=time_limit,
+            warm_start=warm_start,
+            seed=seed,
+            progress=progress,
+        )
 
 
-def convex_regression(*arguments: Any, **options: Any) -> ConvexFit:
-    raise NotImplementedError
+def _checked_rules(rules: Any, method: str) -> tuple[str, str]:
+    if rules is None:
+        return DEFAULT_RULES
+    if method != "active-set":
+        raise ValueError(f"method={method!r} takes no rules: use method='active-set'")
+    if not isinstance(rules, tuple | list) or len(rules) != 2:
+        raise ValueError(f"rules must be a pair, one for each stage, not {rules!r}")
+    return _checks.choice("rules[0]", rules[0], RULES), _checks.choice("rules[1]", rules[1], RULES)
+
+
+def _check_warm_start(fit: Any, spec: Specification) -> None:
+    if not isinstance(fit, ConvexFit):
+        raise TypeError(f"warm_start must be a ConvexFit, not {type(fit).__name__}")
+    if fit.X.shape != spec.X.shape:
+        raise ValueError(f"warm_start must be a fit to data of shape {spec.X.shape}, not {fit.X.shape}")
+
+
+def solve(
+    spec: Specification,
+    *,
+    method: str,
+    tol: float,
+    max_iter: int,
+    time_limit: float | None,
+    seed: int,
+    rules: tuple[str, str] | None = None,
+    warm_start: ConvexFit | None = None,
+    progress: bool | None = None,
+) -> ConvexFit:
+    rules = _checked_rules(rules, _checks.choice("method", method, _methods.METHODS))
+    tol, max_iter = _checks.number("tol", tol, strict=True), _checks.integer("max_iter", max_iter, 1)
+    deadline = math.inf if time_limit is None else time.monotonic() + _checks.number("time_limit", time_limit)
+    rng, bar = np.random.default_rng(_checks.integer("seed", seed)), Progress(progress)
+    if warm_start is not None:
+        _check_warm_start(warm_start, spec)
+
+    reduction, start = Reduction(spec), None
+    method = _methods.choose(reduction.problem, method)
+    # A fit to other points, or of the other shape, is a worse start than none.
+    if warm_start is not None and warm_start.shape == spec.shape and np.array_equal(warm_start.X, spec.X):
+        start = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
+    with bar:
+        monitor = Monitor(reduction.problem, tol, deadline, max_iter, bar)
+        method = _methods.run(method, monitor, start, rng, rules)
+    if not monitor.gap <= tol:
+        message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    values, slopes = reduction.planes(monitor.best)
+    return ConvexFit(
+        X=spec.X,
+        y=spec.y,
+        values=values,
+        slopes=slopes,
+        multipliers=reduction.multipliers(monitor.best.pairs),
+        objective=float(reduction.objective_unit * reduction.problem.objective(*monitor.best[:2])),
+        gap=float(monitor.gap),
+        converged=bool(monitor.gap <= tol),
+        shape=spec.shape,
+        rho=reduction.rho,
+        lipschitz=spec.radii if np.isfinite(spec.radii).any() else None,
+        method=method,
+        n_iter=monitor.n_iter,
+        history=np.array(monitor.history) * [1, 1, reduction.objective_unit],
+        feature_names=spec.feature_names,
+    )

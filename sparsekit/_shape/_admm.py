@@ -1,0 +1,86 @@
+"""ADMM with a symmetric Gauss-Seidel sweep over the values and the slopes, on a working set of pairs.
+
+After Lin, Sun and Toh, "Efficient algorithms for multivariate shape-constrained convex regression problems".
+"""
+
+import numpy as np
+
+from .. import _threads
+from .._types import Floats
+from . import _pair_loops
+from ._certificate import Iterate
+from ._monitor import Monitor
+from ._problem import Problem, length
+from ._schur import Schur
+from ._search import WideningSearch, neighbours
+
+_STRIDE = 1.618
+
+
+class _Splitting:
+    """Slacks take up the inequalities. The slope set acts on a copy of the slopes, tied to them by a constraint."""
+
+    def __init__(self, problem: Problem, monitor: Monitor) -> None:
+        self._problem, self._monitor, self._sigma = problem, monitor, 1.0
+        self._normals = np.zeros_like(problem.ridge)
+
+    def run(self, start: Iterate, count: int) -> Iterate:
+        problem, sigma, threads = self._problem, self._sigma, _threads.count()
+        values, slopes, pairs = start
+        # Without a slope set the tie is only a proximal term.
+        tie = (1e-6 if problem.allowed.free else 1e-2) * sigma * (1 + problem.ridge)
+        blocks = sigma * _pair_loops.grams(problem.points, pairs.starts, pairs.targets)
+        np.einsum("ikk->ik", blocks)[:] += problem.ridge + tie
+        inverses = np.linalg.inv(blocks)
+        laplacian = Schur(
+            np.maximum(problem.weights, 1e-6), sigma, pairs, np.ones(len(pairs)), np.zeros((len(pairs), 1)), threads
+        )
+
+        def settle(values: Floats, forces: Floats) -> Floats:
+            rhs = problem.weights * (problem.y - values) - pairs.priced(forces).shift()
+            return laplacian.conjugate_gradients(rhs, 0.1, 200, self._monitor.deadline)[0]
+
+        multipliers, violations = pairs.multipliers, pairs.violations(values, slopes)
+        for _ in range(count):
+            forces = np.maximum(multipliers + sigma * violations, 0)
+            copy = (
+                slopes
+                if problem.allowed.free
+                else problem.allowed.minimise(tie, -tie * slopes - self._normals, threads)[0]
+            )
+            # With the slacks fixed, the forces at any other point are `rest + sigma * its violations`.
+            rest = forces - sigma * violations
+            values = values + settle(values, forces)
+            pull = pairs.priced(rest + sigma * pairs.violations(values, slopes)).tilt()
+            pull += problem.ridge * slopes + self._normals + tie * (slopes - copy)
+            slopes = slopes - np.einsum("ijk,ik->ij", inverses, pull)
+            values = values + settle(values, rest + sigma * pairs.violations(values, slopes))
+            violations = pairs.violations(values, slopes)
+            change = rest + sigma * violations - multipliers
+            multipliers = multipliers + _STRIDE * change
+            if not problem.allowed.free:
+                self._normals += _STRIDE * tie * (slopes - copy)
+            if self._monitor.out_of_time:
+                break
+        pairs = pairs.priced(np.maximum(multipliers + sigma * violations, 0))
+        self._rebalance(Iterate(values, slopes, pairs), length(change) / sigma)
+        return Iterate(values, slopes, pairs)
+
+    def _rebalance(self, iterate: Iterate, primal_error: float) -> None:
+        """Move sigma so that the primal and dual errors fall together."""
+        problem, (values, slopes, pairs) = self._problem, iterate
+        dual_error = length(problem.weights * (values - problem.y) + pairs.shift())
+        dual_error += length((pairs.tilt() + problem.ridge * slopes + self._normals) / np.sqrt(1 + problem.ridge))
+        imbalance = 3 * primal_error / dual_error if dual_error else 1.0
+        self._sigma = min(max(self._sigma * min(max(imbalance**0.5, 0.5), 2.0), 1e-3), 1e6)
+
+
+def solve(problem: Problem, start: Iterate, monitor: Monitor, rng: np.random.Generator) -> None:
+    values, slopes, pairs = start
+    splitting, search, count = _Splitting(problem, monitor), WideningSearch(rng), 10.0
+    pairs = pairs.extend(neighbours(problem.points))
+    while not monitor.finished:
+        values, slopes, pairs = splitting.run(Iterate(values, slopes, pairs), int(count))
+        monitor.submit(Iterate(values, slopes, pairs))
+        pairs = search.grow(pairs.prune(values, slopes), values, slopes)
+        count = min(1.15 * count, 300)

@@ -1,0 +1,21 @@
+from .._types import Floats, Indices
+from ._pairs import Pairs
+from ._slope_set import SlopeSet
+
+class Slopes:
+    def __init__(
+        self,
+        points: Floats,
+        allowed: SlopeSet,
+        curvature: Floats,
+        linear: Floats,
+        normals: Floats,
+        pairs: Pairs,
+        sigma: float,
+        scales: Floats,
+        threads: int,
+    ) -> None: ...
+    def solve(
+        self, values: Floats, start: Floats, guess: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats, float]: ...
+    def couplings(self, slopes: Floats, forces: Floats, active_starts: Indices) -> Floats: ...

@@ -1,0 +1,76 @@
+"""The maximum of a set of planes, and its Moreau envelope."""
+
+import numpy as np
+
+from .. import _threads
+from .._types import Floats
+from . import _scan
+from ._elimination import Slopes
+from ._pairs import Pairs
+from ._problem import heights
+from ._search import highest_planes
+from ._slope_set import SlopeSet
+
+_BATCH = 4096
+
+
+def maximum(queries: Floats, slopes: Floats, levels: Floats) -> Floats:
+    highest = highest_planes(queries, slopes, levels)
+    return levels[highest] + heights(queries, slopes[highest])
+
+
+def moreau(queries: Floats, slopes: Floats, levels: Floats, smooth: float) -> Floats:
+    """``min over z of maximum(z) + |z - query|^2 / (2 * smooth)``."""
+    if not slopes.any() or not len(queries):
+        return maximum(queries, slopes, levels)
+    batches = np.array_split(queries, -(-len(queries) // _BATCH))
+    return np.concatenate([_moreau_batch(batch, slopes, levels, smooth) for batch in batches])
+
+
+def _moreau_batch(queries: Floats, slopes: Floats, levels: Floats, smooth: float) -> Floats:
+    """Each query minimises ``|u|^2 / 2 + t`` subject to ``depth_i + slopes_i . u <= t``, in suitable units.
+
+    That is a slope's own problem, with (u, t) as the slope of a point at the origin and a point (slopes_i, -1) for
+    each plane. So the same solver does it, by the method of multipliers on a growing set of planes.
+    """
+    (m, d), n, threads = queries.shape, len(queries) + len(slopes), _threads.count()
+    norms = np.sqrt(heights(slopes, slopes))
+    steepness = np.median(norms[norms > 0])
+    unit = smooth * steepness**2
+    points = np.zeros((n, d + 1))
+    points[m:, :d], points[m:, d] = slopes / steepness, -1
+    free = SlopeSet(np.full(d + 1, -np.inf), np.full(d + 1, np.inf), np.ones(d + 1), np.full(n, np.inf), 2)
+    curvature, linear, unknowns = np.ones((n, d + 1)), np.zeros((n, d + 1)), np.zeros((n, d + 1))
+    highest = highest_planes(queries, slopes, levels)
+    top = levels[highest] + heights(queries, slopes[highest])
+    if unit < 1e-100:
+        return top
+    pairs, lower, sigma = Pairs.of(points, np.arange(m), m + highest, np.ones(m)), np.full(m, -np.inf), 1e3
+    for _ in range(200):
+        planes = pairs.targets - m
+        depths = (levels[planes] + heights(queries[pairs.planes], slopes[planes]) - top[pairs.planes]) / unit
+        curvature[:m, d] = 1e-3
+        linear[:m, d] = 1 - 1e-3 * unknowns[:m, d]
+        offset = pairs.priced(pairs.multipliers + sigma * depths)
+        solver = Slopes(
+            points, free, curvature, linear, np.zeros_like(linear), offset, sigma, np.ones(len(pairs)), threads
+        )
+        unknowns, forces, _, _ = solver.solve(np.zeros(n), unknowns)
+        pairs = pairs.priced(forces)
+
+        # Any average of planes bounds the envelope from below, and any z from above.
+        mixed = pairs.tilt()[:m]
+        total = np.maximum(-mixed[:, d], 1e-100)
+        bound = (
+            np.bincount(pairs.planes, forces * depths, m) / total - heights(mixed[:, :d], mixed[:, :d]) / total**2 / 2
+        )
+        lower = np.where(total > 0.5, np.maximum(lower, bound), lower)
+        moved = queries + smooth * steepness * unknowns[:m, :d]
+        upper = maximum(moved, slopes, levels) + unit * heights(unknowns[:m, :d], unknowns[:m, :d]) / 2
+        if (upper - top - unit * lower <= 1e-10 * (np.abs(top) + np.abs(upper) + np.abs(levels[highest]))).all():
+            break
+        skip = pairs.starts[:m], pairs.starts[1 : m + 1], planes
+        found = _scan.top(moved, top + unit * unknowns[:m, d], slopes, levels, 4, threads, skip)
+        pairs = pairs.extend((np.nonzero(found >= 0)[0].copy(), m + found[found >= 0]))
+        sigma = min(4 * sigma, 1e9)
+    return top + unit * lower

@@ -1,0 +1,101 @@
+"""Products with a working set's constraints. Plane i is paired with the points ``targets[starts[i]:starts[i + 1]]``."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+
+from sparsekit._interrupt cimport poll_interrupt
+
+from ._short cimport short_axpy, useful_threads
+
+
+def violations(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets,
+               const double[::1] values, const double[:, ::1] slopes, int threads):
+    """How far each pair's plane is above its point."""
+    cdef Py_ssize_t d = points.shape[1], i, j, p, k
+    cdef double height
+    result = np.empty(targets.shape[0])
+    cdef double[::1] out = result
+    threads = useful_threads(targets.shape[0] * (d + 4.0), threads)
+    for i in prange(points.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        for p in range(starts[i], starts[i + 1]):
+            j = targets[p]
+            height = values[i] - values[j]
+            for k in range(d):
+                height = height + slopes[i, k] * (points[j, k] - points[i, k])
+            out[p] = height
+    return result
+
+
+def shift(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const double[::1] multipliers):
+    """The gradient of ``multipliers . violations`` in the values."""
+    cdef Py_ssize_t i, p
+    cdef double total
+    result = np.zeros(starts.shape[0] - 1)
+    cdef double[::1] out = result
+    with nogil:
+        for i in range(out.shape[0]):
+            total = 0
+            for p in range(starts[i], starts[i + 1]):
+                total += multipliers[p]
+                out[targets[p]] -= multipliers[p]
+            out[i] += total
+    return result
+
+
+def tilt(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets,
+         const double[::1] multipliers, int threads):
+    """The gradient of ``multipliers . violations`` in the slopes."""
+    cdef Py_ssize_t d = points.shape[1], i, p, k
+    result = np.zeros((points.shape[0], d))
+    cdef double[:, ::1] out = result
+    threads = useful_threads(targets.shape[0] * (d + 4.0), threads)
+    for i in prange(points.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        for p in range(starts[i], starts[i + 1]):
+            if multipliers[p] != 0:
+                for k in range(d):
+                    out[i, k] += multipliers[p] * (points[targets[p], k] - points[i, k])
+    return result
+
+
+def merge(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const Py_ssize_t[::1] new_planes,
+          const Py_ssize_t[::1] new_targets):
+    """Add pairs, given in order of plane, leaving out repeats and a plane's own point.
+
+    Returns the new starts and targets, and where each old pair now is.
+    """
+    cdef Py_ssize_t n = starts.shape[0] - 1, size = 0, new = 0, i, j, p
+    cdef Py_ssize_t[::1] out_starts = np.zeros(n + 1, np.intp), last_plane = np.full(n, -1, np.intp)
+    cdef Py_ssize_t[::1] out = np.empty(targets.shape[0] + new_targets.shape[0], np.intp)
+    cdef Py_ssize_t[::1] places = np.empty(targets.shape[0], np.intp)
+    with nogil:
+        for i in range(n):
+            last_plane[i] = i
+            for p in range(starts[i], starts[i + 1]):
+                out[size], places[p], last_plane[targets[p]] = targets[p], size, i
+                size += 1
+            while new < new_planes.shape[0] and new_planes[new] == i:
+                j = new_targets[new]
+                if last_plane[j] != i:
+                    out[size], last_plane[j] = j, i
+                    size += 1
+                new += 1
+            out_starts[i + 1] = size
+    return np.asarray(out_starts), np.asarray(out)[:size], np.asarray(places)
+
+
+def grams(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets):
+    """For each plane, the sum of the outer products of the steps from its point to its targets."""
+    cdef Py_ssize_t d = points.shape[1], i, p, k
+    cdef double[:, :, ::1] out = np.zeros((points.shape[0], d, d))
+    cdef double[::1] step = np.empty(d)
+    cdef double work = 0
+    with nogil:
+        for i in range(points.shape[0]):
+            for p in range(starts[i], starts[i + 1]):
+                for k in range(d):
+                    step[k] = points[targets[p], k] - points[i, k]
+                for k in range(d):
+                    short_axpy(d, step[k], &step[0], &out[i, k, 0])
+                poll_interrupt(&work, d * d)
+    return np.asarray(out)

@@ -1,0 +1,70 @@
+"""The problem that every method solves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .. import _threads
+from .._types import Floats
+from ._slope_set import SlopeSet
+
+
+def inner(a: Floats, b: Floats) -> float:
+    """``sum(a * b)`` without BLAS, whose idle threads would spin against those of the compiled loops."""
+    return float(np.einsum("i,i->", a.ravel(), b.ravel()))
+
+
+def length(a: Floats) -> float:
+    return inner(a, a) ** 0.5
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise ``constant + weights . (y - values)^2 / 2 + sum(ridge * slopes^2) / 2``.
+
+    No plane may be above another's point, and the slopes lie in ``allowed``. The columns of ``points`` and y are
+    centred and scaled, and the weights average 1. The ridge is positive everywhere or zero everywhere.
+    """
+
+    points: Floats
+    y: Floats
+    weights: Floats
+    ridge: Floats
+    allowed: SlopeSet
+    constant: float
+
+    @property
+    def n(self) -> int:
+        return self.points.shape[0]
+
+    @property
+    def d(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def penalised(self) -> bool:
+        return bool(self.ridge.all())
+
+    @cached_property
+    def has_dual_bound(self) -> bool:
+        return bool(self.weights.all()) and (self.penalised or self.allowed.bounded)
+
+    def objective(self, values: Floats, slopes: Floats) -> float:
+        residual = self.y - values
+        return self.constant + (inner(self.weights * residual, residual) + inner(self.ridge * slopes, slopes)) / 2
+
+    def relax(self, shift: Floats, tilt: Floats) -> tuple[Floats, Floats, float]:
+        """The values and slopes that minimise the Lagrangian, and its minimum: the dual objective."""
+        values = self.y - shift / self.weights
+        if self.allowed.free:
+            slopes = -tilt / self.ridge
+            least = inner(slopes, tilt) / 2
+        else:
+            slopes, least = self.allowed.minimise(self.ridge, tilt, _threads.count())
+        return values, slopes, self.constant + inner(shift, self.y + values) / 2 + least
+
+
+def heights(points: Floats, slopes: Floats) -> Floats:
+    """Each plane through the origin, at its own point."""
+    return np.einsum("ij,ij->i", points, slopes)

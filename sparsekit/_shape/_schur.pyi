@@ -1,0 +1,13 @@
+from .._types import Floats
+from ._pairs import Pairs
+
+class Schur:
+    cost: float
+    def __init__(
+        self, weights: Floats, sigma: float, pairs: Pairs, scales: Floats, couplings: Floats, threads: int
+    ) -> None: ...
+    def diagonal(self) -> Floats: ...
+    def toarray(self) -> Floats: ...
+    def conjugate_gradients(
+        self, rhs: Floats, reduction: float, max_steps: int, deadline: float
+    ) -> tuple[Floats, int]: ...
