@@ -9,12 +9,23 @@ from .. import _threads
 from .._types import Floats
 from . import _pair_loops
 from ._certificate import Iterate
+from ._elimination import Slopes
 from ._monitor import Monitor
+from ._pairs import Pairs
 from ._problem import Problem, length
 from ._schur import Schur
 from ._search import WideningSearch, neighbours
 
 _STRIDE = 1.618
+
+
+def _inverse_blocks(pairs: Pairs, sigma: float, diagonals: Floats) -> Floats:
+    """The inverse of the augmented Lagrangian's Hessian in each slope."""
+    (n, d), blocks = diagonals.shape, _pair_loops.grams(pairs.points, pairs.starts, pairs.targets)
+    count = 1 + 10**8 // d**3  # at a time, so that Ctrl-C gets its turn
+    for part in (slice(start, start + count) for start in range(0, n, count)):
+        blocks[part] = np.linalg.inv(sigma * blocks[part] + diagonals[part, None] * np.eye(d))
+    return blocks
 
 
 class _Splitting:
@@ -26,12 +37,10 @@ class _Splitting:
 
     def run(self, start: Iterate, count: int) -> Iterate:
         problem, sigma, threads = self._problem, self._sigma, _threads.count()
-        values, slopes, pairs = start
+        (values, slopes, pairs), free = start, problem.allowed.free
         # Without a slope set the tie is only a proximal term.
-        tie = (1e-6 if problem.allowed.free else 1e-2) * sigma * (1 + problem.ridge)
-        blocks = sigma * _pair_loops.grams(problem.points, pairs.starts, pairs.targets)
-        np.einsum("ikk->ik", blocks)[:] += problem.ridge + tie
-        inverses = np.linalg.inv(blocks)
+        tie = (1e-6 if free else 0.5) * sigma * (1 + problem.ridge)
+        inverses = _inverse_blocks(pairs, sigma, problem.ridge + tie)
         laplacian = Schur(
             np.maximum(problem.weights, 1e-6), sigma, pairs, np.ones(len(pairs)), np.zeros((len(pairs), 1)), threads
         )
@@ -43,11 +52,7 @@ class _Splitting:
         multipliers, violations = pairs.multipliers, pairs.violations(values, slopes)
         for _ in range(count):
             forces = np.maximum(multipliers + sigma * violations, 0)
-            copy = (
-                slopes
-                if problem.allowed.free
-                else problem.allowed.minimise(tie, -tie * slopes - self._normals, threads)[0]
-            )
+            copy = slopes if free else problem.allowed.minimise(tie, -tie * slopes - self._normals, threads)[0]
             # With the slacks fixed, the forces at any other point are `rest + sigma * its violations`.
             rest = forces - sigma * violations
             values = values + settle(values, forces)
@@ -58,13 +63,32 @@ class _Splitting:
             violations = pairs.violations(values, slopes)
             change = rest + sigma * violations - multipliers
             multipliers = multipliers + _STRIDE * change
-            if not problem.allowed.free:
+            if not free:
                 self._normals += _STRIDE * tie * (slopes - copy)
             if self._monitor.out_of_time:
                 break
         pairs = pairs.priced(np.maximum(multipliers + sigma * violations, 0))
-        self._rebalance(Iterate(values, slopes, pairs), length(change) / sigma)
+        self._rebalance(Iterate(values, slopes, pairs), length(change) / sigma + (0 if free else length(slopes - copy)))
         return Iterate(values, slopes, pairs)
+
+    def polish(self, iterate: Iterate) -> Iterate:
+        """Make the slopes exactly stationary, for the dual bound divides their error by the ridge."""
+        problem, (values, slopes, pairs), scales = self._problem, iterate, np.ones(len(iterate.pairs))
+        curvature = problem.ridge if problem.penalised else np.full_like(slopes, 1e-8)
+        linear = (problem.ridge - curvature) * slopes
+        planes = Slopes(
+            problem.points,
+            problem.allowed,
+            curvature,
+            linear,
+            self._normals,
+            pairs,
+            self._sigma,
+            scales,
+            _threads.count(),
+        )
+        slopes, forces, _, _ = planes.solve(values, slopes)
+        return Iterate(values, slopes, pairs.priced(forces))
 
     def _rebalance(self, iterate: Iterate, primal_error: float) -> None:
         """Move sigma so that the primal and dual errors fall together."""
@@ -78,9 +102,10 @@ class _Splitting:
 def solve(problem: Problem, start: Iterate, monitor: Monitor, rng: np.random.Generator) -> None:
     values, slopes, pairs = start
     splitting, search, count = _Splitting(problem, monitor), WideningSearch(rng), 10.0
-    pairs = pairs.extend(neighbours(problem.points))
+    near = neighbours(problem.points)
     while not monitor.finished:
-        values, slopes, pairs = splitting.run(Iterate(values, slopes, pairs), int(count))
-        monitor.submit(Iterate(values, slopes, pairs))
-        pairs = search.grow(pairs.prune(values, slopes), values, slopes)
+        values, slopes, pairs = splitting.run(Iterate(values, slopes, pairs.extend(near)), int(count))
+        monitor.submit(splitting.polish(Iterate(values, slopes, pairs)))
+        # Slack pairs are what damps a slope here, so neighbours stay, and the rest go only after real progress.
+        pairs = search.grow(pairs.prune(values, slopes) if monitor.is_gaining(0.1, 1) else pairs, values, slopes)
         count = min(1.15 * count, 300)

@@ -21,7 +21,9 @@ def choose(problem: Problem, method: str) -> str:
         raise ValueError(f"method={method!r} needs positive weights: {instead}")
     n, d = problem.n, problem.d
     if method == "admm":
-        _checks.fits_in_memory(f"method='admm', with a {d} x {d} matrix for each point,", 24.0 * n * d * d, instead)
+        _checks.fits_in_memory(
+            f"method='admm', with a {d} x {d} matrix for each point,", 8.0 * (n + 4) * d * d, instead
+        )
     entries = 30.0 * n * d + n * min(n, d + 1, 30) * (d + 20.0)
     _checks.fits_in_memory(f"convex regression on {n} points in {d} columns", 8 * entries, "use fewer of either")
     return method

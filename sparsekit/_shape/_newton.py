@@ -18,7 +18,6 @@ from ._problem import Problem, inner, length
 from ._schur import Schur
 from ._search import WideningSearch, neighbours
 
-_NEWTON_STEPS = 6  # between two updates of the multipliers
 _LARGEST_FACTORISATION = 3000
 
 
@@ -95,7 +94,7 @@ class AugmentedLagrangian:
     def __init__(self, problem: Problem, start: Iterate, monitor: Monitor, search: WideningSearch | None) -> None:
         self.problem, self.iterate, self._monitor, self._search = problem, start, monitor, search
         self.normals, self.sigma, self.proximity = np.zeros_like(start.slopes), 1.0, 1e-3
-        self._factorise = False
+        self._factorise, self._max_steps = False, 6
 
     def step(self, largest_sigma: float = 1e8) -> float:
         """Update the multipliers once. Returns the larger of the errors in stationarity and in feasibility."""
@@ -105,6 +104,8 @@ class AugmentedLagrangian:
         self.normals, infeasibility = trial.normals, subproblem.movement(trial) / self.sigma
         if solved:
             self.proximity = max(self.proximity / 3, 0.0 if self.problem.penalised else 1e-10)
+        else:
+            self._max_steps = min(self._max_steps + 2, 40)
         # A larger sigma helps only while the subproblems get solved and there is a violation left to remove.
         if solved and infeasibility > 1e-13:
             self.sigma = min(3 * self.sigma, largest_sigma)
@@ -116,7 +117,7 @@ class AugmentedLagrangian:
         """Newton steps until the gradient is small beside the multipliers' move. Also says if it got that far."""
         trial = subproblem.at(self.iterate.values, self.iterate.slopes, subproblem.pairs.multipliers)
         roots = np.sqrt(np.maximum(self.problem.weights, LIGHTEST))
-        for steps in range(_NEWTON_STEPS):
+        for steps in range(self._max_steps):
             if self._search and not self._monitor.out_of_time:
                 grown = self._search.grow(subproblem.pairs, trial.values, trial.slopes)
                 if len(grown) > len(subproblem.pairs):
