@@ -1,10 +1,12 @@
 """The slopes of the augmented Lagrangian. Given the values, each is a small problem of its own."""
 
+import time
+
 import numpy as np
 
 cimport cython
 from cython.parallel cimport prange, threadid
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from sparsekit._interrupt cimport poll_interrupt
@@ -54,23 +56,26 @@ cdef class Slopes:
         + half the squared distance from z + normal / metric to the slope set, in the metric sigma * (1 + curvature)
 
     by semismooth Newton steps with an exact line search. Each pair's own sigma is ``sigma * scale^2``.
+    Past the ``deadline``, the remaining points are left where they are.
     """
 
     cdef const double[:, ::1] points, curvature, linear, normals
     cdef const Py_ssize_t[::1] starts, targets
     cdef const double[::1] multipliers, scales
     cdef SlopeSet allowed
-    cdef double sigma
+    cdef double sigma, deadline
+    cdef bint late
     cdef double[:, ::1] scratch
     cdef Py_ssize_t widest
     cdef int threads
 
-    def __init__(self, points, SlopeSet allowed, curvature, linear, normals, pairs, double sigma, scales, int threads):
+    def __init__(self, points, SlopeSet allowed, curvature, linear, normals, pairs, double sigma, scales, int threads,
+                 double deadline=INFINITY):
         cdef Py_ssize_t d = points.shape[1]
         self.points, self.allowed, self.sigma = points, allowed, sigma
         self.curvature, self.linear, self.normals = curvature, linear, normals
         self.starts, self.targets, self.multipliers = pairs.starts, pairs.targets, pairs.multipliers
-        self.scales = scales
+        self.scales, self.deadline = scales, deadline
         self.widest = np.diff(pairs.starts).max()
         self.threads = useful_threads(5.0 * (self.targets.shape[0] + self.points.shape[0]) * (d + 4), threads)
         self.scratch = np.zeros((self.threads, self.widest * (d + 3) + d * (2 * d + 8) + 24))
@@ -144,6 +149,13 @@ cdef class Slopes:
                 return False
         return True
 
+    cdef inline int poll(self, Local* at, double flops) except -1 nogil:
+        poll_interrupt(at.work, flops + 1)
+        if at.work[0] == 0:
+            with gil:
+                self.late = time.monotonic() > self.deadline
+        return 0
+
     cdef int factorise(self, Local* at, const double* active) except -1 nogil:
         cdef Py_ssize_t d = at.d, p, k
         cdef double change, least
@@ -155,7 +167,7 @@ cdef class Slopes:
                 row = at.steps + p * d
                 for k in range(d):
                     short_axpy(k + 1, change * self.sigma * row[k], row, at.gram + k * d)
-                poll_interrupt(at.work, d * d)
+                self.poll(at, 4 * d * d)
         for k in range(d):
             row = at.factor + k * d
             memcpy(row, at.gram + k * d, (k + 1) * sizeof(double))
@@ -166,7 +178,7 @@ cdef class Slopes:
                 row[p] = (row[p] - short_dot(p, at.factor + p * d, row)) * at.factor[p * d + p]
             # The pivot is at least `least`, whatever rounding says.
             row[k] = 1 / sqrt(least + max(row[k] - short_dot(k, row, row), 1e-15 * fabs(row[k])))
-            poll_interrupt(at.work, k * k + 10 * at.count)
+            self.poll(at, 4 * k * k + 10 * at.count)
         return 0
 
     cdef int aim(self, Local* at, const double* active) except -1 nogil:
@@ -218,12 +230,12 @@ cdef class Slopes:
         cdef Py_ssize_t _
         cdef double step
         # After the values move, the pairs that were active predict the answer better than those that are.
-        if guess and not self.stationary(at, guess):
+        if guess and not self.late and not self.stationary(at, guess):
             self.aim(at, guess)
             if self.objective(at, 1) < self.objective(at, 0):
                 self.advance(at, 1)
         for _ in range(50 + 5 * at.d):
-            if self.stationary(at, at.excess):
+            if self.late or self.stationary(at, at.excess):
                 break
             self.aim(at, at.excess)
             step = self.line_search(at)
@@ -255,12 +267,12 @@ cdef class Slopes:
     def couplings(self, const double[:, ::1] slopes, const double[::1] forces, const Py_ssize_t[::1] active_starts):
         """A row for each active pair. With Q a point's rows, its pairs' Hessian is ``sigma * (I - Q Q')``."""
         cdef Py_ssize_t n = slopes.shape[0], d = slopes.shape[1], i, p, k, row
-        cdef double[:, ::1] rows = np.empty((active_starts[n], d))
+        cdef double[:, ::1] rows = np.zeros((active_starts[n], d))
         cdef double root = sqrt(self.sigma)
         cdef Local at
         for i in prange(n, nogil=True, num_threads=self.threads, schedule="dynamic", chunksize=1 + 256 // (d * d)):
             row = active_starts[i]
-            if row == active_starts[i + 1]:
+            if self.late or row == active_starts[i + 1]:
                 continue
             at = self.gather(i, threadid(), NULL, &slopes[i, 0])
             self.meet_set(&at, 0)

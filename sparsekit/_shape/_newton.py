@@ -43,6 +43,7 @@ class _Subproblem:
         self.weights, self._curvature = np.maximum(problem.weights, 30 * least), np.maximum(problem.ridge, least)
         self._centre = (problem.weights * problem.y + (self.weights - problem.weights) * values) / self.weights
         self._linear = (problem.ridge - self._curvature) * slopes
+        self._deadline = method.monitor.deadline
         self.use(pairs)
 
     def use(self, pairs: Pairs) -> None:
@@ -55,9 +56,7 @@ class _Subproblem:
             self._linear,
             self._normals,
             pairs,
-            self._sigma,
-            self._scales,
-            _threads.count(),
+            self._sigma, self._scales, _threads.count(), self._deadline,
         )
 
     def at(self, values: Floats, slopes: Floats, guess: Floats | None = None) -> _Trial:
@@ -92,7 +91,7 @@ class AugmentedLagrangian:
     """The state of the method. Without a ``search`` it solves the problem restricted to the pairs it is given."""
 
     def __init__(self, problem: Problem, start: Iterate, monitor: Monitor, search: WideningSearch | None) -> None:
-        self.problem, self.iterate, self._monitor, self._search = problem, start, monitor, search
+        self.problem, self.iterate, self.monitor, self._search = problem, start, monitor, search
         self.normals, self.sigma, self.proximity = np.zeros_like(start.slopes), 1.0, 1e-3
         self._factorise, self._max_steps = False, 6
 
@@ -118,7 +117,7 @@ class AugmentedLagrangian:
         trial = subproblem.at(self.iterate.values, self.iterate.slopes, subproblem.pairs.multipliers)
         roots = np.sqrt(np.maximum(self.problem.weights, LIGHTEST))
         for steps in range(self._max_steps):
-            if self._search and not self._monitor.out_of_time:
+            if self._search and not self.monitor.out_of_time:
                 grown = self._search.grow(subproblem.pairs, trial.values, trial.slopes)
                 if len(grown) > len(subproblem.pairs):
                     subproblem.use(grown)
@@ -126,7 +125,7 @@ class AugmentedLagrangian:
             enough = 2 * subproblem.movement(trial) / self.sigma**0.5 if steps else 0.0
             if length(trial.gradient / roots) <= enough + 1e-14 * (10 + self.sigma):
                 return trial, True
-            if self._monitor.out_of_time:
+            if self.monitor.out_of_time:
                 break
             trial = subproblem.line_search(trial, self._direction(subproblem.hessian(trial), -trial.gradient))
         return trial, False
@@ -142,7 +141,7 @@ class AugmentedLagrangian:
                 return direction
         affordable = n <= _LARGEST_FACTORISATION
         budget = int(20 + n**3 / 100 / hessian.cost) if affordable and not self._factorise else 2000
-        direction, steps = hessian.conjugate_gradients(rhs, 0.1, budget, self._monitor.deadline)
+        direction, steps = hessian.conjugate_gradients(rhs, 0.1, budget, self.monitor.deadline)
         self._factorise = affordable and steps == budget
         return direction
 

@@ -85,6 +85,8 @@ class Reduction:
         scatter = self._y[self._rows] - y[self._groups]
         self._price = mean_weight * abs(self._scale)
         self.objective_unit = self._price * abs(self._scale)
+        if 0 < np.abs(residuals).max() < 1e-150:
+            raise FloatingPointError
 
         self.rho = automatic_rho(spec) if spec.rho is None else spec.rho
         ridge = np.outer(self._totals(spec.copies), self.rho / self._spread**2 / mean_weight)
