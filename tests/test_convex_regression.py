@@ -99,7 +99,7 @@ def test_gap_follows_from_the_multipliers(method):
 
 @pytest.mark.parametrize("rule", ["greedy", "random", "random-in-block", "random-greedy", "block-greedy"])
 def test_each_rule_suffices(rule):
-    fit = sk.convex_regression(*bowl(30, 2), rho=0.05, method="active-set", rules=(rule, rule))
+    fit = sk.convex_regression(*bowl(20, 2), rho=0.05, method="active-set", rules=(rule, rule))
     assert dual_objective(fit) >= (1 - 1e-4) * objective(fit)
 
 

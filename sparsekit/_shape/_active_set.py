@@ -101,7 +101,9 @@ class _Ascent:
                     self._normals,
                     ahead,
                     _SET_STIFFNESS,
-                    scales, _threads.count(), self._monitor.deadline,
+                    scales,
+                    _threads.count(),
+                    self._monitor.deadline,
                 )
                 slopes, forces, normals, _ = planes.solve(values, slopes, forces)
                 move = forces - momentum.ahead

@@ -84,7 +84,9 @@ class _Splitting:
             self._normals,
             pairs,
             self._sigma,
-            scales, _threads.count(), self._monitor.deadline,
+            scales,
+            _threads.count(),
+            self._monitor.deadline,
         )
         slopes, forces, _, _ = planes.solve(values, slopes)
         return Iterate(values, slopes, pairs.priced(forces))

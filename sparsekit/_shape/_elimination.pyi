@@ -13,7 +13,8 @@ class Slopes:
         pairs: Pairs,
         sigma: float,
         scales: Floats,
-        threads: int, deadline: float = ...,
+        threads: int,
+        deadline: float = ...,
     ) -> None: ...
     def solve(
         self, values: Floats, start: Floats, guess: Floats | None = None

@@ -63,9 +63,9 @@ def _moreau_batch(queries: Floats, slopes: Floats, levels: Floats, smooth: float
         # Any average of planes bounds the envelope from below, and any z from above.
         mixed = pairs.tilt()[:m]
         total = np.maximum(-mixed[:, d], 1e-100)
-        bound = (
-            np.bincount(pairs.planes, forces * depths, m) / total - heights(mixed[:, :d], mixed[:, :d]) / total**2 / (2 * bend)
-        )
+        bound = np.bincount(pairs.planes, forces * depths, m) / total - heights(
+            mixed[:, :d], mixed[:, :d]
+        ) / total**2 / (2 * bend)
         lower = np.where(total > 0.5, np.maximum(lower, bound), lower)
         moves = unknowns[:m, :d]
         moved = queries + unit / steepness * moves

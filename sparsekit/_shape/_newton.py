@@ -56,7 +56,10 @@ class _Subproblem:
             self._linear,
             self._normals,
             pairs,
-            self._sigma, self._scales, _threads.count(), self._deadline,
+            self._sigma,
+            self._scales,
+            _threads.count(),
+            self._deadline,
         )
 
     def at(self, values: Floats, slopes: Floats, guess: Floats | None = None) -> _Trial:
