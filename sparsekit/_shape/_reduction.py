@@ -68,7 +68,7 @@ class Reduction:
         return (X / 2 - self._centre / 2) / self._spread * 2  # halved, so that the difference cannot overflow
 
     def _totals(self, of_rows: Floats) -> Floats:
-        return np.bincount(self._groups, of_rows[self._rows], len(self._first))
+        return np.bincount(self._groups, of_rows[self._rows], len(self._first)).astype(np.float64, copy=False)
 
     def _reduce(self, spread: Floats) -> Problem:
         spec, sign = self._spec, SIGNS[self._spec.shape]
