@@ -31,6 +31,7 @@ class BuildExtensions(build_ext):
             both = ["-fopenmp"] if switch("OPENMP", "1") and self.links_openmp() else []
             # The two -fno flags only drop errno and floating-point traps, which keep loops scalar.
             flags = ["-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-Wno-psabi"]
+            flags += ["-Wno-unused-function"]  # each module uses only some of a header's kernels
             if switch("SANITIZE"):
                 both += ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
                 flags += ["-O1", "-g", "-DSK_NO_CLONES"]

@@ -25,7 +25,7 @@
 
 /* sk_vec holds SK_LANES doubles. Helpers are SK_INLINE so that they take the instruction set of their caller. */
 #if defined(__GNUC__)
-#define SK_KERNEL static __attribute__((unused)) SK_CLONES
+#define SK_KERNEL static SK_CLONES
 #define SK_INLINE static inline __attribute__((always_inline))
 #define SK_PREFETCH(p) __builtin_prefetch(p)
 #define SK_LANES 4

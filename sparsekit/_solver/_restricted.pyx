@@ -42,6 +42,7 @@ cdef class Restricted(Arena):
     cdef const double[::1] offset
     cdef Py_ssize_t size, n_linear
     cdef double value, base_value, refreshed_at
+    cdef double past_work  # of the models before this one
     cdef double* eta
     cdef double* residual
     cdef double* table  # a row for each listed column, and an entry in it for each response
@@ -58,6 +59,11 @@ cdef class Restricted(Arena):
         self.doubles(&self.eta, self.size)
         self.doubles(&self.residual, self.size)
 
+    @property
+    def work(self):
+        """Done so far, in the units of the cost model."""
+        return self.past_work + (0 if self.model is None else self.model.work)
+
     def give(self, indices, const double[:] linear, double base_value):
         """Without a loss: say which columns of the Gram matrix the working set holds, and their linear terms."""
         self.model.locate(indices)
@@ -67,6 +73,7 @@ cdef class Restricted(Arena):
             self.linear[i] = linear[i]
 
     cdef int use(self, Kind kind) except -1:
+        self.past_work = self.work
         if self.loss is None:
             self.model = GivenGramModel(self.ws, None)
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from .._progress import Progress
 from .._types import Floats, Indices, Mask
 from . import screening
+from .check import PANEL, SPACING, check, interpolates
 from .problem import Point, Problem
 
 SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
@@ -16,7 +17,7 @@ _RIDGE_L1_RATIO = 1e-3  # ridge has no largest lambda, so its grid starts where 
 _WIDEST_STEP = 0.7  # between lambdas; wider gaps are bridged by rough solutions that are not reported
 _BRIDGE_TOL = 0.03
 _SMALL_MATRIX = 20_000  # entries; screening costs more than it saves
-_RANKED_SHARE = 0.75  # of its threshold: a constrained term's score below this is not worth finding exactly
+_PIVOT_SLACK = 2.0  # terms watched beyond the pivot, for each one that is expected to enter
 _PASS_ENTRIES = 2**24  # bounds the memory of one pass's residuals and gradients
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
@@ -64,7 +65,8 @@ class PathLoop:
         self.scores = screening.Scores(np.array([self.top]), scores)
         self.history, self.trace.null_above = [self.null], self.null.lam
         self.watching, self.ever_active = self.unpenalized, self.unpenalized.copy()
-        self.entered = 0
+        self.entry_rate = self.work_rate = 0.0  # for each lambda of the last batch
+        self.violators = np.empty(0, np.intp)
         self.failed: list[Point] = []  # solutions that missed a term; good guesses for the second try
 
     def _fit_unpenalized(self, terms: Indices) -> Point:
@@ -107,8 +109,13 @@ class PathLoop:
     def _batch_size(self) -> int:
         if self._is_small():
             return 1000
-        fitting = _PASS_ENTRIES // (max(self.problem.matrix.shape) * self.problem.groups.K)
-        return max(min(self.problem.matrix._batch, fitting), 1)
+        matrix = self.problem.matrix
+        size = matrix._batch
+        if interpolates(self.problem):
+            # Longer batches take fewer passes, but watch more terms and lose more work when they fail.
+            size = int(PANEL * np.sqrt(matrix._pass_cost() / self.work_rate)) if self.work_rate else PANEL
+            size = min(max(size, SPACING), (PANEL - 1) * SPACING + 1)
+        return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * self.problem.groups.K)), 1)
 
     def _advance(
         self, lambdas: Floats, tols: Floats, low_enough: float, guess: Guess | None
@@ -118,27 +125,22 @@ class PathLoop:
             points, kkt, sweeps = self._solve(lambdas, tols, -np.inf, [])
             return [point._replace(multipliers=self.null.multipliers) for point in points], kkt, sweeps
         guesses = self.failed
-        self._screen(lambdas[-1])
+        self._screen(lambdas)
         if guess is not None and not guesses:
             guesses = self._place(lambdas, guess)
         self.problem.watch(np.flatnonzero(self.watching))
+        work = self.problem.restricted.work
         points, kkt, sweeps = self._solve(lambdas, tols, low_enough, guesses)
+        self.work_rate = (self.problem.restricted.work - work) / len(points) + 1
         accepted, outside = len(points), self.included & ~self.watching
         if outside.any() or self.problem.constraints is not None:
-            norms, points = self.problem.scores(points, _RANKED_SHARE)
-        if outside.any():
-            lambdas, ratio = lambdas[:accepted], self.problem.l1_ratio
-            scores = norms * (self.problem.inverse_weights / ratio)
-            misses = ratio * (scores.max(axis=1, where=outside, initial=0) / lambdas - 1)
-            if np.isnan(misses).any():
-                raise FloatingPointError("the gradient overflowed: rescale X or y")
+            points, misses, self.violators, self.scores = check(self.problem, points, outside)
             failing = misses > tols[:accepted]
-            accepted = int(np.argmax(failing)) if failing.any() else accepted
-            kkt, self.scores = np.maximum(kkt, misses), screening.Scores(lambdas, scores)
+            accepted, kkt = int(np.argmax(failing)) if failing.any() else accepted, np.maximum(kkt, misses)
         self.failed = points[accepted:]
         self.history = (self.history + points[:accepted])[-3:]
         active = self._support(points[-1:]) if outside.any() else self.watching
-        self.entered = int(np.count_nonzero(active & ~self.ever_active))
+        self.entry_rate = float(np.count_nonzero(active & ~self.ever_active)) / len(points)
         self.ever_active |= active
         return points[:accepted], kkt[:accepted], sweeps[:accepted]
 
@@ -163,8 +165,9 @@ class PathLoop:
             support[self.problem.terms[np.flatnonzero(point.x[self.problem.groups.K :])]] = True
         return support
 
-    def _screen(self, lam: float) -> None:
-        """Choose the terms to watch down to ``lam``."""
+    def _screen(self, lambdas: Floats) -> None:
+        """Choose the terms to watch for a batch."""
+        lam = lambdas[-1]
         if self.rule is None or lam == 0 or self.problem.l1_ratio == 0 or self._is_small():
             self.watching = self.included
         if self.watching is self.included:
@@ -173,10 +176,13 @@ class PathLoop:
         # After a failure the set only grows, so the tries at one lambda must end.
         chosen = self.watching.copy() if self.failed else active.copy()
         if self.failed:
-            chosen[screening.near_misses(self.scores, self.watching)] = True
+            chosen[screening.near_misses(self.scores, self.violators, self.watching)] = True
         if self.rule == "pivot":
             watched = int(np.count_nonzero(self.watching))
-            chosen[screening.pivot_rule(self.scores, lam, active, watched, self.entered)] = True
+            # Watching a term reads its columns twice for each lambda; spend a quarter of a pass on that.
+            affordable = len(active) / (8 * len(lambdas))
+            slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
+            chosen[screening.pivot_rule(self.scores, lam, active, watched, slack)] = True
         elif self.rule == "strong":
             chosen[screening.strong_rule(self.scores, lam, active)] = True
         else:

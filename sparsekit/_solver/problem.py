@@ -78,6 +78,7 @@ class Problem(ABC):
         self._included = np.flatnonzero(weights < np.inf)
         everything = groups.order is None and len(self._included) == len(weights)
         self._scanned = None if everything else groups.columns(self._included)
+        self._scanned_scaling = scaling if self._scanned is None else scaling.take(self._scanned)
         self.passes = 0
 
     def watch(self, terms: Indices) -> None:
@@ -123,18 +124,13 @@ class Problem(ABC):
         A constrained term that is zero scores what its best multipliers leave, or any bound on that below ``share`` of
         its threshold. The points come back with their multipliers.
         """
-        self.passes += 1
-        solutions = np.array([widen(point.x, self.ws.n_coefs) for point in points])
+        solutions = self._stack(points)
         product, rounding = self._correlate(solutions)
-        scaling = self.scaling if self._scanned is None else self.scaling.take(self._scanned)
-        K, split, sizes = self.groups.K, self.groups.split, self.groups.sizes
-        norms = term_norms(product, sizes[self._included], scaling.centres, scaling.factors, rounding, K, split)
-        if len(self._included) < len(sizes):
-            padded = np.zeros((len(points), len(sizes), split))
-            padded[:, self._included] = norms.reshape(len(points), -1, split)
-            norms = padded.reshape(len(points), -1)
+        norms = self._all_norms(product, rounding)
         if self.constraints is None:
             return norms, points
+        K, split, sizes = self.groups.K, self.groups.split, self.groups.sizes
+        scaling = self._scanned_scaling
         terms = np.flatnonzero((self.constraints.counts > 0) & (self.groups.weights < np.inf))
         scanned_sizes = np.where(self.groups.weights[::split] < np.inf, sizes, 0)
         places = (scanned_sizes.cumsum() - scanned_sizes)[terms // split] * K + terms % split
@@ -156,6 +152,19 @@ class Problem(ABC):
             )
             corrected.append(point._replace(multipliers=found))
         return norms, corrected
+
+    def _stack(self, points: list[Point]) -> Floats:
+        return np.array([widen(point.x, self.ws.n_coefs) for point in points])
+
+    def _all_norms(self, product: Floats, rounding: Floats) -> Floats:
+        self.passes += 1
+        K, split, sizes, scaling = self.groups.K, self.groups.split, self.groups.sizes, self._scanned_scaling
+        if len(self._included) == len(sizes):
+            return term_norms(product, sizes, scaling.centres, scaling.factors, rounding, K, split)
+        norms = term_norms(product, sizes[self._included], scaling.centres, scaling.factors, rounding, K, split)
+        padded = np.zeros((len(norms), len(sizes), split))
+        padded[:, self._included] = norms.reshape(len(norms), -1, split)
+        return padded.reshape(len(norms), -1)
 
     @abstractmethod
     def _lend(self, columns: Indices) -> None:
@@ -188,16 +197,39 @@ class DataProblem(Problem):
             sensitivity = loss.hessian().at(offset) * inverse * (np.abs(offset) + (not loss.quadratic))
             noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
         super().__init__(matrix, scaling, penalty, intercept, spread, noise)
-        self.restricted = Restricted(self.ws, loss, offset)
+        self.restricted, self._whitener = Restricted(self.ws, loss, offset), np.sqrt(inverse)
 
     def _lend(self, columns: Indices) -> None:
         self.matrix._lend(columns, self.scaling.take(columns), self.store)
 
     def _correlate(self, solutions: Floats) -> tuple[Floats, Floats]:
-        residuals = self.restricted.residuals(solutions).reshape(-1, self.matrix.shape[0])
-        sums = residuals.sum(axis=1)
-        rounding = np.clip(sums, -self.noise, self.noise) if self.intercept else sums
-        return self.matrix._correlate(residuals.T, self._scanned), rounding
+        return self._multiply(self.restricted.residuals(solutions), self._scanned)
+
+    def _multiply(self, residuals: Floats, columns: Indices | None) -> tuple[Floats, Floats]:
+        rows = residuals.reshape(-1, self.matrix.shape[0])
+        sums = rows.sum(axis=1)
+        return self.matrix._correlate(rows.T, columns), sums.clip(-self.noise, self.noise) if self.intercept else sums
+
+    def residuals(self, points: list[Point]) -> Floats:
+        """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""
+        return self.restricted.residuals(self._stack(points))
+
+    def whiten(self, residuals: Floats) -> Floats:
+        """Rows whose norm, times a column's spread, bounds their product with that column."""
+        return (residuals * self._whitener).reshape(len(residuals), -1)
+
+    def norms(self, residuals: Floats, terms: Indices | None = None) -> Floats:
+        """The gradient norms of some terms, or of all, for each residual. Constraints are ignored."""
+        if terms is None:
+            return self._all_norms(*self._multiply(residuals, self._scanned))
+        if not len(terms):
+            return np.empty((len(residuals), 0))
+        groups, split = self.groups, self.groups.split
+        owners, places = np.unique(terms // split, return_inverse=True)
+        columns = groups.columns(owners)
+        (product, rounding), scaling = self._multiply(residuals, columns), self.scaling.take(columns)
+        norms = term_norms(product, groups.sizes[owners], scaling.centres, scaling.factors, rounding, groups.K, split)
+        return norms[:, places * split + terms % split]
 
 
 class GramProblem(Problem):

@@ -11,7 +11,6 @@ from .problem import Point, Problem, widen
 RULES = ("pivot", "strong", "edpp", None)
 
 _PIVOT_WINDOW = 0.1  # the pivot is sought among this many more terms than were last watched
-_PIVOT_SLACK = 3.0  # terms taken beyond the pivot, for each one that last entered
 _LEAST_GROWTH = 64
 _NEAR_MISS = 0.97
 
@@ -21,6 +20,13 @@ class Scores(NamedTuple):
 
     lambdas: Floats
     values: Floats  # (lambdas, terms)
+
+    def peaks(self) -> Floats:
+        """Each term's largest ratio of score to lambda."""
+        peaks = self.values[0] / self.lambdas[0]
+        for row, lam in zip(self.values[1:], self.lambdas[1:], strict=True):
+            np.maximum(peaks, row / lam, out=peaks)
+        return peaks
 
 
 def largest(values: Floats, count: int) -> Indices:
@@ -37,25 +43,22 @@ def strong_rule(scores: Scores, lam: float, active: Mask) -> Indices:
     return capped(scores.values[-1] >= 2 * lam - scores.lambdas[-1], scores.values[-1], active)
 
 
-def pivot_rule(scores: Scores, lam: float, active: Mask, watched: int, entered: int) -> Indices:
-    """Sorted scores level off at lambda among the active terms; take those above that pivot, and some slack.
+def pivot_rule(scores: Scores, lam: float, active: Mask, watched: int, slack: int) -> Indices:
+    """Sorted scores level off at lambda among the active terms; take those above that pivot, and ``slack`` more.
 
     Scores are ranked as they will be at ``lam`` if they keep their slope. With no slope yet this is the strong rule.
     """
     last, now = scores.lambdas[-1], scores.values[-1]
-    back = max(len(scores.lambdas) - 3, 0)
+    back = max(int(np.count_nonzero(scores.lambdas > 1.08 * last)) - 1, 0)
     if not scores.lambdas[back] > last:
         return strong_rule(scores, lam, active)
     ahead = now + (now - scores.values[back]) * min((last - lam) / (scores.lambdas[back] - last), 8.0)
     ahead[active] = np.inf
-    slack = int(_PIVOT_SLACK * entered) + _LEAST_GROWTH // 4
-    window = int((1 + _PIVOT_WINDOW) * watched) + 2
+    window = int((1 + _PIVOT_WINDOW) * min(watched, _LEAST_GROWTH + 3 * int(active.sum()))) + 2
     top = largest(ahead, window + slack)
     top = top[np.argsort(ahead[top])]
     level = np.minimum(ahead[top[-window:]], lam)
-    chosen = np.zeros_like(active)
-    chosen[top[-(len(level) - pivot(level) + slack) :]] = True
-    return capped(chosen, ahead, active)
+    return top[-(len(level) - pivot(level) + slack) :]
 
 
 def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Mask) -> Indices:
@@ -80,7 +83,8 @@ def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Ma
     return capped(bound >= ratio, bound, active)
 
 
-def near_misses(scores: Scores, active: Mask) -> Indices:
+def near_misses(scores: Scores, violators: Indices, active: Mask) -> Indices:
     """After a failed check: the terms that were over their threshold, or nearly."""
-    ratios = (scores.values / scores.lambdas[:, None]).max(axis=0)
+    ratios = scores.peaks()
+    ratios[violators] += 1
     return capped(ratios >= _NEAR_MISS, ratios, active)

@@ -37,6 +37,7 @@ class Matrix(ABC):
     groups: NDArray[Any] | None = None
     feature_names: NDArray[Any] | None = None
     _batch = 8  # lambdas that share one pass over X; more where a pass is dear
+    _indexable = False  # `_correlate` on a few columns costs only their share of a pass
 
     @abstractmethod
     def rmatmul(self, V: Floats) -> Floats:
@@ -74,6 +75,10 @@ class Matrix(ABC):
         name = f"{type(self).__name__}.rmatmul(V)"
         product = _checks.floats(name, self.rmatmul(V.copy()), (self.shape[1], V.shape[1]))
         return product if indices is None else product[indices]
+
+    def _pass_cost(self) -> float:
+        """Of one product with all of X, in dense float64 entries."""
+        return float(self.shape[0]) * self.shape[1]
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         """``X[:, indices] @ B`` for a float64 B of shape (len(indices), k)."""

@@ -25,6 +25,8 @@ class Dense(Matrix):
     X : array_like of shape (n, p)
     """
 
+    _indexable = True
+
     def __init__(self, X: ArrayLike) -> None:
         self._array = float_array("X", X)
         self.shape = self._array.shape

@@ -23,6 +23,8 @@ class Sparse(Matrix):
     X : sparse matrix of shape (n, p)
     """
 
+    _indexable = True
+
     def __init__(self, X: Any) -> None:
         self._csc = canonical_csc("X", X)
         self.shape = self._csc.shape
@@ -36,6 +38,9 @@ class Sparse(Matrix):
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         csc, columns = self._csc, np.arange(self.shape[1]) if indices is None else indices
         return _compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V), _threads.count())
+
+    def _pass_cost(self) -> float:
+        return 5.0 * self._csc.nnz + 30.0 * self.shape[1]
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         return self.columns(indices) @ B

@@ -1,0 +1,67 @@
+"""The KKT check of the terms that a solve did not watch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats, Indices, Mask
+from .problem import DataProblem, Point, Problem
+from .screening import Scores
+
+PANEL = 8  # residuals that cost one pass over X little more than one does
+SPACING = 4  # of anchors; wider, and the bound clears too few terms
+_RANKED_SHARE = 0.75  # of its threshold: a constrained term's score below this is not worth finding exactly
+
+
+class Verdict(NamedTuple):
+    points: list[Point]  # with their multipliers
+    misses: Floats  # the largest scaled violation at each
+    violators: Indices
+    scores: Scores
+
+
+def interpolates(problem: Problem) -> bool:
+    """Whether a pass may take only some of its residuals; it must be cheap to go back for a few columns."""
+    return isinstance(problem, DataProblem) and problem.matrix._indexable and problem.constraints is None
+
+
+def check(problem: Problem, points: list[Point], outside: Mask) -> Verdict:
+    lambdas, count = np.array([point.lam for point in points]), len(points)
+    if not outside.any():
+        norms, points = problem.scores(points, _RANKED_SHARE)
+        return Verdict(points, np.zeros(count), np.empty(0, np.intp), Scores(lambdas, norms))
+    inverse = problem.inverse_weights / problem.l1_ratio
+    n_anchors = max(PANEL // problem.groups.K, -(-(count - 1) // SPACING) + 1)
+    if isinstance(problem, DataProblem) and interpolates(problem) and n_anchors < count:
+        anchors = np.linspace(0, count - 1, n_anchors).round().astype(np.intp)
+        residuals = problem.residuals(points)
+        scores = Scores(lambdas[anchors], problem.norms(residuals[anchors]) * inverse)
+        remainder = _interpolation_error(problem.whiten(residuals) / lambdas[:, None], anchors)
+        bound = scores.peaks() + remainder * problem.term_spreads * inverse
+        suspects = np.flatnonzero(outside & ~(bound < 1))
+        values = problem.norms(residuals, suspects) * inverse[suspects]
+    else:
+        norms, points = problem.scores(points, _RANKED_SHARE)
+        scores = Scores(lambdas, norms * inverse)
+        suspects = np.flatnonzero(outside & ~(scores.peaks() < 1))
+        values = scores.values[:, suspects]
+    excess = problem.l1_ratio * (values / lambdas[:, None] - 1)
+    if np.isnan(excess).any():
+        raise FloatingPointError("the gradient overflowed: rescale X or y")
+    return Verdict(points, excess.max(axis=1, initial=0), suspects[(excess > 0).any(axis=0)], scores)
+
+
+def _interpolation_error(rows: Floats, anchors: Indices) -> float:
+    """The furthest that a row is from the segment between the anchors on either side of it.
+
+    By the triangle and Cauchy-Schwarz inequalities, a term's score at any row is at most its largest score at an
+    anchor, plus this times the norm of its columns.
+    """
+    between = np.setdiff1d(np.arange(len(rows)), anchors, assume_unique=True)
+    after = np.searchsorted(anchors, between)
+    left, right = rows[anchors[after - 1]], rows[anchors[after]]
+    span, offset = right - left, rows[between] - left
+    lengths = np.einsum("ij,ij->i", span, span)
+    share = (np.einsum("ij,ij->i", span, offset) / np.where(lengths > 0, lengths, 1)).clip(0, 1)
+    offset -= share[:, None] * span
+    return float(np.sqrt(np.einsum("ij,ij->i", offset, offset).max()))
