@@ -2,6 +2,7 @@
 
 from . import families, matrix
 from ._convex_regression import ConvexFit, convex_regression
+from ._cv import CrossValidation, cv_grpnet
 from ._errors import ConvergenceWarning
 from ._grpnet import grpnet, grpnet_gram
 from ._least_squares import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
@@ -15,6 +16,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "ConvexFit",
+    "CrossValidation",
     "LeastSquaresFit",
     "Path",
     "Spikes",
@@ -22,6 +24,7 @@ __all__ = [
     "bvls",
     "bvls_gram",
     "convex_regression",
+    "cv_grpnet",
     "deconvolve_spikes",
     "families",
     "grpnet",

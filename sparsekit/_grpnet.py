@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _threads
 from ._fit import Fit, Settings, choose_scaling
+from ._frames import as_design, layout_of, resolve_names
 from ._path import Path
 from ._solver.groups import Groups
 from ._solver.problem import DataProblem, GramProblem
@@ -25,7 +26,7 @@ def grpnet(
     y: Any,
     family: str | Family = "gaussian",
     *,
-    groups: int | ArrayLike | None = None,
+    groups: int | ArrayLike | Mapping[Any, Any] | None = None,
     penalty: ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
     weights: ArrayLike | None = None,
@@ -50,7 +51,9 @@ def grpnet(
 
     Parameters
     ----------
-    X : array_like, sparse matrix or Matrix of shape (n, p)
+    X : array_like, sparse matrix, data frame or Matrix of shape (n, p)
+        A frame's string or categorical column becomes a one-hot group. Its groups are labelled by column name, and
+        ``groups`` may map names to labels, or labels to lists of names.
     y : array_like or Surv
         What it may be depends on the family.
     family : str or Family
@@ -100,7 +103,8 @@ def grpnet(
     """
     settings = Settings(lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, progress)
     l1_ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
-    family, matrix = as_family(family), as_matrix(X)
+    family, matrix = as_family(family), as_design(X)
+    groups, penalty, _ = resolve_names(matrix, groups, penalty, None)
     intercept = _checks.flag("intercept", intercept) and not family._shift_invariant
     standardize = _checks.flag("standardize", standardize)
     n, p = matrix.shape
@@ -131,7 +135,7 @@ def grpnet(
         base = by_response(shift) + start[:, None]
         problem = DataProblem(matrix, scaling, partition, l1_ratio, intercept, loss, row_weights, base)
         path = Fit(problem, family, shape, units, start, settings).run()
-        path.classes = classes
+        path.classes, path._layout = classes, layout_of(matrix)
         if isinstance(family, Cox):
             _add_baseline(path, family, matrix, response, row_weights, shift)
     return path

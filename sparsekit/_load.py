@@ -5,13 +5,19 @@ from typing import Any
 
 from . import _archive
 from ._convex_regression import ConvexFit
+from ._cv import CrossValidation
+from ._path import Path
+from ._path_file import UnsavedFamily
+from .families import Family
 
 _READERS: dict[str, Callable[[_archive.Archive], Any]] = {
     "ConvexFit": ConvexFit._from_archive,
+    "CrossValidation": CrossValidation._from_archive,
+    "Path": Path._from_archive,
 }
 
 
-def load(file: _archive.File) -> Any:
+def load(file: _archive.File, *, family: Family | None = None) -> Any:
     """Read a result written by its ``save`` method, in this release or an earlier one.
 
     The file holds no pickle, so loading it runs no code.
@@ -20,6 +26,8 @@ def load(file: _archive.File) -> Any:
     ----------
     file : str or path-like
         The name that was given to ``save``.
+    family : Family, optional
+        For a path fitted with a user's own family, that family. Without it such a path predicts only the link.
 
     Returns
     -------
@@ -31,7 +39,17 @@ def load(file: _archive.File) -> Any:
     ValueError
         If the file is damaged, was not saved by sparsekit, or is in a later release's format.
     """
+    if not (family is None or isinstance(family, Family)):
+        raise TypeError(f"family must be an instance of sparsekit.families.Family, not {family!r}")
     with _archive.read(file) as archive:
         if archive.kind not in _READERS:
             raise archive.error(f"it holds a {archive.kind!r}, which this sparsekit does not know: upgrade")
-        return _READERS[archive.kind](archive)
+        result = _READERS[archive.kind](archive)
+        if family is not None:
+            path = result.path if isinstance(result, CrossValidation) else result
+            if not (isinstance(path, Path) and isinstance(path.family, UnsavedFamily)):
+                raise archive.error("family must not be given, since it was not fitted with a user's own")
+            if path.family.name != type(family).__name__:
+                raise archive.error(f"it was fitted with the family {path.family.name}, not {type(family).__name__}")
+            path.family = family
+        return result

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks, _labels
+from . import _archive, _checks, _labels, _path_file, _plots
+from ._frames import Layout, as_fitted_design
 from ._types import Floats, Indices, Mask
 from .families import Family
 from .families._cox import Baseline
-from .matrix._convert import as_matrix
 
 
 class _Table(str):
@@ -66,6 +66,7 @@ class Path:
     classes: NDArray[Any] | None = None
     _null_above: float = np.inf
     _baseline: Baseline | None = None
+    _layout: Layout | None = None
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -100,7 +101,8 @@ class Path:
 
         Parameters
         ----------
-        X : array_like, sparse matrix or Matrix of shape (n, p)
+        X : array_like, sparse matrix, data frame or Matrix of shape (n, p)
+            If the fit had names, a frame's columns are matched by name and its levels by value.
         lam : float or sequence of float, optional
             By default, every fitted lambda. Between two of them the coefficients are interpolated linearly.
         kind : {"response", "link", "class"}
@@ -113,12 +115,16 @@ class Path:
         ndarray of shape (n, L) or (n, L, K)
             For one ``lam`` there is no L axis, and for classes no K axis.
         """
+        self._check_kind(kind)
+        eta = self._link(X, lam, offset)
+        return self._from_link(eta[:, 0] if lam is not None and np.ndim(lam) == 0 else eta, kind)
+
+    def _check_kind(self, kind: str) -> None:
         _checks.choice("kind", kind, ("response", "link", "class"))
         if kind == "class" and self.classes is None:
             raise ValueError(f'kind="class" needs a family with classes, but this path has {self.family!r}')
-        eta = self._link(X, lam, offset)
-        if lam is not None and np.ndim(lam) == 0:
-            eta = eta[:, 0]
+
+    def _from_link(self, eta: Floats, kind: str) -> NDArray[Any]:
         if kind == "class" and self.classes is not None:
             return self.classes[eta.argmax(axis=-1) if self.intercept.ndim == 2 else (eta > 0).astype(np.intp)]
         return eta if kind == "link" else self.family.inverse_link(eta)
@@ -165,6 +171,42 @@ class Path:
             lines.append(f"{row:4d} {lam:11.4g} {groups:7d} {nonzero:8d} {explained:10.2%} {self.kkt[row]:8.1e}{mark}")
         return _Table("\n".join([*lines, f"Stopped: {self.stop_reason}."]))
 
+    def plot(self, ax: Any = None, *, kind: str = "coef", response: int | None = None) -> Any:
+        """Draw the path against lambda, and return the Matplotlib axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default, those of a new figure.
+        kind : {"coef", "deviance", "sizes", "kkt"}
+            The first 2000 coefficients to enter, with the first ten groups coloured and named; the deviance
+            explained; the numbers of screened and active groups; or the certificate.
+        response : int, optional
+            With K responses, the one whose coefficients are drawn. By default, all.
+        """
+        if _checks.choice("kind", kind, ("coef", "deviance", "sizes", "kkt")) == "deviance":
+            return _plots.deviance(ax, self.lambdas, self.n_active, self.deviance_explained)
+        if kind == "sizes":
+            return _plots.sizes(ax, self.lambdas, self.n_active, self.n_screened)
+        if kind == "kkt":
+            return _plots.certificate(ax, self.lambdas, self.kkt, self.converged)
+        K, coefs, labels = self.intercept[0].size, self.coef_sparse, self.groups
+        if self.feature_names is not None and np.array_equal(labels, np.arange(len(labels))):
+            labels = np.asarray(self.feature_names)
+        if response is None:
+            return _plots.coefficients(ax, self.lambdas, self.n_active, coefs, labels.repeat(K))
+        if _checks.integer("response", response) >= K:
+            raise ValueError(f"response must be below {K}, the number of responses, but is {response}")
+        return _plots.coefficients(ax, self.lambdas, self.n_active, coefs[:, response::K], labels)
+
+    def save(self, file: _archive.File) -> None:
+        """Write this path to a file, which `sparsekit.load` reads. Of a user's own family only the name is kept."""
+        _archive.write(file, "Path", *_path_file.fields(self))
+
+    @classmethod
+    def _from_archive(cls, archive: _archive.Archive) -> Self:
+        return cls(**_path_file.read(archive))
+
     def __repr__(self) -> str:
         if not len(self.lambdas):
             return f"<Path: {type(self.family).__name__}, no lambdas>"
@@ -197,7 +239,7 @@ class Path:
         return sp.csr_array(entries, shape=(len(place), len(grid)))
 
     def _link(self, X: Any, lam: ArrayLike | None, offset: ArrayLike | None) -> Floats:
-        matrix, (p, *tail) = as_matrix(X), self._shape
+        matrix, (p, *tail) = as_fitted_design(X, self._layout, self.feature_names), self._shape
         n, K = matrix.shape[0], tail[0] if tail else 1
         if matrix.shape[1] != p:
             raise ValueError(f"X must have {p} columns, as in the fit, but has {matrix.shape[1]}")
@@ -209,11 +251,15 @@ class Path:
         count = len(intercept)
         _checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * count * K, "pass one lam")
         matrix._check_finite()
+        return matrix._combine(*self._table(coefs)).reshape(n, count, *tail) + intercept + shift
+
+    def _table(self, coefs: Any) -> tuple[Indices, Floats]:
+        """The columns that these rows of coefficients use, and a dense row of every lambda and response for each."""
+        count, K = coefs.shape[0], self.intercept[0].size
         used, places = np.unique(coefs.indices // K, return_inverse=True)
         table = np.zeros((len(used), count, K))
         table[places, np.arange(count).repeat(np.diff(coefs.indptr)), coefs.indices % K] = coefs.data
-        eta = matrix._combine(used.astype(np.intp), table.reshape(len(used), count * K))
-        return eta.reshape(n, count, *tail) + intercept + shift
+        return used.astype(np.intp), table.reshape(len(used), count * K)
 
 
 def _stratum_codes(fitted: NDArray[Any] | None, strata: ArrayLike | None, n: int) -> Indices:

@@ -1,0 +1,86 @@
+"""Which rows each fold is fitted to and scored on."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks, _labels
+from .._types import Floats, Indices
+from ..families import Surv
+
+
+class Fold(NamedTuple):
+    """``train`` is None for every row that is not held out. A row listed twice counts twice."""
+
+    name: Any
+    test: Indices
+    train: Indices | None = None
+
+    def training_weights(self, weights: Floats) -> Floats:
+        if self.train is not None:
+            return weights * np.bincount(self.train, minlength=len(weights))
+        kept = weights.copy()
+        kept[self.test] = 0
+        return kept
+
+
+def balanced_labels(response: Any, has_classes: bool) -> Indices | None:
+    """What every fold should have its share of: each class, or the events."""
+    if isinstance(response, Surv):
+        return response.event.astype(np.intp)
+    if not has_classes:
+        return None
+    return response.argmax(axis=1) if response.ndim == 2 else (response > 0.5).astype(np.intp)
+
+
+def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, weights: Floats) -> list[Fold]:
+    n = len(weights)
+    if isinstance(folds, numbers.Number | str) or folds is None:
+        return _from_labels(_deal(_checks.integer("folds", folds, 2), seed, labels, weights), n)
+    if hasattr(folds, "split"):
+        folds = folds.split(np.empty((n, 0)) if X is None else X, y if labels is None else labels)
+    if isinstance(folds, Iterator):
+        folds = list(folds)
+    if isinstance(folds, list | tuple) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in folds):
+        if not folds:
+            raise ValueError("folds must give at least one split, but is empty")
+        return [
+            Fold(number, _rows(f"folds[{number}][1]", test, n), _rows(f"folds[{number}][0]", train, n))
+            for number, (train, test) in enumerate(folds)
+        ]
+    return _from_labels(folds, n)
+
+
+def _deal(count: int, seed: Any, labels: Indices | None, weights: Floats) -> Indices:
+    """Shuffle the rows, sort them by class, and deal them out in turn; those of weight 0 come last."""
+    if count > (available := np.count_nonzero(weights)):
+        raise ValueError(f"folds must be at most {available}, the number of rows of positive weight, but is {count}")
+    if not (seed is None or isinstance(seed, np.random.Generator)):
+        _checks.integer("seed", seed)
+    n = len(weights)
+    order = np.lexsort((np.random.default_rng(seed).random(n), np.zeros(n) if labels is None else labels, weights == 0))
+    dealt = np.empty(n, np.intp)
+    dealt[order] = np.arange(n) % count
+    return dealt
+
+
+def _from_labels(labels: Any, n: int) -> list[Fold]:
+    names, codes = _labels.encode("folds", labels)
+    if len(codes) != n:
+        raise ValueError(f"folds must have one label for each of the {n} rows, but has {len(codes)}")
+    if len(names) < 2:
+        raise ValueError("folds must have at least two different labels")
+    tests = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    return list(map(Fold, names.tolist(), tests))
+
+
+def _rows(name: str, values: Any, n: int) -> Indices:
+    rows = np.asarray(values)
+    if rows.dtype.kind == "b" and rows.shape == (n,):
+        return np.flatnonzero(rows)
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise ValueError(f"{name} must be a sequence of row numbers, but has type {rows.dtype} and shape {rows.shape}")
+    _checks.reject(name, rows, (rows < 0) | (rows >= n), f"hold row numbers from 0 to {n - 1}")
+    return rows.astype(np.intp)

@@ -1,0 +1,96 @@
+"""Folds in threads, which share X and the cores."""
+
+import ctypes
+import numbers
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, TypeVar
+
+from .. import _threads
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_blas_limit = ExitStack()
+_blas_users: list[None] = []
+_blas_lock = threading.Lock()
+
+
+def count_workers(n_jobs: int | None) -> int:
+    """As in scikit-learn, None is 1, -1 is every core and -2 is all but one; but never more than the cores."""
+    if n_jobs is None:
+        return 1
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral):
+        raise TypeError(f"n_jobs must be an integer, not {n_jobs!r}")
+    if n_jobs == 0:
+        raise ValueError("n_jobs must not be 0: use 1 for one fold at a time, or -1 for one on every core")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
+
+
+@contextmanager
+def _limited_blas(n_threads: int) -> Iterator[None]:
+    """BLAS has one setting for the whole process, so the first caller sets it and the last restores it."""
+    with _blas_lock:
+        if not _blas_users:
+            with suppress(ImportError):
+                from threadpoolctl import threadpool_limits
+
+                _blas_limit.enter_context(threadpool_limits(n_threads, "blas"))
+        _blas_users.append(None)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users.pop()
+            if not _blas_users:
+                _blas_limit.close()
+
+
+def run_all(work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: int, done: Callable[..., None]) -> None:
+    """Call ``done(position, work(task))`` for each task, in order and in the caller's thread."""
+    n_workers = min(n_workers, len(tasks))
+    if n_workers == 1:
+        for position, task in enumerate(tasks):
+            done(position, work(task))
+        return
+    share = max(_threads.count() // n_workers, 1)
+    waiting, outcomes = list(enumerate(tasks))[::-1], queue.SimpleQueue[tuple[int | None, Any]]()
+
+    def serve() -> None:
+        try:
+            with _threads.limit(share):
+                while True:
+                    try:
+                        position, task = waiting.pop()
+                    except IndexError:
+                        return
+                    outcomes.put((position, work(task)))
+        except BaseException as error:
+            outcomes.put((None, error))
+
+    workers, early = [threading.Thread(target=serve) for _ in range(n_workers)], dict[int, Result]()
+    with _limited_blas(share):
+        try:
+            for worker in workers:
+                worker.start()
+            for position in range(len(tasks)):
+                while position not in early:
+                    finished, outcome = outcomes.get()
+                    if finished is None:
+                        raise outcome
+                    early[finished] = outcome
+                done(position, early.pop(position))
+        except BaseException:
+            waiting.clear()
+            for worker in filter(threading.Thread.is_alive, workers):
+                # Signals reach only the main thread. This ends a worker at its next line of Python.
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                    ctypes.c_ulong(worker.ident or 0), ctypes.py_object(SystemExit)
+                )
+            raise
+        for worker in workers:
+            worker.join()

@@ -1,0 +1,181 @@
+"""The result of a cross-validation."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _archive, _checks, _path_file, _plots
+from .._path import Path, _Table
+from .._types import Floats, Indices
+from ._measures import MAXIMISED, TITLES
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class CrossValidation:
+    """A path with its held-out scores over F folds, as `cv_grpnet` returns them.
+
+    Wherever a method takes ``lam``, it may be "best" (the default) or "1se" as well as what `Path` accepts.
+
+    Attributes
+    ----------
+    path : Path
+        Fitted to all the rows.
+    measure : str
+    scores : ndarray of shape (F, L)
+        The measure on each fold; NaN for a fold that was left out.
+    fold_weights : ndarray of shape (F,)
+        Each fold's share of the held-out weight; 0 for a fold that was left out.
+    fold_ids : ndarray of shape (n,)
+        The last fold that held out each row, or -1.
+    kkt : ndarray of shape (F, L)
+        The certificates of the folds' fits.
+    """
+
+    path: Path
+    measure: str
+    scores: Floats
+    fold_weights: Floats
+    fold_ids: Indices
+    kkt: Floats
+    _out_of_fold: Floats | None = None
+
+    @property
+    def lambdas(self) -> Floats:
+        """The grid, in decreasing order."""
+        return self.path.lambdas
+
+    @property
+    def mean(self) -> Floats:
+        """The weighted mean of the folds' scores at each lambda."""
+        return self._average(self.scores)
+
+    @property
+    def se(self) -> Floats:
+        """The standard error of `mean`; NaN if there is only one fold."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            variance = self._average((self.scores - self.mean) ** 2)
+        return np.sqrt(variance / (np.count_nonzero(self.fold_weights) - 1 or np.nan))
+
+    @property
+    def best_index(self) -> int:
+        """The position of `best_lambda` in the grid."""
+        return int(np.argmin(self._losses))
+
+    @property
+    def index_1se(self) -> int:
+        """The position of `lambda_1se` in the grid."""
+        losses, best = self._losses, self.best_index
+        return int(np.argmax(losses <= losses[best] + np.nan_to_num(self.se[best])))
+
+    @property
+    def best_lambda(self) -> float:
+        """The lambda with the best mean score; the largest, if several tie."""
+        return float(self.lambdas[self.best_index])
+
+    @property
+    def lambda_1se(self) -> float:
+        """The largest lambda whose mean score is within one standard error of the best."""
+        return float(self.lambdas[self.index_1se])
+
+    def coef_at(self, lam: float | str = "best") -> tuple[Floats, Floats]:
+        """Return the coefficients and the intercept of the fit to all the rows."""
+        return self.path.coef_at(self._lambda(lam))
+
+    def active_groups(self, lam: float | str = "best") -> NDArray[Any]:
+        """Return the sorted labels of the groups that are not zero."""
+        return self.path.active_groups(self._lambda(lam))
+
+    def predict(
+        self, X: Any, lam: ArrayLike | None = "best", *, kind: str = "response", offset: ArrayLike | None = None
+    ) -> NDArray[Any]:
+        """Predict from the fit to all the rows, as `Path.predict` does."""
+        return self.path.predict(X, self._lambda(lam), kind=kind, offset=offset)
+
+    def survival(
+        self,
+        X: Any,
+        times: ArrayLike,
+        lam: float | str = "best",
+        *,
+        strata: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Floats:
+        """Return a Cox model's survival curves, as `Path.survival` does."""
+        return self.path.survival(X, times, self._lambda(lam), strata=strata, offset=offset)
+
+    def out_of_fold(self, lam: ArrayLike | None = "best", *, kind: str = "response") -> NDArray[Any]:
+        """Return each row's prediction, with its offset, from the fit that held it out.
+
+        Shapes and kinds are those of `Path.predict`; ``lam=None`` gives every lambda. The linear predictors of a
+        row held out several times are averaged, and those of a row never held out are NaN.
+        """
+        self.path._check_kind(kind)
+        if self._out_of_fold is None:
+            raise ValueError("out_of_fold needs cv_grpnet(..., keep_predictions=True)")
+        wanted, eta = self._lambda(lam), self._out_of_fold
+        blend = np.eye(len(self.lambdas)) if wanted is None else self.path._blend(wanted).toarray()
+        eta = np.moveaxis(np.tensordot(eta, blend, (1, 1)), -1, 1)
+        if kind == "class" and (missing := np.isnan(eta).reshape(len(eta), -1).any(axis=1)).any():
+            raise ValueError(f'row {np.argmax(missing)} was not held out, so it has no class: use kind="response"')
+        return self.path._from_link(eta[:, 0] if wanted is not None and np.ndim(wanted) == 0 else eta, kind)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the mean score and its standard error against lambda, and mark both choices. Returns the axes."""
+        choices = {"best": self.best_index, "within one standard error": self.index_1se}
+        return _plots.scores(ax, self.lambdas, self.path.n_active, self.mean, self.se, TITLES[self.measure], choices)
+
+    def summary(self) -> str:
+        """Return a table with a line for each of the two choices of lambda."""
+        lines = [f"{'':4} {'lambda':>11} {'index':>6} {self.measure:>12} {'se':>10} {'groups':>7}"]
+        for name, at in (("best", self.best_index), ("1se", self.index_1se)):
+            score = f"{self.mean[at]:12.5g} {self.se[at]:10.3g}"
+            lines.append(f"{name:4} {self.lambdas[at]:11.4g} {at:6d} {score} {self.path.n_active[at]:7d}")
+        if len(self.lambdas) > 1 and self.best_index == len(self.lambdas) - 1:
+            lines.append("The best lambda is the smallest of the grid: a smaller one may be better.")
+        return _Table("\n".join(lines))
+
+    def save(self, file: _archive.File) -> None:
+        """Write this result and its path to one file, which `sparsekit.load` reads."""
+        arrays, metadata = _path_file.fields(self.path)
+        arrays |= {f"cv.{name}": getattr(self, name) for name in ("scores", "fold_weights", "fold_ids", "kkt")}
+        arrays["cv.out_of_fold"] = self._out_of_fold
+        _archive.write(file, "CrossValidation", arrays, metadata | {"measure": self.measure})
+
+    def __repr__(self) -> str:
+        return (
+            f"<CrossValidation: {type(self.path.family).__name__}, {np.count_nonzero(self.fold_weights)} folds; "
+            f"{self.measure} {self.mean[self.best_index]:.4g} at best_lambda {self.best_lambda:.3g}, "
+            f"lambda_1se {self.lambda_1se:.3g}>"
+        )
+
+    @classmethod
+    def _from_archive(cls, archive: _archive.Archive) -> Self:
+        path, measure = Path._from_archive(archive), archive.value("measure", str)
+        weights, ids = archive.floats("cv.fold_weights", (None,)), archive.array("cv.fold_ids", "i", (None,))
+        if measure not in TITLES or not weights.any() or weights.min() < 0:
+            raise archive.error("its measure or its fold weights are damaged")
+        table, kept = (len(weights), len(path.lambdas)), (len(ids), *path.intercept.shape)
+        return cls(
+            path=path,
+            measure=measure,
+            scores=archive.floats("cv.scores", table, finite=False),
+            fold_weights=weights,
+            fold_ids=ids.astype(np.intp),
+            kkt=archive.floats("cv.kkt", table, finite=False),
+            _out_of_fold=archive.floats("cv.out_of_fold", kept, finite=False) if "cv.out_of_fold" in archive else None,
+        )
+
+    @property
+    def _losses(self) -> Floats:
+        return -self.mean if self.measure in MAXIMISED else self.mean
+
+    def _average(self, values: Floats) -> Floats:
+        counted = self.fold_weights > 0
+        return (self.fold_weights[counted, None] * values[counted]).sum(axis=0)
+
+    def _lambda(self, lam: Any) -> Any:
+        if not isinstance(lam, str):
+            return lam
+        return self.best_lambda if _checks.choice("lam", lam, ("best", "1se")) == "best" else self.lambda_1se

@@ -1,0 +1,207 @@
+"""Cross-validation: one grid from all the rows, then a path for each fold with its held-out rows at weight zero."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _checks, _threads
+from .._errors import ConvergenceWarning
+from .._frames import as_design, is_frame
+from .._grpnet import grpnet
+from .._path import Path
+from .._progress import Progress
+from .._types import Floats, Indices
+from ..families import Family
+from ..families._base import by_response
+from ..families._names import as_family
+from ..matrix import Matrix
+from ._folds import Fold, balanced_labels, make_folds
+from ._measures import Measure
+from ._parallel import count_workers, run_all
+from ._result import CrossValidation
+
+_BATCH_ENTRIES = 2**24  # bounds the linear predictors that a fold holds at once
+
+
+def cv_grpnet(
+    X: Any,
+    y: Any,
+    family: str | Family = "gaussian",
+    *,
+    folds: Any = 5,
+    measure: str = "deviance",
+    seed: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    keep_predictions: bool = True,
+    **grpnet_arguments: Any,
+) -> CrossValidation:
+    """Choose the lambda of a `grpnet` path by cross-validation.
+
+    The path on all the rows fixes the grid. Each fold then fits that grid with its held-out rows at weight zero, so X
+    is not copied and any scaling is learnt from the training rows alone.
+
+    Parameters
+    ----------
+    X, y, family
+        As in `grpnet`.
+    folds : int, array_like of shape (n,), splitter or iterable
+        A number of random folds, each with its share of every class or of the events; a fold label for each row; a
+        scikit-learn splitter; or pairs ``(training rows, held-out rows)``.
+    measure : {"deviance", "mse", "mae", "auc", "error", "concordance"}
+        "auc" and "error" need classes, and "concordance" a Cox model.
+    seed : int, Generator or None
+        Decides the random folds.
+    n_jobs : int, optional
+        Folds fitted at once, in threads that share ``n_threads``; -1 for one on every core. By default, one.
+    keep_predictions : bool
+        Whether to keep the n x L out-of-fold predictions.
+    **grpnet_arguments
+        Passed to every fit.
+
+    Returns
+    -------
+    CrossValidation
+
+    Warns
+    -----
+    UserWarning
+        Naming each fold that cannot be fitted or scored, which is then left out at every lambda.
+    ConvergenceWarning
+        Naming each fold with a certificate above ``tol``.
+    """
+    family, matrix, n_workers = as_family(family), as_design(X), count_workers(n_jobs)
+    keep = _checks.flag("keep_predictions", keep_predictions)
+    n, response, has_classes = matrix.shape[0], family.check(y), family._classes(y) is not None
+    if len(response) != n:
+        raise ValueError(f"y must have one row for each of the {n} rows of X, but has {len(response)}")
+    weights = _checks.weights(grpnet_arguments.get("weights"), n)
+    weights /= weights.max(initial=0)
+    scorer = Measure(measure, family, response, has_classes, weights)
+    splittable = X if is_frame(X) or isinstance(X, np.ndarray) else None
+    splits = make_folds(folds, seed, splittable, response, balanced_labels(response, has_classes), weights)
+    obstacles = [scorer.obstacle(fold) for fold in splits]
+    if all(obstacles):
+        raise ValueError(f"measure={measure!r} is defined on no fold; in fold {splits[0].name!r}, {obstacles[0]}")
+
+    with _threads.limit(grpnet_arguments.pop("n_threads", None)):
+        path = grpnet(matrix, y, family, **grpnet_arguments)
+        offset, shape = grpnet_arguments.get("offset"), family._eta_shape(response)
+        shift = None if offset is None else by_response(_checks.offset(offset, shape))
+        options = grpnet_arguments | {"lambdas": path.lambdas, "progress": False}
+        fitter, tally = _Fitter(matrix, y, options, shift, scorer, keep), _Tally(path, splits, obstacles, n, keep)
+        with Progress(grpnet_arguments.get("progress")) as progress:
+
+            def done(position: int, outcome: _Outcome | Exception) -> None:
+                tally.add(position, outcome)
+                progress.update((position + 1) / len(splits), f"{position + 1} of {len(splits)} folds")
+
+            run_all(fitter.fit, splits, n_workers, done)
+    return tally.result(scorer)
+
+
+class _Outcome(NamedTuple):
+    scores: Floats
+    kkt: Floats
+    converged: bool
+    eta: Floats | None  # (L, K, held-out rows)
+
+
+@dataclass
+class _Fitter:
+    matrix: Matrix
+    y: Any
+    options: dict[str, Any]
+    offset: Floats | None  # (K, n)
+    measure: Measure
+    keep: bool
+
+    def fit(self, fold: Fold) -> _Outcome | Exception:
+        """Fit and score one fold. The arguments served for all the rows, so an error is about this fold's rows."""
+        measure = self.measure
+        options = self.options | {"weights": fold.training_weights(measure.weights)}
+        try:
+            path = grpnet(self.matrix, self.y, measure.family, **options)
+        except (ValueError, ArithmeticError) as error:
+            return error
+        rows = slice(None) if measure.needs_every_row else fold.test
+        count, defined = len(path.lambdas), measure.obstacle(fold) is None
+        height = self.matrix.shape[0] if measure.needs_every_row else len(fold.test)
+        step = max(_BATCH_ENTRIES // max(height * path.intercept[0].size, 1), 1)
+        scores, kept = np.full(count, np.nan), []
+        for batch in (slice(start, start + step) for start in range(0, count, step)):
+            eta = self._link(path, batch, rows, height)
+            if defined:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    scores[batch] = np.nan_to_num(measure.score(fold, eta), nan=np.inf, posinf=np.inf)
+            if self.keep:
+                kept.append(eta[..., fold.test] if measure.needs_every_row else eta)
+        return _Outcome(scores, path.kkt, bool(path.converged.all()), np.concatenate(kept) if kept else None)
+
+    def _link(self, path: Path, batch: slice, rows: Indices | slice, height: int) -> Floats:
+        """The linear predictors of some rows, reading only the columns in the model."""
+        intercept = path.intercept[batch]
+        used, table = path._table(path.coef_sparse[batch])
+        eta = intercept.reshape(-1, 1).repeat(height, axis=1)
+        for part, block in self.matrix._blocks(used):
+            eta += (block[rows] @ table[part]).T if sp.issparse(block) else table[part].T @ block[rows].T
+        eta = eta.reshape(len(intercept), intercept[0].size, height)
+        return eta if self.offset is None else eta + self.offset[:, rows]
+
+
+class _Tally:
+    """Gathers the folds' outcomes."""
+
+    def __init__(self, path: Path, folds: list[Fold], obstacles: list[str | None], n: int, keep: bool) -> None:
+        self.path, self.folds, self.obstacles = path, folds, obstacles
+        self.scores, self.kkt = np.full((2, len(folds), len(path.lambdas)), np.nan)
+        self.uncertified: list[int] = []
+        self.times_held, self.sums = np.zeros(n), None
+        if keep:
+            size = 8.0 * n * path.intercept.size
+            _checks.fits_in_memory("keeping the out-of-fold predictions", size, "pass keep_predictions=False")
+            self.sums = np.zeros((n, *path.intercept.shape))
+
+    def add(self, position: int, outcome: _Outcome | Exception) -> None:
+        if isinstance(outcome, Exception):
+            self.obstacles[position] = f"it could not be fitted ({outcome})"
+            return
+        self.scores[position], self.kkt[position] = outcome.scores, outcome.kkt
+        self.uncertified += [] if outcome.converged else [position]
+        if self.sums is not None and outcome.eta is not None:
+            rows = self.folds[position].test
+            self.sums[rows] += outcome.eta.transpose(2, 0, 1).reshape(len(rows), *self.sums.shape[1:])
+            self.times_held[rows] += 1
+
+    def result(self, measure: Measure) -> CrossValidation:
+        if all(self.obstacles):
+            raise ValueError(f"no fold could be scored; in fold {self.folds[0].name!r}, {self.obstacles[0]}")
+        for fold, obstacle in zip(self.folds, self.obstacles, strict=True):
+            if obstacle:
+                warnings.warn(f"fold {fold.name!r} is left out of the curve: {obstacle}", stacklevel=3)
+        scored = [fold for fold, obstacle in zip(self.folds, self.obstacles, strict=True) if not obstacle]
+        if eventless := [f"fold {fold.name!r}" for fold in scored if measure.lacks_events(fold)]:
+            listed = ", ".join(eventless[:5]) + (f" and {len(eventless) - 5} more" if len(eventless) > 5 else "")
+            warnings.warn(f"there are no events in {listed}; those rows count only in risk sets", stacklevel=3)
+        for position in self.uncertified:
+            name, worst = self.folds[position].name, self.kkt[position].max()
+            message = f"fold {name!r} did not converge: its KKT violation is {worst:.2e}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if self.sums is not None and (self.times_held != 1).any():
+            self.sums.T[...] /= np.where(self.times_held > 0, self.times_held, np.nan)
+        sizes = np.array([measure.weights[fold.test].sum() for fold in self.folds])
+        sizes[list(map(bool, self.obstacles))] = 0
+        fold_ids = np.full(len(self.times_held), -1)
+        for position, fold in enumerate(self.folds):
+            fold_ids[fold.test] = position
+        return CrossValidation(
+            path=self.path,
+            measure=measure.name,
+            scores=self.scores,
+            fold_weights=sizes / sizes.sum(),
+            fold_ids=fold_ids,
+            kkt=self.kkt,
+            _out_of_fold=self.sums,
+        )

@@ -1,0 +1,110 @@
+"""The fields of a path in a saved file."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._archive import Archive, Shape
+from ._frames import Layout
+from ._types import Floats
+from .families import Family
+from .families._cox import Baseline
+from .families._names import BY_NAME
+
+_ARRAYS = (
+    *("lambdas", "coef_sparse", "intercept", "kkt", "converged", "deviance_explained"),
+    *("groups", "n_iter", "n_screened", "feature_names", "classes"),
+)
+
+
+class UnsavedFamily(Family):
+    """Stands for a user's own family in a loaded path, because a file holds no code."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def inverse_link(self, eta: Floats) -> Floats:
+        raise ValueError(
+            f"this path was fitted with the family {self.name}, whose code is not in the file: "
+            f'use sparsekit.load(file, family={self.name}(...)), or predict with kind="link"'
+        )
+
+
+def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A path's arrays and metadata."""
+    arrays = {name: getattr(path, name) for name in _ARRAYS} | {"null_above": np.float64(path._null_above)}
+    if path._baseline is not None:
+        arrays |= {f"baseline.{name}": value for name, value in path._baseline._asdict().items()}
+    if path._layout is not None:
+        arrays |= {"frame.names": path._layout.names, "frame.factors": np.array(list(path._layout.levels), np.intp)}
+        arrays |= {f"frame.levels.{column}": levels for column, levels in path._layout.levels.items()}
+    return arrays, {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
+
+
+def _describe(family: Family) -> dict[str, Any]:
+    for name, kind in BY_NAME.items():
+        if type(family) is kind:
+            return {"family": name, "family_options": {option: getattr(family, option) for option in vars(kind())}}
+    return {"family": "custom", "family_name": family.name if type(family) is UnsavedFamily else type(family).__name__}
+
+
+def read(archive: Archive) -> dict[str, Any]:
+    """The arguments that rebuild a path, checked against each other."""
+    lambdas, groups = archive.floats("lambdas", (None,)), _labels(archive, "groups", (None,))
+    intercept, count, p = archive.floats("intercept"), len(lambdas), len(groups)
+    if not (p and intercept.size and intercept.shape[:1] == (count,) and intercept.ndim <= 2):
+        raise archive.error(f"{count} lambdas and {p} columns do not fit intercepts of shape {intercept.shape}")
+    if (np.diff(lambdas) > 0).any() or lambdas[-1] < 0:
+        raise archive.error("its lambdas do not decrease to 0 or above")
+    K = intercept[0].size
+    return {
+        "family": _read_family(archive),
+        "lambdas": lambdas,
+        "coef_sparse": archive.sparse("coef_sparse", (count, p * K)),
+        "intercept": intercept,
+        "kkt": archive.floats("kkt", (count,), finite=False),
+        "converged": archive.mask("converged", (count,)),
+        "deviance_explained": archive.floats("deviance_explained", (count,), finite=False),
+        "stop_reason": archive.value("stop_reason", str),
+        "groups": groups,
+        "n_iter": archive.indices("n_iter", (count,)),
+        "n_screened": archive.indices("n_screened", (count,)),
+        "n_passes": archive.value("n_passes", int),
+        "feature_names": _labels(archive, "feature_names", (p,)) if "feature_names" in archive else None,
+        "classes": _labels(archive, "classes", (max(K, 2),)) if "classes" in archive else None,
+        "_null_above": float(archive.floats("null_above", (), finite=False)),
+        "_baseline": _read_baseline(archive, count) if "baseline.times" in archive else None,
+        "_layout": _read_layout(archive, p) if "frame.names" in archive else None,
+    }
+
+
+def _labels(archive: Archive, name: str, shape: Shape) -> NDArray[Any]:
+    return archive.array(name, "biufUSMm", shape)
+
+
+def _read_family(archive: Archive) -> Family:
+    name = archive.value("family", str)
+    if name == "custom":
+        return UnsavedFamily(archive.value("family_name", str))
+    options = archive.value("family_options", dict)
+    try:
+        return BY_NAME[name](**options)
+    except (KeyError, TypeError, ValueError):
+        raise archive.error(f"this sparsekit has no family {name!r} with the options {options}") from None
+
+
+def _read_baseline(archive: Archive, count: int) -> Baseline:
+    times = archive.floats("baseline.times", (None,))
+    strata = _labels(archive, "baseline.strata", (None,)) if "baseline.strata" in archive else None
+    time_strata = archive.indices("baseline.time_strata", times.shape, below=1 if strata is None else len(strata))
+    return Baseline(times, time_strata, strata, archive.floats("baseline.log_jumps", (count, len(times)), finite=False))
+
+
+def _read_layout(archive: Archive, p: int) -> Layout:
+    names = _labels(archive, "frame.names", (None,)).tolist()
+    factors = archive.indices("frame.factors", (None,), below=len(names)).tolist()
+    layout = Layout(names, {column: _labels(archive, f"frame.levels.{column}", (None,)).tolist() for column in factors})
+    if layout.widths.sum() != p:
+        raise archive.error(f"the columns and levels of its frame do not make {p} columns")
+    return layout

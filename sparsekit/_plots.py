@@ -1,0 +1,101 @@
+"""Pictures of quantities along a path. Lambda falls from left to right, so the model grows as one reads."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._errors import import_extra
+from ._types import Floats, Indices
+
+_COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "black")  # C7 is the grey of the unnamed groups
+_MOST_LINES = 2000
+
+
+def _lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str) -> Any:
+    """Axes with lambda below and, if given, the number of groups in the model above."""
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    if lambdas[-1] > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min(initial=1.0))
+    ax.set(xlabel=r"$\lambda$", ylabel=ylabel)
+    ax.xaxis.set_inverted(True)
+    if n_active is not None:
+        marked = np.unique(np.linspace(0, len(lambdas) - 1, 9).round().astype(np.intp))
+        top = ax.secondary_xaxis("top")
+        top.set_xticks(lambdas[marked], labels=n_active[marked].astype(str))
+        top.set_xticks([], minor=True)
+        top.set_xlabel("groups in the model")
+    return ax
+
+
+def _marker(lambdas: Floats) -> str | None:
+    return "o" if len(lambdas) == 1 else None
+
+
+def coefficients(ax: Any, lambdas: Floats, n_active: Indices, coefs: Any, labels: NDArray[Any]) -> Any:
+    """A line for each column of the sparse ``coefs`` that is ever not zero; ``labels`` gives each one's group."""
+    ax = _lambda_axes(ax, lambdas, n_active, "coefficient")
+    used = np.unique(coefs.indices)
+    values = coefs[:, used].toarray()
+    order = np.lexsort((-np.abs(values).max(axis=0), (values != 0).argmax(axis=0)))[:_MOST_LINES]
+    values, labels = values[:, order], labels[used[order]]
+    ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
+    entering = list(dict.fromkeys(labels.tolist()))
+    named = entering[: len(_COLOURS)]
+    keys = [
+        ax.plot(lambdas, values[:, labels == label], color=colour, linewidth=1.4, marker=_marker(lambdas))[0]
+        for label, colour in zip(named, _COLOURS, strict=False)
+    ]
+    names = [str(label).replace("$", r"\$") for label in named]
+    if len(entering) > len(named):
+        others = values[:, ~np.isin(labels, named)]
+        keys.append(ax.plot(lambdas, others, color="0.7", linewidth=0.7, marker=_marker(lambdas), zorder=1)[0])
+        names.append(f"{len(entering) - len(named)} more")
+    for key, name in zip(keys, names, strict=True):
+        key.set_label(name)
+    if keys:
+        # Labels are set afterwards, since Matplotlib would drop those that start with an underscore.
+        legend = ax.legend(keys, ["group"] * len(keys), loc="upper left", fontsize="small", frameon=False, ncols=2)
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set_text(name)
+    return ax
+
+
+def deviance(ax: Any, lambdas: Floats, n_active: Indices, explained: Floats) -> Any:
+    ax = _lambda_axes(ax, lambdas, n_active, "share of deviance explained")
+    ax.plot(lambdas, explained, marker=_marker(lambdas))
+    return ax
+
+
+def sizes(ax: Any, lambdas: Floats, n_active: Indices, n_screened: Indices) -> Any:
+    ax = _lambda_axes(ax, lambdas, None, "groups")
+    for counts, label in ((n_screened, "kept by screening"), (n_active, "in the model")):
+        ax.plot(lambdas, counts, drawstyle="steps-mid", marker=_marker(lambdas), label=label)
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def certificate(ax: Any, lambdas: Floats, kkt: Floats, converged: NDArray[np.bool_]) -> Any:
+    ax = _lambda_axes(ax, lambdas, None, "KKT violation")
+    ax.set_yscale("log")
+    shown = np.maximum(kkt, np.finfo(float).eps)
+    for chosen, style, label in ((converged, "C0.", "certified"), (~converged, "C3x", "not converged")):
+        if chosen.any():
+            ax.plot(lambdas[chosen], shown[chosen], style, label=label)
+    ax.legend()
+    return ax
+
+
+def scores(
+    ax: Any, lambdas: Floats, n_active: Indices, mean: Floats, se: Floats, title: str, choices: dict[str, int]
+) -> Any:
+    ax = _lambda_axes(ax, lambdas, n_active, title)
+    ax.errorbar(lambdas, mean, np.where(np.isfinite(se), se, 0), fmt="C0.", ecolor="0.75", elinewidth=1)
+    for (label, index), style in zip(choices.items(), ("--", ":"), strict=True):
+        ax.axvline(lambdas[index], color="C3", linestyle=style, linewidth=1.2, label=f"{label}: {lambdas[index]:.3g}")
+    ax.legend(loc="best", fontsize="small")
+    return ax

@@ -1,0 +1,173 @@
+"""Group elastic net regression."""
+
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from .._types import Floats
+from ..families import Cox, Family, Gaussian, MultiGaussian, Multinomial, Poisson
+from ..families._names import as_family
+from ._base import CrossValidated, LinearEstimator
+
+
+class _Regressor(RegressorMixin, LinearEstimator):
+    family: str | Family
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.family in ("gaussian", "multigaussian") or (
+            isinstance(self.family, Family) and type(self.family) is not Poisson
+        )
+        tags.target_tags.positive_only = self.family == "poisson" or isinstance(self.family, Poisson)
+        return tags
+
+    def fit(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> Self:
+        """Fit to y of shape (n,), or (n, K) for least squares. ``offset`` is added to the linear predictor."""
+        X, target, family = self._check_X(X, reset=True), self._check_numbers(y), as_family(self.family)
+        if isinstance(family, Cox | Multinomial):
+            other = "GroupCox" if isinstance(family, Cox) else "GroupLogisticRegression"
+            raise ValueError(f"family must not be {family!r}: use {other}")
+        if target.ndim == 2 and type(family) is Gaussian:
+            family = MultiGaussian()
+        self._fit(X, target, family, self._check_weights(sample_weight, X.shape[0]), offset)
+        return self
+
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> Floats:
+        """Return the predicted mean of y."""
+        return self._predict(X, "response", offset)
+
+
+class GroupElasticNet(_Regressor):
+    """A generalised linear model with a group elastic net penalty.
+
+    With ``r = l1_ratio`` and sample weights rescaled to sum to 1::
+
+        minimise  sum_i w_i loss(y_i, x_i b + b0) + alpha * sum_g omega_g (r ||b_g|| + (1 - r) / 2 ||b_g||^2)
+
+    Without groups, the Gaussian model is scikit-learn's ``ElasticNet`` at the same ``alpha`` and ``l1_ratio``.
+
+    Parameters
+    ----------
+    alpha : float
+        The strength of the penalty, which `sparsekit.grpnet` calls lambda.
+    family : str or Family
+        "gaussian", "poisson", "binomial" or "probit" (for proportions), or an object from `sparsekit.families`.
+    groups, penalty, l1_ratio, constraints, standardize, tol, max_iter, n_threads
+        As in `sparsekit.grpnet`.
+    fit_intercept : bool
+    warm_start : bool
+        Start from the solution of the last call to `fit`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (p,) or (K, p)
+        A factor of a data frame has a coefficient for each level; ``path_.feature_names`` names them.
+    intercept_ : float or ndarray of shape (K,)
+    kkt_ : float
+        The certificate.
+    n_iter_ : int
+    path_ : Path
+    n_features_in_, feature_names_in_
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        family: str | Family = "gaussian",
+        groups: Any = None,
+        penalty: Any = None,
+        l1_ratio: float = 1.0,
+        constraints: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        tol: float = 1e-4,
+        max_iter: int = 10_000,
+        warm_start: bool = False,
+        n_threads: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.family = family
+        self.groups = groups
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
+        self.constraints = constraints
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_threads = n_threads
+
+
+class GroupElasticNetCV(CrossValidated, _Regressor):
+    """`GroupElasticNet` with ``alpha`` chosen by cross-validation along a path.
+
+    Parameters
+    ----------
+    alphas : int or array_like
+        The length of an automatic grid, or the grid.
+    min_ratio : float
+        The smallest alpha of an automatic grid over the largest.
+    cv, measure, n_jobs, random_state
+        As ``folds``, ``measure``, ``n_jobs`` and ``seed`` in `sparsekit.cv_grpnet`.
+    rule : {"best", "1se"}
+        Choose the alpha with the best score, or the largest within one standard error of that.
+    l1_ratio : float or sequence of float
+        Of several, the one that reaches the best score is chosen.
+    family, groups, penalty, constraints, fit_intercept, standardize, tol, max_iter, warm_start, n_threads
+        As in `GroupElasticNet`.
+
+    Attributes
+    ----------
+    alpha_, l1_ratio_ : float
+    alphas_ : ndarray
+    cv_ : CrossValidation
+    coef_, intercept_, kkt_, n_iter_, path_, n_features_in_, feature_names_in_
+        As in `GroupElasticNet`.
+    """
+
+    def __init__(
+        self,
+        *,
+        alphas: int | ArrayLike = 100,
+        min_ratio: float = 0.01,
+        cv: Any = 5,
+        measure: str = "deviance",
+        rule: str = "best",
+        family: str | Family = "gaussian",
+        groups: Any = None,
+        penalty: Any = None,
+        l1_ratio: ArrayLike = 1.0,
+        constraints: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        tol: float = 1e-4,
+        max_iter: int = 10_000,
+        warm_start: bool = False,
+        n_threads: int | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.alphas = alphas
+        self.min_ratio = min_ratio
+        self.cv = cv
+        self.measure = measure
+        self.rule = rule
+        self.family = family
+        self.groups = groups
+        self.penalty = penalty
+        self.l1_ratio = l1_ratio
+        self.constraints = constraints
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_threads = n_threads
+        self.n_jobs = n_jobs
+        self.random_state = random_state
