@@ -47,7 +47,7 @@ def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, we
         if not folds:
             raise ValueError("folds must give at least one split, but is empty")
         return [
-            Fold(number, _rows(f"folds[{number}][1]", test, n), _rows(f"folds[{number}][0]", train, n))
+            _from_rows(number, _rows(f"folds[{number}][0]", train, n), _rows(f"folds[{number}][1]", test, n), n)
             for number, (train, test) in enumerate(folds)
         ]
     return _from_labels(folds, n)
@@ -74,6 +74,11 @@ def _from_labels(labels: Any, n: int) -> list[Fold]:
         raise ValueError("folds must have at least two different labels")
     tests = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
     return list(map(Fold, names.tolist(), tests))
+
+
+def _from_rows(number: int, train: Indices, test: Indices, n: int) -> Fold:
+    is_partition = (np.bincount(np.append(train, test), minlength=n) == 1).all()
+    return Fold(number, test, None if is_partition else train)
 
 
 def _rows(name: str, values: Any, n: int) -> Indices:

@@ -79,7 +79,10 @@ def run_all(work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: in
                 worker.start()
             for position in range(len(tasks)):
                 while position not in early:
-                    finished, outcome = outcomes.get()
+                    try:  # a wait without end would miss a signal that the system gave to another thread
+                        finished, outcome = outcomes.get(timeout=0.1)
+                    except queue.Empty:
+                        continue
                     if finished is None:
                         raise outcome
                     early[finished] = outcome

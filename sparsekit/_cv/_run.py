@@ -1,11 +1,10 @@
-"""Cross-validation: one grid from all the rows, then a path for each fold with its held-out rows at weight zero."""
+"""Cross-validation: one grid from all the rows, then a path on that grid for each fold."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .. import _checks, _threads
 from .._errors import ConvergenceWarning
@@ -13,17 +12,13 @@ from .._frames import as_design, is_frame
 from .._grpnet import grpnet
 from .._path import Path
 from .._progress import Progress
-from .._types import Floats, Indices
 from ..families import Family
-from ..families._base import by_response
 from ..families._names import as_family
-from ..matrix import Matrix
+from ._fitter import Fitter, Outcome
 from ._folds import Fold, balanced_labels, make_folds
 from ._measures import Measure
 from ._parallel import count_workers, run_all
 from ._result import CrossValidation
-
-_BATCH_ENTRIES = 2**24  # bounds the linear predictors that a fold holds at once
 
 
 def cv_grpnet(
@@ -40,8 +35,8 @@ def cv_grpnet(
 ) -> CrossValidation:
     """Choose the lambda of a `grpnet` path by cross-validation.
 
-    The path on all the rows fixes the grid. Each fold then fits that grid with its held-out rows at weight zero, so X
-    is not copied and any scaling is learnt from the training rows alone.
+    The path on all the rows fixes the grid. Each fold then fits that grid to its training rows, from which alone any
+    scaling is learnt. X is shared among the folds, not copied.
 
     Parameters
     ----------
@@ -88,67 +83,16 @@ def cv_grpnet(
 
     with _threads.limit(grpnet_arguments.pop("n_threads", None)):
         path = grpnet(matrix, y, family, **grpnet_arguments)
-        offset, shape = grpnet_arguments.get("offset"), family._eta_shape(response)
-        shift = None if offset is None else by_response(_checks.offset(offset, shape))
-        options = grpnet_arguments | {"lambdas": path.lambdas, "progress": False}
-        fitter, tally = _Fitter(matrix, y, options, shift, scorer, keep), _Tally(path, splits, obstacles, n, keep)
+        fitter = Fitter(matrix, y, grpnet_arguments, path, splits, scorer)
+        tally = _Tally(path, splits, obstacles, n, keep)
         with Progress(grpnet_arguments.get("progress")) as progress:
 
-            def done(position: int, outcome: _Outcome | Exception) -> None:
+            def done(position: int, outcome: Outcome | Exception) -> None:
                 tally.add(position, outcome)
                 progress.update((position + 1) / len(splits), f"{position + 1} of {len(splits)} folds")
 
-            run_all(fitter.fit, splits, n_workers, done)
+            run_all(partial(fitter.fit, keep=keep), splits, n_workers, done)
     return tally.result(scorer)
-
-
-class _Outcome(NamedTuple):
-    scores: Floats
-    kkt: Floats
-    converged: bool
-    eta: Floats | None  # (L, K, held-out rows)
-
-
-@dataclass
-class _Fitter:
-    matrix: Matrix
-    y: Any
-    options: dict[str, Any]
-    offset: Floats | None  # (K, n)
-    measure: Measure
-    keep: bool
-
-    def fit(self, fold: Fold) -> _Outcome | Exception:
-        """Fit and score one fold. The arguments served for all the rows, so an error is about this fold's rows."""
-        measure = self.measure
-        options = self.options | {"weights": fold.training_weights(measure.weights)}
-        try:
-            path = grpnet(self.matrix, self.y, measure.family, **options)
-        except (ValueError, ArithmeticError) as error:
-            return error
-        rows = slice(None) if measure.needs_every_row else fold.test
-        count, defined = len(path.lambdas), measure.obstacle(fold) is None
-        height = self.matrix.shape[0] if measure.needs_every_row else len(fold.test)
-        step = max(_BATCH_ENTRIES // max(height * path.intercept[0].size, 1), 1)
-        scores, kept = np.full(count, np.nan), []
-        for batch in (slice(start, start + step) for start in range(0, count, step)):
-            eta = self._link(path, batch, rows, height)
-            if defined:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    scores[batch] = np.nan_to_num(measure.score(fold, eta), nan=np.inf, posinf=np.inf)
-            if self.keep:
-                kept.append(eta[..., fold.test] if measure.needs_every_row else eta)
-        return _Outcome(scores, path.kkt, bool(path.converged.all()), np.concatenate(kept) if kept else None)
-
-    def _link(self, path: Path, batch: slice, rows: Indices | slice, height: int) -> Floats:
-        """The linear predictors of some rows, reading only the columns in the model."""
-        intercept = path.intercept[batch]
-        used, table = path._table(path.coef_sparse[batch])
-        eta = intercept.reshape(-1, 1).repeat(height, axis=1)
-        for part, block in self.matrix._blocks(used):
-            eta += (block[rows] @ table[part]).T if sp.issparse(block) else table[part].T @ block[rows].T
-        eta = eta.reshape(len(intercept), intercept[0].size, height)
-        return eta if self.offset is None else eta + self.offset[:, rows]
 
 
 class _Tally:
@@ -164,7 +108,7 @@ class _Tally:
             _checks.fits_in_memory("keeping the out-of-fold predictions", size, "pass keep_predictions=False")
             self.sums = np.zeros((n, *path.intercept.shape))
 
-    def add(self, position: int, outcome: _Outcome | Exception) -> None:
+    def add(self, position: int, outcome: Outcome | Exception) -> None:
         if isinstance(outcome, Exception):
             self.obstacles[position] = f"it could not be fitted ({outcome})"
             return

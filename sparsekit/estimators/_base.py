@@ -13,7 +13,6 @@ from .. import _checks
 from .._cv import cv_grpnet
 from .._frames import as_design, is_frame
 from .._grpnet import grpnet
-from .._path import Path
 from .._types import Floats
 from ..families import Family
 from ..matrix import Matrix
@@ -69,27 +68,30 @@ class LinearEstimator(Estimator):
     standardize: bool
     tol: float
     max_iter: int
-    warm_start: bool
     n_threads: int | None
 
     def _fit(self, X: Any, y: Any, family: Family, weights: Floats, offset: ArrayLike | None) -> None:
         design = as_design(X)
         shared = ("groups", "penalty", "constraints", "standardize", "tol", "max_iter", "n_threads")
         options = {name: getattr(self, name) for name in shared} | {"weights": weights, "offset": offset}
+        if self.constraints is None:
+            del options["constraints"]
         options["intercept"] = _checks.flag("fit_intercept", getattr(self, "fit_intercept", False))
-        options["warm_start"] = getattr(self, "path_", None) if _checks.flag("warm_start", self.warm_start) else None
-        self.path_, self._index = self._solve(design, y, family, options | {"progress": False})
+        warm = _checks.flag("warm_start", getattr(self, "warm_start", False))
+        options["warm_start"] = getattr(self, "path_", None) if warm else None
+        options["progress"] = False
+        self.path_ = grpnet(design, y, family, **options | self._choose(design, y, family, options))
         coef, intercept = self.path_.coef_at(self._lambda)
         self.coef_, self.intercept_ = coef.T, intercept
-        self.kkt_, self.n_iter_ = float(self.path_.kkt[self._index]), max(int(self.path_.n_iter[self._index]), 1)
+        self.kkt_, self.n_iter_ = float(self.path_.kkt[0]), max(int(self.path_.n_iter[0]), 1)
 
-    def _solve(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> tuple[Path, int]:
-        """A path, and the position in it of the model."""
-        return grpnet(X, y, family, lambdas=_checks.number("alpha", self.alpha), l1_ratio=self.l1_ratio, **options), 0
+    def _choose(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of `grpnet` that set the strength and the mix."""
+        return {"lambdas": _checks.number("alpha", self.alpha), "l1_ratio": self.l1_ratio}
 
     @property
     def _lambda(self) -> float:
-        return float(self.path_.lambdas[self._index])
+        return float(self.path_.lambdas[0])
 
     @property
     def feature_importances_(self) -> Floats:
@@ -109,16 +111,18 @@ class CrossValidated(LinearEstimator):
     alphas: Any
     min_ratio: float
     cv: Any
+    cv_tol: float
     measure: str
     rule: str
     n_jobs: int | None
     random_state: Any
 
-    def _solve(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> tuple[Path, int]:
+    def _choose(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> dict[str, Any]:
         _checks.choice("rule", self.rule, ("best", "1se"))
         ratios = [_checks.number("l1_ratio", ratio, 0, 1) for ratio in np.ravel(self.l1_ratio).tolist()]
         if not ratios:
             raise ValueError("l1_ratio must not be empty")
+        options = options | {"tol": _checks.number("cv_tol", self.cv_tol, strict=True)}
         if isinstance(self.alphas, int | np.integer):
             options |= {"n_lambdas": _checks.integer("alphas", self.alphas, 1), "min_ratio": self.min_ratio}
         else:
@@ -129,7 +133,7 @@ class CrossValidated(LinearEstimator):
         self.cv_, self.l1_ratio_ = results[best], ratios[best]
         index = self.cv_.best_index if self.rule == "best" else self.cv_.index_1se
         self.alphas_, self.alpha_ = self.cv_.lambdas, float(self.cv_.lambdas[index])
-        return self.cv_.path, index
+        return {"lambdas": self.alpha_, "l1_ratio": self.l1_ratio_, "warm_start": self.cv_.path}
 
     def _folds(self, X: Matrix, y: Any) -> dict[str, Any]:
         """Arguments that give every ``l1_ratio`` the same folds."""

@@ -42,7 +42,7 @@ class GroupCox(LinearEstimator):
         l1_ratio: float = 1.0,
         constraints: Any = None,
         standardize: bool = False,
-        tol: float = 1e-4,
+        tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
         n_threads: int | None = None,

@@ -94,7 +94,7 @@ class GroupLogisticRegression(_Classifier):
         class_weight: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        tol: float = 1e-4,
+        tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
         n_threads: int | None = None,
@@ -118,9 +118,9 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
 
     Parameters
     ----------
-    alphas, min_ratio, cv, measure, rule, l1_ratio, n_jobs, random_state
+    alphas, min_ratio, cv, cv_tol, measure, rule, l1_ratio, n_jobs, random_state
         As in `GroupElasticNetCV`.
-    groups, penalty, constraints, class_weight, fit_intercept, standardize, tol, max_iter, warm_start, n_threads
+    groups, penalty, constraints, class_weight, fit_intercept, standardize, tol, max_iter, n_threads
         As in `GroupLogisticRegression`.
 
     Attributes
@@ -137,6 +137,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         alphas: int | ArrayLike = 100,
         min_ratio: float = 0.01,
         cv: Any = 5,
+        cv_tol: float = 1e-4,
         measure: str = "deviance",
         rule: str = "best",
         groups: Any = None,
@@ -146,9 +147,8 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         class_weight: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        tol: float = 1e-4,
+        tol: float = 1e-8,
         max_iter: int = 10_000,
-        warm_start: bool = False,
         n_threads: int | None = None,
         n_jobs: int | None = None,
         random_state: Any = 0,
@@ -156,6 +156,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         self.alphas = alphas
         self.min_ratio = min_ratio
         self.cv = cv
+        self.cv_tol = cv_tol
         self.measure = measure
         self.rule = rule
         self.groups = groups
@@ -167,7 +168,6 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         self.standardize = standardize
         self.tol = tol
         self.max_iter = max_iter
-        self.warm_start = warm_start
         self.n_threads = n_threads
         self.n_jobs = n_jobs
         self.random_state = random_state

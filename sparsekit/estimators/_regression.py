@@ -85,7 +85,7 @@ class GroupElasticNet(_Regressor):
         constraints: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        tol: float = 1e-4,
+        tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
         n_threads: int | None = None,
@@ -115,11 +115,13 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         The smallest alpha of an automatic grid over the largest.
     cv, measure, n_jobs, random_state
         As ``folds``, ``measure``, ``n_jobs`` and ``seed`` in `sparsekit.cv_grpnet`.
+    cv_tol : float
+        The tolerance of the paths that are compared; ``tol`` is that of the final fit.
     rule : {"best", "1se"}
         Choose the alpha with the best score, or the largest within one standard error of that.
     l1_ratio : float or sequence of float
         Of several, the one that reaches the best score is chosen.
-    family, groups, penalty, constraints, fit_intercept, standardize, tol, max_iter, warm_start, n_threads
+    family, groups, penalty, constraints, fit_intercept, standardize, tol, max_iter, n_threads
         As in `GroupElasticNet`.
 
     Attributes
@@ -137,6 +139,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         alphas: int | ArrayLike = 100,
         min_ratio: float = 0.01,
         cv: Any = 5,
+        cv_tol: float = 1e-4,
         measure: str = "deviance",
         rule: str = "best",
         family: str | Family = "gaussian",
@@ -146,9 +149,8 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         constraints: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        tol: float = 1e-4,
+        tol: float = 1e-8,
         max_iter: int = 10_000,
-        warm_start: bool = False,
         n_threads: int | None = None,
         n_jobs: int | None = None,
         random_state: Any = 0,
@@ -156,6 +158,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         self.alphas = alphas
         self.min_ratio = min_ratio
         self.cv = cv
+        self.cv_tol = cv_tol
         self.measure = measure
         self.rule = rule
         self.family = family
@@ -167,7 +170,6 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         self.standardize = standardize
         self.tol = tol
         self.max_iter = max_iter
-        self.warm_start = warm_start
         self.n_threads = n_threads
         self.n_jobs = n_jobs
         self.random_state = random_state

@@ -1,0 +1,60 @@
+"""Some rows of a matrix, without a copy of it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats, Indices
+from ..matrix import Dense, Matrix
+from ..matrix._arrays import has_contiguous_columns
+from ..matrix._base import _CHUNK_ENTRIES
+
+_SMALL_COPY = 2**24  # bytes
+
+
+class Rows(Matrix):
+    """Products with all of X give the other rows weight zero; the columns that enter the model leave them out."""
+
+    def __init__(self, whole: Matrix, rows: Indices) -> None:
+        self._whole, self._rows, self.shape = whole, rows, (len(rows), whole.shape[1])
+        self._batch = whole._batch
+        describe_like(self, whole)
+
+    def rmatmul(self, V: Floats) -> Floats:
+        return self._correlate(V)
+
+    def columns(self, indices: Indices) -> Any:
+        whole = self._whole
+        if type(whole) is not Dense:
+            return whole._take(indices)[self._rows]
+        if has_contiguous_columns(whole._array):
+            return whole._array.T.take(indices, axis=0).take(self._rows, axis=1).T
+        return whole._array[np.ix_(self._rows, indices)]
+
+    def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
+        step = max(_CHUNK_ENTRIES // self._whole.shape[0], 1)  # a piece is first read with all its rows
+        for start in range(0, len(indices), step):
+            yield slice(start, start + step), self._take(indices[start : start + step])
+
+    def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        padded = np.zeros((V.shape[1], self._whole.shape[0]))
+        padded[:, self._rows] = V.T
+        return self._whole._correlate(padded.T, indices)
+
+    def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        return self._whole._moments(np.bincount(self._rows, weights, self._whole.shape[0]).astype(np.float64))
+
+
+def describe_like(stand_in: Matrix, matrix: Matrix) -> None:
+    """Give a stand-in for some rows the groups and names of the matrix, and the factors of its frame."""
+    for name in ("groups", "feature_names", "_layout"):
+        setattr(stand_in, name, getattr(matrix, name, None))
+
+
+def view_pays(matrix: Matrix, n_used: int) -> bool:
+    """Whether to fit `Rows`, which saves the solver the held-out rows but copies the columns in the model."""
+    if type(matrix) is not Dense:
+        return False
+    copied_anyway = not has_contiguous_columns(matrix._array)
+    return copied_anyway or matrix._array.itemsize * matrix.shape[0] * n_used <= _SMALL_COPY
