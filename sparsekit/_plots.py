@@ -97,5 +97,5 @@ def scores(
     ax.errorbar(lambdas, mean, np.where(np.isfinite(se), se, 0), fmt="C0.", ecolor="0.75", elinewidth=1)
     for (label, index), style in zip(choices.items(), ("--", ":"), strict=True):
         ax.axvline(lambdas[index], color="C3", linestyle=style, linewidth=1.2, label=f"{label}: {lambdas[index]:.3g}")
-    ax.legend(loc="best", fontsize="small")
+    ax.legend(loc="best", fontsize="small", framealpha=1)
     return ax

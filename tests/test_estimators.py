@@ -69,6 +69,7 @@ def test_regression_equals_scikit_learn(data):
     X, y, w = data
     ours = GroupElasticNet(0.1, l1_ratio=0.6, tol=1e-9).fit(sp.csr_array(X), y, w)
     assert_same_model(ours, linear_model.ElasticNet(0.1, l1_ratio=0.6, tol=1e-12).fit(X, y, w))
+    assert_same_model(GroupElasticNet(30 / w.sum(), l1_ratio=0).fit(X, y, w), linear_model.Ridge(30).fit(X, y, w))
     Y = np.column_stack([y, X[:, 2] - y])
     ours = GroupElasticNet(0.1, penalty=np.ones(8), tol=1e-9).fit(X, Y)
     assert_same_model(ours, linear_model.MultiTaskLasso(0.1, tol=1e-12).fit(X, Y))
@@ -98,6 +99,23 @@ def test_classification_equals_scikit_learn(data, cuts, class_weight):
     assert_same_model(ours, peer, 1e-5)
     np.testing.assert_allclose(ours.predict_proba(X), peer.predict_proba(X), atol=1e-5)
     np.testing.assert_array_equal(ours.predict(X), peer.predict(X))
+
+
+def test_sparse_classification_equals_scikit_learn(data):
+    X, y = data[0], data[1] > 0
+    peer = linear_model.LogisticRegression(C=0.2, l1_ratio=0.5, solver="saga", tol=1e-10, max_iter=9999, random_state=0)
+    if getattr(peer, "penalty", None) == "l2":  # before scikit-learn 1.8
+        peer.set_params(penalty="elasticnet")
+    assert_same_model(GroupLogisticRegression(1 / (120 * 0.2), l1_ratio=0.5).fit(X, y), peer.fit(X, y))
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_constraints_are_passed_on(data, estimator):
+    X, y, _ = data
+    model = clone(estimator).set_params(constraints=sk.constraints.Box(-0.01, 0.02))
+    if "alpha" in model.get_params():
+        model.set_params(alpha=0.001)
+    assert (model.fit(X, y > 0).coef_.min(), model.coef_.max()) == pytest.approx((-0.01, 0.02))
 
 
 def test_warm_start_saves_work(data):

@@ -87,7 +87,9 @@ def test_errors_name_the_column_and_row(make, fitted):
 )
 def test_groups_and_penalty_by_name(named, plain):
     path = sk.grpnet(pl.DataFrame(COLUMNS), Y, **named, **EXACT)
-    np.testing.assert_allclose(path.predict(ENCODED), sk.grpnet(ENCODED, Y, **plain, **EXACT).predict(ENCODED), atol=1e-7)
+    np.testing.assert_allclose(
+        path.predict(ENCODED), sk.grpnet(ENCODED, Y, **plain, **EXACT).predict(ENCODED), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(
