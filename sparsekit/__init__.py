@@ -1,6 +1,6 @@
 """Sparse regression whose every fit is certified optimal."""
 
-from . import families, matrix
+from . import constraints, families, matrix
 from ._convex_regression import ConvexFit, convex_regression
 from ._cv import CrossValidation, cv_grpnet
 from ._errors import ConvergenceWarning
@@ -23,6 +23,7 @@ __all__ = [
     "Surv",
     "bvls",
     "bvls_gram",
+    "constraints",
     "convex_regression",
     "cv_grpnet",
     "deconvolve_spikes",

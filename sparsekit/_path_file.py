@@ -14,7 +14,7 @@ from .families._names import BY_NAME
 
 _ARRAYS = (
     *("lambdas", "coef_sparse", "intercept", "kkt", "converged", "deviance_explained"),
-    *("groups", "n_iter", "n_screened", "feature_names", "classes"),
+    *("groups", "n_iter", "n_screened", "multipliers", "feature_names", "classes"),
 )
 
 
@@ -71,6 +71,7 @@ def read(archive: Archive) -> dict[str, Any]:
         "n_iter": archive.indices("n_iter", (count,)),
         "n_screened": archive.indices("n_screened", (count,)),
         "n_passes": archive.value("n_passes", int),
+        "multipliers": archive.sparse("multipliers", (count, None)) if "multipliers" in archive else None,
         "feature_names": _labels(archive, "feature_names", (p,)) if "feature_names" in archive else None,
         "classes": _labels(archive, "classes", (max(K, 2),)) if "classes" in archive else None,
         "_null_above": float(archive.floats("null_above", (), finite=False)),

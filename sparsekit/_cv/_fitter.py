@@ -40,7 +40,8 @@ class Fitter:
         self, matrix: Matrix, y: Any, options: dict[str, Any], full: Path, folds: list[Fold], measure: Measure
     ) -> None:
         self.matrix, self.y, self.measure, self.classes = matrix, y, measure, full.classes
-        self.options = options | {"lambdas": full.lambdas, "progress": False, "weights": None, "offset": None}
+        self.options = {name: value for name, value in options.items() if name not in ("weights", "offset")}
+        self.options.update(lambdas=full.lambdas, progress=False)
         family, response, offset = measure.family, measure.response, options.get("offset")
         self.offset = None if offset is None else _checks.offset(offset, family._eta_shape(response))
         self.family = _CoxWithoutBaseline(family.ties) if type(family) is Cox else family
@@ -84,7 +85,7 @@ class Fitter:
             self.family._check_support(self.measure.response, weights, self.classes)  # names classes by their labels
             X, y, weights = Rows(X, rows), self.measure.response[rows], weights[rows]
             offset = None if offset is None else offset[rows]
-        return grpnet(X, y, self.family, **self.options | {"weights": weights, "offset": offset})
+        return grpnet(X, y, self.family, weights=weights, offset=offset, **self.options)
 
     def _link(self, matrix: Matrix, path: Path, batch: slice) -> Floats:
         """Linear predictors of shape (lambdas, K, rows), from the columns in the model."""

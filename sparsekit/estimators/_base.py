@@ -73,13 +73,11 @@ class LinearEstimator(Estimator):
     def _fit(self, X: Any, y: Any, family: Family, weights: Floats, offset: ArrayLike | None) -> None:
         design = as_design(X)
         shared = ("groups", "penalty", "constraints", "standardize", "tol", "max_iter", "n_threads")
-        options = {name: getattr(self, name) for name in shared} | {"weights": weights, "offset": offset}
-        if self.constraints is None:
-            del options["constraints"]
+        options = {name: getattr(self, name) for name in shared}
+        options.update(weights=weights, offset=offset, progress=False)
         options["intercept"] = _checks.flag("fit_intercept", getattr(self, "fit_intercept", False))
         warm = _checks.flag("warm_start", getattr(self, "warm_start", False))
         options["warm_start"] = getattr(self, "path_", None) if warm else None
-        options["progress"] = False
         self.path_ = grpnet(design, y, family, **options | self._choose(design, y, family, options))
         coef, intercept = self.path_.coef_at(self._lambda)
         self.coef_, self.intercept_ = coef.T, intercept
