@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics
 from sklearn.linear_model import LassoCV
-from sklearn.model_selection import KFold, RepeatedKFold, StratifiedKFold, TimeSeriesSplit
+from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, StratifiedKFold, TimeSeriesSplit
 
 import sparsekit as sk
 from sparsekit._cv import _condensed, _fitter
@@ -273,6 +273,7 @@ def test_rows_of_weight_zero_do_not_count():
         ({"folds": N + 1}, "folds must be at most 90"),
         ({"folds": LABELS[1:]}, "one label for each of the 90 rows"),
         ({"folds": np.zeros(N)}, "two different labels"),
+        ({"folds": GroupKFold()}, "pass the result of its split method"),
         ({"folds": []}, "at least one split"),
         ({"folds": [([0, 1], [N])]}, r"folds\[0\]\[1\] must hold row numbers"),
         ({"folds": [([], [1])]}, "no fold could be scored"),

@@ -146,6 +146,13 @@ def test_numeric_pandas_needs_no_extra(monkeypatch, names):
         sk.grpnet(pd.DataFrame(COLUMNS), Y)
 
 
+def test_numeric_polars():
+    frame = pl.DataFrame(COLUMNS).drop("site", "smokes")
+    np.testing.assert_allclose(sk.grpnet(frame, Y, **EXACT).coef, sk.grpnet(ENCODED[:, [0, 4]], Y, **EXACT).coef)
+    with pytest.raises(ValueError, match=r"'age' of X has a missing value.* in row 2"):
+        sk.grpnet(pl.DataFrame(changed("age", 2, None)).drop("site", "smokes"), Y)
+
+
 def test_a_matrix_with_names_is_matched_by_name():
     matrix = sk.matrix.Dense(ENCODED)
     matrix.feature_names = np.array(list("abcdef"))

@@ -40,7 +40,11 @@ def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, we
     if isinstance(folds, numbers.Number | str) or folds is None:
         return _from_labels(_deal(_checks.integer("folds", folds, 2), seed, labels, weights), n)
     if hasattr(folds, "split"):
-        folds = folds.split(np.empty((n, 0)) if X is None else X, y if labels is None else labels)
+        try:
+            folds = list(folds.split(np.empty((n, 0)) if X is None else X, y if labels is None else labels))
+        except ValueError as error:
+            advice = "if it needs more than X and y, pass the result of its split method"
+            raise ValueError(f"folds={folds!r} could not split the rows ({error}); {advice}") from error
     if isinstance(folds, Iterator):
         folds = list(folds)
     if isinstance(folds, list | tuple) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in folds):

@@ -29,14 +29,15 @@ class Frame:
     def __init__(self, X: Any) -> None:
         pandas = sys.modules.get("pandas")
         self._native, self._is_pandas = X, pandas is not None and isinstance(X, pandas.DataFrame)
-        self.names = of_one_kind(list(X.columns if self._is_pandas else self._table.columns))
+        self._keys = range(X.shape[1]) if self._is_pandas else self._table.columns
+        self.names = of_one_kind(list(X.columns if self._is_pandas else self._keys))
         self.n_rows = len(X)
 
     @cached_property
     def _table(self) -> Any:
         narwhals = import_extra("narwhals.stable.v2", "frames")
         # narwhals refuses repeated names, even among columns that are not used.
-        native = self._native.set_axis(range(len(self.names)), axis=1) if self._is_pandas else self._native
+        native = self._native.set_axis(self._keys, axis=1) if self._is_pandas else self._native
         table = narwhals.from_native(native, pass_through=True)
         if not isinstance(table, narwhals.DataFrame):
             raise TypeError(f"X must be a data frame in memory, not a {type(native).__name__}: collect it first")
@@ -53,14 +54,18 @@ class Frame:
         return [places[name] for name in names]
 
     def plain_numbers(self, places: list[int]) -> NDArray[Any] | None:
-        """These columns at once, often without a copy, if pandas holds all of them as NumPy numbers."""
-        if not self._is_pandas:
-            return None
-        chosen = self._native if places == list(range(len(self.names))) else self._native.iloc[:, places]
-        dtypes = set(chosen.dtypes)
-        if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
-            return None
-        array = chosen.to_numpy(np.result_type(np.float32, *dtypes))
+        """These columns at once, often without a copy, if all of them hold numbers that NumPy has a type for."""
+        if self._is_pandas:
+            chosen = self._native if places == list(range(len(self.names))) else self._native.iloc[:, places]
+            dtypes = set(chosen.dtypes)
+            if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+                return None
+            array = chosen.to_numpy(np.result_type(np.float32, *dtypes))
+        else:
+            schema, keys = self._table.schema, [self._keys[place] for place in places]
+            if not (keys and all(schema[key].is_float() or schema[key].is_integer() for key in keys)):
+                return None
+            array = self._table[keys].to_numpy()
         with np.errstate(over="ignore", invalid="ignore"):
             suspects = np.flatnonzero(~np.isfinite(array.sum(axis=0)))
         for column in suspects:
@@ -68,7 +73,7 @@ class Frame:
         return array
 
     def is_factor(self, place: int) -> bool:
-        series = self._table[:, place]
+        series = self._column(place)
         kind = type(series.dtype).__name__
         if kind == "Object":
             return any(isinstance(value, str) for value in series.to_list())
@@ -101,8 +106,11 @@ class Frame:
             return of_one_kind([level for level in declared if level in present])
         return sorted(set(of_one_kind(list(present))))
 
+    def _column(self, place: int) -> Any:
+        return self._table.get_column(self._keys[place])
+
     def _complete(self, place: int) -> Any:
-        series = self._table[:, place]
+        series = self._column(place)
         self._reject(place, np.asarray(series.is_null().to_numpy(), bool), "a missing value")
         return series
 
