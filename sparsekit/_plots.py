@@ -81,11 +81,11 @@ def sizes(ax: Any, lambdas: Floats, n_active: Indices, n_screened: Indices) -> A
 
 def certificate(ax: Any, lambdas: Floats, kkt: Floats, converged: NDArray[np.bool_]) -> Any:
     ax = _lambda_axes(ax, lambdas, None, "KKT violation")
-    ax.set_yscale("log")
     shown = np.maximum(kkt, np.finfo(float).eps)
     for chosen, style, label in ((converged, "C0.", "certified"), (~converged, "C3x", "not converged")):
         if chosen.any():
             ax.plot(lambdas[chosen], shown[chosen], style, label=label)
+    ax.set_yscale("log")
     ax.legend()
     return ax
 

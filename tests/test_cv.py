@@ -94,7 +94,8 @@ def test_equals_fits_on_row_subsets(family, measure):
 def test_condensed_folds_pose_the_same_problem(rng, monkeypatch, options):
     Z = rng.normal(size=(N, 3))
     rare, one_hot = np.arange(N) == 0, np.eye(3)[rng.integers(3, size=N)]
-    X = np.column_stack([Z + [0, 0, 1e6 * options.get("intercept", 1)], Z[:, 0], np.full(N, 0.1), rare, one_hot])
+    X = np.column_stack([Z, Z[:, 0], np.full(N, 0.1), rare, one_hot])
+    X[:, 2] += 1e6 * options.get("intercept", True)
     y, w = rng.normal(Z.sum(axis=1) + one_hot[:, 0]), rng.integers(0, 3, N)
     options = options | {"weights": w, "offset": Z[:, 1] ** 2, "groups": [0, 1, 2, 0, 3, 4, 5, 5, 5], "tol": 1e-7}
     monkeypatch.setattr(_condensed, "pays", lambda *_: True)

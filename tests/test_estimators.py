@@ -78,7 +78,7 @@ def test_regression_equals_scikit_learn(data):
 
 
 def test_cross_validation_equals_scikit_learn(data):
-    X, y, w = data
+    X, y, _ = data
     options = {"l1_ratio": [0.2, 0.9], "alphas": 15, "cv": KFold(4), "tol": 1e-10}
     ours = GroupElasticNetCV(**options).fit(X, y)
     peer = linear_model.ElasticNetCV(eps=0.01, **options).fit(X, y)

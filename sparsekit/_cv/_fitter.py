@@ -90,7 +90,7 @@ class Fitter:
     def _link(self, matrix: Matrix, path: Path, batch: slice) -> Floats:
         """Linear predictors of shape (lambdas, K, rows), from the columns in the model."""
         intercept, n = path.intercept[batch], matrix.shape[0]
-        used, table = path._table(path.coef_sparse[batch])
+        used, table = path._table(path.coef_sparse if len(intercept) == len(path.lambdas) else path.coef_sparse[batch])
         eta = intercept.reshape(-1, 1).repeat(n, axis=1)
         for part, block in matrix._blocks(used):
             eta += (block @ table[part]).T if sp.issparse(block) else table[part].T @ block.T

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _checks
 from .._types import Floats, Indices
-from ..families import Family, Surv
+from ..families import Family, Gaussian, MultiGaussian, Surv
 from ._folds import Fold
 from ._ranking import Pairs, class_pairs, survival_pairs
 
@@ -60,13 +60,13 @@ class Measure:
         if not (counted := weights > 0).all():  # an overflow there must not spoil the sum
             eta = np.ascontiguousarray(eta[..., counted])
         y, weights = self.response[fold.test[counted]], weights[counted] / weights.sum()
-        if self.name == "deviance":
+        if self.name == "deviance" and type(self.family) not in (Gaussian, MultiGaussian):  # theirs is the mse
             return self._deviance(y, weights, eta)
         if self.name == "error":
             wrong = np.where(eta[:, 0] > 0, 1 - y, y) if y.ndim == 1 else 1 - y[np.arange(len(y)), eta.argmax(axis=1)]
             return np.einsum("li,i", wrong, weights)
         errors = np.abs(self._means(eta) - y.reshape(len(y), -1).T)
-        return np.einsum("lki,i->l", errors**2 if self.name == "mse" else errors, weights)
+        return np.einsum("lki,i->l", errors if self.name == "mae" else errors**2, weights)
 
     def _means(self, eta: Floats) -> Floats:
         if self.response.ndim == 1:
