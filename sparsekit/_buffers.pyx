@@ -3,6 +3,22 @@
 from libc.stdlib cimport calloc, free
 
 
+cdef extern from * nogil:
+    """
+    #ifdef __linux__
+    #include <stdint.h>
+    #include <sys/mman.h>
+    /* As NumPy does: a large array takes far fewer page faults this way. Only advice, so failure is harmless. */
+    static void sk_prefer_huge_pages(void *memory, size_t size) {
+        if (size >= (1 << 22)) madvise((void *)(((uintptr_t)memory | 4095) + 1), size - 4096, MADV_HUGEPAGE);
+    }
+    #else
+    #define sk_prefer_huge_pages(memory, size)
+    #endif
+    """
+    void sk_prefer_huge_pages(void*, size_t)
+
+
 cdef class Arena:
     """Base of classes with growing arrays. It owns the memory behind each pointer attribute given to `reserve`."""
 
@@ -22,6 +38,7 @@ cdef class Arena:
         if memory == NULL:
             with gil:
                 raise MemoryError(f"could not allocate {size / 1e9:.3g} GB")
+        sk_prefer_huge_pages(memory, size)
         if self._sizes[i]:
             memcpy(memory, self._memory[i], self._sizes[i])
         free(self._memory[i])

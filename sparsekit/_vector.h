@@ -44,6 +44,20 @@ SK_KERNEL double sk_total(ptrdiff_t n, const double *x) {
     return sum;
 }
 
+SK_KERNEL void sk_dot_pair(ptrdiff_t n, const double *x, const double *y, const double *z, double *xy, double *xz) {
+    sk_vec a = SK_SPLAT(0), b = a, c = a, d = a;
+    ptrdiff_t i = 0;
+    for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) {
+        SK_PREFETCH((const void *)((uintptr_t)(x + i) + 2048));
+        a += SK_AT(x + i) * SK_AT(y + i), b += SK_AT(x + i + SK_LANES) * SK_AT(y + i + SK_LANES);
+        c += SK_AT(x + i) * SK_AT(z + i), d += SK_AT(x + i + SK_LANES) * SK_AT(z + i + SK_LANES);
+    }
+    a += b, c += d;
+    double first = SK_SUM(a), second = SK_SUM(c);
+    for (; i < n; i++) first += x[i] * y[i], second += x[i] * z[i];
+    *xy = first, *xz = second;
+}
+
 SK_KERNEL void sk_outer(ptrdiff_t n, ptrdiff_t k, const double *a, const double *x, double *y) {
     for (ptrdiff_t r = 0; r < k; r++, y += n) {
         double amount = a[r];

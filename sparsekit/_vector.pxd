@@ -9,6 +9,7 @@ cdef extern from "_vector.h" nogil:
     void weighted_axpy_single "sk_weighted_axpy_float"(
         Py_ssize_t n, double a, const float* x, const double* w, double* y)
     double total "sk_total"(Py_ssize_t n, const double* x)
+    void dot_pair "sk_dot_pair"(Py_ssize_t n, const double* x, const double* y, const double* z, double* xy, double* xz)
     # y[r] += a[r] * x, for the k adjacent rows of y
     void outer "sk_outer"(Py_ssize_t n, Py_ssize_t k, const double* a, const double* x, double* y)
     void multiply "sk_multiply"(Py_ssize_t n, const double* x, const double* y, double* out)

@@ -46,12 +46,12 @@ def as_design(X: Any) -> Matrix:
     layout = Layout(frame.names, {place: frame.levels(place) for place in factors})
     matrix = as_matrix(_encode(frame, places, layout) if array is None else array)
     matrix.feature_names, matrix.groups = layout.feature_names, np.repeat(layout.names, layout.widths)
-    matrix._layout = layout  # type: ignore[attr-defined]
+    matrix._layout = layout
     return matrix
 
 
 def layout_of(matrix: Matrix) -> Layout | None:
-    return getattr(matrix, "_layout", None)
+    return matrix._layout
 
 
 def as_fitted_design(X: Any, layout: Layout | None, feature_names: NDArray[Any] | None) -> Matrix:

@@ -6,7 +6,7 @@ from libc.math cimport copysign, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dsyevd
 
 from .._buffers cimport copy, zero
-from .._vector cimport axpy, short_dot
+from .._vector cimport axpy, dot_pair, short_dot
 
 # Eigenvalues are raised to this share of the largest: below it they are rounding, and may be negative.
 cdef double EIGENVALUE_FLOOR = 1e-15
@@ -167,8 +167,12 @@ cdef bint block_step(const Spectrum* spectrum, const double* x, const double* gr
     cdef double* s = work + 2 * size
     cdef double* squares = work + 3 * size
     cdef double v, pull = 0, largest = 0, h = 1, stiffness = ridge
-    to_eigenbasis(spectrum, x, position)
-    to_eigenbasis(spectrum, gradient, slope)
+    if copies == 1 and d > 8:  # one reading of the eigenvectors serves both
+        for i in range(d):
+            dot_pair(d, spectrum.vectors + i * d, x, gradient, position + i, slope + i)
+    else:
+        to_eigenbasis(spectrum, x, position)
+        to_eigenbasis(spectrum, gradient, slope)
     for i in range(d):
         s[i], squares[i] = spectrum.values[i] + ridge, 0
         for k in range(i * copies, (i + 1) * copies):

@@ -33,7 +33,7 @@ cdef class Descent(Arena):
 
     cdef Step total, proposal, trial, spare
     cdef Step steps[HISTORY + 2]  # the Newton step, the last sweep, then earlier cycles
-    cdef int n_steps
+    cdef int n_steps, most_steps
 
     cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil
     cdef int begin(self) except -1 nogil

@@ -16,6 +16,8 @@ from ._block cimport Spectrum, block_step
 from ._strategy cimport BLOCK, constrained_cost
 from ._working_set cimport Block, Live
 
+from . import switches
+
 cdef enum:
     STEPS = HISTORY + 2
 
@@ -24,6 +26,7 @@ cdef enum:
 cdef class Descent(Arena):
     def __init__(self, Model model):
         self.model, self.ws, self.subspace, self.seed = model, model.ws, Subspace(model), 1
+        self.most_steps = 2 if "anderson" in switches.off else STEPS
 
     cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil:
         """Descend from the working set's x and gradient until the scaled violation is about `target`.
@@ -48,7 +51,7 @@ cdef class Descent(Arena):
             for repeats in range(10):
                 for i in range(1, self.n_steps):
                     self.confine(self.steps[i])
-                newton = self.subspace.update(self.x, self.norms, <int>sweeps if repeats == 0 else 1,
+                newton = self.subspace.update(self.x, self.norms, <int>sweeps if repeats == 0 else 0,
                                               self.model.work - began)
                 self.find_slope()
                 if newton:
@@ -56,7 +59,7 @@ cdef class Descent(Arena):
                 length = self.search() if self.mix(0 if newton else 1) else 0
                 if not (newton and 0 < length < 1):
                     break
-            self.n_steps = min(self.n_steps + 1, STEPS)
+            self.n_steps = min(self.n_steps + 1, self.most_steps)
             oldest = self.steps[self.n_steps - 1]
             for i in range(self.n_steps - 1, 1, -1):
                 self.steps[i] = self.steps[i - 1]
@@ -166,8 +169,9 @@ cdef class Descent(Arena):
             self.model.move(live.block, step.dx + live.offset, self.ws.live[self.order[min(turn + 1, count - 1)]].block)
         self.model.store(step.state)
         axpy(self.length, 1, step.dx, self.total.dx)
-        self.model.spend(self.model.pass_cost * (1 if self.model.keeps_gradient else 1.5)
-                         + BLOCK * count + 30 * self.size + 20 * self.length)
+        self.subspace.cycle_cost = (self.model.pass_cost * (1 if self.model.keeps_gradient else 1.5)
+                                    + BLOCK * count + 30 * self.size + 20 * self.length)
+        self.model.spend(self.subspace.cycle_cost)
         return worst
 
     cdef int confine(self, Step step) except -1 nogil:

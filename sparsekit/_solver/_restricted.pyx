@@ -19,9 +19,11 @@ from ._strategy cimport (
 )
 from ._working_set cimport Block, Live, WorkingSet
 
+from . import switches
+
 # Blocks this near their threshold join a descent, since the others' moves may push them over it.
-cdef double MARGIN = 0.01
-cdef double JUMP_MARGIN = 0.05  # the same for a gradient from the last lambda
+cdef double MARGIN = 0.005
+cdef double JUMP_MARGIN = 0.03  # the same for a gradient from the last lambda
 
 
 @cython.final
@@ -37,7 +39,7 @@ cdef class Restricted(Arena):
     cdef Descent descent
     cdef Model model
     cdef Kind kind
-    cdef bint quadratic, by_gram
+    cdef bint quadratic, by_gram, extrapolates
     cdef bint precise  # float32 has proved too coarse
     cdef const double[::1] offset
     cdef Py_ssize_t size, n_linear
@@ -52,6 +54,7 @@ cdef class Restricted(Arena):
 
     def __init__(self, WorkingSet ws, Loss loss, offset):
         self.ws, self.loss, self.quadratic = ws, loss, loss is None or loss.quadratic
+        self.precise, self.extrapolates = "float32" in switches.off, "extrapolation" not in switches.off
         if loss is None:
             self.use(GRAM)
             return
@@ -77,7 +80,8 @@ cdef class Restricted(Arena):
         if self.loss is None:
             self.model = GivenGramModel(self.ws, None)
         else:
-            self.model = {GRAM: GramModel, RESIDUAL: ResidualModel, SINGLE_RESIDUAL: SingleModel}[kind](self.ws, self.loss)
+            model = {GRAM: GramModel, RESIDUAL: ResidualModel, SINGLE_RESIDUAL: SingleModel}[kind]
+            self.model = model(self.ws, self.loss)
             self.model.refresh(self.eta)
         self.kind, self.descent, self.refreshed_at = kind, Descent(self.model), 0
         return 0
@@ -144,13 +148,14 @@ cdef class Restricted(Arena):
         cdef const Block* block
         cdef const double* last
         cdef double* x
+        cdef bint curved
         cdef double ahead = lambdas[row - 1] - lambdas[row], behind, before, linear, bend = 0, earlier = 0, slope
         copy(stride, solutions + (row - 1) * stride, self.ws.x)
         behind = lambdas[row - 2] - lambdas[row - 1] if row > 1 else 0
         before = lambdas[row - 3] - lambdas[row - 2] if row > 2 else 0
-        if not 0 < ahead <= 4 * behind < INFINITY:
+        if not (self.extrapolates and 0 < ahead <= 4 * behind < INFINITY):
             return
-        linear = ahead / behind
+        linear, curved = ahead / behind, not self.quadratic or self.ws.l1_ratio < 1
         if behind / 2 < before < INFINITY:
             bend, earlier = linear * (ahead + behind) / (behind + before), behind / before
         for i in range(self.ws.n_watched):
@@ -161,7 +166,7 @@ cdef class Restricted(Arena):
             for k in range(block.size):
                 slope = last[k] - last[k - stride]
                 x[k] += linear * slope
-                if bend != 0 and last[k - 2 * stride] != 0 and last[k - stride] != 0 and not self.quadratic:
+                if bend != 0 and last[k - 2 * stride] != 0 and last[k - stride] != 0 and (curved or block.size > 1):
                     x[k] += bend * (slope - earlier * (last[k - stride] - last[k - 2 * stride]))
             if block.threshold > 0 and short_dot(block.size, x, last) <= 0:
                 zero(block.size, x)
@@ -201,7 +206,7 @@ cdef class Restricted(Arena):
             self.precise |= self.kind == SINGLE_RESIDUAL and (idle > 1 or struggles > (3 if self.quadratic else 10))
             self.ws.choose_live(JUMP_MARGIN if jumps else MARGIN)
             self.prepare_model(struggles > 0)
-            target = max(0.6 * tol, kkt * (100 * self.model.precision if self.quadratic else 0.003))
+            target = max(0.8 * tol, kkt * (100 * self.model.precision if self.quadratic else 0.01))
             spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL)
             self.precise |= self.kind == SINGLE_RESIDUAL and spent > 50 and self.descent.subspace.engaged
             sweeps[0] += spent

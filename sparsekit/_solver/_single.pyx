@@ -97,8 +97,8 @@ cdef class SingleModel(ResidualModel):
         for i in range(d):
             a = start + i * copies
             memset(self.present, 0, self.stride * sizeof(float))
-            sk_single_move(self.stride, 1, <Lines>self.lines + a, &one, self.weights + self.ws.response[a] * self.stride,
-                           self.present, self.lines[a])
+            sk_single_move(self.stride, 1, <Lines>self.lines + a, &one,
+                           self.weights + self.ws.response[a] * self.stride, self.present, self.lines[a])
             if self.ws.K == 1:
                 sk_single_dots(self.stride, i + 1, <Lines>self.lines + start, self.present, self.amounts)
             for j in range(i + 1):
@@ -147,8 +147,8 @@ cdef class SingleModel(ResidualModel):
         for i in range(size):
             self.amounts[i] = delta[i] * scale * self.scales[start + i]
         if self.ws.K == 1:
-            sk_single_move(self.stride, size, <Lines>self.lines + start, self.amounts, weights if weights else self.ones,
-                           target, following)
+            sk_single_move(self.stride, size, <Lines>self.lines + start, self.amounts,
+                           weights if weights else self.ones, target, following)
         for i in range(size if self.ws.K > 1 else 0):
             at = self.ws.response[start + i] * self.stride
             sk_single_move(self.stride, 1, <Lines>self.lines + start + i, self.amounts + i,

@@ -18,7 +18,8 @@ cdef enum:
     CALL = 30           # the fixed cost of one short kernel call
     BLOCK = 300         # one block update
     LARGEST_ORDER = 4096  # of a Gram matrix or a Cholesky factor, which caps each at 240 MB
-    HISTORY = 3         # earlier steps that acceleration mixes in
+    PATIENCE = 8        # descents that take dear Newton steps at once, after one that needed them
+    HISTORY = 2         # earlier steps that acceleration mixes in
 
 
 cdef enum Kind:
@@ -50,7 +51,7 @@ cdef inline bint single_fits(double entries) noexcept nogil:
 
 cdef inline Kind choose_model(Kind present, bint quadratic, bint may_round, double lines, double column) noexcept nogil:
     """A move costs `lines` with a Gram matrix, and a `column` or two without; only a quadratic loss forms it once."""
-    cdef double limit = column * (2 if quadratic else 0.25) * (SINGLE_SHARE / 1.5 if may_round else 1)
+    cdef double limit = column * (1.5 if quadratic else 0.2) * (SINGLE_SHARE / 1.5 if may_round else 1)
     limit = min(max(limit, 24), LARGEST_ORDER if quadratic else 500)
     if lines <= (limit if present == GRAM or present == NO_MODEL else limit / 2):
         return GRAM
@@ -65,3 +66,13 @@ cdef inline bint skips_rows(double watched, double admitted, double column) noex
 cdef inline bint worth_refreshing(double work_since, double cost) noexcept nogil:
     """Renew the Hessian as often as keeps that to a fixed share of the work."""
     return work_since >= 3 * cost
+
+
+cdef inline double sweeps_before_newton(double newton, double cycle) noexcept nogil:
+    """Newton steps end a descent in about three cycles. Where they are dear, plain cycles get that much work first."""
+    return 0 if newton < 1.5 * cycle else 3 * (cycle + newton) / cycle
+
+
+cdef inline bint worth_factoring(double work_since, double cost, bint has_factor) noexcept nogil:
+    """Rent until that has cost the price, and longer while an old factor still helps."""
+    return work_since > (6 if has_factor else 1) * cost

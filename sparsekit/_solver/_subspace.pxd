@@ -20,8 +20,11 @@ cdef class Subspace(Arena):
     cdef WorkingSet ws
     cdef Model model
     cdef Factor factor
-    cdef bint engaged, exact
+    cdef bint allowed, engaged, exact
     cdef double cutoff, built_at
+    cdef double delay       # sweeps that a descent takes before its first Newton step, unless
+    cdef Py_ssize_t patience  # this is positive
+    cdef double cycle_cost  # of descent without this
     cdef Py_ssize_t built_on, n_directions, n_entries
     cdef Member* members
     cdef Direction* directions
@@ -30,7 +33,8 @@ cdef class Subspace(Arena):
     cdef double* solution
 
     cdef int update(self, const double* x, const double* norms, int sweeps, double spent) except -1 nogil
-    cdef double build_cost(self, const double* norms, double cutoff) noexcept nogil
+    cdef int reconsider(self, const double* norms, int sweeps, double spent) except -1 nogil
+    cdef double count(self, const double* norms, double cutoff) noexcept nogil
     cdef int rebuild(self, double cutoff) except -1 nogil
     cdef int drop_stale(self, const double* norms) except -1 nogil
     cdef int append_missing(self, const double* x, const double* norms) except -1 nogil

@@ -7,14 +7,16 @@ or groups of one, that is every direction and the step is Newton's. A constraine
 """
 
 cimport cython
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport sqrt
 
 from .._buffers cimport zero
 from .._vector cimport axpy, short_dot, total
 from ..constraints._regions cimport keep_on_face
 from ._block cimport Spectrum
-from ._strategy cimport LARGEST_ORDER, cholesky_cost
+from ._strategy cimport LARGEST_ORDER, PATIENCE, cholesky_cost, sweeps_before_newton, worth_factoring
 from ._working_set cimport Block, Live
+
+from . import switches
 
 cdef double[3] CUTOFFS = [0, 2, 16]
 
@@ -41,36 +43,49 @@ cdef class Subspace(Arena):
 
     def __init__(self, Model model):
         self.model, self.ws, self.factor, self.cutoff = model, model.ws, Factor(), CUTOFFS[2]
+        self.allowed = "newton" not in switches.off
 
     cdef int update(self, const double* x, const double* norms, int sweeps, double spent) except -1 nogil:
         """Follow the support, and build anew once sweeps have cost as much. Returns whether a step can be taken.
 
-        `sweeps` and `spent` measure the present solve.
+        `sweeps` and `spent` measure the present descent; `sweeps` is 0 for a step that is being retaken.
         """
-        cdef double debt = self.model.work - self.built_at, cost
-        cdef bint stale = not self.exact or self.built_on != self.model.refreshes
-        cdef int i
+        cdef double count
         self.reserve(&self.members, self.ws.n_blocks, sizeof(Member))
+        if sweeps == 1:
+            count, self.patience = self.count(norms, self.cutoff), self.patience - 1
+            self.delay = sweeps_before_newton(self.model.subspace_cost(count) + count * count, self.cycle_cost)
+        if sweeps > self.delay > 0:
+            self.patience = PATIENCE
+        if not self.allowed or (self.delay > 0 and self.patience <= 0):
+            return False
         if self.engaged and not self.model.frozen:
             self.rebuild(self.cutoff)
-        elif sweeps % 3 == 0 and (stale or not self.engaged):
-            for i in range(3):
-                cost = self.build_cost(norms, CUTOFFS[i])
-                if CUTOFFS[i] < self.cutoff:
-                    if cost < spent and cost < debt:
-                        break
-                elif (1 + 2 * self.engaged) * cost < debt and (i == 2 or cost < 4 * spent):
-                    break
-            else:
-                cost = INFINITY
-            if cost < INFINITY:
-                self.rebuild(CUTOFFS[i])
+        elif sweeps % 3 == 0 and sweeps and not (self.engaged and self.exact and self.built_on == self.model.refreshes):
+            self.reconsider(norms, sweeps, spent)
         if self.engaged:
             self.drop_stale(norms)
             self.append_missing(x, norms)
         return self.engaged and self.n_directions > 0
 
-    cdef double build_cost(self, const double* norms, double cutoff) noexcept nogil:
+    cdef int reconsider(self, const double* norms, int sweeps, double spent) except -1 nogil:
+        """Build on the widest subspace that the work so far pays for."""
+        cdef double debt = self.model.work - self.built_at, count, cost
+        cdef int i
+        for i in range(3):
+            count = self.count(norms, CUTOFFS[i])
+            if count > LARGEST_ORDER:
+                continue
+            cost = self.model.coupling_cost(count) + cholesky_cost(count)
+            if CUTOFFS[i] < self.cutoff:
+                if cost < min(spent, debt):
+                    return self.rebuild(CUTOFFS[i])
+            elif worth_factoring(debt, cost, self.engaged) and (i == 2 or cost < 4 * spent):
+                return self.rebuild(CUTOFFS[i])
+        return 0
+
+    cdef double count(self, const double* norms, double cutoff) noexcept nogil:
+        """The directions that a cutoff would take."""
         cdef Py_ssize_t i, count = 0
         cdef const Block* block
         cdef Spectrum spectrum
@@ -80,7 +95,7 @@ cdef class Subspace(Arena):
                 spectrum = self.model.spectrum(self.ws.live[i].block)
                 count += min(count_directions(&spectrum, cutoff * stiffness_of(block, norms[i])),
                              block.size - (block.region.rank if block.region else 0))
-        return self.model.coupling_cost(count) + cholesky_cost(count) if count <= LARGEST_ORDER else INFINITY
+        return count
 
     cdef int rebuild(self, double cutoff) except -1 nogil:
         """Empty the factor, for `append_missing` to fill."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats, Indices, Mask
+from . import switches
 from .problem import DataProblem, Point, Problem
 from .screening import Scores
 
@@ -22,7 +23,8 @@ class Verdict(NamedTuple):
 
 def interpolates(problem: Problem) -> bool:
     """Whether a pass may take only some of its residuals; it must be cheap to go back for a few columns."""
-    return isinstance(problem, DataProblem) and problem.matrix._indexable and problem.constraints is None
+    possible = isinstance(problem, DataProblem) and problem.matrix._indexable and problem.constraints is None
+    return possible and "interpolation" not in switches.off
 
 
 def check(problem: Problem, points: list[Point], outside: Mask) -> Verdict:

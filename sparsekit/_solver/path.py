@@ -8,7 +8,7 @@ import numpy as np
 
 from .._progress import Progress
 from .._types import Floats, Indices, Mask
-from . import screening
+from . import screening, switches
 from .check import PANEL, SPACING, check, interpolates
 from .problem import Point, Problem
 
@@ -107,6 +107,8 @@ class PathLoop:
         return n * p * self.problem.groups.K <= _SMALL_MATRIX
 
     def _batch_size(self) -> int:
+        if "batching" in switches.off:
+            return 1
         if self._is_small():
             return 1000
         matrix = self.problem.matrix

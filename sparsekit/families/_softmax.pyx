@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from libc.math cimport log
+from libc.math cimport log1p
 
-from .._buffers cimport copy, zero
-from .._vector cimport axpy, weighted_axpy
+from .._vector cimport axpy, multiply
 from ._loss cimport Hessian, Loss
 
 
@@ -14,44 +13,33 @@ cdef extern from "families/_rowwise.h" nogil:
 
 
 cdef class SoftmaxLoss(Loss):
+    """Each row is worked relative to its likeliest class, whose probability may be within rounding of 1."""
+
     cdef const double[:, ::1] y
-    cdef double[::1] peak, mass
     cdef double perfect
+    cdef SoftmaxHessian state
 
     def __init__(self, y, weights, double perfect):
         """`y` has shape (K, n) and columns that sum to 1, and `perfect` is the loss of a perfect fit."""
         super().__init__(weights, len(y))
-        self.y, self.perfect, self.peak, self.mass = y, perfect, np.empty(self.n), np.empty(self.n)
-
-    cdef void softmax(self, const double* eta, double* out) noexcept nogil:
-        """Fill the probabilities; the log of their normaliser is left as peak + log(mass)."""
-        cdef Py_ssize_t i, k, n = self.n
-        cdef double* peak = &self.peak[0]
-        cdef double* mass = &self.mass[0]
-        copy(n, eta, peak)
-        zero(n, mass)
-        for k in range(1, self.K):
-            for i in range(n):
-                peak[i] = max(peak[i], eta[k * n + i])
-        for k in range(self.K):
-            for i in range(n):
-                out[k * n + i] = eta[k * n + i] - peak[i]
-            sk_exp_all(n, out + k * n)
-            axpy(n, 1, out + k * n, mass)
-        for k in range(self.K):
-            for i in range(n):
-                out[k * n + i] /= mass[i]
+        self.y, self.perfect, self.state = y, perfect, SoftmaxHessian(self)
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
-        cdef Py_ssize_t i, k, n = self.n
-        cdef double result = 0
-        self.softmax(eta, residual)
-        for i in range(n):
-            result += self.weights[i] * log(self.mass[i])
+        cdef Py_ssize_t i, k, at, n = self.n
+        cdef const double* y = &self.y[0, 0]
+        cdef const double* weights = &self.weights[0]
+        cdef const double* p = &self.state.probability[0]
+        cdef const double* peak = &self.state.level[0]
+        cdef double result = 0, odds
+        self.state.softmax(eta)
         for k in range(self.K):
             for i in range(n):
-                result += self.weights[i] * self.y[k, i] * (self.peak[i] - eta[k * n + i])
-                residual[k * n + i] = self.weights[i] * (self.y[k, i] - residual[k * n + i])
+                result += weights[i] * y[k * n + i] * (peak[i] - eta[k * n + i])
+                residual[k * n + i] = weights[i] * (y[k * n + i] - p[k * n + i])
+        for i in range(n):
+            at, odds = self.state.likeliest[i], self.state.odds[i]
+            result += weights[i] * log1p(odds)
+            residual[at] = weights[i] * (y[at] - 1 + odds * p[at])
         value[0] = result - self.perfect
         return 0
 
@@ -62,32 +50,68 @@ cdef class SoftmaxLoss(Loss):
 cdef class SoftmaxHessian(Hessian):
     """w (diag(p) - p p') in each row. It is diagonally dominant, so twice its diagonal lies above it."""
 
-    cdef SoftmaxLoss loss
-    cdef double[::1] probability, mean
+    cdef const double[::1] weights
+    cdef double[::1] probability
+    cdef double[::1] odds  # against the likeliest class
+    cdef double[::1] level, mean
+    cdef Py_ssize_t[::1] likeliest  # its place in a (K, n) array
+    cdef Py_ssize_t n, K
 
-    def __init__(self, SoftmaxLoss loss):
+    def __init__(self, Loss loss):
         super().__init__(loss, False)
-        self.loss, self.probability, self.mean = loss, np.empty(self.size), np.empty(loss.n)
+        self.weights, self.n, self.K, self.probability = loss.weights, loss.n, loss.K, np.empty(self.size)
+        self.odds, self.level, self.mean = np.empty((3, loss.n))
+        self.likeliest = np.empty(loss.n, np.intp)
+
+    cdef void softmax(self, const double* eta) noexcept nogil:
+        """Fill the probabilities, and leave each row's largest eta in `level`."""
+        cdef Py_ssize_t i, k, n = self.n
+        cdef double* p = &self.probability[0]
+        cdef double* peak = &self.level[0]
+        cdef double* odds = &self.odds[0]
+        cdef Py_ssize_t* likeliest = &self.likeliest[0]
+        for i in range(n):
+            peak[i], likeliest[i], odds[i] = eta[i], i, 0
+        for k in range(1, self.K):
+            for i in range(n):
+                if eta[k * n + i] > peak[i]:
+                    peak[i], likeliest[i] = eta[k * n + i], k * n + i
+        for k in range(self.K):
+            for i in range(n):
+                p[k * n + i] = eta[k * n + i] - peak[i]
+        sk_exp_all(self.size, p)
+        for i in range(n):
+            p[likeliest[i]] = 0
+        for k in range(self.K):
+            axpy(n, 1, p + k * n, odds)
+        for i in range(n):
+            p[likeliest[i]], self.mean[i] = 1, 1 / (1 + odds[i])
+        for k in range(self.K):
+            multiply(n, p + k * n, &self.mean[0], p + k * n)
 
     cdef int update(self, const double* eta) except -1 nogil:
-        cdef Py_ssize_t i, k, n = self.loss.n
-        cdef double p
-        self.loss.softmax(eta, &self.probability[0])
-        for k in range(self.loss.K):
+        cdef Py_ssize_t i, k, n = self.n
+        cdef const double* p = &self.probability[0]
+        self.softmax(eta)
+        for k in range(self.K):
             for i in range(n):
-                p = self.probability[k * n + i]
-                self.diagonal[k * n + i] = 2 * self.loss.weights[i] * p * max(1 - p, 1e-15)
+                self.diagonal[k * n + i] = 2 * self.weights[i] * p[k * n + i] * (1 - p[k * n + i])
+        for i in range(n):
+            self.diagonal[self.likeliest[i]] = 2 * self.weights[i] * self.odds[i] * p[self.likeliest[i]] ** 2
         return 0
 
     cdef int apply(self, const double* v, double* out) except -1 nogil:
-        cdef Py_ssize_t i, k, n = self.loss.n
+        cdef Py_ssize_t i, k, n = self.n
         cdef const double* p = &self.probability[0]
-        cdef const double* weights = &self.loss.weights[0]
+        cdef const double* weights = &self.weights[0]
+        cdef double* level = &self.level[0]
         cdef double* mean = &self.mean[0]
-        zero(n, mean)
-        for k in range(self.loss.K):
-            weighted_axpy(n, 1, v + k * n, p + k * n, mean)
-        for k in range(self.loss.K):
+        for i in range(n):
+            level[i], mean[i] = v[self.likeliest[i]], 0
+        for k in range(self.K):
             for i in range(n):
-                out[k * n + i] = weights[i] * p[k * n + i] * (v[k * n + i] - mean[i])
+                mean[i] += p[k * n + i] * (v[k * n + i] - level[i])
+        for k in range(self.K):
+            for i in range(n):
+                out[k * n + i] = weights[i] * p[k * n + i] * (v[k * n + i] - level[i] - mean[i])
         return 0

@@ -37,6 +37,7 @@ class Matrix(ABC):
     groups: NDArray[Any] | None = None
     feature_names: NDArray[Any] | None = None
     _batch = 8  # lambdas that share one pass over X; more where a pass is dear
+    _layout: Any = None  # of the data frame that it was encoded from
     _indexable = False  # `_correlate` on a few columns costs only their share of a pass
 
     @abstractmethod

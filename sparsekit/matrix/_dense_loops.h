@@ -98,6 +98,34 @@ SK_KERNEL void SK_NAME(combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count,
     }
 }
 
+/* The same as `combine`, for many r: a tile of out stays in registers while a few lines are added to it. */
+SK_KERNEL void SK_NAME(panel_combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x,
+                                         const double *a, ptrdiff_t k, double *out, ptrdiff_t out_stride) {
+    ptrdiff_t whole = n - n % (3 * SK_LANES), groups = k - k % 4;
+    for (ptrdiff_t j = 0; j < count; j += 8) {
+        ptrdiff_t last = SK_MIN(j + 8, count);
+        for (ptrdiff_t i = 0; i < whole; i += 3 * SK_LANES)
+            for (ptrdiff_t r = 0; r < groups; r += 4) {
+                sk_vec sum[4][3];
+                for (int s = 0; s < 4; s++)
+                    for (int h = 0; h < 3; h++) sum[s][h] = SK_AT(out + (r + s) * out_stride + i + h * SK_LANES);
+                for (ptrdiff_t c = j; c < last; c++) {
+                    const T *line = x[c] + from + i;
+                    SK_PREFETCH((const void *)((uintptr_t)line + 384 + 16 * (r & 4)));
+                    sk_vec e[3] = {SK_LOAD(line), SK_LOAD(line + SK_LANES), SK_LOAD(line + 2 * SK_LANES)};
+                    for (int s = 0; s < 4; s++)
+                        for (int h = 0; h < 3; h++) sum[s][h] += a[c * k + r + s] * e[h];
+                }
+                for (int s = 0; s < 4; s++)
+                    for (int h = 0; h < 3; h++) SK_AT(out + (r + s) * out_stride + i + h * SK_LANES) = sum[s][h];
+            }
+        if (groups < k)
+            SK_NAME(combine, T)(from, whole, last - j, x + j, a + j * k + groups, k, k - groups,
+                                out + groups * out_stride, out_stride);
+    }
+    if (whole < n) SK_NAME(combine, T)(from + whole, n - whole, count, x, a, k, k, out + whole, out_stride);
+}
+
 /* sums = weighted sums of x - origin and of its square, down one column. */
 SK_KERNEL void SK_NAME(column_moments, T)(ptrdiff_t n, const T *x, const double *w, double origin, double *sums) {
     sk_vec first[2] = {SK_SPLAT(0), SK_SPLAT(0)}, second[2] = {SK_SPLAT(0), SK_SPLAT(0)};

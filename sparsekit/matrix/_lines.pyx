@@ -6,6 +6,10 @@ from cython.parallel cimport prange
 
 
 cdef extern from "matrix/_dense_kernels.h" nogil:
+    void sk_panel_combine_double(
+        Py_ssize_t, Py_ssize_t, Py_ssize_t, Doubles, const double*, Py_ssize_t, double*, Py_ssize_t)
+    void sk_panel_combine_float(
+        Py_ssize_t, Py_ssize_t, Py_ssize_t, Singles, const double*, Py_ssize_t, double*, Py_ssize_t)
     void sk_column_moments_double(Py_ssize_t, const double*, const double*, double, double*)
     void sk_column_moments_float(Py_ssize_t, const float*, const double*, double, double*)
     void sk_row_moments_double(Py_ssize_t, const double*, double, const double*, double*, double*)
@@ -18,7 +22,7 @@ ctypedef fused real:
 
 cdef enum:
     THREAD_WORK = 100000  # multiply-adds that repay waking a thread
-    SEGMENT = 3072  # output values that stay in the first-level cache
+    SEGMENT = 3072  # output values that stay in the first-level cache; eight times as many stay in the second
 
 
 cdef inline int useful_threads(Lines lines, Py_ssize_t k, int threads) noexcept nogil:
@@ -63,10 +67,14 @@ cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, d
 
 cdef void combine_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const double* A, Py_ssize_t k,
                        double* out) noexcept nogil:
-    cdef Py_ssize_t n, step = max(SEGMENT // k // 8 * 8, 256)
+    cdef Py_ssize_t n, step = SEGMENT // k // 24 * 24 if k < 4 else max(8 * SEGMENT // k // 24 * 24, 240)
     while start < stop:
         n = min(step, stop - start)
-        if lines.single:
+        if k >= 4 and lines.single:
+            sk_panel_combine_float(start, n, lines.count, <Singles>lines.addresses, A, k, out + start, lines.length)
+        elif k >= 4:
+            sk_panel_combine_double(start, n, lines.count, <Doubles>lines.addresses, A, k, out + start, lines.length)
+        elif lines.single:
             sk_combine_float(start, n, lines.count, <Singles>lines.addresses, A, k, k, out + start, lines.length)
         else:
             sk_combine_double(start, n, lines.count, <Doubles>lines.addresses, A, k, k, out + start, lines.length)
