@@ -14,7 +14,20 @@ from ._arrays import block_moments, canonical_csc, float_array, operand
 from ._columns import Columns
 from ._scaling import Scaling
 
-_CHUNK_ENTRIES = 2**22
+DEAR_BATCH = 16  # lambdas to a pass over a disk or a cluster
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    """range(count) in pieces of ``step``, or of one if that is less."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def claim(store: Columns, count: int, n_bytes: float) -> None:
+    """Account for copies of ``count`` more columns in a working set, unless they cannot fit."""
+    held = f"a working set of {store.count - 1 + count} columns"
+    _checks.fits_in_memory(held, store.claimed + n_bytes, "raise min_ratio or the smallest lambda, or use fewer rows")
+    store.claimed += n_bytes
 
 
 class Matrix(ABC):
@@ -37,6 +50,8 @@ class Matrix(ABC):
     groups: NDArray[Any] | None = None
     feature_names: NDArray[Any] | None = None
     _batch = 8  # lambdas that share one pass over X; more where a pass is dear
+    _packed = False  # whether columns stay packed in a working set
+    _block_entries = 2**22  # in the columns asked for at one time
 
     @abstractmethod
     def rmatmul(self, V: Floats) -> Floats:
@@ -84,24 +99,33 @@ class Matrix(ABC):
 
     def _take(self, indices: Indices) -> Any:
         """The given columns as a float32 or float64 array, or as a canonical float64 CSC array."""
+        block = self._fetch(indices)
+        return block._materialize() if isinstance(block, Matrix) else block
+
+    def _fetch(self, indices: Indices) -> Any:
+        """The given columns as `_take` returns them, or as a `Matrix`."""
         name, block = f"{type(self).__name__}.columns(indices)", self.columns(indices.copy())
-        if isinstance(block, Matrix):
-            block = block._materialize()
-        block = canonical_csc(name, block) if sp.issparse(block) else float_array(name, block)
+        if not isinstance(block, Matrix):
+            block = canonical_csc(name, block) if sp.issparse(block) else float_array(name, block)
         if block.shape != (expected := (self.shape[0], len(indices))):
             raise ValueError(f"{name} must have shape {expected}, but has shape {block.shape}")
         return block
 
     def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         """Append the given columns, in order, to a working set. ``scaling`` has one entry for each."""
-        for part, block in self._blocks(indices):
-            scaled = scaling.take(part)
+        for part in self._parts(len(indices)):
+            block, scaled, left = self._fetch(indices[part]), scaling.take(part), len(indices) - part.start
+            if isinstance(block, Matrix) and block._packed:
+                block._lend(np.arange(block.shape[1]), scaled, store)
+                continue
+            block = block._materialize() if isinstance(block, Matrix) else block
             if sp.issparse(block):
+                claim(store, block.shape[1], 16.0 * block.nnz)
                 store.add_sparse(block.data, block.indices, block.indptr, scaled.centres, scaled.factors)
                 continue
-            held = f"a working set of {store.count + len(indices) - part.start} columns"
-            size = block.itemsize * self.shape[0] * (store.count + len(indices) - part.start)
-            _checks.fits_in_memory(held, size, "raise min_ratio or the smallest lambda, or use fewer rows")
+            # Refuse all that is left at once, rather than after filling the memory with its first part.
+            claim(store, left, block.itemsize * self.shape[0] * left)
+            store.claimed -= block.itemsize * self.shape[0] * (left - block.shape[1])
             removed = scaled.centres.astype(block.dtype)
             store.add_dense(np.subtract(block, removed, order="F"), None, scaled.centres - removed, scaled.factors)
 
@@ -111,10 +135,11 @@ class Matrix(ABC):
 
     def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
         """The given columns, in pieces of bounded size."""
-        step = max(1, _CHUNK_ENTRIES // max(self.shape[0], 1))
-        for start in range(0, len(indices), step):
-            part = slice(start, start + step)
+        for part in self._parts(len(indices)):
             yield part, self._take(indices[part])
+
+    def _parts(self, count: int) -> Iterator[slice]:
+        return slices(count, self._block_entries // max(self.shape[0], 1))
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """Column means and variances, for weights that sum to 1.

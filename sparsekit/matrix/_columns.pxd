@@ -5,6 +5,7 @@ cdef enum Storage:
     DOUBLE
     SINGLE
     SPARSE
+    PACKED
 
 
 # The solver sees factor * (stored - shift).
@@ -15,14 +16,17 @@ cdef struct Column:
     Py_ssize_t entries  # what one product with it costs, in dense float64 entries
     double shift
     double factor
+    double fill  # PACKED only: what a missing call stands for
 
 
 cdef class Columns(Arena):
     cdef readonly Py_ssize_t n, count
+    cdef public double claimed  # bytes of the columns that were copied for it
     cdef int threads
     cdef Column* at
     cdef list owners
     cdef Py_ssize_t* addresses
+    cdef double* fills
     cdef double* panel
     cdef double* scratch
 

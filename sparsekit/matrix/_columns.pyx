@@ -4,6 +4,7 @@ import numpy as np
 
 from .._buffers cimport zero
 from .._vector cimport axpy, axpy_single, dot, dot_single, total, weighted_axpy, weighted_axpy_single
+from ._bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
 from ._lines cimport PANEL, Lines, line_combine, line_dots
 
 from ._lines import addresses_of
@@ -30,6 +31,7 @@ cdef class Columns(Arena):
         cdef Py_ssize_t j, first = self.count, count = first + shifts.shape[0]
         self.reserve(&self.at, count, sizeof(Column))
         self.indices(&self.addresses, count)
+        self.doubles(&self.fills, count)
         self.owners.append(owner)
         self.count = count
         for j in range(first, count):
@@ -56,6 +58,22 @@ cdef class Columns(Arena):
             added[j].storage, added[j].entries = SPARSE, start[j + 1] - start[j]
             added[j].values, added[j].rows = &values[start[j]], &index[start[j]]
 
+    def add_spread(self, array, indices, rows, choices, shifts, factors):
+        """Refer to the float64 array[:, indices], with the entries of the j-th in the rows rows[choices[j]]."""
+        cdef const Py_ssize_t[::1] values = addresses_of(array.T, indices), places = addresses_of(rows, choices)
+        cdef Column* added = self.extend((array, rows), shifts, factors)
+        for j in range(values.shape[0]):
+            added[j].storage, added[j].entries = SPARSE, len(array)
+            added[j].values, added[j].rows = <void*>values[j], <Py_ssize_t*>places[j]
+
+    def add_packed(self, lines, const double[:] fills, shifts, factors):
+        """Refer to every row of an array of two-bit calls."""
+        cdef const Py_ssize_t[::1] addresses = addresses_of(lines)
+        cdef Column* added = self.extend(lines, shifts, factors)
+        for j in range(addresses.shape[0]):
+            added[j].storage, added[j].values, added[j].entries = PACKED, <void*>addresses[j], self.n
+            added[j].fill = fills[j]
+
     def add_ones(self):
         one = np.ones(1)
         cdef Column* added = self.extend(None, -one, one)
@@ -67,6 +85,8 @@ cdef class Columns(Arena):
             return dot(self.n, <const double*>column.values, v)
         if column.storage == SINGLE:
             return dot_single(self.n, <const float*>column.values, v)
+        if column.storage == PACKED:
+            return call_dot(self.n, column.values, column.fill, v)
         return sparse_dot(column, v)
 
     cdef void stored_axpy(self, Py_ssize_t j, double a, const double* weights, double* v) noexcept nogil:
@@ -80,6 +100,8 @@ cdef class Columns(Arena):
         elif column.storage == SPARSE:
             for i in range(column.entries):
                 v[column.rows[i]] += a * values[i]
+        elif column.storage == PACKED:
+            call_axpy(self.n, a, column.values, column.fill, weights, v)
         elif column.storage == DOUBLE and weights:
             weighted_axpy(self.n, a, values, weights, v)
         elif column.storage == DOUBLE:
@@ -103,6 +125,7 @@ cdef class Columns(Arena):
         cdef Py_ssize_t j = 0
         while j < count and self.at[listed[j]].storage == self.at[listed[0]].storage:
             self.addresses[j] = <Py_ssize_t>self.at[listed[j]].values
+            self.fills[j] = self.at[listed[j]].fill
             j += 1
         return j
 
@@ -120,6 +143,8 @@ cdef class Columns(Arena):
                 for r in range(k):
                     for j in range(first, first + length):
                         out[j * k + r] = sparse_dot(self.at + listed[j], V + r * n)
+            elif column.storage == PACKED:
+                call_dots(Calls(self.addresses, self.fills, length, n), V, k, out + first * k, self.threads)
             else:
                 line_dots(Lines(self.addresses, length, n, column.storage == SINGLE), V, k, self.panel,
                           out + first * k, self.threads)
@@ -155,6 +180,8 @@ cdef class Columns(Arena):
                     for j in range(first, first + length):
                         if scaled[j * k + r] != 0:
                             self.stored_axpy(listed[j], scaled[j * k + r], NULL, out + r * n)
+            elif column.storage == PACKED:
+                call_combine(Calls(self.addresses, self.fills, length, n), scaled + first * k, k, out, self.threads)
             else:
                 line_combine(Lines(self.addresses, length, n, column.storage == SINGLE), scaled + first * k, k, out,
                              self.threads)

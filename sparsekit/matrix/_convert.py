@@ -3,11 +3,14 @@
 import numbers
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from ._arrays import canonical_csc, float_array
-from ._base import Matrix
+from ._base import DEAR_BATCH, Matrix
+from ._dask import DaskArray
 from ._dense import Dense
+from ._grid import is_dask_array
 from ._sparse import Sparse
 
 
@@ -21,4 +24,9 @@ def as_matrix(X: Any, name: str = "X") -> Matrix:
         return X
     if sp.issparse(X):
         return Sparse(canonical_csc(name, X))
-    return Dense(float_array(name, X))
+    if is_dask_array(X):
+        return DaskArray(X, name, as_matrix)
+    dense = Dense(float_array(name, X))
+    if isinstance(X, np.memmap):
+        dense._batch = DEAR_BATCH
+    return dense

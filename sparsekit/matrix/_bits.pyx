@@ -1,0 +1,175 @@
+"""Threaded products with lines of two-bit calls. The arrays of lines have dtype uint8 and contiguous rows."""
+
+import numpy as np
+
+from cython.parallel cimport prange
+from libc.stdint cimport uint8_t
+from libc.stdlib cimport free, malloc
+
+from ._lines import addresses_of
+
+
+cdef extern from "matrix/_packed_kernels.h" nogil:
+    enum:
+        WIDTH "SK_WIDTH"
+        COPIES "SK_COPIES"
+    ctypedef struct Tables "sk_tables":
+        double totals[1][8]
+    ctypedef const uint8_t* const* Addresses "const uint8_t *const *"
+    void* sk_align(void*)
+    void sk_prepare_decoding()
+    double sk_packed_dot(Py_ssize_t, const uint8_t*, int, double, const double*)
+    void sk_packed_axpy(Py_ssize_t, double, const uint8_t*, double, const double*, double*)
+    void sk_packed_count(Py_ssize_t, const uint8_t*, const uint8_t*, double, double*)
+    void sk_packed_panel(Py_ssize_t, Py_ssize_t, Addresses, const double*, const double*, Py_ssize_t, Tables*)
+    void sk_match_planes(Py_ssize_t, const uint8_t*, int, int, uint8_t*)
+
+
+cdef enum:
+    THREAD_WORK = 200000  # calls, times vectors, that repay waking a thread
+    BLOCK = 2048  # lines that share one set of tables
+    TABULATING = 250  # what the tables cost, in products of a line with one vector
+    SEGMENT = 2048  # output values that stay in the first-level cache
+
+sk_prepare_decoding()
+
+
+cdef inline int useful_threads(Py_ssize_t work, int threads) noexcept nogil:
+    return <int>max(1, min(threads, work // THREAD_WORK))
+
+
+cdef double call_dot(Py_ssize_t n, const void* line, double fill, const double* v) noexcept nogil:
+    return sk_packed_dot(n, <const uint8_t*>line, COPIES, fill, v)
+
+
+cdef void call_axpy(Py_ssize_t n, double a, const void* line, double fill, const double* weights,
+                    double* v) noexcept nogil:
+    sk_packed_axpy(n, a, <const uint8_t*>line, fill, weights, v)
+
+
+cdef bint dots_part(Calls calls, Py_ssize_t start, Py_ssize_t stop, const double* V, Py_ssize_t k,
+                    double* out) noexcept nogil:
+    """Return whether memory ran out."""
+    cdef Py_ssize_t j, r, width, done = 0, count = stop - start, n = calls.length
+    cdef void* memory = NULL
+    cdef Tables* tables
+    while count * (min(k - done, <Py_ssize_t>WIDTH) - 2) > TABULATING:
+        if memory == NULL:
+            memory = malloc(sizeof(Tables) + count * WIDTH * sizeof(double) + 64)
+            if memory == NULL:
+                return True
+        tables, width = <Tables*>sk_align(memory), min(k - done, <Py_ssize_t>WIDTH)
+        sk_packed_panel(n, count, <Addresses>(calls.addresses + start), calls.fills + start, V + done * n, width, tables)
+        for j in range(count):
+            for r in range(width):
+                out[(start + j) * k + done + r] = tables.totals[j][r]
+        done += width
+    free(memory)
+    for r in range(done, k):
+        for j in range(start, stop):
+            out[j * k + r] = call_dot(n, <void*>calls.addresses[j], calls.fills[j], V + r * n)
+    return False
+
+
+cdef int call_dots(Calls calls, const double* V, Py_ssize_t k, double* out, int threads) except -1 nogil:
+    cdef Py_ssize_t part, count = calls.count
+    cdef int failures = 0
+    threads = useful_threads(count * calls.length * k, threads)
+    cdef Py_ssize_t parts = (count // (BLOCK * threads) + 1) * threads
+    for part in prange(parts, num_threads=threads, schedule="dynamic"):
+        failures += dots_part(calls, count * part // parts, count * (part + 1) // parts, V, k, out)
+    if failures:
+        with gil:
+            raise MemoryError("could not allocate the tables for a product with packed calls")
+    return 0
+
+
+cdef void combine_part(Calls calls, Py_ssize_t start, Py_ssize_t stop, const double* A, Py_ssize_t k,
+                       double* out) noexcept nogil:
+    cdef Py_ssize_t j, r, n
+    while start < stop:
+        n = min(<Py_ssize_t>SEGMENT, stop - start)
+        for r in range(k):
+            for j in range(calls.count):
+                if A[j * k + r] != 0:
+                    call_axpy(n, A[j * k + r], <void*>(calls.addresses[j] + start // 4), calls.fills[j], NULL,
+                              out + r * calls.length + start)
+        start += n
+
+
+cdef void call_combine(Calls calls, const double* A, Py_ssize_t k, double* out, int threads) noexcept nogil:
+    cdef Py_ssize_t part, n = calls.length, size = (n + 3) // 4
+    threads = useful_threads(calls.count * n * k, threads)
+    if threads == 1:
+        combine_part(calls, 0, n, A, k, out)
+    else:
+        for part in prange(threads, num_threads=threads, schedule="static"):
+            combine_part(calls, size * part // threads * 4, min(size * (part + 1) // threads * 4, n), A, k, out)
+
+
+def dots(array, rows, const double[::1] fills, const double[:, ::1] V, int threads):
+    """decoded(array[rows]) @ V.T"""
+    cdef const Py_ssize_t[::1] addresses = addresses_of(array, rows)
+    result = np.zeros((addresses.shape[0], V.shape[0]))
+    if result.size == 0 or V.shape[1] == 0:
+        return result
+    cdef double[:, ::1] out = result
+    cdef Calls calls = Calls(&addresses[0], &fills[0], addresses.shape[0], V.shape[1])
+    with nogil:
+        call_dots(calls, &V[0, 0], V.shape[0], &out[0, 0], threads)
+    return result
+
+
+def combine(array, const double[::1] fills, const double[:, ::1] A, double[:, ::1] out, int threads):
+    """out += A.T @ decoded(array)"""
+    cdef const Py_ssize_t[::1] addresses = addresses_of(array)
+    if A.shape[0] and A.shape[1] and out.shape[1]:
+        with nogil:
+            call_combine(Calls(&addresses[0], &fills[0], A.shape[0], out.shape[1]), &A[0, 0], A.shape[1], &out[0, 0],
+                         threads)
+
+
+def tally(array, rows, const double[::1] weights, int threads):
+    """The weight of the calls with each of the four codes, in each line of array[rows]."""
+    cdef const Py_ssize_t[::1] addresses = addresses_of(array, rows)
+    cdef Py_ssize_t j, n = weights.shape[0]
+    cdef int code
+    result, given = np.zeros((addresses.shape[0], 4)), np.asarray(weights)
+    cdef double[:, ::1] out = result
+    threads = useful_threads(addresses.shape[0] * n, threads)
+    largest = given.max(initial=0)
+    if largest == 0:
+        return result
+    if ((given != 0) & (given != largest)).any():
+        for j in prange(addresses.shape[0], nogil=True, num_threads=threads, schedule="static"):
+            for code in range(4):
+                out[j, code] = sk_packed_dot(n, <const uint8_t*>addresses[j], code, 0, &weights[0])
+        return result
+    bits = np.zeros(2 * n + 64, bool)
+    bits[:2 * n:2] = given
+    cdef const uint8_t[::1] chosen = np.packbits(bits, bitorder="little")
+    cdef double total = np.count_nonzero(given)
+    for j in prange(addresses.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        sk_packed_count((n + 3) // 4, <const uint8_t*>addresses[j], &chosen[0], total, &out[j, 0])
+    return result * largest
+
+
+def take_calls(const uint8_t[:, ::1] lines, const Py_ssize_t[::1] places):
+    """The calls at these places in each line, packed again."""
+    cdef Py_ssize_t i, j
+    result = np.zeros((lines.shape[0], (places.shape[0] + 3) // 4), np.uint8)
+    cdef uint8_t[:, ::1] out = result
+    with nogil:
+        for j in range(lines.shape[0]):
+            for i in range(places.shape[0]):
+                out[j, i >> 2] |= (lines[j, places[i] >> 2] >> 2 * (places[i] & 3) & 3) << 2 * (i & 3)
+    return result
+
+
+def match_planes(const uint8_t[:, :, ::1] planes, const Py_ssize_t[::1] variants, const Py_ssize_t[::1] labels,
+                 uint8_t[:, ::1] out, int threads):
+    """Fill line j with each sample's number of haplotypes that have labels[j] at variants[j]."""
+    cdef Py_ssize_t j, size = planes.shape[2]
+    threads = useful_threads(variants.shape[0] * size, threads)
+    for j in prange(variants.shape[0] if size else 0, nogil=True, num_threads=threads, schedule="static"):
+        sk_match_planes(size, &planes[variants[j], 0, 0], <int>planes.shape[1], <int>labels[j], &out[j, 0])

@@ -1,0 +1,123 @@
+"""Where lines of two-bit calls are kept: in an array or a file, or in the chunks of a Dask array.
+
+A line has a call for each sample, in PLINK's code, which `_packed_kernels.h` describes.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _threads
+from .._types import Floats, Indices
+from . import _bits
+from ._base import slices
+from ._grid import Grid, chunk_starts
+
+Bytes = NDArray[np.uint8]
+
+_CALL_WORK = 2**29  # bytes times vectors in one compiled call, which Ctrl-C cannot stop
+_LEAST_LINES = 2000  # for each thread, to repay the tables of a product
+
+
+def line_bytes(n: int) -> int:
+    return (n + 3) // 4
+
+
+def pack(codes: Bytes) -> Bytes:
+    """Two-bit codes along the last axis, four to a byte."""
+    packed = np.zeros((*codes.shape[:-1], line_bytes(codes.shape[-1])), np.uint8)
+    for place in range(4):
+        quarter = codes[..., place::4]
+        packed[..., : quarter.shape[-1]] |= quarter << 2 * place
+    return packed
+
+
+class Calls(ABC):
+    """``count`` lines of ``n`` calls. The defaults work on a few lines at a time."""
+
+    n: int
+    count: int
+
+    @abstractmethod
+    def fetch(self, lines: Indices) -> Bytes:
+        """A copy of these lines."""
+
+    def dots(self, lines: Indices, fills: Floats, V: Floats) -> Floats:
+        """Each line, with its fill for a missing call, times each row of V."""
+        product = np.empty((len(lines), len(V)))
+        for part, array, rows in self._pieces(lines, len(V)):
+            product[part] = _bits.dots(array, rows, fills[part], V, _threads.count())
+        return product
+
+    def tally(self, lines: Indices, weights: Floats) -> Floats:
+        """For each line and each row of weights, the weight of each of the four codes."""
+        masses = np.empty((len(lines), len(weights), 4))
+        for part, array, rows in self._pieces(lines, 8):
+            for r, row in enumerate(weights):
+                masses[part, r] = _bits.tally(array, rows, row, _threads.count())
+        return masses
+
+    def _pieces(self, lines: Indices, vectors: int) -> Iterator[tuple[slice, Bytes, Indices | None]]:
+        for part in slices(len(lines), self._step(vectors)):
+            yield part, *self._locate(lines[part])
+
+    def _step(self, vectors: int) -> int:
+        return _LEAST_LINES * _threads.count()
+
+    def _locate(self, lines: Indices) -> tuple[Bytes, Indices | None]:
+        """An array that holds these lines, and their rows in it."""
+        return self.fetch(lines), None
+
+
+class ArrayCalls(Calls):
+    def __init__(self, array: Bytes, n: int) -> None:
+        self.array, self.n, self.count = np.ascontiguousarray(array), n, len(array)
+
+    def fetch(self, lines: Indices) -> Bytes:
+        return self.array[lines]
+
+    def _step(self, vectors: int) -> int:
+        return max(super()._step(vectors), _CALL_WORK // max(self.array.shape[1] * vectors, 1))
+
+    def _locate(self, lines: Indices) -> tuple[Bytes, Indices | None]:
+        if lines.max() >= self.count:
+            raise ValueError(f"a packed chunk has {self.count} variants, fewer than its array declares")
+        return self.array, lines
+
+
+def _chunk_fetch(chunk: Bytes, lines: Indices, *_: None) -> Bytes:
+    return chunk[lines]
+
+
+def _chunk_dots(chunk: Bytes, lines: Indices, V: Floats, fills: Floats) -> Floats:
+    return _chunk_calls(chunk, len(V)).dots(lines, fills, np.array(V.T, order="C"))
+
+
+def _chunk_tally(chunk: Bytes, lines: Indices, weights: Floats, _: None) -> Floats:
+    return _chunk_calls(chunk, len(weights)).tally(lines, np.array(weights.T, order="C"))
+
+
+def _chunk_calls(chunk: Bytes, n: int) -> ArrayCalls:
+    # Dask does not check that a chunk is what its array declares, and the kernels trust the size.
+    if chunk.dtype != np.uint8 or chunk.shape[1:] != (line_bytes(n),):
+        raise ValueError(f"a packed chunk must have {line_bytes(n)} columns of uint8, not {chunk.shape}, {chunk.dtype}")
+    return ArrayCalls(chunk, n)
+
+
+class DaskCalls(Calls):
+    def __init__(self, array: Any, n: int) -> None:
+        line_starts, byte_starts = chunk_starts("packed", array)
+        self.array, self.n, self.count = array, n, len(array)
+        self._grid = Grid(array.to_delayed().T, np.minimum(4 * byte_starts, n), line_starts)
+
+    def fetch(self, lines: Indices) -> Bytes:
+        return self._grid.reduce(_chunk_fetch, np.hstack, np.empty((len(lines), line_bytes(self.n)), np.uint8), lines)
+
+    def dots(self, lines: Indices, fills: Floats, V: Floats) -> Floats:
+        return self._grid.reduce(_chunk_dots, sum, np.zeros((len(lines), len(V))), lines, V.T, fills)
+
+    def tally(self, lines: Indices, weights: Floats) -> Floats:
+        return self._grid.reduce(_chunk_tally, sum, np.zeros((len(lines), len(weights), 4)), lines, weights.T)

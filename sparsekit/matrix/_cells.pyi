@@ -1,0 +1,11 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from .._types import Floats, Indices
+
+class Crossings:
+    def __init__(self, levels: NDArray[np.intc], values: Floats, features: Indices) -> None: ...
+    def dots(
+        self, pairs: Indices, starts: Indices, by_vector: Floats, by_row: Floats, out: Floats, threads: int
+    ) -> None: ...
+    def moments(self, pairs: Indices, starts: Indices, weights: Floats, out: Floats, threads: int) -> None: ...

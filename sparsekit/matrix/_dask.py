@@ -1,0 +1,78 @@
+"""A Dask array as X. Each chunk is a matrix of its own on the worker that holds it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Floats, Indices
+from ._base import DEAR_BATCH, Matrix
+from ._grid import Grid, chunk_starts
+from ._structured import Structured, gather_columns
+
+Wrap = Callable[[Any], Matrix]
+
+
+def _chunk_correlate(wrap: Wrap, chunk: Any, columns: Indices, V: Floats, _: None) -> Floats:
+    return wrap(chunk)._correlate(V, None if np.array_equal(columns, np.arange(chunk.shape[1])) else columns)
+
+
+def _chunk_combine(wrap: Wrap, chunk: Any, columns: Indices, _: None, B: Floats) -> Floats:
+    return wrap(chunk)._combine(columns, B)
+
+
+def _chunk_take(wrap: Wrap, chunk: Any, columns: Indices, *_: None) -> Any:
+    return wrap(chunk)._take(columns)
+
+
+def _chunk_moments(wrap: Wrap, chunk: Any, columns: Indices, weights: Floats, _: None) -> Floats:
+    """For each column: the chunk's weight, its mean, and its weighted sum of squares about that."""
+    mass = weights.sum()
+    means, variances = wrap(chunk)._moments(weights / mass if mass > 0 else np.full(len(weights), 1 / len(weights)))
+    return np.column_stack([np.full(len(means), mass), means, mass * variances])[columns]
+
+
+def _pool_moments(parts: list[Floats]) -> Floats:
+    masses, means, squares = np.transpose(parts, (2, 0, 1))
+    mass, origin = masses.sum(axis=0), means[np.argmax(masses[:, 0])]
+    # About one chunk's mean, so that a constant column's variance is exactly zero.
+    excess = (masses * (means - origin)).sum(axis=0) / np.where(mass > 0, mass, 1)
+    return np.column_stack([mass, origin + excess, (squares + masses * (means - origin - excess) ** 2).sum(axis=0)])
+
+
+def _stack_rows(blocks: list[Any]) -> Any:
+    return sp.vstack(blocks, format="csc") if any(map(sp.issparse, blocks)) else np.concatenate(blocks)
+
+
+class DaskArray(Structured):
+    _batch = DEAR_BATCH
+    _block_entries = 2**26  # each request may read every chunk again, so make few
+
+    def __init__(self, X: Any, name: str, wrap: Wrap) -> None:
+        starts = chunk_starts(name, X)
+        if X.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, not {X.dtype}")
+        self.shape, self._wrap, self._grid = X.shape, wrap, Grid(X.to_delayed(), *starts)
+
+    def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        indices = self._or_all(indices)
+        product = np.zeros((len(indices), V.shape[1]))
+        return self._grid.reduce(partial(_chunk_correlate, self._wrap), sum, product, indices, V)
+
+    def _combine(self, indices: Indices, B: Floats) -> Floats:
+        _, strips = self._grid.tasks(partial(_chunk_combine, self._wrap), indices, by_column=B)
+        bands = self._grid.run(list(zip(*strips, strict=True)), sum)
+        return np.concatenate(bands) if bands else np.zeros((self.shape[0], B.shape[1]))
+
+    def _take(self, indices: Indices) -> Any:
+        if self.shape[0] == 0:
+            return np.empty((0, len(indices)))
+        served, strips = self._grid.tasks(partial(_chunk_take, self._wrap), indices)
+        return gather_columns(self.shape[0], list(zip(served, self._grid.run(strips, _stack_rows), strict=True)))
+
+    def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        task, table = partial(_chunk_moments, self._wrap), np.zeros((self.shape[1], 3))
+        _, means, variances = self._grid.reduce(task, _pool_moments, table, self._or_all(None), weights).T.copy()
+        return means, variances

@@ -1,0 +1,243 @@
+"""Genotypes in two bits for each call."""
+
+import copy
+import os
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _checks
+from .._types import Indices
+from . import _plink
+from ._arrays import operand
+from ._base import DEAR_BATCH, slices
+from ._calls import ArrayCalls, Bytes, Calls, DaskCalls, line_bytes, pack
+from ._grid import chunk_starts, is_dask_array
+from ._packed import MISSING, Packed
+from ._plink import Table
+from ._structured import positions
+
+
+def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
+    """Pack counts of shape (samples, variants), which lie at ``corner`` of the caller's array."""
+    n, p = calls.shape
+    _checks.fits_in_memory(f"packing {n} x {p} calls", n * p / 4, "write a .bed file and use Genotypes.from_bed")
+    lines = np.empty((p, line_bytes(n)), np.uint8)
+    for part in slices(p, 2**21 // max(n, 1)):
+        block = calls[:, part].T
+        none, one, two = block == 0, block == 1, block == 2
+        if (bad := (block > 0) & ~one & ~two).any():
+            j, i = np.argwhere(bad)[0]
+            where = f"calls[{corner[0] + i}, {corner[1] + part.start + j}]"
+            raise ValueError(f"calls must be 0, 1, 2, or negative or NaN if missing, but {where} is {block[j, i]}")
+        lines[part] = pack(MISSING + 2 * none.view(np.uint8) + one - two)
+    return lines
+
+
+def _encode_chunk(chunk: NDArray[Any], block_info: Any) -> Bytes:
+    (row, _), (column, _) = block_info[0]["array-location"]
+    return _encode(chunk, (row, column)).T
+
+
+def _encode_in_chunks(calls: Any) -> Any:
+    n = calls.shape[0]
+    ends = np.unique(np.minimum((chunk_starts("calls", calls)[0] + 3) // 4 * 4, n))  # chunks must end with a byte
+    heights = np.diff(ends).tolist() or [0]
+    calls, meta = calls.rechunk({0: tuple(heights)}), np.empty((0, 0), np.uint8)
+    return calls.map_blocks(_encode_chunk, chunks=(tuple(map(line_bytes, heights)), calls.chunks[1]), meta=meta).T
+
+
+def _table(name: str, fields: Mapping[str, ArrayLike] | None, size: int) -> Table:
+    if fields is not None and not hasattr(fields, "items"):
+        raise TypeError(f'{name} must be a mapping such as {{"id": ids}}, not {type(fields).__name__}')
+    table = {} if fields is None else {field: np.array(values) for field, values in fields.items()}
+    for field, values in table.items():
+        if values.shape != (size,):
+            raise ValueError(f"{name}[{field!r}] must have shape ({size},), but has shape {values.shape}")
+    return table
+
+
+def _choose(name: str, wanted: Any, table: Table, size: int) -> Indices:
+    """`positions`, or the rows of the table with these IDs."""
+    given = np.asarray(wanted)
+    if given.ndim != 1 or given.dtype.kind not in "OUT" or given.size == 0:
+        return positions(name, wanted, size)
+    places: dict[Any, int] = {}
+    for place, label in enumerate(table["id"].tolist() if "id" in table else []):
+        places[label] = -2 if label in places else place
+    found = np.array([places.get(label, -1) for label in given.tolist()], np.intp)
+    _checks.reject(name, given, found == -1, f"be among the IDs of the {name}")
+    _checks.reject(name, given, found == -2, "be IDs that occur once")
+    return found
+
+
+class Genotypes(Packed):
+    """Allele counts of n samples at p variants, in two bits each. A missing call takes its variant's mean.
+
+    Parameters
+    ----------
+    calls : array_like or Dask array of shape (n, p)
+        0, 1 or 2; negative or NaN if missing.
+    variants, samples : mapping, optional
+        Arrays with an entry for each variant or sample, as in the attributes.
+
+    Attributes
+    ----------
+    variants : dict of ndarray
+        From a .bim: "chromosome", "id", "position", and the alleles "counted" and "other". The IDs are the
+        ``feature_names``.
+    samples : dict of ndarray
+        From a .fam: "family" and "id".
+    """
+
+    def __init__(
+        self,
+        calls: Any,
+        *,
+        variants: Mapping[str, ArrayLike] | None = None,
+        samples: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        if is_dask_array(calls):
+            _checks.real_array("calls", np.empty(0, calls.dtype))
+            self._adopt(DaskCalls(_encode_in_chunks(calls), calls.shape[0]), variants, samples)
+            return
+        array = _checks.real_array("calls", calls)
+        if array.ndim != 2:
+            raise ValueError(f"calls must have two dimensions, but has shape {array.shape}")
+        self._adopt(ArrayCalls(_encode(array), len(array)), variants, samples)
+
+    def _adopt(self, calls: Calls, variants: Any, samples: Any) -> Self:
+        self._hold(calls)
+        self.variants, self.samples = _table("variants", variants, calls.count), _table("samples", samples, calls.n)
+        self.feature_names = self.variants.get("id")
+        if isinstance(calls, DaskCalls):
+            self._batch = DEAR_BATCH
+        return self
+
+    @classmethod
+    def from_packed(
+        cls,
+        packed: Any,
+        n_samples: int,
+        *,
+        variants: Mapping[str, ArrayLike] | None = None,
+        samples: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        """Use calls that are packed as in the body of a .bed file, in place.
+
+        Parameters
+        ----------
+        packed : uint8 array, memory map or Dask array of shape (p, ceil(n_samples / 4))
+        n_samples : int
+        variants, samples : mapping, optional
+        """
+        n, chunked = _checks.integer("n_samples", n_samples), is_dask_array(packed)
+        array = packed if chunked else np.asarray(packed)
+        if array.dtype != np.uint8:
+            raise TypeError(f"packed must hold uint8, not {array.dtype}")
+        if array.shape[1:] != (line_bytes(n),):
+            raise ValueError(f"packed must have shape (p, {line_bytes(n)}) for {n} samples, but has {array.shape}")
+        matrix = cls.__new__(cls)._adopt((DaskCalls if chunked else ArrayCalls)(array, n), variants, samples)
+        if isinstance(packed, np.memmap):
+            matrix._batch = DEAR_BATCH
+        return matrix
+
+    @classmethod
+    def from_bed(
+        cls, path: str | os.PathLike[str], *, count: str | ArrayLike = "A1", chunks: tuple[int, int] | None = None
+    ) -> Self:
+        """Map a PLINK 1 .bed file into memory, with names from the .bim and .fam beside it.
+
+        Parameters
+        ----------
+        path : str or path
+            The .bed file, or the prefix of the three. It must not change while the matrix is in use.
+        count : {"A1", "A2"} or array_like of shape (p,)
+            The allele to count: the .bim's fifth column, its sixth, or the one named for each variant.
+        chunks : (int, int), optional
+            Read the file through Dask instead, in chunks of this many samples and variants; -1 is all. The workers
+            must see the file at the same path.
+        """
+        bed, bim, fam = _plink.file_names(path)
+        _plink.check_bed_header(bed)
+        variants, samples = _plink.read_bim(bim), _plink.read_fam(fam)
+        n, p = len(samples["id"]), len(variants["id"])
+        packed = _plink.map_bed(bed, n, p)
+        if chunks is not None:
+            if np.shape(chunks) != (2,):
+                raise ValueError(f"chunks must be a number of samples and a number of variants, not {chunks!r}")
+            sizes = zip(chunks, (n, p), strict=True)
+            packed = _plink.bed_in_chunks(
+                bed, n, p, *(whole if size == -1 else _checks.integer("chunks", size, 1) for size, whole in sizes)
+            )
+        matrix = cls.from_packed(packed, n, variants=variants, samples=samples)
+        matrix._batch = DEAR_BATCH
+        if isinstance(count, str):
+            count = variants["counted" if _checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
+        return matrix._counting(count)
+
+    def subset(self, *, samples: Any = None, variants: Any = None, count: ArrayLike | None = None) -> Self:
+        """Return a view of some samples and variants. A missing call takes the mean over the chosen samples.
+
+        Parameters
+        ----------
+        samples, variants : IDs, indices, Boolean mask or slice, optional
+            In any order, and with repeats. By default, all.
+        count : array_like, optional
+            The allele to count at each chosen variant, such as another cohort's ``variants["counted"]``.
+        """
+        n, p = self.shape
+        rows = None if samples is None else _choose("samples", samples, self.samples, n)
+        columns = np.arange(p) if variants is None else _choose("variants", variants, self.variants, p)
+        view = self._select(rows, columns)
+        view.variants = {field: values[columns] for field, values in self.variants.items()}
+        view.samples = {field: values if rows is None else values[rows] for field, values in self.samples.items()}
+        return view if count is None else view._counting(count)
+
+    def _counting(self, alleles: ArrayLike) -> Self:
+        if not {"counted", "other"} <= self.variants.keys():
+            raise ValueError('count needs the alleles: give variants the fields "counted" and "other"')
+        wanted, counted, other = np.asarray(alleles, object), self.variants["counted"], self.variants["other"]
+        if wanted.shape != counted.shape:
+            raise ValueError(f"count must have one allele for each of {len(counted)} variants, not {wanted.shape}")
+        flips = wanted != counted
+        _checks.reject("count", wanted, flips & (wanted != other), "name one of each variant's two alleles")
+        self.variants |= {"counted": np.where(flips, other, counted), "other": np.where(flips, counted, other)}
+        self._flipped = self._flipped ^ flips
+        self._forget_means()
+        return self
+
+    def copy(self) -> Self:
+        """Return these samples and variants, packed on their own in this process's memory."""
+        n, p = self.shape
+        _checks.fits_in_memory(f"a copy of {n} x {p} calls", n * p / 4, "use this matrix as it is")
+        lines = np.empty((p, line_bytes(n)), np.uint8)
+        for part in slices(p, 2**26 // max(lines.shape[1], 1)):
+            lines[part] = self._copy_lines(np.arange(part.start, part.stop))
+        matrix = self.from_packed(lines, n, variants=self.variants, samples=self.samples)
+        matrix.groups, matrix.feature_names = self.groups, self.feature_names
+        return matrix
+
+    def persist(self) -> Self:
+        """Return this matrix with its Dask chunks kept in the workers' memory, so that passes read no file."""
+        if not isinstance(self._calls, DaskCalls):
+            raise ValueError("persist needs genotypes in Dask chunks: pass chunks to from_bed")
+        matrix = copy.copy(self)
+        matrix._calls = DaskCalls(self._calls.array.persist(), self._calls.n)
+        return matrix
+
+    def write_scores(self, file: str | os.PathLike[str], coef: ArrayLike) -> None:
+        """Write weights for ``plink2 --score FILE header-read cols=+scoresums``, whose sums are ``self @ coef``.
+
+        Parameters
+        ----------
+        file : str or path
+            Gets a header, then the ID, counted allele and weights of each variant whose weights are not all zero.
+        coef : array_like of shape (p,) or (p, k)
+            The coefficients of these variants alone, without those of covariates.
+        """
+        if not {"id", "counted"} <= self.variants.keys():
+            raise ValueError('a score file needs names: give variants the fields "id" and "counted"')
+        _plink.write_scores(file, self.variants, operand("coef", _checks.floats("coef", coef), self.shape[1]))

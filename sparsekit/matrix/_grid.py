@@ -1,0 +1,87 @@
+"""Tasks on the chunks of a Dask array, run where the chunks live."""
+
+import sys
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .. import _threads
+from .._errors import import_extra
+from .._types import Indices
+from ._structured import split
+
+_FAN_IN = 8  # partial results that one task merges
+
+
+def is_dask_array(X: Any) -> bool:
+    return isinstance(X, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def chunk_starts(name: str, array: Any) -> list[Indices]:
+    """Where the chunks start along each axis of a 2-D Dask array, and its end."""
+    if array.ndim != 2:
+        raise ValueError(f"{name} must have two dimensions, but has shape {array.shape}")
+    if np.isnan(array.shape).any():
+        raise ValueError(f"{name} must have chunks of known size: call {name}.compute_chunk_sizes()")
+    return [np.cumsum([0, *sizes]) for sizes in array.chunks]
+
+
+def _in_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
+    # The scheduler already gives each core a task. Entries that are not finite are reported by the caller.
+    with _threads.limit(1), np.errstate(invalid="ignore", over="ignore"):
+        return task(*arguments)
+
+
+class Grid:
+    """A matrix's chunks, as `dask.delayed` objects.
+
+    Operands travel in the task graph and are never scattered, so the scheduler can repeat a lost worker's tasks.
+    """
+
+    def __init__(self, chunks: Any, row_starts: Indices, column_starts: Indices) -> None:
+        self._chunks, self._column_starts = chunks, column_starts
+        self.bands = {i: slice(*ends) for i, ends in enumerate(pairwise(row_starts.tolist())) if ends[1] > ends[0]}
+
+    def tasks(
+        self, task: Callable[..., Any], indices: Indices, by_row: Any = None, by_column: Any = None
+    ) -> tuple[list[Indices], list[list[Any]]]:
+        """``task(chunk, its columns, its share of by_row, its share of by_column)`` for the chunks of these columns.
+
+        Returns the places in ``indices`` that each strip of chunks serves, and each strip's tasks from top to bottom.
+        """
+        delayed = import_extra("dask", "dask").delayed
+        shares = {i: None if by_row is None else delayed(by_row[rows]) for i, rows in self.bands.items()}
+        call, served, strips = delayed(_in_one_thread), [], []
+        for j, places, own in split(indices, self._column_starts):
+            columns, share = delayed(own), None if by_column is None else delayed(by_column[places])
+            served.append(places)
+            strips.append([call(task, self._chunks[i, j], columns, shares[i], share) for i in self.bands])
+        return served, strips
+
+    def run(self, lists: Sequence[Sequence[Any]], merge: Callable[[Any], Any]) -> tuple[Any, ...]:
+        """Compute each list of tasks, merged on the workers into one result."""
+        dask, roots = import_extra("dask", "dask"), []
+        call = dask.delayed(_in_one_thread)
+        for level in lists:
+            while len(level) > 1:
+                level = [call(merge, list(level[i : i + _FAN_IN])) for i in range(0, len(level), _FAN_IN)]
+            roots.append(level[0])
+        return dask.compute(*roots)
+
+    def reduce(
+        self,
+        task: Callable[..., Any],
+        merge: Callable[[Any], Any],
+        out: Any,
+        indices: Indices,
+        by_row: Any = None,
+        by_column: Any = None,
+    ) -> Any:
+        """Fill a row of ``out`` for each of these columns, merging the results of its chunks from top to bottom."""
+        if self.bands:
+            served, strips = self.tasks(task, indices, by_row, by_column)
+            for places, result in zip(served, self.run(strips, merge), strict=True):
+                out[places] = result
+        return out
