@@ -28,6 +28,8 @@ from sparsekit.matrix import (
     check_matrix,
     hstack,
 )
+from sparsekit.matrix._columns import Columns
+from sparsekit.matrix._scaling import Scaling
 
 
 class Plain(Matrix):
@@ -286,8 +288,8 @@ def test_a_working_set_that_does_not_fit_keeps_the_fitted_lambdas(kind, n, limit
 
 @pytest.mark.parametrize("wrap", [Genotypes, Delegating, lambda A: Standardized(hstack([Genotypes(A)]))])
 def test_working_sets_stay_packed(wrap, rng):
-    store, ones = sk.matrix._columns.Columns(400, 1), np.ones(50)
-    wrap(rng.integers(3, size=(400, 50)))._lend(np.arange(50), sk.matrix._scaling.Scaling(ones, ones, ones), store)
+    store, scaling = Columns(400, 1), Scaling(*np.ones((len(Scaling._fields), 50)))
+    wrap(rng.integers(3, size=(400, 50)))._lend(np.arange(50), scaling, store)
     assert (store.count, store.claimed) == (50, 50 * 100)
 
 

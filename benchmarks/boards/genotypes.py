@@ -21,10 +21,10 @@ def with_grid(problem, rank):
 
 
 def unphased():
-    return with_grid(cohort.unphased(cohort.bed_lines(np.random.default_rng(0), SAMPLES, VARIANTS), SAMPLES), 4000)
+    return with_grid(cohort.unphased(cohort.bed_lines(np.random.default_rng(0), SAMPLES, VARIANTS), SAMPLES), 5500)
 
 
-# Each path ends with about 1000 variants.
+# The paths end with about 1000 variants, and with about 400 variants of four columns.
 WORKLOADS = {"unphased": unphased, "ancestry": lambda: with_grid(cohort.admixed(SAMPLES, VARIANTS, 4), 4000)}
 
 

@@ -35,7 +35,9 @@ class _Planes(Calls):
 
     def fetch(self, lines: Indices) -> Bytes:
         out = np.empty((len(lines), line_bytes(self.n)), np.uint8)
-        _bits.match_planes(self.planes, lines // self.n_ancestries, lines % self.n_ancestries + 1, out, _threads.count())
+        _bits.match_planes(
+            self.planes, lines // self.n_ancestries, lines % self.n_ancestries + 1, out, _threads.count()
+        )
         return out
 
 

@@ -14,7 +14,7 @@ from .. import _threads
 from .._types import Floats, Indices
 from . import _bits
 from ._base import slices
-from ._grid import Grid, chunk_starts
+from ._grid import Grid
 
 Bytes = NDArray[np.uint8]
 
@@ -74,7 +74,7 @@ class Calls(ABC):
 
 class ArrayCalls(Calls):
     def __init__(self, array: Bytes, n: int) -> None:
-        self.array, self.n, self.count = np.ascontiguousarray(array), n, len(array)
+        self.array, self.n, self.count = np.ascontiguousarray(array, np.uint8), n, len(array)
 
     def fetch(self, lines: Indices) -> Bytes:
         return self.array[lines]
@@ -83,8 +83,6 @@ class ArrayCalls(Calls):
         return max(super()._step(vectors), _CALL_WORK // max(self.array.shape[1] * vectors, 1))
 
     def _locate(self, lines: Indices) -> tuple[Bytes, Indices | None]:
-        if lines.max() >= self.count:
-            raise ValueError(f"a packed chunk has {self.count} variants, fewer than its array declares")
         return self.array, lines
 
 
@@ -93,25 +91,17 @@ def _chunk_fetch(chunk: Bytes, lines: Indices, *_: None) -> Bytes:
 
 
 def _chunk_dots(chunk: Bytes, lines: Indices, V: Floats, fills: Floats) -> Floats:
-    return _chunk_calls(chunk, len(V)).dots(lines, fills, np.array(V.T, order="C"))
+    return ArrayCalls(chunk, len(V)).dots(lines, fills, np.array(V.T, order="C"))
 
 
 def _chunk_tally(chunk: Bytes, lines: Indices, weights: Floats, _: None) -> Floats:
-    return _chunk_calls(chunk, len(weights)).tally(lines, np.array(weights.T, order="C"))
-
-
-def _chunk_calls(chunk: Bytes, n: int) -> ArrayCalls:
-    # Dask does not check that a chunk is what its array declares, and the kernels trust the size.
-    if chunk.dtype != np.uint8 or chunk.shape[1:] != (line_bytes(n),):
-        raise ValueError(f"a packed chunk must have {line_bytes(n)} columns of uint8, not {chunk.shape}, {chunk.dtype}")
-    return ArrayCalls(chunk, n)
+    return ArrayCalls(chunk, len(weights)).tally(lines, np.array(weights.T, order="C"))
 
 
 class DaskCalls(Calls):
     def __init__(self, array: Any, n: int) -> None:
-        line_starts, byte_starts = chunk_starts("packed", array)
+        self._grid = Grid("packed", array, n)
         self.array, self.n, self.count = array, n, len(array)
-        self._grid = Grid(array.to_delayed().T, np.minimum(4 * byte_starts, n), line_starts)
 
     def fetch(self, lines: Indices) -> Bytes:
         return self._grid.reduce(_chunk_fetch, np.hstack, np.empty((len(lines), line_bytes(self.n)), np.uint8), lines)

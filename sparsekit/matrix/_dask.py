@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._types import Floats, Indices
 from ._base import DEAR_BATCH, Matrix
-from ._grid import Grid, chunk_starts
+from ._grid import Grid
 from ._structured import Structured, gather_columns
 
 Wrap = Callable[[Any], Matrix]
@@ -51,10 +51,9 @@ class DaskArray(Structured):
     _block_entries = 2**26  # each request may read every chunk again, so make few
 
     def __init__(self, X: Any, name: str, wrap: Wrap) -> None:
-        starts = chunk_starts(name, X)
         if X.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold real numbers, not {X.dtype}")
-        self.shape, self._wrap, self._grid = X.shape, wrap, Grid(X.to_delayed(), *starts)
+        self.shape, self._wrap, self._grid = X.shape, wrap, Grid(name, X)
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         indices = self._or_all(indices)

@@ -34,14 +34,27 @@ def _in_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
         return task(*arguments)
 
 
+def _on_chunk(task: Callable[..., Any], declared: tuple[int, int, str], chunk: Any, *arguments: Any) -> Any:
+    # Dask does not check that a chunk is what its array declares, and the kernels trust the sizes.
+    if chunk.shape != declared[:2]:
+        raise ValueError(f"a chunk of {declared[2]} has shape {chunk.shape}, but its array declares {declared[:2]}")
+    return _in_one_thread(task, chunk, *arguments)
+
+
 class Grid:
-    """A matrix's chunks, as `dask.delayed` objects.
+    """A matrix's chunks, as `dask.delayed` objects. With ``n_packed``, the array has a line of calls in each row.
 
     Operands travel in the task graph and are never scattered, so the scheduler can repeat a lost worker's tasks.
     """
 
-    def __init__(self, chunks: Any, row_starts: Indices, column_starts: Indices) -> None:
-        self._chunks, self._column_starts = chunks, column_starts
+    def __init__(self, name: str, array: Any, n_packed: int | None = None) -> None:
+        row_starts, self._column_starts = chunk_starts(name, array)
+        self._chunks, self._declared = array.to_delayed(), np.empty(array.numblocks, object)
+        for i, j in np.ndindex(array.numblocks):
+            self._declared[i, j] = (array.chunks[0][i], array.chunks[1][j], name)
+        if n_packed is not None:
+            row_starts, self._column_starts = np.minimum(4 * self._column_starts, n_packed), row_starts
+            self._chunks, self._declared = self._chunks.T, self._declared.T
         self.bands = {i: slice(*ends) for i, ends in enumerate(pairwise(row_starts.tolist())) if ends[1] > ends[0]}
 
     def tasks(
@@ -53,11 +66,13 @@ class Grid:
         """
         delayed = import_extra("dask", "dask").delayed
         shares = {i: None if by_row is None else delayed(by_row[rows]) for i, rows in self.bands.items()}
-        call, served, strips = delayed(_in_one_thread), [], []
+        call, served, strips = delayed(_on_chunk), [], []
         for j, places, own in split(indices, self._column_starts):
             columns, share = delayed(own), None if by_column is None else delayed(by_column[places])
             served.append(places)
-            strips.append([call(task, self._chunks[i, j], columns, shares[i], share) for i in self.bands])
+            strips.append(
+                [call(task, self._declared[i, j], self._chunks[i, j], columns, shares[i], share) for i in self.bands]
+            )
         return served, strips
 
     def run(self, lists: Sequence[Sequence[Any]], merge: Callable[[Any], Any]) -> tuple[Any, ...]:

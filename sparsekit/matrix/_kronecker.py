@@ -69,8 +69,8 @@ class KroneckerEye(View):
         if self._K == 1:
             return self._inner._lend(indices, scaling, store)
         for part in self._inner._parts(len(indices)):
-            (distinct, places, responses), (centres, factors, _) = self._locate(indices[part]), scaling.take(part)
-            block = self._inner._take(distinct)
+            (distinct, places, responses), scaled = self._locate(indices[part]), scaling.take(part)
+            block, centres, factors = self._inner._take(distinct), scaled.centres, scaled.factors
             if sp.issparse(block):
                 block = self._interleave(block, places, responses)
                 claim(store, len(places), 16.0 * block.nnz)

@@ -83,7 +83,9 @@ def read_bim(file: Path) -> Table:
 
 
 def read_fam(file: Path) -> Table:
-    fields, _ = _read_fields(file, (6,), "family, ID, father, mother, sex and phenotype")
+    fields, numbers = _read_fields(file, (6,), "family, ID, father, mother, sex and phenotype")
+    if fields[0, 4].lower() in ("sex", "gender", "v5"):
+        raise ValueError(f"{file}, line {numbers[0]}: the sex is {fields[0, 4]!r}; the format has no headers")
     return {"family": fields[:, 0].copy(), "id": fields[:, 1].copy()}
 
 

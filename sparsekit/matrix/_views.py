@@ -159,7 +159,7 @@ class Standardized(View):
         scales = self.scales[indices]
         factors = scaling.factors / scales * (scaling.spreads > 0)  # a zero column must not become rounding error
         centres = self.centres[indices] + scales * scaling.centres
-        self._inner._lend(indices, Scaling(centres, factors, scaling.spreads), store)
+        self._inner._lend(indices, scaling._replace(centres=centres, factors=factors), store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         means, variances = self._inner._moments(weights)
