@@ -65,6 +65,15 @@ def test_the_file_is_mapped_not_copied(tmp_path):
     assert G.toarray()[4:, 0].tolist() == [2, 2]
 
 
+def test_a_file_too_large_to_cache_gets_fewer_passes(tmp_path, rng, monkeypatch):
+    calls = rng.integers(3, size=(200, 2000), dtype=np.int8)
+    to_bed(tmp_path / "a.bed", calls)
+    y = calls[:, :5].sum(axis=1) + rng.normal(size=200)
+    cached = sk.grpnet(Genotypes.from_bed(tmp_path / "a"), y, min_ratio=0.2)
+    monkeypatch.setattr(sk._checks, "memory_limit", lambda: calls.size / 4)
+    assert sk.grpnet(Genotypes.from_bed(tmp_path / "a"), y, min_ratio=0.2).n_passes < min(cached.n_passes, 15)
+
+
 def test_padding_is_never_counted(tmp_path):
     padded = bytes(byte | 0b0101_0000 * (at in (4, 6)) for at, byte in enumerate(FILES["bed"]))
     check_matrix(Genotypes.from_bed(write(tmp_path, bed=padded)), impute(CALLS))

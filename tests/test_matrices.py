@@ -213,9 +213,11 @@ def test_conforms_at_any_size(kind, n, p, seed):
     check_matrix(*kind(np.random.default_rng(seed), n, p))
 
 
-@pytest.mark.parametrize("kind", [genotypes, genotype_subset, ancestry, interactions])
-def test_threads_and_several_blocks_agree(kind, rng):
-    X, A = kind(rng, 261, 4500)
+@pytest.mark.parametrize(
+    ("kind", "n", "p"), [(genotypes, 67, 4500), (genotype_subset, 53, 1000), (ancestry, 261, 500), (interactions, 600, 0)]
+)
+def test_threads_and_several_blocks_agree(kind, n, p, rng):
+    X, A = kind(rng, n, p)
     y = response(rng, A, "gaussian")
     with sk._threads.limit(2):
         check_matrix(X, A)

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _checks, _threads
 from .._types import Indices
 from . import _bits
-from ._base import DEAR_BATCH, slices
+from ._base import slices
 from ._calls import Bytes, Calls, line_bytes
 from ._packed import Packed
 from ._structured import positions
@@ -177,7 +177,7 @@ class PhasedAncestry(Packed):
     def from_file(cls, file: File) -> Self:
         """Map a file that `save` or `from_chunks` wrote into memory."""
         matrix = cls.__new__(cls)._adopt(_map(file))
-        matrix._batch = DEAR_BATCH
+        matrix._note_file(matrix._planes.nbytes)
         return matrix
 
     def save(self, file: File) -> None:

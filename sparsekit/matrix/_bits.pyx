@@ -13,6 +13,7 @@ cdef extern from "matrix/_packed_kernels.h" nogil:
     enum:
         WIDTH "SK_WIDTH"
         COPIES "SK_COPIES"
+        TILE "SK_TILE"
     ctypedef struct Tables "sk_tables":
         double totals[1][8]
     ctypedef const uint8_t* const* Addresses "const uint8_t *const *"
@@ -21,7 +22,8 @@ cdef extern from "matrix/_packed_kernels.h" nogil:
     double sk_packed_dot(Py_ssize_t, const uint8_t*, int, double, const double*)
     void sk_packed_axpy(Py_ssize_t, double, const uint8_t*, double, const double*, double*)
     void sk_packed_count(Py_ssize_t, const uint8_t*, const uint8_t*, double, double*)
-    void sk_packed_panel(Py_ssize_t, Py_ssize_t, Addresses, const double*, const double*, Py_ssize_t, Tables*)
+    void sk_packed_panel(
+        Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, Addresses, const double*, const double*, Py_ssize_t, Tables*)
     void sk_match_planes(Py_ssize_t, const uint8_t*, int, int, uint8_t*)
 
 
@@ -32,6 +34,17 @@ cdef enum:
     SEGMENT = 2048  # output values that stay in the first-level cache
 
 sk_prepare_decoding()
+
+
+cdef struct Span:
+    Py_ssize_t start
+    Py_ssize_t stop
+
+
+cdef inline Span share(Py_ssize_t size, Py_ssize_t unit, Py_ssize_t part, Py_ssize_t parts) noexcept nogil:
+    """One of several even shares of range(size), which start at multiples of `unit`."""
+    cdef Py_ssize_t units = (size + unit - 1) // unit
+    return Span(units * part // parts * unit, min(units * (part + 1) // parts * unit, size))
 
 
 cdef inline int useful_threads(Py_ssize_t work, int threads) noexcept nogil:
@@ -47,10 +60,9 @@ cdef void call_axpy(Py_ssize_t n, double a, const void* line, double fill, const
     sk_packed_axpy(n, a, <const uint8_t*>line, fill, weights, v)
 
 
-cdef bint dots_part(Calls calls, Py_ssize_t start, Py_ssize_t stop, const double* V, Py_ssize_t k,
-                    double* out) noexcept nogil:
-    """Return whether memory ran out."""
-    cdef Py_ssize_t j, r, width, done = 0, count = stop - start, n = calls.length
+cdef bint dots_part(Calls calls, Span lines, Span rows, const double* V, Py_ssize_t k, double* out) noexcept nogil:
+    """Some lines' products over some rows. Return whether memory ran out."""
+    cdef Py_ssize_t j, r, width, done = 0, count = lines.stop - lines.start, n = calls.length
     cdef void* memory = NULL
     cdef Tables* tables
     while count * (min(k - done, <Py_ssize_t>WIDTH) - 2) > TABULATING:
@@ -59,36 +71,46 @@ cdef bint dots_part(Calls calls, Py_ssize_t start, Py_ssize_t stop, const double
             if memory == NULL:
                 return True
         tables, width = <Tables*>sk_align(memory), min(k - done, <Py_ssize_t>WIDTH)
-        sk_packed_panel(n, count, <Addresses>(calls.addresses + start), calls.fills + start, V + done * n, width, tables)
+        sk_packed_panel(n, rows.start, rows.stop, count, <Addresses>(calls.addresses + lines.start),
+                        calls.fills + lines.start, V + done * n, width, tables)
         for j in range(count):
             for r in range(width):
-                out[(start + j) * k + done + r] = tables.totals[j][r]
+                out[(lines.start + j) * k + done + r] = tables.totals[j][r]
         done += width
     free(memory)
     for r in range(done, k):
-        for j in range(start, stop):
-            out[j * k + r] = call_dot(n, <void*>calls.addresses[j], calls.fills[j], V + r * n)
+        for j in range(lines.start, lines.stop):
+            out[j * k + r] = call_dot(rows.stop - rows.start, <void*>(calls.addresses[j] + rows.start // 4),
+                                      calls.fills[j], V + r * n + rows.start)
     return False
 
 
 cdef int call_dots(Calls calls, const double* V, Py_ssize_t k, double* out, int threads) except -1 nogil:
-    cdef Py_ssize_t part, count = calls.count
-    cdef int failures = 0
-    threads = useful_threads(count * calls.length * k, threads)
-    cdef Py_ssize_t parts = (count // (BLOCK * threads) + 1) * threads
+    """Threads share out the lines, or the rows if the lines are too few for each to repay its own tables."""
+    cdef Py_ssize_t i, part, count = calls.count, n = calls.length, size = count * k
+    threads = useful_threads(size * n, threads)
+    cdef Py_ssize_t bands = threads if count < BLOCK * threads // 2 else 1
+    cdef Py_ssize_t blocks = (count // (BLOCK * threads) + 1) * threads // bands
+    cdef double* sums = out if bands == 1 else <double*>malloc(bands * size * sizeof(double))
+    cdef int failures = sums == NULL, parts = 0 if failures else bands * blocks
     for part in prange(parts, num_threads=threads, schedule="dynamic"):
-        failures += dots_part(calls, count * part // parts, count * (part + 1) // parts, V, k, out)
+        failures += dots_part(calls, share(count, 1, part // bands, blocks), share(n, 4 * TILE, part % bands, bands),
+                              V, k, sums + part % bands * size)
+    if bands > 1:
+        for part in range(0 if failures else bands):
+            for i in range(size):
+                out[i] = sums[part * size + i] + (out[i] if part else 0)
+        free(sums)
     if failures:
         with gil:
             raise MemoryError("could not allocate the tables for a product with packed calls")
     return 0
 
 
-cdef void combine_part(Calls calls, Py_ssize_t start, Py_ssize_t stop, const double* A, Py_ssize_t k,
-                       double* out) noexcept nogil:
-    cdef Py_ssize_t j, r, n
-    while start < stop:
-        n = min(<Py_ssize_t>SEGMENT, stop - start)
+cdef void combine_part(Calls calls, Span rows, const double* A, Py_ssize_t k, double* out) noexcept nogil:
+    cdef Py_ssize_t j, r, n, start = rows.start
+    while start < rows.stop:
+        n = min(<Py_ssize_t>SEGMENT, rows.stop - start)
         for r in range(k):
             for j in range(calls.count):
                 if A[j * k + r] != 0:
@@ -98,13 +120,13 @@ cdef void combine_part(Calls calls, Py_ssize_t start, Py_ssize_t stop, const dou
 
 
 cdef void call_combine(Calls calls, const double* A, Py_ssize_t k, double* out, int threads) noexcept nogil:
-    cdef Py_ssize_t part, n = calls.length, size = (n + 3) // 4
+    cdef Py_ssize_t part, n = calls.length
     threads = useful_threads(calls.count * n * k, threads)
     if threads == 1:
-        combine_part(calls, 0, n, A, k, out)
+        combine_part(calls, Span(0, n), A, k, out)
     else:
         for part in prange(threads, num_threads=threads, schedule="static"):
-            combine_part(calls, size * part // threads * 4, min(size * (part + 1) // threads * 4, n), A, k, out)
+            combine_part(calls, share(n, 8, part, threads), A, k, out)
 
 
 def dots(array, rows, const double[::1] fills, const double[:, ::1] V, int threads):

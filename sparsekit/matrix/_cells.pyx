@@ -85,7 +85,7 @@ cdef class Crossings:
 
     def moments(self, const Py_ssize_t[:, ::1] pairs, const Py_ssize_t[::1] starts, const double[::1] weights,
                 double[:, ::1] out, int threads):
-        """For each cell: its weight, one of its values, and the weighted sums of the excess over that and its square."""
+        """For each cell: its weight, one of its values, and weighted sums of the excess over that and its square."""
         cdef Py_ssize_t j
         for j in prange(pairs.shape[0], nogil=True, num_threads=threads, schedule="guided"):
             pair_moments(self.pair(pairs[j, 0], pairs[j, 1]), weights.shape[0], &weights[0], &out[starts[j], 0])

@@ -140,8 +140,7 @@ class Genotypes(Packed):
         if array.shape[1:] != (line_bytes(n),):
             raise ValueError(f"packed must have shape (p, {line_bytes(n)}) for {n} samples, but has {array.shape}")
         matrix = cls.__new__(cls)._adopt((DaskCalls if chunked else ArrayCalls)(array, n), variants, samples)
-        if isinstance(packed, np.memmap):
-            matrix._batch = DEAR_BATCH
+        matrix._note_file(array.nbytes)
         return matrix
 
     @classmethod
@@ -173,7 +172,6 @@ class Genotypes(Packed):
                 bed, n, p, *(whole if size == -1 else _checks.integer("chunks", size, 1) for size, whole in sizes)
             )
         matrix = cls.from_packed(packed, n, variants=variants, samples=samples)
-        matrix._batch = DEAR_BATCH
         if isinstance(count, str):
             count = variants["counted" if _checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
         return matrix._counting(count)

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks, _threads
 from .._types import Floats, Indices, Mask
 from . import _bits
-from ._base import claim, slices
+from ._base import DEAR_BATCH, claim, slices
 from ._calls import Bytes, Calls, line_bytes, pack
 from ._columns import Columns
 from ._scaling import Scaling
@@ -36,6 +36,11 @@ class Packed(Structured):
         self._samples: Indices | None = None
         self._flipped: Mask = np.zeros(calls.count, bool)
         self._forget_means()
+
+    def _note_file(self, n_bytes: int) -> None:
+        """A pass over a mapped file is dear only if the system cannot keep the file in memory."""
+        if n_bytes > _checks.memory_limit() / 2:
+            self._batch = DEAR_BATCH
 
     def _forget_means(self) -> None:
         self._means, self._gaps = np.full(self.shape[1], np.nan), np.ones(self.shape[1], bool)
@@ -70,7 +75,7 @@ class Packed(Structured):
         masses[flipped] = masses[flipped][..., [3, 1, 2, 0]]
         counts = masses[:, 0]
         self._gaps[indices] = counts[:, MISSING] > 0
-        self._means[indices] = counts @ _COPIES / np.maximum(self.shape[0] - counts[:, MISSING], 1)
+        self._means[indices] = (2 * counts[:, 0] + counts[:, 2]) / np.maximum(self.shape[0] - counts[:, MISSING], 1)
         return masses
 
     def _fills(self, indices: Indices) -> Floats:
@@ -126,7 +131,7 @@ class Packed(Structured):
         masses = self._tally(indices, np.empty((0, len(weights))) if equal else weights)[:, -1].T
         masses = masses / np.maximum(masses.sum(axis=0), 1e-300)
         values = [self._means if code == MISSING else _COPIES[code] for code in range(4)]
-        means = _COPIES @ masses + masses[MISSING] * self._means
+        means = 2 * masses[0] + masses[2] + masses[MISSING] * self._means
         # A sum over pairs of values is exactly zero for a constant column.
         pairs = [masses[a] * masses[b] * (values[a] - values[b]) ** 2 for a, b in combinations(range(4), 2)]
         return means, np.sum(pairs, axis=0)

@@ -180,13 +180,14 @@ SK_INLINE void sk_add_missing(const sk_tables *t, const uint8_t *x, double fill,
     SK_EACH(lane, SK_WIDTH) SK_AT(total + lane) += SK_SPLAT(fill) * sum[lane / SK_LANES];
 }
 
-/* t->totals[j, r] = x[j] . V[r], for V of shape (k, n) with k at most SK_WIDTH. */
-SK_KERNEL void sk_packed_panel(ptrdiff_t n, ptrdiff_t count, const uint8_t *const *x, const double *fills,
-                               const double *V, ptrdiff_t k, sk_tables *t) {
+/* t->totals[j, r] = x[j] . V[r] over the whole tiles from call `start` to call `stop`.
+   V has shape (k, n), with k at most SK_WIDTH. */
+SK_KERNEL void sk_packed_panel(ptrdiff_t n, ptrdiff_t start, ptrdiff_t stop, ptrdiff_t count, const uint8_t *const *x,
+                               const double *fills, const double *V, ptrdiff_t k, sk_tables *t) {
     enum { GROUP = 8, AHEAD = 16 };
     ptrdiff_t bytes = (n + 3) / 4;
     memset(t->totals, 0, count * sizeof t->totals[0]);
-    for (ptrdiff_t at = 0; at < bytes; at += SK_TILE) {
+    for (ptrdiff_t at = start / 4; 4 * at < stop; at += SK_TILE) {
         sk_tabulate(t, 4 * at, n, V, k);
         for (ptrdiff_t first = 0; first < count; first += GROUP) {
             uint8_t places[GROUP][SK_TILE], last[SK_TILE] = {0};
