@@ -126,8 +126,10 @@ class Matrix(ABC):
             # Refuse all that is left at once, rather than after filling the memory with its first part.
             claim(store, left, block.itemsize * self.shape[0] * left)
             store.claimed -= block.itemsize * self.shape[0] * (left - block.shape[1])
-            removed = scaled.centres.astype(block.dtype)
-            store.add_dense(np.subtract(block, removed, order="F"), None, scaled.centres - removed, scaled.factors)
+            if scaled.cancels():
+                store.add_dense(np.subtract(block, scaled.centres, order="F"), None, 0 * scaled.centres, scaled.factors)
+            else:
+                store.add_dense(np.array(block, order="F"), None, scaled.centres, scaled.factors)
 
     def _materialize(self) -> Any:
         """All of X as an array or a sparse array. A kind whose `columns` returns that same kind overrides this."""
