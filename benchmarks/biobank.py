@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -40,8 +41,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=20_000)
     parser.add_argument("--variants", type=int, default=200_000)
-    parser.add_argument("--rank", type=int, default=4000, help="end at this variant's first score, counting down")
-    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--rank", type=int, default=7000, help="end at this variant's first score, counting down")
+    parser.add_argument("--threads", type=int, default=2)
     args = parser.parse_args()
     n, p = args.samples, args.variants
     with tempfile.TemporaryDirectory() as folder:
@@ -50,12 +51,14 @@ def main():
         problem = cohort.unphased(np.memmap(bed, np.uint8, "r", 3).reshape(p, -1), n)
         arguments = {"penalty": problem.penalty, "lambdas": problem.lambdas(args.rank)}
         print(f"{n} samples by {p} variants, {bed.stat().st_size / 1e9:.2f} GB", flush=True)
-        for threads in args.threads:
+        for threads, blas in [(1, 1), (args.threads, args.threads), (args.threads, 1)]:
+            os.environ["OPENBLAS_NUM_THREADS"] = str(blas)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 job = pool.submit(fit, bed, problem.covariates, problem.y, n_threads=threads, **arguments)
                 path, opening, seconds, peak = job.result()
             print(
-                f"{threads} threads: {opening:.2f} s to open, {seconds:.2f} s to fit, {peak / 1e9:.2f} GB, "
+                f"{threads} threads, {blas} for BLAS: {opening:.2f} s to open, {seconds:.2f} s to fit, "
+                f"{peak / 1e9:.2f} GB, "
                 f"{path.n_passes} passes, {path.n_active[-1] - cohort.COVARIATES} variants, kkt {path.kkt.max():.1e}",
                 flush=True,
             )
