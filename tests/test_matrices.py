@@ -214,7 +214,8 @@ def test_conforms_at_any_size(kind, n, p, seed):
 
 
 @pytest.mark.parametrize(
-    ("kind", "n", "p"), [(genotypes, 67, 4500), (genotype_subset, 53, 1000), (ancestry, 261, 500), (interactions, 600, 0)]
+    ("kind", "n", "p"),
+    [(genotypes, 67, 4500), (genotype_subset, 53, 1000), (ancestry, 261, 500), (interactions, 600, 0)],
 )
 def test_threads_and_several_blocks_agree(kind, n, p, rng):
     X, A = kind(rng, n, p)
