@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import PlainMatrix as Plain
 
 import sparsekit as sk
 from sparsekit import _checks
@@ -20,7 +21,6 @@ from sparsekit.matrix import (
     Genotypes,
     Interactions,
     KroneckerEye,
-    Matrix,
     OneHot,
     PhasedAncestry,
     Sparse,
@@ -30,17 +30,6 @@ from sparsekit.matrix import (
 )
 from sparsekit.matrix._columns import Columns
 from sparsekit.matrix._scaling import Scaling
-
-
-class Plain(Matrix):
-    def __init__(self, array):
-        self.array, self.shape = array, array.shape
-
-    def rmatmul(self, V):
-        return self.array.T @ V
-
-    def columns(self, indices):
-        return self.array[:, indices]
 
 
 class Delegating(Plain):
