@@ -230,6 +230,15 @@ def test_screened_fit_with_zero_weights_and_excluded_groups(kind, intercept, rng
     assert_same_fit(X, A, response(rng, A, "binomial"), "binomial", standardize=intercept, **settings)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_cross_validation(kind, rng):
+    X, A = kind(rng, 90, 20)
+    y, settings = response(rng, A, "gaussian"), {"folds": 3, "n_lambdas": 4, "min_ratio": 0.2, "tol": 1e-8}
+    cv = sk.cv_grpnet(X, y, l1_ratio=0.9, **settings)
+    expected = sk.cv_grpnet(A, y, l1_ratio=0.9, groups=cv.path.groups, **settings)
+    np.testing.assert_allclose(cv.mean, expected.mean, rtol=1e-5)
+
+
 @pytest.mark.parametrize("kind", [genotypes, ancestry, interactions, kronecker])
 def test_nnls_and_pickle(kind, rng):
     X, A = kind(rng, 60, 12)
