@@ -14,6 +14,7 @@ from ._arrays import block_moments, canonical_csc, float_array, operand
 from ._columns import Columns
 from ._scaling import Scaling
 
+_CHUNK_ENTRIES = 2**22
 DEAR_BATCH = 16  # lambdas to a pass over a disk or a cluster
 
 
@@ -51,7 +52,7 @@ class Matrix(ABC):
     feature_names: NDArray[Any] | None = None
     _batch = 8  # lambdas that share one pass over X; more where a pass is dear
     _packed = False  # whether columns stay packed in a working set
-    _block_entries = 2**22  # in the columns asked for at one time
+    _block_entries = _CHUNK_ENTRIES  # in the columns asked for at one time
     _indexable = False  # `_correlate` on a few columns costs only their share of a pass
 
     @abstractmethod
