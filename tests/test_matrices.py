@@ -270,7 +270,7 @@ def test_check_matrix_finds_faults(method, fault, message, rng):
         check_matrix(type("Faulty", (Plain,), {method: fault})(rng.normal(size=(9, 30))))
 
 
-@pytest.mark.parametrize(("kind", "n", "limit"), [(Plain, 8000, 2e7), (Genotypes, 400, 1e4)])
+@pytest.mark.parametrize(("kind", "n", "limit"), [(Plain, 400, 3.2e5), (Genotypes, 400, 1e4)])
 def test_a_working_set_that_does_not_fit_keeps_the_fitted_lambdas(kind, n, limit, rng, monkeypatch):
     A = rng.integers(3, size=(n, 500)).astype(float)
     X, y = kind(A), A @ rng.laplace(size=500) ** 3
