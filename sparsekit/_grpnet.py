@@ -131,7 +131,7 @@ def grpnet(
     if screen == "edpp" and not loss.quadratic:
         raise ValueError(f'screen="edpp" needs a Gaussian loss, but family is {family!r}')
 
-    with _threads.limit(n_threads):
+    with _threads.solving(n_threads):
         moments = matrix._checked_moments(row_weights)
         scaling = Scaling.from_moments(*moments, intercept or family._shift_invariant, standardize)
         start = np.zeros(K)
@@ -216,7 +216,7 @@ def grpnet_gram(
     partition = Groups(groups, penalty, p, 1, True)
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start((p,))
-    with _threads.limit(n_threads):
+    with _threads.solving(n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
         _checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
         problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)

@@ -5,10 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from . import _checks, _openmp
+from . import _blas_threads, _checks, _openmp
 
 _requested: ContextVar[int | None] = ContextVar("sparsekit_threads", default=None)
 _importing_process = os.getpid()
+
+
+@contextmanager
+def solving(n_threads: int | None) -> Iterator[None]:
+    """`limit`, for a solver whose BLAS calls are small and come between its own threaded loops."""
+    with limit(n_threads), _blas_threads.serial(_blas_threads.SCIPY):
+        yield
 
 
 def count() -> int:

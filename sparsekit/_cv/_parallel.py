@@ -5,18 +5,13 @@ import numbers
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from .. import _threads
+from .. import _blas_threads, _threads
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
-
-_blas_limit = ExitStack()
-_blas_users: list[None] = []
-_blas_lock = threading.Lock()
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -29,25 +24,6 @@ def count_workers(n_jobs: int | None) -> int:
         raise ValueError("n_jobs must not be 0: use 1 for one fold at a time, or -1 for one on every core")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
-
-
-@contextmanager
-def _limited_blas(n_threads: int) -> Iterator[None]:
-    """BLAS has one setting for the whole process, so the first caller sets it and the last restores it."""
-    with _blas_lock:
-        if not _blas_users:
-            with suppress(ImportError):
-                from threadpoolctl import threadpool_limits
-
-                _blas_limit.enter_context(threadpool_limits(n_threads, "blas"))
-        _blas_users.append(None)
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users.pop()
-            if not _blas_users:
-                _blas_limit.close()
 
 
 def run_all(work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: int, done: Callable[..., None]) -> None:
@@ -73,7 +49,7 @@ def run_all(work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: in
             outcomes.put((None, error))
 
     workers, early = [threading.Thread(target=serve) for _ in range(n_workers)], dict[int, Result]()
-    with _limited_blas(share):
+    with _blas_threads.serial(_blas_threads.NUMPY):
         try:
             for worker in workers:
                 worker.start()

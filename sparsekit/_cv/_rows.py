@@ -18,7 +18,7 @@ class Rows(Matrix):
 
     def __init__(self, whole: Matrix, rows: Indices) -> None:
         self._whole, self._rows, self.shape = whole, rows, (len(rows), whole.shape[1])
-        self._batch = whole._batch
+        self._batch, self._indexable = whole._batch, whole._indexable
         describe_like(self, whole)
 
     def rmatmul(self, V: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """The block update: minimise x'Sx / 2 - v'x + t ||x|| in the eigenbasis of S."""
 
+from threading import Thread
+
 import numpy as np
 
 from libc.math cimport copysign, fabs, sqrt
@@ -47,15 +49,28 @@ cdef void jacobi(Py_ssize_t d, double* a, double* values, double* vectors) noexc
         values[i] = a[i * d + i]
 
 
-cdef int lapack_eigen(int d, const double* matrix, double* values, double* vectors) except -1:
-    cdef int n_work = 1 + 6 * d + 2 * d * d, n_index = 3 + 5 * d, info = 0
+def lapack_eigen(double[::1] vectors, double[::1] values, int[::1] info):
+    cdef int d = values.shape[0], n_work = 1 + 6 * d + 2 * d * d, n_index = 3 + 5 * d
     cdef double[::1] work = np.empty(n_work)
     cdef int[::1] index = np.empty(n_index, np.intc)
-    copy(<Py_ssize_t>d * d, matrix, vectors)
     with nogil:
-        dsyevd("V", "L", &d, vectors, &d, values, &work[0], &n_work, &index[0], &n_index, &info)
-    if info:
-        raise FloatingPointError("a group's Hessian is not finite: rescale X or y")
+        dsyevd("V", "L", &d, &vectors[0], &d, &values[0], &work[0], &n_work, &index[0], &n_index, &info[0])
+
+
+cdef int large_eigen(Py_ssize_t d, const double* matrix, double* values, double* vectors) except -1:
+    cdef double[::1] own_vectors = np.empty(d * d), own_values = np.empty(d)
+    info = np.ones(1, np.intc)
+    copy(d * d, matrix, &own_vectors[0])
+    if d < 1000:
+        lapack_eigen(own_vectors, own_values, info)
+    else:  # this takes seconds, and only waiting for another thread lets Ctrl-C through
+        worker = Thread(target=lapack_eigen, args=(own_vectors, own_values, info), daemon=True)
+        worker.start()
+        worker.join()
+    if info[0]:
+        raise FloatingPointError("a group's Hessian could not be decomposed: rescale X or y")
+    copy(d * d, &own_vectors[0], vectors)
+    copy(d, &own_values[0], values)
     return 0
 
 
@@ -69,7 +84,7 @@ cdef int decompose(Py_ssize_t d, double* matrix, double* values, double* vectors
         jacobi(d, matrix, values, vectors)
     else:
         with gil:
-            lapack_eigen(<int>d, matrix, values, vectors)
+            large_eigen(d, matrix, values, vectors)
     for i in range(d):
         largest = max(largest, values[i])
     for i in range(d):
@@ -166,7 +181,7 @@ cdef bint block_step(const Spectrum* spectrum, const double* x, const double* gr
     cdef double* slope = work + size
     cdef double* s = work + 2 * size
     cdef double* squares = work + 3 * size
-    cdef double v, pull = 0, largest = 0, h = 1, stiffness = ridge
+    cdef double v, inverse, unit, pull = 0, largest = 0, h = 1, stiffness = ridge
     if copies == 1 and d > 8:  # one reading of the eigenvectors serves both
         for i in range(d):
             dot_pair(d, spectrum.vectors + i * d, x, gradient, position + i, slope + i)
@@ -180,7 +195,13 @@ cdef bint block_step(const Spectrum* spectrum, const double* x, const double* gr
             squares[i] += v * v
         pull, largest = pull + squares[i], max(largest, s[i])
     if t > 0 and pull > t * t and largest > 0:
-        h = (sqrt(pull) - t) / s[0] if d == 1 else solve_norm(d, s, squares, t, sqrt(short_dot(size, x, x)))
+        h = (sqrt(pull) - t) / largest
+        if d > 1:  # in units where nothing underflows
+            inverse, v = 1 / largest, 1 / pull
+            for i in range(d):
+                s[i], squares[i] = s[i] * inverse, squares[i] * v
+            unit = sqrt(pull) * inverse
+            h = unit * solve_norm(d, s, squares, t * sqrt(v), sqrt(short_dot(size, x, x)) / unit)
         stiffness += t / h
     if t > 0 and not (pull > t * t and largest > 0 and h > 0):
         for k in range(size):

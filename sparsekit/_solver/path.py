@@ -116,8 +116,9 @@ class PathLoop:
         if interpolates(self.problem):
             # Longer batches take fewer passes, but watch more terms and lose more work when they fail.
             size = int(PANEL * np.sqrt(matrix._pass_cost() / self.work_rate)) if self.work_rate else PANEL
-            size = min(max(size, SPACING), (PANEL - 1) * SPACING + 1)
-        return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * self.problem.groups.K)), 1)
+            size = min(max(size, SPACING if matrix._batch <= PANEL else matrix._batch), (PANEL - 1) * SPACING + 1)
+        K = self.problem.groups.K
+        return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
 
     def _advance(
         self, lambdas: Floats, tols: Floats, low_enough: float, guess: Guess | None

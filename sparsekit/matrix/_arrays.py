@@ -73,6 +73,9 @@ def canonical_csc(name: str, matrix: Any) -> Any:
     _check_indices(name, matrix)
     if matrix.format == "coo":  # repeated entries must be summed in float64, not in a type that overflows
         matrix = sp.coo_array((matrix.data.astype(np.float64, copy=False), (matrix.row, matrix.col)), matrix.shape)
+    _checks.fits_in_memory(
+        f"an index of the {matrix.shape[1]} columns of {name}", 8.0 * matrix.shape[1], "drop empty ones"
+    )
     matrix = matrix.tocsc()
     data = np.ascontiguousarray(matrix.data, dtype=np.float64)
     index_type = np.result_type(matrix.indices, matrix.indptr, np.int32)

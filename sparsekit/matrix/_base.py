@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,28 @@ def claim(store: Columns, count: int, n_bytes: float) -> None:
     held = f"a working set of {store.count - 1 + count} columns"
     _checks.fits_in_memory(held, store.claimed + n_bytes, "raise min_ratio or the smallest lambda, or use fewer rows")
     store.claimed += n_bytes
+
+
+def lend_dense(block: NDArray[Any], scaling: Scaling, store: Columns, left: int) -> None:
+    """Copy columns into a working set. All ``left`` that are to come are refused at once if they cannot fit."""
+    claim(store, left, block.itemsize * len(block) * left)
+    store.claimed -= block.itemsize * len(block) * (left - block.shape[1])
+    if scaling.cancels():
+        store.add_dense(np.subtract(block, scaling.centres, order="F"), None, 0 * scaling.centres, scaling.factors)
+    else:
+        store.add_dense(np.array(block, order="F"), None, scaling.centres, scaling.factors)
+
+
+def lend_sparse(block: Any, scaling: Scaling, store: Columns) -> None:
+    """A column whose mean dwarfs its spread has hardly any zeros, so centring it outright costs no memory."""
+    full = scaling.cancelling()
+    for start, stop in pairwise([0, *(np.flatnonzero(full[1:] != full[:-1]) + 1), len(full)]):
+        run, scaled = block if stop - start == len(full) else block[:, start:stop], scaling.take(slice(start, stop))
+        if full[start:stop].any():
+            lend_dense(run.toarray(), scaled, store, stop - start)
+        else:
+            claim(store, stop - start, 16.0 * run.nnz)
+            store.add_sparse(run.data, run.indices, run.indptr, scaled.centres, scaled.factors)
 
 
 class Matrix(ABC):
@@ -126,17 +149,12 @@ class Matrix(ABC):
                 block._lend(np.arange(block.shape[1]), scaled, store)
                 continue
             block = block._materialize() if isinstance(block, Matrix) else block
+            if not np.isfinite(block.data if sp.issparse(block) else block).all():
+                raise ValueError(f"{type(self).__name__}.columns(indices) must be finite (no NaN or infinity)")
             if sp.issparse(block):
-                claim(store, block.shape[1], 16.0 * block.nnz)
-                store.add_sparse(block.data, block.indices, block.indptr, scaled.centres, scaled.factors)
-                continue
-            # Refuse all that is left at once, rather than after filling the memory with its first part.
-            claim(store, left, block.itemsize * self.shape[0] * left)
-            store.claimed -= block.itemsize * self.shape[0] * (left - block.shape[1])
-            if scaled.cancels():
-                store.add_dense(np.subtract(block, scaled.centres, order="F"), None, 0 * scaled.centres, scaled.factors)
+                lend_sparse(block, scaled, store)
             else:
-                store.add_dense(np.array(block, order="F"), None, scaled.centres, scaled.factors)
+                lend_dense(block, scaled, store, left)
 
     def _materialize(self) -> Any:
         """All of X as an array or a sparse array. A kind whose `columns` returns that same kind overrides this."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Mask
 
 
 class Scaling(NamedTuple):
@@ -30,6 +30,9 @@ class Scaling(NamedTuple):
     def take(self, indices: Indices | slice) -> "Scaling":
         return Scaling(*(part[indices] for part in self))
 
+    def cancelling(self) -> Mask:
+        """The columns whose centre is so large that subtracting it after a product would lose digits."""
+        return np.abs(self.centres * self.factors) > 30 * self.spreads
+
     def cancels(self) -> bool:
-        """Whether some centre is so large that subtracting it after a product would lose digits."""
-        return bool((np.abs(self.centres * self.factors) > 30 * self.spreads).any())
+        return bool(self.cancelling().any())

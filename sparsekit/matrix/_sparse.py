@@ -8,7 +8,7 @@ from .. import _threads
 from .._types import Floats, Indices
 from . import _compressed
 from ._arrays import block_moments, canonical_csc, operand
-from ._base import Matrix
+from ._base import Matrix, lend_sparse
 from ._columns import Columns
 from ._scaling import Scaling
 
@@ -49,8 +49,7 @@ class Sparse(Matrix):
         return self.columns(indices)
 
     def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
-        block = self.columns(indices)
-        store.add_sparse(block.data, block.indices, block.indptr, scaling.centres, scaling.factors)
+        lend_sparse(self.columns(indices), scaling, store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         return block_moments(self._csc, weights)
