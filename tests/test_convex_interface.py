@@ -183,6 +183,6 @@ def test_save_and_load(tmp_path):
 
 def test_a_version_1_file_opens():
     """The file holds the concave fit of (0, 2, 1, 3) at (0, 1, 2, 3), with rho 0."""
-    fit = sk.load(Path(__file__).parent / "data" / "convex-fit-v1.npz")
+    fit = sk.load(Path(__file__).parent / "fixtures" / "convex-fit-v1.npz")
     assert fit.shape == "concave" and fit.converged and fit.feature_names.tolist() == ["dose"]
     np.testing.assert_allclose(fit.predict([0, 1, 2.5]), [0, 1.5, 2.25], atol=1e-9)

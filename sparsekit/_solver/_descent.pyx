@@ -31,7 +31,8 @@ cdef class Descent(Arena):
     cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil:
         """Descend from the working set's x and gradient until the scaled violation is about `target`.
 
-        A `guess` over the working set, if not NULL, is the first step. The result is left in `x`. Returns the number of sweeps.
+        A `guess` over the working set, if not NULL, is the first step. The result is left in `x`.
+        Returns the number of sweeps.
         """
         cdef double worst, previous = 0, best = INFINITY, length, began
         cdef Py_ssize_t sweeps = 0, best_at = 0, i, repeats

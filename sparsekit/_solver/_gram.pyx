@@ -8,6 +8,8 @@ from ._model cimport Direction, Step
 from ._strategy cimport BATCHED
 from ._working_set cimport Block, WorkingSet
 
+from .._checks import fits_in_memory
+
 
 cdef class GramModel(Model):
     """The state has one copy of the matrix's lines for each response that shares them."""
@@ -38,6 +40,9 @@ cdef class GramModel(Model):
         self.state_size = self.lines * self.copies
         if self.lines > self.capacity:
             self.capacity = (self.lines * 4 // 3 + 16) // 16 * 16 + 8  # not a power of two, which caches dislike
+            with gil:
+                fits_in_memory(f"a Gram matrix of {self.lines} columns", 12.0 * self.capacity * self.capacity,
+                               "raise min_ratio or the smallest lambda")
             self.doubles(&self.gram, self.capacity * self.capacity)
             restride(self.gram, old_lines, old_capacity, self.capacity)
         if self.n_columns > first:

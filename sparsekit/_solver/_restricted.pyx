@@ -282,6 +282,8 @@ cdef class Restricted(Arena):
         """Decide whether this run of lambdas reads rows, and if not, bring the Gram matrix up to date."""
         cdef Py_ssize_t admitted = (<GramModel>self.model).n_columns if self.kind == GRAM else 0
         self.ws.list_watched()
+        if self.quadratic and admitted > max(2 * self.ws.n_listed, 1000) and self.loss is not None:
+            self.use(GRAM)  # most of the matrix is columns that have since left
         self.by_gram = self.loss is None or (
             self.quadratic and skips_rows(self.ws.n_listed, admitted, self.listed_column_cost()))
         if not self.by_gram:

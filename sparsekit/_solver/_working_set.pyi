@@ -1,6 +1,6 @@
 from .._types import Floats, Indices
-from ..matrix._columns import Columns
 from ..constraints._regions import Regions
+from ..matrix._columns import Columns
 from ._constrained_block import ConstrainedBlock
 
 class WorkingSet:

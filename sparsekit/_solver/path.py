@@ -18,6 +18,7 @@ _WIDEST_STEP = 0.7  # between lambdas; wider gaps are bridged by rough solutions
 _BRIDGE_TOL = 0.03
 _SMALL_MATRIX = 20_000  # entries; screening costs more than it saves
 _PIVOT_SLACK = 2.0  # terms watched beyond the pivot, for each one that is expected to enter
+_SPARE_COLUMNS = 800  # the most that are watched just in case, since they may have to be copied
 _PASS_ENTRIES = 2**24  # bounds the memory of one pass's residuals and gradients
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
@@ -183,7 +184,7 @@ class PathLoop:
         if self.rule == "pivot":
             watched = int(np.count_nonzero(self.watching))
             # Watching a term reads its columns twice for each lambda; spend a quarter of a pass on that.
-            affordable = len(active) / (8 * len(lambdas))
+            affordable = len(active) * min(1 / (8 * len(lambdas)), _SPARE_COLUMNS / self.problem.matrix.shape[1])
             slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
             chosen[screening.pivot_rule(self.scores, lam, active, watched, slack)] = True
         elif self.rule == "strong":

@@ -62,7 +62,7 @@ def pivot_rule(scores: Scores, lam: float, active: Mask, watched: int, slack: in
 
 
 def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Mask) -> Indices:
-    """Enhanced dual polytope projection (Wang, Wonka and Ye, "Lasso screening rules via dual polytope projection").
+    """Enhanced dual polytope projection, the safe rule of Wang et al. (2015).
 
     Let y be the null residual, f the fit since then, and z the part of y orthogonal to f. The next dual optimum is
     within step ||z|| of (y - f) / last.lam + step z, which is a multiple of the residual at a point on the line
