@@ -1,6 +1,7 @@
 """The constraints of one fit, laid out over its terms."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -66,17 +67,19 @@ class Constraints:
 
     def multipliers(self, found: list[tuple[Indices, Floats]]) -> Any:
         """A sparse row for each solution, rescaled from rows of norm 1 to the caller's."""
-        index = np.concatenate([np.empty(0, np.intp), *(rows for rows, _ in found)])
-        values = np.concatenate([np.empty(0), *(mu for _, mu in found)])
         norms = np.concatenate([np.empty(0), *(part[3].rows.norms for part in self._parts)])
         first, counts, offset = np.zeros_like(self.groups.sizes), np.ones_like(self.groups.sizes), 0
         for _, members, _, share, _ in self._parts:
             first[members], counts[members] = offset + share.first, share.counts
             offset += len(share.rows.norms)
-        terms = np.searchsorted(self.starts, index, side="right") - 1
-        owners = terms // self.groups.split
-        values /= norms[first[owners] + (index - self.starts[terms]) % counts[owners]]
-        starts = np.append(0, np.cumsum([len(rows) for rows, _ in found], dtype=np.intp))
-        result = sp.csr_array((values, index, starts), shape=(len(found), self.starts[-1]))
+        ends = np.cumsum([0, *(len(rows) for rows, _ in found)])
+        kind = np.int32 if max(ends[-1], self.starts[-1]) < 2**31 else np.int64
+        index, values = np.empty(ends[-1], kind), np.empty(ends[-1])
+        for (rows, mu), (start, stop) in zip(found, pairwise(ends), strict=True):
+            terms = np.arange(len(self.counts)).repeat(np.diff(np.searchsorted(rows, self.starts)))
+            owners = terms // self.groups.split
+            index[start:stop] = rows
+            values[start:stop] = mu / norms[first[owners] + (rows - self.starts[terms]) % counts[owners]]
+        result = sp.csr_array((values, index, ends.astype(kind)), shape=(len(found), self.starts[-1]))
         result.sort_indices()
         return result

@@ -8,6 +8,14 @@ from libc.string cimport memcmp
 from .._buffers cimport copy, zero
 from .._vector cimport axpy, short_dot
 
+
+cdef extern from "constraints/_row_kernels.h" nogil:
+    void sk_heights(Py_ssize_t m, Py_ssize_t d, const double* A, const double* x, const uint8_t* flips, double* out)
+    void sk_excess(Py_ssize_t m, const double* heights, const double* lower, const double* upper, double binding,
+                   double* changes)
+    double sk_breach(Py_ssize_t m, const double* heights, const double* lower, const double* upper)
+    Py_ssize_t sk_first_above(Py_ssize_t start, Py_ssize_t stop, const double* values, double level)
+
 cdef double BINDING = 1e-10  # a row binds when its slack is this share of ||b||; rows have norm 1
 cdef double ROUNDING = 1e-14
 
@@ -92,17 +100,13 @@ cdef class Regions(Arena):
                 self.row[j] = region.units[j] * x[j * copies + k]
                 square += self.row[j] * self.row[j]
             if region.dense:
-                zero(m, out)
-                for j in range(region.width):
-                    axpy(m, self.row[j], region.dense + j * m, out)
+                sk_heights(m, region.width, region.dense, self.row, region.flips, out)
             else:
                 for i in range(m):
                     entry = 0
                     for j in range(region.starts[i], region.starts[i + 1]):
                         entry += region.values[j] * self.row[region.index[j]]
-                    out[i] = entry
-            for i in range(m if region.flips else 0):
-                out[i] *= sign_of(region, i)
+                    out[i] = entry * sign_of(region, i)
             out += m
         return sqrt(square)
 
@@ -153,25 +157,24 @@ cdef class Regions(Arena):
 
     cdef int hold_violated(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil:
         """Hold the row that delta violates most in each of a few stretches of A. Returns how many there were."""
-        cdef Py_ssize_t j, worst_at, start = 0, before = region.n_held, m = region.m * region.copies
+        cdef Py_ssize_t j, k, worst_at, start = 0, before = region.n_held, m = region.m * region.copies
         cdef Py_ssize_t stretch = max(m // region.size, 1) if m > 2 * region.size else 1
-        cdef double fall, rise, worst, excess
         cdef double slop = ROUNDING * self.multiply(region, delta, self.changes) + noise
+        cdef double* excess = self.changes
+        for k in range(region.copies):
+            sk_excess(region.m, self.heights + k * region.m if self.located else NULL, region.lower, region.upper,
+                      self.slop if tangent else -1, excess + k * region.m)
         for j in range(before):
-            self.is_held[region.held[j]] = True
-        while start < m:
-            worst, worst_at = slop, -1
-            for j in range(start, min(start + stretch, m)):
-                self.room(region, j, tangent, &fall, &rise)
-                excess = max(self.changes[j] - rise, -self.changes[j] - fall)
-                if excess > worst and not self.is_held[j]:
-                    worst, worst_at = excess, j
-            if worst_at >= 0:
-                self.hold(region, worst_at, 0)
-            start += stretch
-        for j in range(before):
-            self.is_held[region.held[j]] = False
-        return <int>(region.n_held - before)
+            excess[region.held[j]] = 0
+        while True:
+            worst_at = sk_first_above(start, m, excess, slop)
+            if worst_at == m:
+                return <int>(region.n_held - before)
+            start = min(worst_at + stretch, m)
+            for j in range(worst_at + 1, start):
+                if excess[j] > excess[worst_at]:
+                    worst_at = j
+            self.hold(region, worst_at, 0)
 
     cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
                         double bound, double* delta) except -1 nogil:
@@ -222,13 +225,11 @@ cdef class Regions(Arena):
 
     cdef double infeasibility(self, const Region* region, const double* x) noexcept nogil:
         """The most by which x breaks a row, over ||b||."""
-        cdef Py_ssize_t i, k
-        cdef double worst = 0, height
+        cdef Py_ssize_t k
+        cdef double worst = 0
         self.locate(region, x)
         for k in range(region.copies if self.located else 0):
-            for i in range(region.m):
-                height = self.heights[k * region.m + i]
-                worst = max(worst, region.lower[i] - height, height - region.upper[i])
+            worst = max(worst, sk_breach(region.m, self.heights + k * region.m, region.lower, region.upper))
         return worst * BINDING / self.slop if worst > 0 else 0
 
     cdef double slackness(self, const Region* region, const double* x) noexcept nogil:
@@ -244,15 +245,19 @@ cdef class Regions(Arena):
 
     cdef double reach(self, const Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil:
         """How many times dx fits from x. `blocker` is twice the row in the way, plus one for its upper bound."""
-        cdef Py_ssize_t j
-        cdef double fall, rise, change, room, result = INFINITY
+        cdef Py_ssize_t i, j, k
+        cdef double height, change, result = INFINITY
         self.locate(region, x)
         cdef double slop = 1e-11 * self.multiply(region, dx, self.changes)
-        for j in range(region.m * region.copies):
-            self.room(region, j, False, &fall, &rise)
-            change, room = fabs(self.changes[j]), rise if self.changes[j] > 0 else fall
-            if change > slop and room < result * change:
-                result, blocker[0] = room / change, 2 * j + (self.changes[j] > 0)
+        for k in range(region.copies):
+            for i in range(region.m):
+                j = k * region.m + i
+                height, change = self.heights[j] if self.located else 0, self.changes[j]
+                # Few rows come before the nearest so far, so this test is predictable where the sign is not.
+                if not region.lower[i] <= height + result * change <= region.upper[i] and fabs(change) > slop:
+                    height = max(region.upper[i] - height if change > 0 else height - region.lower[i], 0)
+                    if height < result * fabs(change):
+                        result, blocker[0] = height / fabs(change), 2 * j + (change > 0)
         return result
 
     cdef int block(self, Region* region, Py_ssize_t blocker) except -1 nogil:
