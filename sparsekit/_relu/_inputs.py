@@ -1,0 +1,40 @@
+"""From the caller's columns to the inputs of the hidden layer."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._frames import Layout, as_fitted_design, layout_of
+from .._types import Floats
+from ..matrix import Matrix
+
+
+class Inputs(NamedTuple):
+    """The inputs are ``(X - centres) / scales``, and then a column of ones if there is a bias."""
+
+    centres: Floats
+    scales: Floats
+    bias: bool
+    layout: Layout | None
+    names: NDArray[Any] | None
+
+    @classmethod
+    def measure(cls, matrix: Matrix, weights: Floats, bias: bool, standardize: bool) -> "Inputs":
+        means, variances = matrix._checked_moments(weights)
+        scales = np.sqrt(np.where((variances > 0) & standardize, variances, 1))
+        # Centring would put a bias in the network.
+        return cls(means * (bias and standardize), scales, bias, layout_of(matrix), matrix.feature_names)
+
+    def transform(self, X: Any) -> Floats:
+        matrix = as_fitted_design(X, self.layout, self.names)
+        if matrix.shape[1] != len(self.scales):
+            raise ValueError(f"X must have {len(self.scales)} columns, as in the fit, but has {matrix.shape[1]}")
+        matrix._check_finite()
+        inputs = (matrix.toarray() - self.centres) / self.scales
+        return np.column_stack([inputs, np.ones(len(inputs))]) if self.bias else inputs
+
+    def restore(self, directions: Floats) -> tuple[Floats, Floats]:
+        """Weights on the caller's columns, and biases, that act as these columns of weights on the inputs do."""
+        weights = directions[: len(self.scales)] / self.scales[:, None]
+        return weights, directions[-1] - self.centres @ weights if self.bias else np.zeros(weights.shape[1])

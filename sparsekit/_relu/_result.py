@@ -1,0 +1,141 @@
+"""A path of fitted networks, and one network of it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _checks
+from .._path import Path
+from .._types import Floats, Indices
+from ..matrix._relu import ConvexReLU
+from ._inputs import Inputs
+
+_BLOCK_ENTRIES = 2**20
+
+
+class Network(NamedTuple):
+    """The linear predictor is ``relu(X @ hidden + hidden_bias) @ output + output_bias``, in the caller's units.
+
+    Attributes
+    ----------
+    hidden : ndarray of shape (d, width)
+    hidden_bias : ndarray of shape (width,)
+    output : ndarray of shape (width,) or (width, K)
+    output_bias : float or ndarray of shape (K,)
+    """
+
+    hidden: Floats
+    hidden_bias: Floats
+    output: Floats
+    output_bias: Any
+
+    @property
+    def width(self) -> int:
+        """The number of hidden neurons."""
+        return len(self.hidden_bias)
+
+
+class Units(NamedTuple):
+    """The groups that are not zero in one solution."""
+
+    weights: Floats  # (inputs, units)
+    gates: Indices
+    signs: Floats
+    responses: Indices
+
+
+def units_of(path: Path, lam: float, d: int, m: int) -> Units:
+    """The units at ``lam``, of a path with m gates on d inputs."""
+    row, K = (path._blend(lam) @ path.coef_sparse).tocoo(), path.intercept[0].size
+    columns, responses = np.divmod(row.col[row.data != 0].astype(np.intp), K)
+    terms, places = np.unique(columns // d * K + responses, return_inverse=True)
+    weights = np.zeros((d, len(terms)))
+    weights[columns % d, places] = row.data[row.data != 0]
+    return Units(weights, terms // K % m, np.where(terms // K < m, 1.0, -1.0), terms % K)
+
+
+@dataclass(eq=False, repr=False)
+class ConvexReLUFit:
+    """Networks at L strengths of weight decay, as `convex_relu` returns them.
+
+    Attributes
+    ----------
+    path : Path
+        The certified fit of `design`. Its groups are the m vectors v, and then, unless gated, the m vectors w.
+    gates : ndarray of shape (d, m), or (d + 1, m) with a bias
+        They act on the inputs after any standardisation, as ``path.coef`` does.
+    gated : bool
+    """
+
+    path: Path
+    gates: Floats
+    gated: bool
+    _inputs: Inputs
+
+    @property
+    def lambdas(self) -> Floats:
+        """The strengths of weight decay, in decreasing order."""
+        return self.path.lambdas
+
+    @property
+    def widths(self) -> Indices:
+        """The number of hidden units at each lambda."""
+        return np.array([len(self._units(lam).signs) for lam in self.lambdas], np.intp)
+
+    def design(self, X: Any) -> ConvexReLU:
+        """Return the matrix that ``path`` multiplies, for the rows of X."""
+        return ConvexReLU(self._inputs.transform(X), self.gates, gated=self.gated)
+
+    def network(self, lam: float) -> Network:
+        """Return the ordinary ReLU network at ``lam``, whose output is ``predict(X, lam, kind="link")``.
+
+        On the standardised inputs each neuron's incoming and outgoing weights have equal norms, so that half their
+        sum of squares is the penalty of the convex fit.
+        """
+        if self.gated:
+            raise ValueError(
+                "a gated fit is not a ReLU network, because its units switch on their gates and not on their own "
+                "weights: use predict, or fit with gated=False"
+            )
+        units = self._units(_checks.number("lam", lam))
+        roots = np.sqrt(np.linalg.norm(units.weights, axis=0))
+        intercept = (self.path._blend(lam) @ self.path.intercept)[0]
+        return Network(*self._inputs.restore(units.weights / roots), (self._outputs(units).T * roots).T, intercept)
+
+    def predict(
+        self, X: Any, lam: ArrayLike | None = None, *, kind: str = "response", offset: ArrayLike | None = None
+    ) -> NDArray[Any]:
+        """Predict for the rows of X with the network, or with the gated units.
+
+        The arguments and the result are those of `Path.predict`. On the training rows this equals
+        ``path.predict(design(X))``; on others a neuron need not switch where its gate does.
+        """
+        path, lambdas = self.path, self.lambdas if lam is None else lam
+        path._check_kind(kind)
+        inputs, intercepts = self._inputs.transform(X), path._blend(lambdas) @ path.intercept
+        n, (count, *tail) = len(inputs), intercepts.shape
+        shift = 0.0 if offset is None else _checks.offset(offset, (n, *tail))[:, None]
+        _checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * intercepts.size, "pass one lam")
+        eta = np.zeros((n, count, *tail)) + intercepts + shift
+        for place, value in enumerate(np.ravel(lambdas)):
+            units = self._units(value)
+            outputs, step = self._outputs(units), _BLOCK_ENTRIES // (len(units.signs) + 1) + 1
+            for start in range(0, n, step):
+                block = inputs[start : start + step]
+                hidden = block @ units.weights
+                hidden *= (block @ self.gates[:, units.gates] if self.gated else hidden) >= 0
+                eta[start : start + step, place] += hidden @ outputs
+        return path._from_link(eta[:, 0] if np.ndim(lambdas) == 0 else eta, kind)
+
+    def __repr__(self) -> str:
+        return f"<ConvexReLUFit: {self.gates.shape[1]} gates{', gated' * self.gated}, {self.path!r}>"
+
+    def _units(self, lam: float) -> Units:
+        return units_of(self.path, lam, *self.gates.shape)
+
+    def _outputs(self, units: Units) -> Floats:
+        """The sign with which each unit adds to each response."""
+        tail = self.path.intercept.shape[1:]
+        return np.eye(tail[0])[units.responses] * units.signs[:, None] if tail else units.signs

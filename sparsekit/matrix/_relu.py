@@ -1,0 +1,90 @@
+"""The design of a convex two-layer ReLU network."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import _checks
+from .._types import Floats, Indices
+from ._arrays import block_moments, operand
+from ._base import Matrix
+
+_BLOCK_ENTRIES = 2**20
+
+
+def gate_patterns(X: Floats, gates: Floats) -> NDArray[np.uint8]:
+    """A line for each gate u, with a bit (lowest first) for each row x where ``x . u >= 0``."""
+    n, m = len(X), gates.shape[1]
+    _checks.fits_in_memory(f"a bit for each of {n} rows and {m} gates", 3 * m * n / 8, "use fewer gates")
+    patterns, step = np.empty((m, (n + 7) // 8), np.uint8), max(_BLOCK_ENTRIES // max(n, 1), 1)
+    for start in range(0, m, step):
+        patterns[start : start + step] = np.packbits(gates.T[start : start + step] @ X.T >= 0, 1, "little")
+    return patterns
+
+
+class ConvexReLU(Matrix):
+    """``[D_1 X .. D_m X, -D_1 X .. -D_m X]``, where ``D_i = diag(X u_i >= 0)`` for the gates ``u_i``.
+
+    It stores X once, and one bit for each row and gate. Each block ``D_i X`` is a group.
+
+    Parameters
+    ----------
+    X : array_like of shape (n, d)
+    gates : array_like of shape (d, m)
+    gated : bool
+        Leave out the negated half, which adds nothing to a fit without the cone constraints.
+    """
+
+    def __init__(self, X: ArrayLike, gates: ArrayLike, *, gated: bool = False) -> None:
+        self._inputs = np.asfortranarray(_checks.floats("X", X, (None, None)))
+        n, d = self._inputs.shape
+        self._patterns = gate_patterns(self._inputs, _checks.floats("gates", gates, (d, None)))
+        self._halves = 1 if _checks.flag("gated", gated) else 2
+        self.groups = np.arange(self._halves * len(self._patterns)).repeat(d)
+        self.shape = (n, len(self.groups))
+
+    def rmatmul(self, V: Floats) -> Floats:
+        return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])
+
+    def columns(self, indices: Indices) -> Floats:
+        return self._take(np.arange(self.shape[1])[indices])
+
+    def _masks(self, gates: Indices | slice, rows: slice) -> NDArray[np.uint8]:
+        """Zeros and ones, for rows that start at a multiple of 8."""
+        packed = self._patterns[gates, rows.start // 8 : (rows.stop + 7) // 8]
+        return np.unpackbits(packed, 1, rows.stop - rows.start, "little")
+
+    def _row_blocks(self, width: int) -> Iterator[slice]:
+        n, step = self.shape[0], 8 * max(_BLOCK_ENTRIES // (8 * max(width, 1)), 8)
+        return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+    def _gated_sums(self, inputs: Floats, V: Floats) -> Floats:
+        """``(D_i inputs)' V`` for every gate, as one product with the masks for each block of rows."""
+        m, d, k = len(self._patterns), inputs.shape[1], V.shape[1]
+        sums = np.zeros((m, d * k))
+        for rows in self._row_blocks(max(m, d * k)):
+            terms = (inputs[rows, :, None] * V[rows, None, :]).reshape(rows.stop - rows.start, d * k)
+            sums += self._masks(slice(None), rows).astype(np.float64) @ terms
+        return sums.reshape(m * d, k)
+
+    def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        half = self._gated_sums(self._inputs, V)
+        product = np.vstack([half, -half]) if self._halves == 2 else half
+        return product if indices is None else product[indices]
+
+    def _take(self, indices: Indices) -> Floats:
+        groups, features = np.divmod(indices, max(self._inputs.shape[1], 1))
+        negated, gates = np.divmod(groups, max(len(self._patterns), 1))
+        signs = self._masks(gates, slice(0, self.shape[0])).view(np.int8) * (1 - 2 * negated[:, None]).astype(np.int8)
+        block = self._inputs.T[features]
+        block *= signs
+        return block.T
+
+    def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        means, squares = (self._gated_sums(power, weights[:, None])[:, 0] for power in (self._inputs, self._inputs**2))
+        variances = squares - means**2
+        cancelled = np.flatnonzero((variances <= 1e-4 * squares) & (squares > 0))
+        for part, block in self._blocks(cancelled):
+            means[cancelled[part]], variances[cancelled[part]] = block_moments(block, weights)
+        return np.concatenate([means, -means][: self._halves]), np.tile(variances, self._halves)
