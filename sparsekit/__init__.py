@@ -8,6 +8,7 @@ from ._grpnet import grpnet, grpnet_gram
 from ._least_squares import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
 from ._load import load
 from ._path import Path
+from ._relu import ConvexReLUFit, convex_relu
 from ._spikes import Spikes, deconvolve_spikes
 from .families import Surv
 
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "ConvexFit",
+    "ConvexReLUFit",
     "CrossValidation",
     "LeastSquaresFit",
     "Path",
@@ -25,6 +27,7 @@ __all__ = [
     "bvls_gram",
     "constraints",
     "convex_regression",
+    "convex_relu",
     "cv_grpnet",
     "deconvolve_spikes",
     "families",

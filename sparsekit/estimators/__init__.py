@@ -8,8 +8,11 @@ from ._convex import ConvexRegressor  # noqa: E402
 from ._cox import GroupCox  # noqa: E402
 from ._logistic import GroupLogisticRegression, GroupLogisticRegressionCV  # noqa: E402
 from ._regression import GroupElasticNet, GroupElasticNetCV  # noqa: E402
+from ._relu import ConvexReLUClassifier, ConvexReLURegressor  # noqa: E402
 
 __all__ = [
+    "ConvexReLUClassifier",
+    "ConvexReLURegressor",
     "ConvexRegressor",
     "GroupCox",
     "GroupElasticNet",
