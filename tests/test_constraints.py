@@ -16,7 +16,7 @@ seeds = st.integers(0, 2**32 - 1)
 @pytest.fixture
 def data(rng):
     X = (rng.normal(size=(60, 12)) + rng.normal(size=(60, 1))) * rng.uniform(0.3, 7, 12)
-    return X, X @ (rng.normal(size=12) / X.std(axis=0)) + rng.normal(size=60)
+    return X, X @ (np.cos(np.arange(12)) / X.std(axis=0)) + rng.normal(size=60)
 
 
 def polyhedral_problem(seed):

@@ -179,7 +179,8 @@ cdef class ConstrainedBlock(Arena):
                 left = self.violation(region, x, &gradient[0], t, ridge * weights[term], share * t)
                 if short_dot(region.size, x, x) == 0:
                     norms[term] = left
-                for j in range(region.n_held):
+                # A network's cones are so many that the multipliers of the idle ones would outweigh the fit.
+                for j in range(0 if region.flips and short_dot(region.size, x, x) == 0 else region.n_held):
                     if region.mu[j] != 0 and count < capacity:
                         places[count], values[count] = starts[term] + region.held[j], region.mu[j]
                         count += 1
