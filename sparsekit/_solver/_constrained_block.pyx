@@ -17,6 +17,9 @@ from ._block cimport from_eigenbasis, to_eigenbasis
 
 # Eigenvalues are raised to this share of the largest, which damps the update but does not move its fixed point.
 cdef double DAMPING = 1e-9
+# A point whose pull on its own gradient is under this share of the threshold may be only what a cancellation left.
+cdef double NEGLIGIBLE = 1e-9
+cdef double OUTSIDE = 1e-11  # infeasibility, over ||b||, that is more than rounding
 
 
 @cython.final
@@ -49,7 +52,7 @@ cdef class ConstrainedBlock(Arena):
                   double ridge, double* step) except -1 nogil:
         """As `block_step`, but x + step stays in the region."""
         cdef Py_ssize_t i, _, size = region.size
-        cdef double largest = 0, gain = 0
+        cdef double largest = 0, gain = 0, norm = sqrt(short_dot(size, x, x))
         self.carve(size)
         self.t = t
         for i in range(spectrum.order):
@@ -62,7 +65,7 @@ cdef class ConstrainedBlock(Arena):
             self.slope[i] += ridge * self.position[i]
             gain += self.position[i] * (self.s[i] * self.position[i] / 2 - self.slope[i])
         # Only a point no better than zero calls for the test of zero.
-        if t == 0 or gain > t * sqrt(short_dot(size, x, x)) or self.leave_zero(region, spectrum):
+        if t == 0 or (gain > t * norm and (largest + ridge) * norm > NEGLIGIBLE * t) or self.leave_zero(region, spectrum):
             for _ in range(8):
                 if self.newton(region, spectrum) < 0.05:
                     break
@@ -127,7 +130,8 @@ cdef class ConstrainedBlock(Arena):
             self.advance(1)
             return 0
         for _ in range(30):
-            if self.change(length) < 0:
+            # From outside the region, the way back in may lead uphill.
+            if self.change(length) < 0 or self.regions.infeasibility(region, self.point) > OUTSIDE:
                 self.advance(length)
                 return overlap / norm if short_dot(size, self.point, self.point) > 0 else 0
             length /= 2

@@ -37,7 +37,7 @@ cdef inline double eigen_cost(double d) noexcept nogil:
 
 
 cdef inline double constrained_cost(double d, double rows) noexcept nogil:
-    return 3000 + d * (4 * rows + 200 * d + 2 * d * d)
+    return 8000 + d * (4 * rows + 600 * d + 4 * d * d)
 
 
 cdef inline double cholesky_cost(double order) noexcept nogil:

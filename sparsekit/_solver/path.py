@@ -180,7 +180,7 @@ class PathLoop:
         if self.rule == "pivot":
             watched = int(np.count_nonzero(self.watching))
             # Watching a term reads its columns twice for each lambda; spend a quarter of a pass on that.
-            affordable = len(active) / (8 * len(lambdas))
+            affordable = len(active) / (8 * len(lambdas)) if self.problem.constraints is None else 0
             slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
             chosen[screening.pivot_rule(self.scores, lam, active, watched, slack)] = True
         elif self.rule == "strong":

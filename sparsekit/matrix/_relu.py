@@ -36,6 +36,8 @@ class ConvexReLU(Matrix):
         Leave out the negated half, which adds nothing to a fit without the cone constraints.
     """
 
+    _batch = 4  # a pass costs in proportion to its residuals, and a shorter look ahead fetches fewer groups
+
     def __init__(self, X: ArrayLike, gates: ArrayLike, *, gated: bool = False) -> None:
         self._inputs = np.asfortranarray(_checks.floats("X", X, (None, None)))
         n, d = self._inputs.shape
