@@ -8,6 +8,7 @@ from ..matrix._relu import gate_patterns
 
 _TURNS = np.geomspace(0.3, 0.02, 20)  # in radians, at each step of an ascent
 _WORTH_ADDING = 1.01  # times lambda
+_SAME_PEAK = 0.95  # the cosine above which two ascents count as one; nearly equal gates only slow the fit
 _BLOCK_ENTRIES = 2**20
 
 
@@ -54,5 +55,8 @@ def propose(inputs: Floats, residual: Floats, threshold: float, signs: Floats, s
     parts = [slice(start, start + step) for start in range(0, len(signs), step)]
     found = [ascend(inputs, residual, signs[part], starts[:, part]) for part in parts]
     gates, heights = (np.concatenate(pieces, axis=-1) for pieces in zip(*found, strict=True))
-    order = np.argsort(-heights)[:count]
-    return gates[:, order[heights[order] > _WORTH_ADDING * threshold]]
+    chosen: list[int] = []
+    while len(chosen) < count and heights.max() > _WORTH_ADDING * threshold:
+        chosen.append(int(np.argmax(heights)))
+        heights[gates[:, chosen[-1]] @ gates > _SAME_PEAK] = -np.inf
+    return gates[:, chosen]

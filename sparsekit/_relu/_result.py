@@ -64,6 +64,7 @@ class ConvexReLUFit:
     ----------
     path : Path
         The certified fit of `design`. Its groups are the m vectors v, and then, unless gated, the m vectors w.
+        Its ``multipliers`` are those of the groups that are not zero.
     gates : ndarray of shape (d, m), or (d + 1, m) with a bias
         They act on the inputs after any standardisation, as ``path.coef`` does.
     gated : bool

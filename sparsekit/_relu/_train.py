@@ -1,14 +1,14 @@
 """The front end: choose gates, and fit the path over their cones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from inspect import signature
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._fit import Settings
 from .._frames import as_design
 from .._grpnet import grpnet
 from .._path import Path
@@ -35,7 +35,7 @@ def convex_relu(
     bias: bool = True,
     standardize: bool = True,
     gated: bool = False,
-    refine: int = 0,
+    refine: int = 2,
     seed: int | None = 0,
     **grpnet_arguments: Any,
 ) -> ConvexReLUFit:
@@ -82,6 +82,8 @@ def convex_relu(
     for name in grpnet_arguments:
         if name in ("groups", "penalty", "constraints") or name not in signature(grpnet).parameters:
             raise TypeError(f"convex_relu takes no argument {name!r}")
+    given = {name: parameter.default for name, parameter in signature(grpnet).parameters.items()} | grpnet_arguments
+    Settings(*(given[field.name] for field in fields(Settings)))  # refuse bad ones before refining, not after
     family, matrix = _by_neuron(family), as_design(X)
     if 0 in matrix.shape:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
@@ -140,11 +142,15 @@ class Trainer:
         return grpnet(design, self.y, self.family, **arguments)
 
     def refine(self, gates: Floats, rounds: int, growth: int, rng: np.random.Generator) -> Floats:
-        """Add gates, in rounds of rough fits at a few lambdas; each starts from the last."""
+        """Add gates, in rounds of rough fits at a few lambdas.
+
+        Each walks down from the largest lambda. Good new gates displace most of the old neurons, so the last round's
+        solutions are a slower start than the solution at the last lambda.
+        """
         rough: dict[str, Any] = {"tol": _ROUGH_TOL, "n_lambdas": _ROUGH_LAMBDAS, "warm_start": None}
         if rounds and self.arguments.get("lambdas") is not None:
-            lambdas = np.unique(_checks.floats("lambdas", self.arguments["lambdas"]))
-            rough["lambdas"] = lambdas[:: len(lambdas) // _ROUGH_LAMBDAS + 1]
+            lambdas = _checks.floats("lambdas", self.arguments["lambdas"])
+            rough["lambdas"] = np.unique(lambdas)[:: lambdas.size // _ROUGH_LAMBDAS + 1]
         for _ in range(rounds):
             path = self.fit(gates, **rough)
             grown = _gates.distinct(
@@ -152,7 +158,6 @@ class Trainer:
             )
             if grown.shape == gates.shape:
                 break
-            rough |= {"lambdas": path.lambdas, "warm_start": _widened(path, *gates.shape, grown.shape[1])}
             gates = grown
         return gates
 
@@ -173,11 +178,3 @@ class Trainer:
                 signs = np.append(units.signs[own], rng.choice([-1.0, 1.0], count))
                 found.append(_gates.propose(self.inputs, residuals[:, response], threshold, signs, starts, count))
         return [np.hstack(found[::-1])[:, :growth]] if found else []
-
-
-def _widened(path: Path, d: int, m: int, wider: int) -> Path:
-    """The same solutions, over m gates followed by new ones."""
-    coefs, halves, gate = path.coef_sparse, len(path.groups) // (m * d), d * path.intercept[0].size
-    indices = coefs.indices + (coefs.indices >= m * gate) * (wider - m) * gate
-    coefs = sp.csr_array((coefs.data, indices, coefs.indptr), shape=(len(path.lambdas), halves * wider * gate))
-    return replace(path, coef_sparse=coefs, groups=np.arange(halves * wider).repeat(d), multipliers=None)
