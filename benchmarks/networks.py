@@ -65,7 +65,7 @@ def tuned_adam(train, validation, test, seed):
     classes = {} if regression else {"classes": np.unique(train[1])}
     for width, alpha in product([32, 256], [1e-3, 0.03, 1]):
         kind = MLPRegressor if regression else MLPClassifier
-        model = kind((width,), alpha=alpha, learning_rate_init=0.01, random_state=seed)
+        model = kind(hidden_layer_sizes=(width,), alpha=alpha, learning_rate_init=0.01, random_state=seed)
         for epoch in range(1, 301):
             model.partial_fit(*train, **classes)
             if epoch % 10 == 0 and (loss := errors(model, *validation)[0]) < best[0]:
@@ -125,7 +125,7 @@ def main():
             X, y = simulated(5000, 36) if name == "large" else boston()
             start = time.perf_counter()
             fit = sk.convex_relu(X, y, gates=2000, refine=0, progress=False)
-            seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+            seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
             print(f"{name:7s} {seconds:6.1f} s  {peak:.2f} GB  width {fit.widths[-1]}  {fit.path}", flush=True)
         return
     headings = ["test loss", "wrong", "width", "CPU seconds", "objective", "gates"][: 4 if args.measure == "adam" else 6]
