@@ -8,7 +8,7 @@ import numpy as np
 
 from .._progress import Progress
 from .._types import Floats, Indices, Mask
-from . import screening
+from . import screening, switches
 from .check import PANEL, SPACING, check, interpolates
 from .problem import Point, Problem
 
@@ -107,6 +107,8 @@ class PathLoop:
         return n * p * self.problem.groups.K <= _SMALL_MATRIX
 
     def _batch_size(self) -> int:
+        if "batching" in switches.off:
+            return 1
         if self._is_small():
             return 1000
         matrix = self.problem.matrix
@@ -114,8 +116,9 @@ class PathLoop:
         if interpolates(self.problem):
             # Longer batches take fewer passes, but watch more terms and lose more work when they fail.
             size = int(PANEL * np.sqrt(matrix._pass_cost() / self.work_rate)) if self.work_rate else PANEL
-            size = min(max(size, SPACING), (PANEL - 1) * SPACING + 1)
-        return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * self.problem.groups.K)), 1)
+            size = min(max(size, SPACING if matrix._batch <= PANEL else matrix._batch), (PANEL - 1) * SPACING + 1)
+        K = self.problem.groups.K
+        return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
 
     def _advance(
         self, lambdas: Floats, tols: Floats, low_enough: float, guess: Guess | None

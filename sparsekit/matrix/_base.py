@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,42 @@ from ._columns import Columns
 from ._scaling import Scaling
 
 _CHUNK_ENTRIES = 2**22
+DEAR_BATCH = 16  # lambdas to a pass over a disk or a cluster
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    """range(count) in pieces of ``step``, or of one if that is less."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def claim(store: Columns, count: int, n_bytes: float) -> None:
+    """Account for copies of ``count`` more columns in a working set, unless they cannot fit."""
+    held = f"a working set of {store.count - 1 + count} columns"
+    _checks.fits_in_memory(held, store.claimed + n_bytes, "raise min_ratio or the smallest lambda, or use fewer rows")
+    store.claimed += n_bytes
+
+
+def lend_dense(block: NDArray[Any], scaling: Scaling, store: Columns, left: int) -> None:
+    """Copy columns into a working set. All ``left`` that are to come are refused at once if they cannot fit."""
+    claim(store, left, block.itemsize * len(block) * left)
+    store.claimed -= block.itemsize * len(block) * (left - block.shape[1])
+    if scaling.cancels():
+        store.add_dense(np.subtract(block, scaling.centres, order="F"), None, 0 * scaling.centres, scaling.factors)
+    else:
+        store.add_dense(np.array(block, order="F"), None, scaling.centres, scaling.factors)
+
+
+def lend_sparse(block: Any, scaling: Scaling, store: Columns) -> None:
+    """A column whose mean dwarfs its spread has hardly any zeros, so centring it outright costs no memory."""
+    full = scaling.cancelling()
+    for start, stop in pairwise([0, *(np.flatnonzero(full[1:] != full[:-1]) + 1), len(full)]):
+        run, scaled = block if stop - start == len(full) else block[:, start:stop], scaling.take(slice(start, stop))
+        if full[start:stop].any():
+            lend_dense(run.toarray(), scaled, store, stop - start)
+        else:
+            claim(store, stop - start, 16.0 * run.nnz)
+            store.add_sparse(run.data, run.indices, run.indptr, scaled.centres, scaled.factors)
 
 
 class Matrix(ABC):
@@ -37,6 +74,9 @@ class Matrix(ABC):
     groups: NDArray[Any] | None = None
     feature_names: NDArray[Any] | None = None
     _batch = 8  # lambdas that share one pass over X; more where a pass is dear
+    _layout: Any = None  # of the data frame that it was encoded from
+    _packed = False  # whether columns stay packed in a working set
+    _block_entries = _CHUNK_ENTRIES  # in the columns asked for at one time
     _indexable = False  # `_correlate` on a few columns costs only their share of a pass
 
     @abstractmethod
@@ -89,28 +129,32 @@ class Matrix(ABC):
 
     def _take(self, indices: Indices) -> Any:
         """The given columns as a float32 or float64 array, or as a canonical float64 CSC array."""
+        block = self._fetch(indices)
+        return block._materialize() if isinstance(block, Matrix) else block
+
+    def _fetch(self, indices: Indices) -> Any:
+        """The given columns as `_take` returns them, or as a `Matrix`."""
         name, block = f"{type(self).__name__}.columns(indices)", self.columns(indices.copy())
-        if isinstance(block, Matrix):
-            block = block._materialize()
-        block = canonical_csc(name, block) if sp.issparse(block) else float_array(name, block)
+        if not isinstance(block, Matrix):
+            block = canonical_csc(name, block) if sp.issparse(block) else float_array(name, block)
         if block.shape != (expected := (self.shape[0], len(indices))):
             raise ValueError(f"{name} must have shape {expected}, but has shape {block.shape}")
         return block
 
     def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         """Append the given columns, in order, to a working set. ``scaling`` has one entry for each."""
-        for part, block in self._blocks(indices):
-            scaled = scaling.take(part)
-            if sp.issparse(block):
-                store.add_sparse(block.data, block.indices, block.indptr, scaled.centres, scaled.factors)
+        for part in self._parts(len(indices)):
+            block, scaled, left = self._fetch(indices[part]), scaling.take(part), len(indices) - part.start
+            if isinstance(block, Matrix) and block._packed:
+                block._lend(np.arange(block.shape[1]), scaled, store)
                 continue
-            held = f"a working set of {store.count + len(indices) - part.start} columns"
-            size = block.itemsize * self.shape[0] * (store.count + len(indices) - part.start)
-            _checks.fits_in_memory(held, size, "raise min_ratio or the smallest lambda, or use fewer rows")
-            if scaled.cancels():
-                store.add_dense(np.subtract(block, scaled.centres, order="F"), None, 0 * scaled.centres, scaled.factors)
+            block = block._materialize() if isinstance(block, Matrix) else block
+            if not np.isfinite(block.data if sp.issparse(block) else block).all():
+                raise ValueError(f"{type(self).__name__}.columns(indices) must be finite (no NaN or infinity)")
+            if sp.issparse(block):
+                lend_sparse(block, scaled, store)
             else:
-                store.add_dense(np.array(block, order="F"), None, scaled.centres, scaled.factors)
+                lend_dense(block, scaled, store, left)
 
     def _materialize(self) -> Any:
         """All of X as an array or a sparse array. A kind whose `columns` returns that same kind overrides this."""
@@ -118,10 +162,11 @@ class Matrix(ABC):
 
     def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
         """The given columns, in pieces of bounded size."""
-        step = max(1, _CHUNK_ENTRIES // max(self.shape[0], 1))
-        for start in range(0, len(indices), step):
-            part = slice(start, start + step)
+        for part in self._parts(len(indices)):
             yield part, self._take(indices[part])
+
+    def _parts(self, count: int) -> Iterator[slice]:
+        return slices(count, self._block_entries // max(self.shape[0], 1))
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         """Column means and variances, for weights that sum to 1.
