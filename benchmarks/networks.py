@@ -128,7 +128,9 @@ def main():
             seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
             print(f"{name:7s} {seconds:6.1f} s  {peak:.2f} GB  width {fit.widths[-1]}  {fit.path}", flush=True)
         return
-    headings = ["test loss", "wrong", "width", "CPU seconds", "objective", "gates"][: 4 if args.measure == "adam" else 6]
+    headings = ["test loss", "wrong", "width", "CPU seconds", "objective", "gates"][
+        : 4 if args.measure == "adam" else 6
+    ]
     print(" " * 24 + "".join(f"{heading:>12s}" for heading in headings))
     for name in args.data or DATA:
         data, measure = DATA[name](), adam if args.measure == "adam" else refine

@@ -43,6 +43,7 @@ def test_matrix_equals_its_dense_form(rng, n, m, gated):
     X, gates = rng.normal(size=(n, 2)), rng.normal(size=(2, m))
     matrix, dense = sk.matrix.ConvexReLU(X, gates, gated=gated), dense_design(X, gates)[:, : (4 - 2 * gated) * m]
     V, B = rng.normal(size=(n, 3)), rng.normal(size=dense.shape[1])
+    sk.matrix.check_matrix(matrix, dense)
     np.testing.assert_array_equal(matrix.toarray(), dense)
     np.testing.assert_array_equal(matrix.columns([-1, 0]), dense[:, [-1, 0]])
     np.testing.assert_allclose(matrix.rmatmul(V), dense.T @ V, atol=1e-10)
@@ -208,7 +209,9 @@ def test_bad_arguments(data, arguments, error, message):
         sk.convex_relu(**{"X": data[0], "y": data[1]} | arguments)
 
 
-ESTIMATORS = [kind(gates=20, refine=1, n_alphas=5, min_ratio=0.02) for kind in (ConvexReLURegressor, ConvexReLUClassifier)]
+ESTIMATORS = [
+    kind(gates=20, refine=1, n_alphas=5, min_ratio=0.02) for kind in (ConvexReLURegressor, ConvexReLUClassifier)
+]
 
 
 @parametrize_with_checks(ESTIMATORS)

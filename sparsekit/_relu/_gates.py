@@ -4,6 +4,7 @@ import numpy as np
 
 from .. import _checks
 from .._types import Floats
+from ..matrix._base import slices
 from ..matrix._relu import gate_patterns
 
 _TURNS = np.geomspace(0.3, 0.02, 20)  # in radians, at each step of an ascent
@@ -51,8 +52,7 @@ def propose(inputs: Floats, residual: Floats, threshold: float, signs: Floats, s
     A fit is optimal over all gates if no unit u has ``|residual . relu(inputs u)|`` above the threshold, and each of
     its neurons has that value exactly. So a neuron that its cone holds back is a good start for the search.
     """
-    step = max(_BLOCK_ENTRIES // len(inputs), 16)
-    parts = [slice(start, start + step) for start in range(0, len(signs), step)]
+    parts = slices(len(signs), max(_BLOCK_ENTRIES // len(inputs), 16))
     found = [ascend(inputs, residual, signs[part], starts[:, part]) for part in parts]
     gates, heights = (np.concatenate(pieces, axis=-1) for pieces in zip(*found, strict=True))
     chosen: list[int] = []

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _checks
 from .._path import Path
 from .._types import Floats, Indices
+from ..matrix._base import slices
 from ..matrix._relu import ConvexReLU
 from ._inputs import Inputs
 
@@ -122,12 +123,12 @@ class ConvexReLUFit:
         eta = np.zeros((n, count, *tail)) + intercepts + shift
         for place, value in enumerate(np.ravel(lambdas)):
             units = self._units(value)
-            outputs, step = self._outputs(units), _BLOCK_ENTRIES // (len(units.signs) + 1) + 1
-            for start in range(0, n, step):
-                block = inputs[start : start + step]
+            outputs = self._outputs(units)
+            for rows in slices(n, _BLOCK_ENTRIES // (len(outputs) + 1)):
+                block = inputs[rows]
                 hidden = block @ units.weights
                 hidden *= (block @ self.gates[:, units.gates] if self.gated else hidden) >= 0
-                eta[start : start + step, place] += hidden @ outputs
+                eta[rows, place] += hidden @ outputs
         return path._from_link(eta[:, 0] if np.ndim(lambdas) == 0 else eta, kind)
 
     def __repr__(self) -> str:

@@ -24,7 +24,8 @@ _DOCUMENTATION = """
     gates, bias, standardize, gated, refine
         As in `sparsekit.convex_relu`.
     n_alphas, min_ratio : int, float
-        The grid on which ``alpha`` is chosen.
+        The grid on which ``alpha`` is chosen. By default it falls to 0.001 of its start, or to 0.01 with more than
+        two classes, where a weak decay takes far longer.
     validation_fraction : float
         The share of the distinct rows that is held out, unless `fit` is given validation data. The network is then
         fitted again on all rows.
@@ -64,7 +65,7 @@ class _ConvexReLU(Estimator):
         gated: bool = False,
         refine: int = 2,
         n_alphas: int = 25,
-        min_ratio: float = 0.001,
+        min_ratio: float | None = None,
         validation_fraction: float = 0.2,
         tol: float = 1e-4,
         max_iter: int = 10_000,
@@ -92,7 +93,8 @@ class _ConvexReLU(Estimator):
         seed = state if isinstance(state, int) else int(check_random_state(state).randint(2**31 - 1))
         shared = ("gates", "bias", "standardize", "gated", "refine", "tol", "max_iter", "n_threads")
         options = {name: getattr(self, name) for name in shared} | {"seed": seed, "progress": False}
-        grid = {"n_lambdas": _checks.integer("n_alphas", self.n_alphas, 1), "min_ratio": self.min_ratio}
+        ratio = (0.01 if family == "multinomial" else 0.001) if self.min_ratio is None else self.min_ratio
+        grid = {"n_lambdas": _checks.integer("n_alphas", self.n_alphas, 1), "min_ratio": ratio}
 
         if self.alpha is not None:
             self.alpha_ = _checks.number("alpha", self.alpha)

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks
 from .._types import Floats, Indices
-from ._arrays import block_moments, operand
-from ._base import Matrix
+from ._arrays import block_moments
+from ._base import slices
+from ._structured import Structured
 
 _BLOCK_ENTRIES = 2**20
 
@@ -17,13 +18,13 @@ def gate_patterns(X: Floats, gates: Floats) -> NDArray[np.uint8]:
     """A line for each gate u, with a bit (lowest first) for each row x where ``x . u >= 0``."""
     n, m = len(X), gates.shape[1]
     _checks.fits_in_memory(f"a bit for each of {n} rows and {m} gates", 3 * m * n / 8, "use fewer gates")
-    patterns, step = np.empty((m, (n + 7) // 8), np.uint8), max(_BLOCK_ENTRIES // max(n, 1), 1)
-    for start in range(0, m, step):
-        patterns[start : start + step] = np.packbits(gates.T[start : start + step] @ X.T >= 0, 1, "little")
+    patterns = np.empty((m, (n + 7) // 8), np.uint8)
+    for part in slices(m, _BLOCK_ENTRIES // max(n, 1)):
+        patterns[part] = np.packbits(gates.T[part] @ X.T >= 0, 1, "little")
     return patterns
 
 
-class ConvexReLU(Matrix):
+class ConvexReLU(Structured):
     """``[D_1 X .. D_m X, -D_1 X .. -D_m X]``, where ``D_i = diag(X u_i >= 0)`` for the gates ``u_i``.
 
     It stores X once, and one bit for each row and gate. Each block ``D_i X`` is a group.
@@ -46,20 +47,13 @@ class ConvexReLU(Matrix):
         self.groups = np.arange(self._halves * len(self._patterns)).repeat(d)
         self.shape = (n, len(self.groups))
 
-    def rmatmul(self, V: Floats) -> Floats:
-        return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])
-
-    def columns(self, indices: Indices) -> Floats:
-        return self._take(np.arange(self.shape[1])[indices])
-
     def _masks(self, gates: Indices | slice, rows: slice) -> NDArray[np.uint8]:
         """Zeros and ones, for rows that start at a multiple of 8."""
         packed = self._patterns[gates, rows.start // 8 : (rows.stop + 7) // 8]
         return np.unpackbits(packed, 1, rows.stop - rows.start, "little")
 
     def _row_blocks(self, width: int) -> Iterator[slice]:
-        n, step = self.shape[0], 8 * max(_BLOCK_ENTRIES // (8 * max(width, 1)), 8)
-        return (slice(start, min(start + step, n)) for start in range(0, n, step))
+        return slices(self.shape[0], 8 * max(_BLOCK_ENTRIES // (8 * max(width, 1)), 8))
 
     def _gated_sums(self, inputs: Floats, V: Floats) -> Floats:
         """``(D_i inputs)' V`` for every gate, as one product with the masks for each block of rows."""
