@@ -184,7 +184,8 @@ class PathLoop:
         if self.rule == "pivot":
             watched = int(np.count_nonzero(self.watching))
             # Watching a term reads its columns twice for each lambda; spend a quarter of a pass on that.
-            affordable = len(active) * min(1 / (8 * len(lambdas)), _SPARE_COLUMNS / self.problem.matrix.shape[1])
+            share = min(1 / (8 * len(lambdas)), _SPARE_COLUMNS / self.problem.matrix.shape[1])
+            affordable = len(active) * share if self.problem.constraints is None else 0
             slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
             chosen[screening.pivot_rule(self.scores, lam, active, watched, slack)] = True
         elif self.rule == "strong":

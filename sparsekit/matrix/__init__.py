@@ -7,12 +7,14 @@ from ._dense import Dense
 from ._features import Interactions, OneHot
 from ._genotypes import Genotypes
 from ._kronecker import KroneckerEye
+from ._relu import ConvexReLU
 from ._sparse import Sparse
 from ._stack import hstack
 from ._views import ColumnSubset, Standardized
 
 __all__ = [
     "ColumnSubset",
+    "ConvexReLU",
     "Dense",
     "Genotypes",
     "Interactions",
