@@ -12,7 +12,7 @@ from ._errors import ConvergenceWarning
 from ._path import Path
 from ._progress import Progress
 from ._solver.path import SATURATED, PathLoop, Trace
-from ._solver.problem import Problem
+from ._solver.problem import GramProblem, Problem
 from ._solver.screening import RULES
 from ._types import Floats, Indices
 from .families import Family
@@ -39,6 +39,8 @@ class Settings:
             _checks.reject("lambdas", lambdas, lambdas < 0, "not be negative")
             self.lambdas = -np.sort(-lambdas.ravel())
         self.n_lambdas = _checks.integer("n_lambdas", self.n_lambdas, 1)
+        if self.lambdas is not None:
+            self.n_lambdas = len(self.lambdas)
         _checks.fits_in_memory(f"a path with n_lambdas={self.n_lambdas}", 500.0 * self.n_lambdas, "ask for fewer")
         self.min_ratio = _checks.number("min_ratio", self.min_ratio, 0, 1, strict=True)
         self.tol = _checks.number("tol", self.tol, strict=True)
@@ -82,15 +84,22 @@ class Fit:
         path = self._report(loop.trace, reason)
         if not path.converged.all():
             worst = np.argmax(path.kkt)
-            capped = path.n_iter[worst] >= settings.max_iter
             warnings.warn(
                 f"{np.count_nonzero(~path.converged)} of {len(path.lambdas)} fits did not converge: the KKT violation "
                 f"is {path.kkt[worst]:.2e} at lambda {path.lambdas[worst]:.4g}, and tol is {settings.tol:g}. "
-                + ("Raise max_iter." if capped else "Rounding allows no more: raise tol or lambda, or standardize."),
+                + self._advice(path.n_iter[worst] >= settings.max_iter),
                 ConvergenceWarning,
                 stacklevel=3,
             )
         return path
+
+    def _advice(self, capped: bool) -> str:
+        advice = "Raise max_iter." if capped else "Rounding allows no more: raise tol or lambda, or standardize."
+        if isinstance(self.problem, GramProblem):
+            return f"{advice} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
+        if self.family._has_own_loss():
+            return f"{advice} Check too that {type(self.family).__name__}'s gradient and hessian are those of its loss."
+        return advice
 
     def _guess(self, lambdas: Floats) -> tuple[Indices, Floats, Floats]:
         """The warm start's nearest solutions, in the solver's units."""

@@ -16,7 +16,7 @@ from ._solver.problem import DataProblem, GramProblem, Penalty
 from ._types import Floats
 from .families import Cox, Family, Gaussian, Surv
 from .families._base import by_response
-from .families._names import as_family
+from .families._names import BY_NAME, as_family
 from .matrix import Matrix
 from .matrix._convert import as_matrix
 from .matrix._scaling import Scaling
@@ -114,6 +114,8 @@ def grpnet(
     n, p = matrix.shape
     if n == 0 or p == 0:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
+    if isinstance(y, Surv) and type(family) in BY_NAME.values() and not isinstance(family, Cox):
+        raise TypeError(f'y is a Surv, which needs family="cox", but family is {family!r}')
     response, classes = family.check(y), family._classes(y)
     if len(response) != n:
         raise ValueError(f"y must have one row for each of the {n} rows of X, but has {len(response)}")
@@ -128,8 +130,13 @@ def grpnet(
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start(shape)
     loss = family._bind(response, row_weights)
+    partition.check_widths(loss.quadratic)
     if screen == "edpp" and not loss.quadratic:
         raise ValueError(f'screen="edpp" needs a Gaussian loss, but family is {family!r}')
+
+    if isinstance(family, Cox):
+        size = 16.0 * settings.n_lambdas * len(np.unique(response.time[response.event]))
+        _checks.fits_in_memory(f"the baseline hazard at {settings.n_lambdas} lambdas", size, "ask for fewer")
 
     with _threads.limit(n_threads):
         moments = matrix._checked_moments(row_weights)
@@ -216,6 +223,7 @@ def grpnet_gram(
     partition = Groups(groups, penalty, p, 1, True)
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start((p,))
+    partition.check_widths(True)
     with _threads.limit(n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
         _checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")

@@ -155,6 +155,8 @@ class Path:
         eta = self._link(X, _checks.number("lam", lam), offset)
         codes = _stratum_codes(baseline.strata, strata, len(eta))
         log_jumps = (self._blend(lam) @ baseline.log_jumps)[0]
+        size = 24.0 * len(eta) * len(at)
+        _checks.fits_in_memory(f"survival of {len(eta)} rows at {len(at)} times", size, "take some rows at a time")
         curves = np.empty((len(eta), len(at)))
         for code in np.unique(codes):
             own = slice(*np.searchsorted(baseline.time_strata, [code, code + 1]))

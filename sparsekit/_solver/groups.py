@@ -29,6 +29,7 @@ class Groups:
     order: Indices | None  # the columns, group by group; None if that is their own order
 
     def __init__(self, groups: Any, penalty: Any, p: int, K: int, grouped: bool) -> None:
+        _checks.fits_in_memory(f"a model with {p} x {K} coefficients", p * (100.0 + 24 * K), "use fewer columns")
         if groups is None or isinstance(groups, numbers.Number):
             run = 1 if groups is None else min(_checks.integer("groups", groups, 1), p)
             self.starts, self.order = np.append(np.arange(0, p, run), p), None
@@ -60,6 +61,12 @@ class Groups:
                 )
             _checks.reject("penalty", weights, weights < 0, "not be negative")
         return weights
+
+    def check_widths(self, quadratic: bool) -> None:
+        """Refuse a group whose Hessian could not be decomposed. The responses of a quadratic loss share theirs."""
+        widest = int(self.sizes.max(initial=0, where=self.weights[:: self.split] < np.inf))
+        order = widest * (1 if quadratic else self.K // self.split)
+        _checks.fits_in_memory(f"the Hessian of a group of {widest} columns", 32.0 * order**2, "use smaller groups")
 
     @cached_property
     def _indices(self) -> dict[Any, int]:

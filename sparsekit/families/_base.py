@@ -23,6 +23,13 @@ def by_row(values: Floats, shape: tuple[int, ...]) -> Floats:
     return values.T.reshape(shape)
 
 
+def _read_only(values: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        values = values.view()
+        values.flags.writeable = False
+    return values
+
+
 class Family:
     """A convex loss of the response y and the linear predictor eta. It never sees X.
 
@@ -100,21 +107,27 @@ class Family:
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Family, method)
 
+    def _has_own_loss(self) -> bool:
+        return any(map(self._overrides, _DERIVATIVES))
+
     def _bind(self, y: Any, weights: Floats) -> Loss:
         """The solver's view of this family on one data set."""
-        if not any(map(self._overrides, _DERIVATIVES)):
+        if not self._has_own_loss():
             return self._compile(y, weights)
-        shape = self._eta_shape(y)
+        # The user's code must not be able to change what the solver goes on to read.
+        shape, y, weights = self._eta_shape(y), _read_only(y), _read_only(weights)
 
         def call(method: str, eta: Floats, *more: Floats) -> Floats:
-            result = getattr(self, method)(y, by_row(eta, shape), weights, *more)
+            result = getattr(self, method)(y, by_row(eta, shape).copy(), weights, *more)
             return by_response(_checks.floats(f"{type(self).__name__}.{method}()", result, shape))
 
         def first_order(eta: Floats) -> tuple[float, Floats]:
             with np.errstate(all="ignore"):  # a line search may try a point where the loss overflows
-                value = _checks.real_array(f"{type(self).__name__}.loss()", self.loss(y, by_row(eta, shape), weights))
-            if value.ndim:
-                raise ValueError(f"{type(self).__name__}.loss() must return one number, not shape {value.shape}")
+                result = self.loss(y, by_row(eta, shape).copy(), weights)
+            name = f"{type(self).__name__}.loss()"
+            value = _checks.real_array(name, result)
+            if value.ndim or result is None:
+                raise ValueError(f"{name} must return one number, not {f'shape {value.shape}' if value.ndim else None}")
             return (float(value), -call("gradient", eta)) if np.isfinite(value) else (np.inf, np.zeros_like(eta))
 
         def second_order(eta: Floats) -> tuple[Floats, Callable[[Floats], Floats] | None]:

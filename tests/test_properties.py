@@ -1,0 +1,141 @@
+"""Random problems that cross every feature: each fit is certified, and so is that of an equivalent problem.
+
+Solutions need not be unique, so the second fit is mapped back and judged as a solution of the first problem.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from problems import STORAGE, random_problem
+from referee import rows_of, violations
+
+import sparsekit as sk
+from sparsekit import matrix
+
+
+def genotypes(rng, X):
+    calls = np.sign(X - np.median(X, axis=0)) + (rng.random(X.shape) < 0.5)
+    return matrix.Genotypes(np.where(rng.random(X.shape) < 0.1, -1, calls.clip(0, 2)))
+
+
+def ancestry(rng, X):
+    count = 3 if X.shape[1] % 3 == 0 else X.shape[1]
+    shape = (len(X), X.shape[1] // count, 2)
+    return matrix.PhasedAncestry(rng.integers(2, size=shape), rng.integers(count, size=shape), count)
+
+
+def one_hot(rng, X):
+    levels = np.arange(min(X.shape[1], 3))
+    table = np.column_stack([rng.choice(levels, len(X)), X[:, len(levels) :]])
+    return matrix.OneHot(table, [0], levels={0: levels})
+
+
+def interactions(rng, X):
+    pairs = [(j, X.shape[1]) for j in range(X.shape[1])]
+    return matrix.Interactions(np.column_stack([X, rng.normal(size=len(X))]), pairs, hierarchical=False)
+
+
+def kronecker(rng, X):
+    K = 2 - X.shape[1] % 2
+    return matrix.KroneckerEye(X[::K, ::K], K)
+
+
+def stack(rng, X):
+    kinds = [genotypes, lambda rng, part: stored(rng, part), one_hot]
+    parts = np.array_split(X, min(3, X.shape[1]), axis=1)
+    return matrix.hstack([kind(rng, part) for kind, part in zip(kinds, parts, strict=False)])
+
+
+def subset(rng, X):
+    return matrix.ColumnSubset(stored(rng, X), rng.integers(X.shape[1], size=X.shape[1]))
+
+
+def standardized(rng, X):
+    return matrix.Standardized(stored(rng, X))
+
+
+def stored(rng, X):
+    return STORAGE[rng.choice(list(STORAGE))](X)
+
+
+STRUCTURED = [genotypes, ancestry, one_hot, interactions, kronecker, stack, subset, standardized]
+
+
+def with_rows(X, y, arguments, rows):
+    return X[rows], y[rows], arguments | {name: arguments[name][rows] for name in ("weights", "offset") if name in arguments}
+
+
+def with_columns(X, y, arguments, order, units):
+    """The problem in the columns ``(X * units)[:, order]``, with each constraint rewritten as rows."""
+    groups, given, rewritten = arguments["groups"], arguments.get("constraints"), {}
+    for label in np.unique(groups) if given is not None else ():
+        constraint, columns = given.get(label) if isinstance(given, dict) else given, np.flatnonzero(groups == label)
+        if constraint is not None:
+            A, lower, upper = rows_of(constraint, columns, len(groups))
+            places = np.searchsorted(columns, order[groups[order] == label])
+            if len(A):
+                rewritten[label] = sk.constraints.Linear((A * units[columns])[:, places], lower, upper)
+    changed = arguments | {"groups": groups[order], "constraints": rewritten or None}
+    return (X * units)[:, order], y, changed, lambda coef: (coef[np.argsort(order)].T * units).T
+
+
+# Each returns an equivalent X, y and arguments, and a map from its coefficients to those of the original.
+
+
+def row_order(rng, X, y, arguments):
+    return *with_rows(X, y, arguments, rng.permutation(len(X))), np.asarray
+
+
+def column_order(rng, X, y, arguments):
+    return with_columns(X, y, arguments, rng.permutation(X.shape[1]), np.ones(X.shape[1]))
+
+
+def units(rng, X, y, arguments):
+    scales = np.where(np.ptp(X[arguments["weights"] > 0], axis=0) > 0, 2.0 ** rng.integers(-20, 20, X.shape[1]), 1)
+    return with_columns(X, y, arguments, np.arange(X.shape[1]), scales)
+
+
+def repeated_rows(rng, X, y, arguments):
+    X, y, changed = with_rows(X, y, arguments, np.arange(len(X)).repeat(arguments["weights"]))
+    return X, y, changed | {"weights": None}, np.asarray
+
+
+def assert_solves(path, row, coef, X, y, family, arguments):
+    fit = SimpleNamespace(lambdas=path.lambdas[[row]], coef=coef[None], intercept=path.intercept[[row]])
+    violation = violations(fit, X, y, family, **arguments)[0]
+    assert violation <= 1.01e-4, violation
+
+
+def check_problem(seed, change):
+    X, y, family, arguments = random_problem(seed)
+    rng = np.random.default_rng([seed, 1])
+    design = STRUCTURED[rng.integers(len(STRUCTURED))](rng, X) if rng.random() < 0.5 else stored(rng, X)
+    if isinstance(design, matrix.Matrix):
+        X = design.toarray()
+    if change is units:
+        arguments = {"weights": np.ones(len(X))} | arguments | {"standardize": True}
+    if change is repeated_rows:
+        arguments["weights"] = np.r_[1, 2, 1, rng.integers(4, size=len(X) - 3)]
+        if isinstance(family, sk.families.Cox):  # to Efron, repeated rows are more ties
+            family = sk.families.Cox("breslow")
+
+    path = sk.grpnet(design, y, family, **arguments)
+    assert path.converged.all()
+    assert_solves(path, -1, path.coef[-1], X, y, family, arguments)
+
+    other_X, other_y, other_arguments, back = change(rng, X, y, arguments)
+    other = sk.grpnet(STORAGE[rng.choice(["fortran", "c", "sparse", "plain"])](other_X), other_y, family, **other_arguments)
+    assert other.converged.all()
+    assert_allclose(other.lambdas[0], path.lambdas[0], rtol=1e-5)
+    row = rng.integers(len(other.lambdas))
+    assert_solves(other, row, back(other.coef[row]), X, y, family, arguments)
+
+
+@pytest.mark.parametrize("change", [row_order, column_order, units, repeated_rows])
+@given(seed=st.integers(0, 2**32))
+def test_equivalent_problems_have_the_same_certified_path(change, seed):
+    check_problem(seed, change)
