@@ -80,6 +80,8 @@ class Fit:
                 )
                 partial.path = self._report(loop.trace, "out of memory")  # type: ignore[attr-defined]
                 raise partial from None
+        if self.family._has_own_loss() and not all(np.isfinite(point.value) for point in loop.trace.points):
+            raise ValueError(f"{type(self.family).__name__}.loss() must be finite at a solution, but was not")
         reason = f"{SATURATED:.1%} of the deviance is explained" if loop.trace.saturated else "all lambdas fitted"
         path = self._report(loop.trace, reason)
         if not path.converged.all():

@@ -141,9 +141,7 @@ def grpnet(
     with _threads.limit(n_threads):
         moments = matrix._checked_moments(row_weights)
         scaling = Scaling.from_moments(*moments, intercept or family._shift_invariant, standardize)
-        start = np.zeros(K)
-        if intercept:
-            start += _checks.floats(f"{type(family).__name__}.start()", family.start(response, row_weights, shift))
+        start = _first_intercept(family, response, row_weights, shift, K) if intercept else np.zeros(K)
         base = by_response(shift) + start[:, None]
         problem = DataProblem(matrix, scaling, terms, intercept, loss, row_weights, base)
         path = Fit(problem, family, shape, start, settings).run()
@@ -156,6 +154,11 @@ def grpnet(
 def _penalty(groups: Groups, l1_ratio: float, constraints: Any) -> Penalty:
     ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
     return Penalty(groups, ratio, None if constraints is None else Constraints(constraints, groups))
+
+
+def _first_intercept(family: Family, y: Any, weights: Floats, offset: Floats, K: int) -> Floats:
+    guess = family.start(y, weights, offset)
+    return np.zeros(K) + _checks.floats(f"{type(family).__name__}.start()", guess, (K,) if np.ndim(guess) else ())
 
 
 def _add_baseline(path: Path, family: Cox, matrix: Matrix, y: Surv, weights: Floats, offset: Floats) -> None:

@@ -41,7 +41,7 @@ class Correlated(sk.families.Family):
     PRECISION = np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]])
 
     def loss(self, y, eta, weights):
-        return np.sum((eta - y) * self.gradient(y, eta, weights)) / 2
+        return weights @ ((eta - y) @ self.PRECISION * (eta - y)).sum(axis=1) / 2
 
     def gradient(self, y, eta, weights):
         return weights[:, None] * (eta - y) @ self.PRECISION

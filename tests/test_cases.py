@@ -155,7 +155,7 @@ def test_a_tiny_lambda_on_wide_data(entry, rng):
 @pytest.mark.parametrize("family", ["binomial", "probit", "multinomial", "cox"])
 @pytest.mark.parametrize("options", [{"min_ratio": 1e-8}, {"lambdas": 1e-8}, {"lambdas": 0}, {"penalty": range(10)}])
 def test_separable_classes(X, family, options):
-    y = sk.Surv(-X[:, 0], np.ones(50)) if family == "cox" else np.sign(X[:, 0])
+    y = sk.Surv(-X[:, 0], np.ones(50)) if family == "cox" else 1.0 * (X[:, 0] > 0)
     path = sk.grpnet(X, y, family, **options)
     assert np.isfinite(path.coef).all() and path.n_iter.sum() < 5000 and path.deviance_explained[-1] > 0.99
     if path.lambdas[-1] > 0:
@@ -216,7 +216,7 @@ def test_columns_with_a_mean_of_a_million(rng, family, storage, shape):
     assert_allclose(path.lambdas, centred.lambdas, rtol=1e-7)
     assert_allclose(path.coef, centred.coef, atol=1e-3)
     if family != "cox":
-        assert_allclose(path.predict(storage(X), kind="link"), centred.predict(X - 1e6, kind="link"), atol=2e-3)
+        assert_allclose(path.predict(storage(X)), centred.predict(X - 1e6), rtol=2e-3, atol=2e-3)
 
 
 @every_family

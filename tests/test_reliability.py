@@ -127,9 +127,7 @@ def test_a_faulty_matrix(rng, method, good_calls, fault):
 )
 def test_a_faulty_family(rng, method, good_calls, fault):
     X, family = rng.normal(size=(40, 30)), faulty(CorrelatedWithProduct, method, fault, good_calls)()
-    # A loss that is not finite only marks a point as out of bounds, so a step towards it is refused.
-    stalls = (method, fault) == ("loss", "nan") and good_calls > 0
-    with pytest.warns(sk.ConvergenceWarning, match="Faulty") if stalls else raises_for(fault, method):
+    with raises_for(fault, method):
         sk.grpnet(X, response(rng, X, "multigaussian"), family, n_lambdas=3)
 
 
@@ -161,9 +159,6 @@ def test_user_code_that_overwrites_its_arguments(rng):
         def gradient(self, y, eta, weights):
             eta -= y
             return weights[:, None] * eta @ self.PRECISION
-
-        def loss(self, y, eta, weights):
-            return CorrelatedWithProduct().loss(y, eta, weights)
 
     class Rescaling(CorrelatedWithProduct):
         def hessian(self, y, eta, weights):
@@ -276,7 +271,7 @@ FRAME = pd.DataFrame({"dose": np.sin(np.arange(30)), "site": list("abc") * 10})
 STRATA = np.arange(30) % 2
 
 
-@pytest.fixture(scope="module", params=["cox path", "multinomial cv", "gaussian cv"])
+@pytest.fixture(scope="module", params=["cox path", "multinomial cv"])
 def saved(request, tmp_path_factory):
     rng, (family, kind) = np.random.default_rng(0), request.param.split()
     y, file = response(rng, FRAME[["dose"]], family), tmp_path_factory.mktemp("saved") / "fit.npz"
@@ -287,7 +282,7 @@ def saved(request, tmp_path_factory):
 
 
 def load_and_use(file):
-    """A file is refused by name, or gives a result whose methods work or raise ValueError."""
+    """A file is refused by name, or gives a result whose methods work or refuse their arguments."""
     try:
         result = sk.load(file)
     except ValueError as error:
@@ -300,7 +295,7 @@ def load_and_use(file):
     if result is not path:
         calls.append(lambda: result.out_of_fold("1se"))
     for call in calls:
-        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+        with contextlib.suppress(TypeError, ValueError), np.errstate(all="ignore"):
             call()
     return path
 

@@ -128,7 +128,9 @@ class Family:
             value = _checks.real_array(name, result)
             if value.ndim or result is None:
                 raise ValueError(f"{name} must return one number, not {f'shape {value.shape}' if value.ndim else None}")
-            return (float(value), -call("gradient", eta)) if np.isfinite(value) else (np.inf, np.zeros_like(eta))
+            if not np.isfinite(value):  # there is no gradient here, and zeros would pass for an optimum
+                return np.inf, np.full_like(eta, np.nan)
+            return float(value), -call("gradient", eta)
 
         def second_order(eta: Floats) -> tuple[Floats, Callable[[Floats], Floats] | None]:
             diagonal = call("hessian", eta)
