@@ -7,7 +7,8 @@ from libc.math cimport fabs, sqrt
 
 from sparsekit._solver._block cimport solve_norm
 
-ctypedef void (*Method)(Py_ssize_t d, const double* s, const double* v, double t, double* x, double* work) noexcept nogil
+ctypedef void (*Method)(Py_ssize_t d, const double* s, const double* v, double t, double* x,
+                        double* work) noexcept nogil
 
 
 cdef void newton_abs(Py_ssize_t d, const double* s, const double* v, double t, double* x, double* work) noexcept nogil:

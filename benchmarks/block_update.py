@@ -1,5 +1,6 @@
 """Times the block update beside plain Newton and FISTA. Needs Cython and a C compiler, to build all three alike."""
 
+import os
 import tempfile
 import timeit
 from functools import partial
@@ -13,11 +14,12 @@ import sparsekit
 SIZES = [2, 5, 10, 30, 100, 300, 1000]
 
 
-def problems(rng, d, null_share):
-    """Eigenvalues, some of them at the solver's floor; a pull in their range; and a threshold below its norm."""
+def problems(rng, d, singular):
+    """Eigenvalues, with zeros at the solver's floor; a pull in their range; and a threshold below its norm."""
     count = 20_000 // d
-    s = rng.uniform(0, 1, (count, d))
-    s[:, : int(np.ceil(null_share * d))] = 1e-15
+    s = 10 ** rng.uniform(-4, 0, (count, d)) if singular else rng.uniform(0, 1, (count, d))
+    if singular:
+        s[:, : d // 5] = 1e-15
     v = np.sqrt(s) * rng.normal(size=s.shape)
     return s, v, np.linalg.norm(v, axis=1) * 10 ** rng.uniform(-2, -0.01, count)
 
@@ -28,17 +30,18 @@ def violation(x, s, v, t):
 
 
 def main():
+    os.environ["CFLAGS"] = os.environ.get("CFLAGS", "") + " -O3 -fno-math-errno -fno-trapping-math"  # as in setup.py
     with tempfile.TemporaryDirectory() as folder:
         options = {"include_dirs": [str(Path(sparsekit.__file__).parents[1])]}
         pyximport.install(build_dir=folder, setup_args=options)
         import block_methods
 
     rng = np.random.default_rng(0)
-    for title, null_share in [("Full rank", 0), ("A fifth of the eigenvalues zero", 0.2)]:
+    for title, singular in [("Uniform eigenvalues", False), ("Four decades, and a fifth zero", True)]:
         print(f"{title}: microseconds for an update (largest violation over the threshold)")
         print(f"{'size':>6}" + "".join(f"{name:>22}" for name in block_methods.NAMES))
         for d in SIZES:
-            data, line = problems(rng, d, null_share), f"{d:6d}"
+            data, line = problems(rng, d, singular), f"{d:6d}"
             for name in block_methods.NAMES:
                 solve = partial(block_methods.solve, name, *data)
                 seconds = min(timeit.repeat(solve, number=1, repeat=7)) / len(data[0])

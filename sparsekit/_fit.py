@@ -98,7 +98,9 @@ class Fit:
     def _advice(self, capped: bool) -> str:
         advice = "Raise max_iter." if capped else "Rounding allows no more: raise tol or lambda, or standardize."
         if isinstance(self.problem, GramProblem):
-            return f"{advice} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
+            return (
+                f"{advice} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
+            )
         if self.family._has_own_loss():
             return f"{advice} Check too that {type(self.family).__name__}'s gradient and hessian are those of its loss."
         return advice

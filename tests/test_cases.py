@@ -95,7 +95,8 @@ def test_weighted_poisson_starts_exactly_at_zero(rng, X, storage):
 
 
 @pytest.mark.parametrize(
-    ("family", "value"), [("gaussian", 0), ("gaussian", 0.1), ("multigaussian", -3e9), ("poisson", 7), ("binomial", 0.3)]
+    ("family", "value"),
+    [("gaussian", 0), ("gaussian", 0.1), ("multigaussian", -3e9), ("poisson", 7), ("binomial", 0.3)],
 )
 @pytest.mark.parametrize("options", [{}, {"lambdas": 0}, {"l1_ratio": 0}, {"penalty": np.arange(10)}])
 def test_constant_y(rng, X, family, value, options):
@@ -229,7 +230,9 @@ def test_inputs_are_unchanged(rng, X, family, layout):
     path = sk.grpnet(**arrays, family=family, standardize=True)
     path.predict(arrays["X"], arrays["lambdas"], offset=arrays["offset"])
     for name, value in arrays.items():
-        parts = ["indices", "data"] if sp.issparse(value) else ["time", "event"] if isinstance(value, sk.Surv) else ["T"]
+        parts = (
+            ["indices", "data"] if sp.issparse(value) else ["time", "event"] if isinstance(value, sk.Surv) else ["T"]
+        )
         for part in parts:
             assert_array_equal(getattr(value, part), getattr(before[name], part))
 

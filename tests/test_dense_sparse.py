@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose, assert_array_equal
 from layouts import LAYOUTS
+from numpy.testing import assert_allclose, assert_array_equal
 
 from sparsekit import _threads
 from sparsekit.matrix import Dense, Sparse

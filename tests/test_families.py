@@ -307,7 +307,9 @@ def own_referee():
 @pytest.mark.usefixtures("own_referee")
 def test_own_families_with_every_argument(name):
     for seed in range(15):
-        X, y, _, arguments = random_problem(seed, families=["gaussian" if name in ("huber", "gamma") else "multigaussian"])
+        X, y, _, arguments = random_problem(
+            seed, families=["gaussian" if name in ("huber", "gamma") else "multigaussian"]
+        )
         y, arguments = np.exp(y) if name == "gamma" else y, arguments | {"n_lambdas": 4, "screen": "pivot"}
         path = sk.grpnet(list(STORAGE.values())[seed % len(STORAGE)](X), y, OWN[name], **arguments)
         assert referee.violations(path, X, y, OWN[name], **arguments).max() <= 1.01e-4

@@ -303,7 +303,13 @@ def test_summary_and_repr(X, y):
 
 @pytest.mark.parametrize(
     ("progress", "terminal", "delay", "shown"),
-    [(True, False, 60, True), (False, True, 0, False), (None, False, 0, False), (None, True, 0, True), (None, True, 60, False)],
+    [
+        (True, False, 60, True),
+        (False, True, 0, False),
+        (None, False, 0, False),
+        (None, True, 0, True),
+        (None, True, 60, False),
+    ],
 )
 def test_progress_bar(X, y, capsys, monkeypatch, progress, terminal, delay, shown):
     monkeypatch.setattr(_progress, "_DELAY", delay)

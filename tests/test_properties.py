@@ -66,7 +66,11 @@ STRUCTURED = [genotypes, ancestry, one_hot, interactions, kronecker, stack, subs
 
 
 def with_rows(X, y, arguments, rows):
-    return X[rows], y[rows], arguments | {name: arguments[name][rows] for name in ("weights", "offset") if name in arguments}
+    return (
+        X[rows],
+        y[rows],
+        arguments | {name: arguments[name][rows] for name in ("weights", "offset") if name in arguments},
+    )
 
 
 def with_columns(X, y, arguments, order, units):
@@ -107,7 +111,8 @@ def repeated_rows(rng, X, y, arguments):
 def assert_solves(path, row, coef, X, y, family, arguments):
     fit = SimpleNamespace(lambdas=path.lambdas[[row]], coef=coef[None], intercept=path.intercept[[row]])
     violation = violations(fit, X, y, family, **arguments)[0]
-    assert violation <= 1.01e-4, violation
+    # If an unpenalised group separates the classes, every gradient is near 0 and so is the grid: allow for rounding.
+    assert violation <= 1.01e-4 + 1e-14 / path.lambdas[row], violation
 
 
 def check_problem(seed, change):
@@ -128,9 +133,11 @@ def check_problem(seed, change):
     assert_solves(path, -1, path.coef[-1], X, y, family, arguments)
 
     other_X, other_y, other_arguments, back = change(rng, X, y, arguments)
-    other = sk.grpnet(STORAGE[rng.choice(["fortran", "c", "sparse", "plain"])](other_X), other_y, family, **other_arguments)
+    other = sk.grpnet(
+        STORAGE[rng.choice(["fortran", "c", "sparse", "plain"])](other_X), other_y, family, **other_arguments
+    )
     assert other.converged.all()
-    assert_allclose(other.lambdas[0], path.lambdas[0], rtol=1e-5)
+    assert_allclose(other.lambdas[0], path.lambdas[0], rtol=1e-5, atol=1e-8)
     row = rng.integers(len(other.lambdas))
     assert_solves(other, row, back(other.coef[row]), X, y, family, arguments)
 

@@ -1,4 +1,4 @@
-"""Nothing crashes or hangs the interpreter: bad indices, faulty user code, threads, forks, Ctrl-C, huge sizes, files."""
+"""Nothing crashes or hangs: bad indices, faulty user code, threads, forks, Ctrl-C, huge sizes, files."""
 
 import _thread
 import contextlib
@@ -57,7 +57,9 @@ COMPRESSED_FAULTS = [
 @pytest.mark.parametrize(
     ("kind", "fault"),
     [
-        *itertools.product([sp.csc_array, sp.csr_matrix, lambda X: sp.bsr_array(X, blocksize=(2, 2))], COMPRESSED_FAULTS),
+        *itertools.product(
+            [sp.csc_array, sp.csr_matrix, lambda X: sp.bsr_array(X, blocksize=(2, 2))], COMPRESSED_FAULTS
+        ),
         (sp.coo_array, damage("row", 3, 6)),
         (sp.coo_array, damage("col", 3, -1)),
         (sp.coo_array, replace("data", lambda values: values[:2])),
@@ -108,7 +110,9 @@ def faulty(base, method, fault, good_calls):
 def raises_for(fault, method):
     if fault == "raises":
         return pytest.raises(Failure)
-    return pytest.raises((TypeError, ValueError), match=rf"Faulty\.{method}\(|X must be finite|loss is not finite at the start")
+    return pytest.raises(
+        (TypeError, ValueError), match=rf"Faulty\.{method}\(|X must be finite|loss is not finite at the start"
+    )
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -254,7 +258,9 @@ def test_more_than_2_to_the_31_entries(rng, family):
 @pytest.mark.parametrize("family", ["gaussian", "multinomial", "cox", "gram"])
 def test_ctrl_c(rng, family):
     X = rng.normal(size=(300, 1500)) + 3 * rng.normal(size=(300, 1))
-    data = (X.T @ X / 300, X.T @ rng.normal(size=300) / 300) if family == "gram" else (X, response(rng, X, family), family)
+    data = (
+        (X.T @ X / 300, X.T @ rng.normal(size=300) / 300) if family == "gram" else (X, response(rng, X, family), family)
+    )
     fit = sk.grpnet_gram if family == "gram" else sk.grpnet
     timer, start = threading.Timer(0.2, _thread.interrupt_main), time.monotonic()
     timer.start()
