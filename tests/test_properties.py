@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from problems import STORAGE, random_problem
@@ -45,7 +45,7 @@ def kronecker(rng, X):
 
 
 def stack(rng, X):
-    kinds = [genotypes, lambda rng, part: stored(rng, part), one_hot]
+    kinds = [genotypes, stored, one_hot]
     parts = np.array_split(X, min(3, X.shape[1]), axis=1)
     return matrix.hstack([kind(rng, part) for kind, part in zip(kinds, parts, strict=False)])
 
@@ -143,6 +143,7 @@ def check_problem(seed, change):
 
 
 @pytest.mark.parametrize("change", [row_order, column_order, units, repeated_rows])
+@example(seed=10630)  # bounds on a group whose columns have very different units
 @given(seed=st.integers(0, 2**32))
 def test_equivalent_problems_have_the_same_certified_path(change, seed):
     check_problem(seed, change)

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -189,6 +190,20 @@ def test_fits_from_several_threads(rng):
             assert_array_equal(together, alone)
 
 
+def test_blas_threads_are_restored(rng):
+    def counts():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+
+    X = rng.normal(size=(40, 600))
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
+        before = counts()
+        list(pool.map(lambda y: sk.grpnet(X, y, n_lambdas=10, n_threads=2), X.T[:6]))
+        assert counts() == before
+        with pytest.raises(Failure):
+            sk.grpnet(faulty(PlainMatrix, "rmatmul", "raises", 1)(X), X[:, 0], n_threads=2)
+        assert counts() == before
+
+
 def run_script(script, threads):
     start = "import os, resource, signal, numpy as np, scipy.sparse as sp, sparsekit as sk\n"
     environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)}
@@ -229,6 +244,7 @@ def test_huge_sizes_under_a_memory_cap():
             lambda: sk.grpnet_gram(sp.eye(200_000), np.ones(200_000), groups=200_000),
             lambda: sk.grpnet(wide, np.ones((5, 10**5)), "multigaussian"),
             lambda: sk.grpnet(tall, sk.Surv(y, y >= 0), "cox", lambdas=np.linspace(9, 10, 10**5)),
+            lambda: sk.grpnet(sp.coo_array((5, 10**11)), y[:5]),
             lambda: cox.predict(tall, np.ones(10**5)),
             lambda: cox.survival(tall, y, 1),
         ]:
@@ -240,7 +256,7 @@ def test_huge_sizes_under_a_memory_cap():
     """
     *messages, last = run_script(script, 1).splitlines()
     assert [message for message in messages if "the limit is 2 GB" not in message] == []
-    assert len(messages) == 10 and last == "True"
+    assert len(messages) == 11 and last == "True"
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
