@@ -138,7 +138,7 @@ def grpnet(
         size = 16.0 * settings.n_lambdas * len(np.unique(response.time[response.event]))
         _checks.fits_in_memory(f"the baseline hazard at {settings.n_lambdas} lambdas", size, "ask for fewer")
 
-    with _threads.limit(n_threads):
+    with _threads.solving(n_threads):
         moments = matrix._checked_moments(row_weights)
         scaling = Scaling.from_moments(*moments, intercept or family._shift_invariant, standardize)
         start = _first_intercept(family, response, row_weights, shift, K) if intercept else np.zeros(K)
@@ -227,7 +227,7 @@ def grpnet_gram(
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start((p,))
     partition.check_widths(True)
-    with _threads.limit(n_threads):
+    with _threads.solving(n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
         _checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
         problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
