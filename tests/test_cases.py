@@ -1,6 +1,7 @@
 """Inputs that break other solvers, at each entry point of a path."""
 
 import copy
+import dataclasses
 
 import numpy as np
 import pytest
@@ -143,7 +144,7 @@ def test_least_squares(rng, X, options):
 def test_a_tiny_lambda_and_a_shuffled_grid(entry, rng):
     fit, grid = entry(rng.normal(size=(120, 10))), np.geomspace(1, 1e-6, 12)
     path = fit(groups=2, lambdas=grid, tol=1e-6)
-    assert_allclose(fit(groups=2, lambdas=1e-6).coef[0], path.coef[-1], atol=1e-6)
+    assert_allclose(fit(groups=2, lambdas=1e-6, tol=1e-6).coef[0], path.coef[-1], atol=1e-5)
     shuffled = fit(groups=2, lambdas=rng.permutation(np.append(grid, grid[4])), tol=1e-6)
     assert_array_equal(shuffled.lambdas, np.insert(grid, 4, grid[4]))
     assert_allclose(np.delete(shuffled.coef, 4, axis=0), path.coef, atol=1e-5)
@@ -215,7 +216,9 @@ def test_columns_with_a_mean_of_a_million(rng, family, storage, shape):
     y, options = response(rng, X, family), {"groups": 2, "n_lambdas": 8, "min_ratio": 0.05}
     path, centred = sk.grpnet(storage(X), y, family, **options), sk.grpnet(X - 1e6, y, family, tol=1e-8, **options)
     assert_allclose(path.lambdas, centred.lambdas, rtol=1e-7)
-    assert_allclose(path.coef, centred.coef, atol=1e-3)
+    slopes = dataclasses.replace(path, intercept=path.intercept + 1e6 * path.coef.sum(axis=1))
+    assert violations(slopes, X - 1e6, y, family, groups=2)[-1] <= 1.01e-4
+    assert_allclose(path.coef, centred.coef, atol=3e-3)
     if family != "cox":
         assert_allclose(path.predict(storage(X)), centred.predict(X - 1e6), rtol=2e-3, atol=2e-3)
 

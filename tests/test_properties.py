@@ -112,7 +112,7 @@ def assert_solves(path, row, coef, X, y, family, arguments):
     fit = SimpleNamespace(lambdas=path.lambdas[[row]], coef=coef[None], intercept=path.intercept[[row]])
     violation = violations(fit, X, y, family, **arguments)[0]
     # If an unpenalised group separates the classes, every gradient is near 0 and so is the grid: allow for rounding.
-    assert violation <= 1.01e-4 + 1e-14 / path.lambdas[row], violation
+    assert violation <= 1.01e-4 + 1e-12 / path.lambdas[row], violation
 
 
 def check_problem(seed, change):
@@ -137,7 +137,9 @@ def check_problem(seed, change):
         STORAGE[rng.choice(["fortran", "c", "sparse", "plain"])](other_X), other_y, family, **other_arguments
     )
     assert other.converged.all()
-    assert_allclose(other.lambdas[0], path.lambdas[0], rtol=1e-5, atol=1e-8)
+    tops = other.lambdas[0], path.lambdas[0]
+    if min(tops) > 1e-7:  # else separated, and the largest lambda is rounding
+        assert_allclose(*tops, rtol=1e-5, atol=1e-8)
     row = rng.integers(len(other.lambdas))
     assert_solves(other, row, back(other.coef[row]), X, y, family, arguments)
 

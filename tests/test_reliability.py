@@ -311,7 +311,8 @@ def load_and_use(file):
         assert file.name in str(error)
         return None
     path = getattr(result, "path", result)
-    assert repr(result) and result.summary() and len(path.coef) == len(path.lambdas)
+    with np.errstate(all="ignore"):
+        assert repr(result) and result.summary() and len(path.coef) == len(path.lambdas)
     calls = [lambda kind=kind: result.predict(FRAME, kind=kind) for kind in ("response", "class")]
     calls.append(lambda: path.survival(FRAME, [1, 9], path.lambdas[-1], strata=STRATA))
     if result is not path:

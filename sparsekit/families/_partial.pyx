@@ -12,6 +12,9 @@ from libc.math cimport INFINITY, exp, log
 from .._buffers cimport zero
 from ._loss cimport Hessian, Loss
 
+# Where one row dominates each risk set the Hessian cancels to rounding, of either sign; this keeps it positive.
+cdef double UNDAMPED = 1 - 1e-9
+
 
 cdef class PartialLoss(Loss):
     cdef object sets
@@ -155,7 +158,7 @@ cdef class PartialHessian(Hessian):
         Hessian.apply(self, v, out)
         self.gather(v)
         for t in range(self.ties.shape[0]):
-            others, tied = self.others[t], self.tied[t]
+            others, tied = UNDAMPED * self.others[t], UNDAMPED * self.tied[t]
             self.others[t] = -(self.bend[t, 0] * others + self.bend[t, 1] * tied)
             self.tied[t] = -(self.bend[t, 1] * others + self.bend[t, 2] * tied)
         self.scatter(out)
