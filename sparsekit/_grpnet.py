@@ -16,7 +16,7 @@ from ._solver.problem import DataProblem, GramProblem, Penalty
 from ._types import Floats
 from .families import Cox, Family, Gaussian, Surv
 from .families._base import by_response
-from .families._names import as_family
+from .families._names import BY_NAME, as_family
 from .matrix import Matrix
 from .matrix._convert import as_matrix
 from .matrix._scaling import Scaling
@@ -114,6 +114,8 @@ def grpnet(
     n, p = matrix.shape
     if n == 0 or p == 0:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
+    if isinstance(y, Surv) and type(family) in BY_NAME.values() and not isinstance(family, Cox):
+        raise TypeError(f'y is a Surv, which needs family="cox", but family is {family!r}')
     response, classes = family.check(y), family._classes(y)
     if len(response) != n:
         raise ValueError(f"y must have one row for each of the {n} rows of X, but has {len(response)}")
@@ -128,15 +130,18 @@ def grpnet(
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start(shape)
     loss = family._bind(response, row_weights)
+    partition.check_widths(loss.quadratic)
     if screen == "edpp" and not loss.quadratic:
         raise ValueError(f'screen="edpp" needs a Gaussian loss, but family is {family!r}')
+
+    if isinstance(family, Cox):
+        size = 16.0 * settings.n_lambdas * len(np.unique(response.time[response.event]))
+        _checks.fits_in_memory(f"the baseline hazard at {settings.n_lambdas} lambdas", size, "ask for fewer")
 
     with _threads.solving(n_threads):
         moments = matrix._checked_moments(row_weights)
         scaling = Scaling.from_moments(*moments, intercept or family._shift_invariant, standardize)
-        start = np.zeros(K)
-        if intercept:
-            start += _checks.floats(f"{type(family).__name__}.start()", family.start(response, row_weights, shift))
+        start = _first_intercept(family, response, row_weights, shift, K) if intercept else np.zeros(K)
         base = by_response(shift) + start[:, None]
         problem = DataProblem(matrix, scaling, terms, intercept, loss, row_weights, base)
         path = Fit(problem, family, shape, start, settings).run()
@@ -149,6 +154,11 @@ def grpnet(
 def _penalty(groups: Groups, l1_ratio: float, constraints: Any) -> Penalty:
     ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
     return Penalty(groups, ratio, None if constraints is None else Constraints(constraints, groups))
+
+
+def _first_intercept(family: Family, y: Any, weights: Floats, offset: Floats, K: int) -> Floats:
+    guess = family.start(y, weights, offset)
+    return np.zeros(K) + _checks.floats(f"{type(family).__name__}.start()", guess, (K,) if np.ndim(guess) else ())
 
 
 def _add_baseline(path: Path, family: Cox, matrix: Matrix, y: Surv, weights: Floats, offset: Floats) -> None:
@@ -216,6 +226,7 @@ def grpnet_gram(
     partition = Groups(groups, penalty, p, 1, True)
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start((p,))
+    partition.check_widths(True)
     with _threads.solving(n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
         _checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
