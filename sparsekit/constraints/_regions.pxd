@@ -9,12 +9,14 @@ cdef struct Region:
     Py_ssize_t width, copies, size, m
     const double* dense        # A by columns, or NULL for the compressed rows below
     const Py_ssize_t* starts
-    const Py_ssize_t* index
+    const Py_ssize_t* column
     const double* values
     const uint8_t* flips       # a bit for each row to negate, or NULL
     const double* lower
     const double* upper
     const double* units
+    double norm                # of the longest possible row in the solver's units
+    double* scales             # where units differ widely: what brings each row to that norm, then the bounds to match
 
     # The few rows in play (copy * m + row), and their multipliers: positive at an upper bound.
     Py_ssize_t n_held, capacity
@@ -37,13 +39,13 @@ cdef class Regions(Arena):
     cdef double* point         # the x that `heights` belongs to
     cdef double* heights       # A x
     cdef double* changes       # A delta
-    cdef uint8_t* is_held
     cdef double* row
     cdef double* residual
     cdef double* columns
     cdef double* fall
     cdef double* rise
 
+    cdef int balance(self, Region* region) except -1
     cdef double multiply(self, const Region* region, const double* x, double* out) noexcept nogil
     cdef void locate(self, const Region* region, const double* x) noexcept nogil
     cdef void read_row(self, const Region* region, Py_ssize_t j) noexcept nogil

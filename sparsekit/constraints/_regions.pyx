@@ -16,7 +16,7 @@ cdef extern from "constraints/_row_kernels.h" nogil:
     double sk_breach(Py_ssize_t m, const double* heights, const double* lower, const double* upper)
     Py_ssize_t sk_first_above(Py_ssize_t start, Py_ssize_t stop, const double* values, double level)
 
-cdef double BINDING = 1e-10  # a row binds when its slack is this share of ||b||; rows have norm 1
+cdef double BINDING = 1e-10  # a row binds when its slack is this share of its norm times x's
 cdef double ROUNDING = 1e-14
 
 
@@ -60,6 +60,7 @@ cdef class Regions(Arena):
             free(self.at[i].held)
             free(self.at[i].mu)
             free(self.at[i].normals)
+            free(self.at[i].scales)
 
     def assign(self, rows, const Py_ssize_t[:, ::1] table, const double[::1] units):
         """Give terms their share of some `Rows`.
@@ -67,7 +68,7 @@ cdef class Regions(Arena):
         Each line of `table` is: term, width, copies, first row, rows, place in `units`, line of `rows.flips`.
         """
         cdef const double[::1] lower = rows.lower, upper = rows.upper, values = rows.values
-        cdef const Py_ssize_t[::1] starts = rows.starts, index = rows.index
+        cdef const Py_ssize_t[::1] starts = rows.starts, index = rows.column
         cdef const uint8_t[:, ::1] flips = rows.flips
         cdef Py_ssize_t i, first, size = 1, m = 1
         cdef Region* region
@@ -80,7 +81,7 @@ cdef class Regions(Arena):
             if rows.starts is None:
                 region.dense = &values[0]
             else:
-                region.starts, region.index, region.values = &starts[first], &index[0], &values[0]
+                region.starts, region.column, region.values = &starts[first], &index[0], &values[0]
             if rows.flips is not None:
                 region.flips = &flips[table[i, 6], 0]
             size, m = max(size, region.size), max(m, region.m * region.copies)
@@ -89,53 +90,69 @@ cdef class Regions(Arena):
         self.doubles(&self.residual, size)
         self.doubles(&self.heights, m)
         self.doubles(&self.changes, m)
-        self.reserve(&self.is_held, m, 1)
+        for i in range(table.shape[0]):
+            self.balance(self.at + table[i, 0])
+
+    cdef int balance(self, Region* region) except -1:
+        """Give the rows similar norms in the solver's units, so that one tolerance suits them all."""
+        cdef Py_ssize_t i, m = region.m
+        cdef double least = INFINITY, length
+        for i in range(region.width):
+            least, region.norm = min(least, region.units[i]), max(region.norm, region.units[i])
+        if region.norm < 100 * least:
+            return 0
+        for i in range(m):
+            self.read_row(region, i)
+            length = sqrt(short_dot(region.size, self.row, self.row))
+            self.changes[i] = region.norm / length if length > 0 else 1
+        resize(&region.scales, 3 * m * sizeof(double))
+        for i in range(m):
+            region.scales[i] = length = self.changes[i]
+            region.scales[m + i], region.scales[2 * m + i] = length * region.lower[i], length * region.upper[i]
+        region.lower, region.upper = region.scales + m, region.scales + 2 * m
+        return 0
 
     cdef double multiply(self, const Region* region, const double* x, double* out) noexcept nogil:
-        """out = A x. Returns the norm of x in the caller's units."""
+        """out = A x. Returns a bound on its entries."""
         cdef Py_ssize_t i, j, k, m = region.m, copies = region.copies
-        cdef double entry, square = 0
+        cdef double entry
         for k in range(copies):
             for j in range(region.width):
                 self.row[j] = region.units[j] * x[j * copies + k]
-                square += self.row[j] * self.row[j]
             if region.dense:
                 sk_heights(m, region.width, region.dense, self.row, region.flips, out)
             else:
                 for i in range(m):
                     entry = 0
                     for j in range(region.starts[i], region.starts[i + 1]):
-                        entry += region.values[j] * self.row[region.index[j]]
+                        entry += region.values[j] * self.row[region.column[j]]
                     out[i] = entry * sign_of(region, i)
+            for i in range(m if region.scales else 0):
+                out[i] *= region.scales[i]
             out += m
-        return sqrt(square)
+        return region.norm * sqrt(short_dot(region.size, x, x))
 
     cdef void locate(self, const Region* region, const double* x) noexcept nogil:
         """Set `heights` for x, where NULL is the origin."""
-        cdef Py_ssize_t j
-        cdef double largest = 0
         if x == NULL or short_dot(region.size, x, x) == 0:
             self.located, self.slop = NULL, 0
         elif self.located != region or memcmp(self.point, x, region.size * sizeof(double)):
-            for j in range(region.width):
-                largest = max(largest, region.units[j])
             copy(region.size, x, self.point)
             self.located = region
-            self.slop = (BINDING * self.multiply(region, x, self.heights)
-                         + ROUNDING * largest * sqrt(short_dot(region.size, x, x)))
+            self.slop = BINDING * self.multiply(region, x, self.heights)
 
     cdef void read_row(self, const Region* region, Py_ssize_t j) noexcept nogil:
         """Set `row` to row j in the solver's units."""
         cdef Py_ssize_t c, i = j % region.m, copies = region.copies
         cdef double* row = self.row + j // region.m
-        cdef double sign = sign_of(region, i)
+        cdef double scale = sign_of(region, i) * (region.scales[i] if region.scales else 1)
         zero(region.size, self.row)
         if region.dense:
             for c in range(region.width):
-                row[c * copies] = sign * region.units[c] * region.dense[c * region.m + i]
+                row[c * copies] = scale * region.units[c] * region.dense[c * region.m + i]
         else:
             for c in range(region.starts[i], region.starts[i + 1]):
-                row[region.index[c] * copies] = sign * region.units[region.index[c]] * region.values[c]
+                row[region.column[c] * copies] = scale * region.units[region.column[c]] * region.values[c]
 
     cdef void room(self, const Region* region, Py_ssize_t j, bint tangent, double* fall, double* rise) noexcept nogil:
         """How far row j may fall and rise from the located point; in its tangent cone, that is 0 or infinite."""
@@ -194,9 +211,7 @@ cdef class Regions(Arena):
                 built += 1
         region.n_held, built = built, 0
         if root == NULL:
-            for j in range(region.width):
-                noise = max(noise, region.units[j])
-            noise *= 0.1 * ROUNDING * sqrt(short_dot(d, v, v))
+            noise = 0.1 * ROUNDING * region.norm * sqrt(short_dot(d, v, v))
         while True:
             self.doubles(&self.columns, region.n_held * d)
             self.doubles(&self.fall, region.n_held)
@@ -224,7 +239,7 @@ cdef class Regions(Arena):
                 return sqrt(short_dot(d, self.residual, self.residual))
 
     cdef double infeasibility(self, const Region* region, const double* x) noexcept nogil:
-        """The most by which x breaks a row, over ||b||."""
+        """The most by which x breaks a row, over its norm times x's."""
         cdef Py_ssize_t k
         cdef double worst = 0
         self.locate(region, x)
@@ -243,7 +258,8 @@ cdef class Regions(Arena):
                 total += fabs(region.mu[j]) * (rise if region.mu[j] > 0 else fall)
         return total / sqrt(short_dot(region.size, x, x)) if total > 0 else 0
 
-    cdef double reach(self, const Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil:
+    cdef double reach(self, const Region* region, const double* x, const double* dx,
+                      Py_ssize_t* blocker) noexcept nogil:
         """How many times dx fits from x. `blocker` is twice the row in the way, plus one for its upper bound."""
         cdef Py_ssize_t i, j, k
         cdef double height, change, result = INFINITY
@@ -275,6 +291,7 @@ cdef class Regions(Arena):
         cdef Py_ssize_t i, j, _, count = 0, d = region.size
         cdef uint64_t face = 0, mixed
         cdef double* normal
+        cdef const double* earlier
         cdef double before, after
         for j in range(region.n_held):
             if region.mu[j] != 0:
@@ -294,7 +311,8 @@ cdef class Regions(Arena):
             before = after = short_dot(d, normal, normal)
             for _ in range(2):
                 for i in range(region.rank):
-                    axpy(d + 1, -short_dot(d, region.normals + i * (d + 1), normal), region.normals + i * (d + 1), normal)
+                    earlier = region.normals + i * (d + 1)
+                    axpy(d + 1, -short_dot(d, earlier, normal), earlier, normal)
                 after = short_dot(d, normal, normal)
                 if after > 0.1 * before:
                     break

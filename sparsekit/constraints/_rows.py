@@ -17,7 +17,7 @@ class Rows(NamedTuple):
     norms: Floats  # before scaling
     values: Floats
     starts: Indices | None
-    index: Indices | None
+    column: Indices | None
     flips: NDArray[np.uint8] | None = None  # for each group, a bit (lowest first) for each row that it negates
 
 
