@@ -166,7 +166,7 @@ def test_estimators_keep_the_constraints(data, name):
 
     from sparsekit import estimators
 
-    X, y = data
+    X, y = data[0], data[1] + data[0][:, 0]
     y = y > 0 if "Logistic" in name else sk.Surv(np.exp(-y), np.ones(60)) if "Cox" in name else y
     model = getattr(estimators, name)(groups=3, **({"alphas": 10} if "CV" in name else {"alpha": 0.01}))
     assert clone(model).fit(X, y).coef_.min() < 0

@@ -65,7 +65,8 @@ cdef class ConstrainedBlock(Arena):
             self.slope[i] += ridge * self.position[i]
             gain += self.position[i] * (self.s[i] * self.position[i] / 2 - self.slope[i])
         # Only a point no better than zero calls for the test of zero.
-        if t == 0 or (gain > t * norm and (largest + ridge) * norm > NEGLIGIBLE * t) or self.leave_zero(region, spectrum):
+        if (t == 0 or (gain > t * norm and (largest + ridge) * norm > NEGLIGIBLE * t)
+                or self.leave_zero(region, spectrum)):
             for _ in range(8):
                 if self.newton(region, spectrum) < 0.05:
                     break
@@ -89,7 +90,8 @@ cdef class ConstrainedBlock(Arena):
         for i in range(size):
             curvature += self.s[i] * self.turned[i] * self.turned[i]
         if curvature > 0:
-            self.advance(min(norm * (norm - self.t) / curvature, self.regions.reach(region, NULL, self.delta, &blocker)))
+            self.advance(min(norm * (norm - self.t) / curvature,
+                             self.regions.reach(region, NULL, self.delta, &blocker)))
         return short_dot(size, self.point, self.point) > 0
 
     cdef double newton(self, Region* region, const Spectrum* spectrum) except -1 nogil:
@@ -101,7 +103,7 @@ cdef class ConstrainedBlock(Arena):
         cdef double* scales = self.turned
         cdef double* radial = self.delta
         self.doubles(&self.root, size * size)
-        # The Hessian is D - bend u u', with D = diag(s + bend). Its inverse is R R' for R = D^(-1/2) (I + stretch w w').
+        # The Hessian is D - bend u u', with D = diag(s + bend). Its inverse is R R', R = D^(-1/2) (I + stretch w w').
         for i in range(size):
             scales[i] = 1 / sqrt(self.s[i] + bend)
             radial[i] = scales[i] * self.position[i] * inverse
@@ -168,7 +170,8 @@ cdef class ConstrainedBlock(Arena):
         cdef const double* x
         cdef double t, left, work = 0
         for i in range(table.shape[0]):
-            widest, capacity = max(widest, self.regions.at[table[i, 0]].size), capacity + self.regions.at[table[i, 0]].size
+            widest = max(widest, self.regions.at[table[i, 0]].size)
+            capacity += self.regions.at[table[i, 0]].size
         cdef double[::1] origin = np.zeros(widest), gradient = np.empty(widest), values = np.empty(capacity)
         cdef Py_ssize_t[::1] places = np.empty(capacity, np.intp)
         with nogil:

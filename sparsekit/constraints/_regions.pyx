@@ -243,7 +243,8 @@ cdef class Regions(Arena):
                 total += fabs(region.mu[j]) * (rise if region.mu[j] > 0 else fall)
         return total / sqrt(short_dot(region.size, x, x)) if total > 0 else 0
 
-    cdef double reach(self, const Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil:
+    cdef double reach(self, const Region* region, const double* x, const double* dx,
+                      Py_ssize_t* blocker) noexcept nogil:
         """How many times dx fits from x. `blocker` is twice the row in the way, plus one for its upper bound."""
         cdef Py_ssize_t i, j, k
         cdef double height, change, result = INFINITY
@@ -294,7 +295,8 @@ cdef class Regions(Arena):
             before = after = short_dot(d, normal, normal)
             for _ in range(2):
                 for i in range(region.rank):
-                    axpy(d + 1, -short_dot(d, region.normals + i * (d + 1), normal), region.normals + i * (d + 1), normal)
+                    axpy(d + 1, -short_dot(d, region.normals + i * (d + 1), normal),
+                         region.normals + i * (d + 1), normal)
                 after = short_dot(d, normal, normal)
                 if after > 0.1 * before:
                     break
