@@ -165,7 +165,7 @@ def test_frames_and_sparse_input(data):
     X, y = data
     frame = pd.DataFrame(X, columns=list("abc")).assign(kind=np.where(y > 1, "high", "low"))
     encoded = np.column_stack([X, y > 1, y <= 1])
-    fits = [sk.convex_relu(inputs, y, gates=10, n_lambdas=4) for inputs in (frame, sp.csr_array(encoded))]
+    fits = [sk.convex_relu(inputs, y, gates=10, refine=0, n_lambdas=4) for inputs in (frame, sp.csr_array(encoded))]
     np.testing.assert_allclose(fits[0].predict(frame.iloc[:, ::-1]), fits[1].predict(encoded), atol=1e-3)
 
 
