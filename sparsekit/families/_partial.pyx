@@ -13,7 +13,7 @@ from .._buffers cimport zero
 from ._loss cimport Hessian, Loss
 
 # Where one row dominates each risk set the Hessian cancels to rounding, of either sign; this keeps it positive.
-cdef double UNDAMPED = 1 - 1e-9
+cdef double UNDAMPED = 1 - 1e-13
 
 
 cdef class PartialLoss(Loss):
