@@ -34,7 +34,9 @@ class BuildExtensions(build_ext):
             flags += ["-Wno-unused-function"]  # each module uses only some of a header's kernels
             if switch("SANITIZE"):
                 both += ["-fsanitize=address,undefined", "-fno-sanitize-recover=undefined"]
-                flags += ["-O1", "-g", "-DSK_NO_CLONES"]
+                flags += ["-g1", "-DSK_NO_CLONES"]
+            if not switch("OPTIMIZE", "1"):
+                flags += ["-O0"]
             for extension in self.extensions:
                 extension.extra_compile_args += flags + both
                 extension.extra_link_args += both
