@@ -148,5 +148,5 @@ def test_cox_in_a_pipeline_and_a_search(data, rng):
         search = GridSearchCV(make_pipeline(StandardScaler(), GroupCox()), {"groupcox__alpha": [5, 0.05]}, cv=3)
         scores = search.fit(X, target).cv_results_["mean_test_score"]
         assert scores[0] == 0.5 and scores[1] > 0.75
-    expected = sk.grpnet(X, y, "cox", lambdas=0.01).survival(X, [0.5, 2], 0.01)
+    expected = sk.grpnet(X, y, "cox", lambdas=0.01, tol=GroupCox().tol).survival(X, [0.5, 2], 0.01)
     np.testing.assert_allclose(GroupCox().fit(X, y).predict_survival(X, [0.5, 2]), expected)
