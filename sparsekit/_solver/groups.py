@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from .. import _checks, _labels
 from .._types import Floats, Indices
 
+_WIDEST = 30_000  # beyond it the size of LAPACK's workspace overflows 32 bits
+
 
 def ranges(starts: Indices, sizes: Indices) -> Indices:
     """The concatenation of range(start, start + size)."""
@@ -67,6 +69,8 @@ class Groups:
         widest = int(self.sizes.max(initial=0, where=self.weights[:: self.split] < np.inf))
         order = widest * (1 if quadratic else self.K // self.split)
         _checks.fits_in_memory(f"the Hessian of a group of {widest} columns", 32.0 * order**2, "use smaller groups")
+        if order > _WIDEST:
+            raise MemoryError(f"a group has {order} coefficients, and the limit is {_WIDEST}: use smaller groups")
 
     @cached_property
     def _indices(self) -> dict[Any, int]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _checks, _threads
+from .. import _threads
 from .._types import Floats, Indices
 from ..families._loss import Loss
 from ..matrix import Matrix
@@ -17,7 +17,6 @@ from ._working_set import WorkingSet
 from .constrained import Constraints
 from .groups import Groups, ranges
 
-_WIDEST_GROUP = 30_000  # beyond it LAPACK's workspace size overflows 32 bits
 _ROUNDING = 20 * np.finfo(float).eps
 
 
@@ -46,13 +45,6 @@ def widen(x: Floats, size: int) -> Floats:
     return wide
 
 
-def _check_size(order: int) -> None:
-    advice = "split the largest group"
-    if order > _WIDEST_GROUP:
-        raise MemoryError(f"a group of {order} coefficients is entering, and the limit is {_WIDEST_GROUP}: {advice}")
-    _checks.fits_in_memory(f"the Hessian of a group of {order} coefficients", 40.0 * order**2, advice)
-
-
 class Problem(ABC):
     """Solutions are rows over the working set's coefficients, of which the first K are the intercepts.
 
@@ -61,7 +53,7 @@ class Problem(ABC):
     """
 
     restricted: Restricted
-    knows_deviance = quadratic = True
+    knows_deviance = True
 
     def __init__(
         self, matrix: Matrix, scaling: Scaling, penalty: Penalty, intercept: bool, spread: float, noise: float
@@ -106,7 +98,6 @@ class Problem(ABC):
             self._lend(columns)
             self._first_column[new] = first + sizes.cumsum() - sizes
         sizes, together = groups.sizes[owners], K // split
-        _check_size(int(sizes.max()) * (1 if self.quadratic else together))
         columns = groups.columns(owners)
         spreads = self.scaling.spreads[columns]
         smallest = np.minimum.reduceat(np.where(spreads > 0, spreads, np.inf), sizes.cumsum() - sizes)
@@ -206,7 +197,6 @@ class DataProblem(Problem):
             sensitivity = loss.hessian().at(offset) * inverse * (np.abs(offset) + (not loss.quadratic))
             noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
         super().__init__(matrix, scaling, penalty, intercept, spread, noise)
-        self.quadratic = loss.quadratic
         self.restricted, self._whitener = Restricted(self.ws, loss, offset), np.sqrt(inverse)
 
     def _lend(self, columns: Indices) -> None:
