@@ -35,7 +35,8 @@ if __name__ == "__main__":
 
     figure, ax = plt.subplots(figsize=(7, 5), layout="constrained")
     ax.plot(ratios["default"], list(board), "o", label="fastest peer at its default tolerance")
-    ax.plot(ratios["tightest"], list(board), "s", label="fastest peer tightened towards 1e-4")
+    tighter = [tight if tight != loose else float("nan") for loose, tight in zip(*ratios.values(), strict=True)]
+    ax.plot(tighter, list(board), "s", label="fastest peer tightened towards 1e-4")
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="peer's time over sparsekit's, one thread")
     ax.xaxis.set_major_formatter("{x:g}x")

@@ -138,8 +138,8 @@ class Trainer:
     def fit(self, gates: Floats, **changes: Any) -> Path:
         design = ConvexReLU(self.inputs, gates, gated=self.gated)
         penalty, cones = np.ones(design.shape[1] // len(gates)), None if self.gated else Cones(design)
-        arguments = self.arguments | changes | {"groups": len(gates), "penalty": penalty, "constraints": cones}
-        return grpnet(design, self.y, self.family, **arguments)
+        fixed: dict[str, Any] = {"groups": len(gates), "penalty": penalty, "constraints": cones}
+        return grpnet(design, self.y, self.family, **(self.arguments | changes | fixed))
 
     def refine(self, gates: Floats, rounds: int, growth: int, rng: np.random.Generator) -> Floats:
         """Add gates, in rounds of rough fits at a few lambdas.

@@ -51,7 +51,7 @@ _DOCUMENTATION = """
 def _merged(X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """The distinct rows that count, with their total weights; so no row is both fitted and held out."""
     rows, places = np.unique(np.column_stack([X, y])[weights > 0], axis=0, return_inverse=True)
-    return rows[:, :-1], rows[:, -1], np.bincount(places.ravel(), weights[weights > 0])
+    return rows[:, :-1], rows[:, -1], np.bincount(places.ravel(), weights[weights > 0]).astype(np.float64)
 
 
 class _ConvexReLU(Estimator):
@@ -92,9 +92,9 @@ class _ConvexReLU(Estimator):
         state = self.random_state
         seed = state if isinstance(state, int) else int(check_random_state(state).randint(2**31 - 1))
         shared = ("gates", "bias", "standardize", "gated", "refine", "tol", "max_iter", "n_threads")
-        options = {name: getattr(self, name) for name in shared} | {"seed": seed, "progress": False}
+        options: dict[str, Any] = {name: getattr(self, name) for name in shared} | {"seed": seed, "progress": False}
         ratio = (0.01 if family == "multinomial" else 0.001) if self.min_ratio is None else self.min_ratio
-        grid = {"n_lambdas": _checks.integer("n_alphas", self.n_alphas, 1), "min_ratio": ratio}
+        grid: dict[str, Any] = {"n_lambdas": _checks.integer("n_alphas", self.n_alphas, 1), "min_ratio": ratio}
 
         if self.alpha is not None:
             self.alpha_ = _checks.number("alpha", self.alpha)
