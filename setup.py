@@ -1,5 +1,6 @@
 """Builds every .pyx under sparsekit/. The environment switches are listed in docs/contributing.md."""
 
+import multiprocessing
 import os
 import tempfile
 from pathlib import Path
@@ -58,9 +59,11 @@ directives = {
     "cdivision": True,
     "auto_pickle": False,
 }
+# Workers started any other way would run this file again.
+workers = os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0
 setup(
     ext_modules=cythonize(
-        extensions, build_dir="build/checked" if checked else "build", compiler_directives=directives
+        extensions, build_dir="build/checked" if checked else "build", compiler_directives=directives, nthreads=workers
     ),
     cmdclass={"build_ext": BuildExtensions},
 )
