@@ -2,7 +2,6 @@
 
 import argparse
 import multiprocessing
-import os
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -51,13 +50,12 @@ def main():
         problem = cohort.unphased(np.memmap(bed, np.uint8, "r", 3).reshape(p, -1), n)
         arguments = {"penalty": problem.penalty, "lambdas": problem.lambdas(args.rank)}
         print(f"{n} samples by {p} variants, {bed.stat().st_size / 1e9:.2f} GB", flush=True)
-        for threads, blas in [(1, 1), (args.threads, args.threads), (args.threads, 1)]:
-            os.environ["OPENBLAS_NUM_THREADS"] = str(blas)
+        for threads in (1, args.threads):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 job = pool.submit(fit, bed, problem.covariates, problem.y, n_threads=threads, **arguments)
                 path, opening, seconds, peak = job.result()
             print(
-                f"{threads} threads, {blas} for BLAS: {opening:.2f} s to open, {seconds:.2f} s to fit, "
+                f"{threads} threads: {opening:.2f} s to open, {seconds:.2f} s to fit, "
                 f"{peak / 1e9:.2f} GB, "
                 f"{path.n_passes} passes, {path.n_active[-1] - cohort.COVARIATES} variants, kkt {path.kkt.max():.1e}",
                 flush=True,
