@@ -61,9 +61,15 @@ directives = {
 }
 # Workers started any other way would run this file again.
 workers = os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0
+# One copy of Cython's memoryview code for all modules, which saves much of the time to compile them.
+shared = Extension("sparsekit._cyutility", [])
 setup(
     ext_modules=cythonize(
-        extensions, build_dir="build/checked" if checked else "build", compiler_directives=directives, nthreads=workers
+        [*extensions, shared],
+        build_dir="build/checked" if checked else "build",
+        compiler_directives=directives,
+        nthreads=workers,
+        shared_utility_qualified_name=shared.name,
     ),
     cmdclass={"build_ext": BuildExtensions},
 )

@@ -19,6 +19,15 @@ cdef extern from * nogil:
     void sk_prefer_huge_pages(void*, size_t)
 
 
+cdef enum:
+    CACHE_LINE = 64
+
+
+cdef inline void* aligned(void* memory) noexcept nogil:
+    """Vector loads that straddle two cache lines cost double."""
+    return <char*>memory + (CACHE_LINE - <size_t>memory % CACHE_LINE)
+
+
 cdef class Arena:
     """Base of classes with growing arrays. It owns the memory behind each pointer attribute given to `reserve`."""
 
@@ -34,15 +43,15 @@ cdef class Arena:
         if size <= self._sizes[i]:
             return 0
         size = max(size, self._sizes[i] * 3 // 2)
-        cdef void* memory = calloc(size, 1)
+        cdef void* memory = calloc(size + CACHE_LINE, 1)
         if memory == NULL:
             with gil:
                 raise MemoryError(f"could not allocate {size / 1e9:.3g} GB")
         sk_prefer_huge_pages(memory, size)
         if self._sizes[i]:
-            memcpy(memory, self._memory[i], self._sizes[i])
+            memcpy(aligned(memory), aligned(self._memory[i]), self._sizes[i])
         free(self._memory[i])
-        self._memory[i], self._sizes[i], self._pointers[i][0] = memory, size, memory
+        self._memory[i], self._sizes[i], self._pointers[i][0] = memory, size, aligned(memory)
         return 0
 
     cdef int doubles(self, double** pointer, Py_ssize_t count) except -1 nogil:

@@ -44,5 +44,6 @@ typedef double sk_vec;
 #define SK_SUM(v) (v)
 #endif
 #define SK_AT(p) (*(sk_vec *)(p))
+#define SK_MIN(a, b) ((a) < (b) ? (a) : (b))
 
 #endif

@@ -16,6 +16,10 @@ cdef extern from "_vector.h" nogil:
     # x, y = c * x + s * y, c * y - s * x
     void rotate "sk_rotate"(Py_ssize_t n, double c, double s, double* x, double* y)
 
+cdef extern from "_triangular.h" nogil:
+    void forward "sk_forward"(Py_ssize_t k, const double* R, Py_ssize_t stride, Py_ssize_t count, double* vectors)
+    void backward "sk_backward"(Py_ssize_t k, const double* R, Py_ssize_t stride, double* v)
+
 
 cdef inline double short_dot(Py_ssize_t n, const double* x, const double* y) noexcept nogil:
     """A dot product for lengths that are usually too short to repay a call."""

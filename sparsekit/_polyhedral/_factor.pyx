@@ -6,11 +6,7 @@ cimport cython
 from libc.math cimport hypot
 from libc.string cimport memmove
 
-
-cdef extern from "_polyhedral/_triangular.h" nogil:
-    void sk_forward(Py_ssize_t, const double*, Py_ssize_t, double*)
-    void sk_backward(Py_ssize_t, const double*, Py_ssize_t, double*)
-    void sk_rotate(Py_ssize_t, double, double, double*, double*)
+from .._vector cimport backward, forward, rotate
 
 
 @cython.final
@@ -31,11 +27,11 @@ cdef class Factor:
 
     cdef void forward(self, double* v) noexcept nogil:
         """v = inv(R') v"""
-        sk_forward(self.size, self.R, self.stride, v)
+        forward(self.size, self.R, self.stride, 1, v)
 
     cdef void backward(self, double* v) noexcept nogil:
         """v = inv(R) v"""
-        sk_backward(self.size, self.R, self.stride, v)
+        backward(self.size, self.R, self.stride, v)
 
     cdef void append(self, const double* above, double diagonal) noexcept nogil:
         """Add a column to R. The spare column of Q must hold its part orthogonal to the others, not normalised."""
@@ -61,7 +57,7 @@ cdef class Factor:
             row = self.R + i * self.stride + i
             length = hypot(row[0], row[self.stride])
             c, s = row[0] / length, row[self.stride] / length
-            sk_rotate(k - i, c, s, row, row + self.stride)
-            sk_rotate(self.height, c, s, self.Q + i * self.height, self.Q + (i + 1) * self.height)
+            rotate(k - i, c, s, row, row + self.stride)
+            rotate(self.height, c, s, self.Q + i * self.height, self.Q + (i + 1) * self.height)
             self.y[i], self.y[i + 1] = c * self.y[i] + s * self.y[i + 1], c * self.y[i + 1] - s * self.y[i]
         self.size = k

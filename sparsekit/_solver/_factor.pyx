@@ -6,7 +6,10 @@ from scipy.linalg.cython_blas cimport dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
 
 from .._buffers cimport copy, restride, zero
-from .._vector cimport axpy, dot, rotate
+from .._vector cimport backward, dot, forward, rotate
+
+cdef enum:
+    FEW_ROWS = 24  # for fewer, BLAS spends longer repacking the factor than solving with it
 
 
 @cython.final
@@ -25,15 +28,27 @@ cdef class Factor(Arena):
         The matrix may be singular, so its diagonal is raised by a share `damping`, or more until this succeeds.
         """
         cdef int old = <int>self.order, added = <int>(order - old), stride = <int>self.stride, info = 0
-        cdef Py_ssize_t i, width = added
+        cdef Py_ssize_t i, j, width = added
         cdef double one = 1, minus_one = -1
         cdef double* side = self.lower + old
         cdef double* corner = side + old * self.stride
-        self.doubles(&self.saved, width * (width + 1))
+        self.doubles(&self.saved, width * (width + 1 + (old if added < FEW_ROWS else 0)))
         cdef double* diagonal = self.saved + width * width
+        cdef double* rows = diagonal + width
         for i in range(width):
             diagonal[i] = corner[i * (self.stride + 1)] if corner[i * (self.stride + 1)] > 0 else 1
-        if old:
+        if added < FEW_ROWS:
+            for j in range(old):
+                for i in range(width):
+                    rows[i * old + j] = side[i + j * self.stride]
+            forward(old, self.lower, self.stride, width, rows)
+            for j in range(old):
+                for i in range(width):
+                    side[i + j * self.stride] = rows[i * old + j]
+            for j in range(width):
+                for i in range(j, width):
+                    corner[i + j * self.stride] -= dot(old, rows + i * old, rows + j * old)
+        elif old:
             dtrsm("R", "L", "T", "N", &added, &old, &one, self.lower, &stride, side, &stride)
             dsyrk("L", "N", &added, &old, &minus_one, side, &stride, &one, corner, &stride)
         for i in range(width):
@@ -84,12 +99,5 @@ cdef class Factor(Arena):
         self.order = count
 
     cdef void solve(self, double* x) noexcept nogil:
-        cdef Py_ssize_t j, order = self.order
-        cdef const double* diagonal
-        for j in range(order):
-            diagonal = self.lower + j * (self.stride + 1)
-            x[j] /= diagonal[0]
-            axpy(order - j - 1, -x[j], diagonal + 1, x + j + 1)
-        for j in range(order - 1, -1, -1):
-            diagonal = self.lower + j * (self.stride + 1)
-            x[j] = (x[j] - dot(order - j - 1, diagonal + 1, x + j + 1)) / diagonal[0]
+        forward(self.order, self.lower, self.stride, 1, x)
+        backward(self.order, self.lower, self.stride, x)

@@ -56,7 +56,7 @@ cdef class Model(Arena):
     cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil
     cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
                          double* out) noexcept nogil
-    cdef void move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
-                         const double* dx) noexcept nogil
+    cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
+                        const double* dx) except -1 nogil
     cdef double coupling_cost(self, double directions) noexcept nogil
     cdef double subspace_cost(self, double directions) noexcept nogil

@@ -114,12 +114,13 @@ cdef class Model(Arena):
                 self.add_gradient(directions[i].block, self.ws.work)
             out[i] += short_dot(size, entries + directions[i].offset, self.ws.work)
 
-    cdef void move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
-                         const double* dx) noexcept nogil:
+    cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
+                        const double* dx) except -1 nogil:
         """Move by those amounts of the directions, which is dx over the live blocks."""
         cdef Py_ssize_t i
         for i in range(self.ws.n_live):
             self.move(self.ws.live[i].block, dx + self.ws.live[i].offset, self.ws.live[i].block)
+        return 0
 
     cdef double subspace_cost(self, double directions) noexcept nogil:
         """The work of `add_slopes` and `move_along`."""

@@ -4,6 +4,11 @@ import numpy as np
 
 from libc.math cimport sqrt
 
+from .._buffers cimport zero
+
+cdef enum:
+    TILE = 64  # groups that are transposed together
+
 
 def term_norms(const double[:, ::1] product, const Py_ssize_t[::1] sizes, const double[::1] centres,
                const double[::1] factors, const double[::1] rounding, Py_ssize_t K, Py_ssize_t split):
@@ -12,29 +17,39 @@ def term_norms(const double[:, ::1] product, const Py_ssize_t[::1] sizes, const 
     R has K columns for each of L lambdas. `rounding` is the part of each one's sum that is only rounding error,
     which a large column mean would magnify.
     """
-    cdef Py_ssize_t g, j = 0, c, lam, k, _, width = product.shape[1], count = width // K
+    cdef Py_ssize_t g, j = 0, c, lam, k, _, first, stop = 0, width = product.shape[1], count = width // K
     result = np.empty((count, sizes.shape[0] * split))
     cdef double[:, ::1] out = result
-    cdef double[::1] squares = np.empty(width)
-    cdef double entry
+    cdef double[:, ::1] tile = np.empty((TILE, width))
+    cdef double* squares
+    cdef const double* row
+    cdef const double* errors = &rounding[0]
+    cdef double entry, factor, centre
     with nogil:
-        for g in range(sizes.shape[0]):
-            for c in range(width):
-                squares[c] = 0
-            for _ in range(sizes[g]):
-                for c in range(width):
-                    entry = factors[j] * (product[j, c] - centres[j] * rounding[c])
-                    squares[c] += entry * entry
-                j += 1
+        while stop < sizes.shape[0]:
+            first, stop = stop, min(stop + TILE, sizes.shape[0])
+            zero((stop - first) * width, &tile[0, 0])
+            for g in range(first, stop):
+                squares = &tile[g - first, 0]
+                for _ in range(sizes[g]):
+                    row, factor, centre, j = &product[j, 0], factors[j], centres[j], j + 1
+                    for c in range(width):
+                        entry = factor * (row[c] - centre * errors[c])
+                        squares[c] += entry * entry
             for lam in range(count):
-                if split == 1:
-                    entry = 0
-                    for k in range(K):
-                        entry += squares[lam * K + k]
-                    out[lam, g] = sqrt(entry)
-                else:
-                    for k in range(K):
-                        out[lam, g * K + k] = sqrt(squares[lam * K + k])
+                if split > 1:
+                    for g in range(first, stop):
+                        for k in range(K):
+                            out[lam, g * K + k] = sqrt(tile[g - first, lam * K + k])
+                    continue
+                squares = &out[lam, first]
+                for g in range(stop - first):
+                    squares[g] = tile[g, lam * K]
+                for k in range(1, K):
+                    for g in range(stop - first):
+                        squares[g] += tile[g, lam * K + k]
+                for g in range(stop - first):
+                    squares[g] = sqrt(squares[g])
     return result
 
 

@@ -16,9 +16,24 @@ typedef float sk_fvec;
 #endif
 #define SK_FAT(p) (*(sk_fvec *)(p))
 
+SK_INLINE void sk_four_sums(sk_fvec a, sk_fvec b, sk_fvec c, sk_fvec d, float *out) {
+#if SK_FLANES == 8 && (defined(__clang__) || __GNUC__ >= 12)
+#define SK_PAIRS(u, v) \
+    (__builtin_shufflevector(u, v, 0, 2, 8, 10, 4, 6, 12, 14) + __builtin_shufflevector(u, v, 1, 3, 9, 11, 5, 7, 13, 15))
+    sk_fvec first = SK_PAIRS(a, b), second = SK_PAIRS(c, d), all = SK_PAIRS(first, second);
+    for (int i = 0; i < 4; i++) out[i] = all[i] + all[i + 4];
+#else
+    out[0] = SK_FSUM(a), out[1] = SK_FSUM(b), out[2] = SK_FSUM(c), out[3] = SK_FSUM(d);
+#endif
+}
+
 SK_INLINE void sk_few_dots(int count, ptrdiff_t n, const float *const *x, const float *v, double *out) {
     sk_fvec even[4] = {0}, odd[4] = {0};
-    for (ptrdiff_t i = 0; i < n; i += 2 * SK_FLANES)
+    ptrdiff_t i = 0;
+    for (; count == 1 && i + 4 * SK_FLANES <= n; i += 4 * SK_FLANES) /* one line needs more sums to hide latency */
+        for (int c = 0; c < 4; c++) even[c] += SK_FAT(x[0] + i + c * SK_FLANES) * SK_FAT(v + i + c * SK_FLANES);
+    if (count == 1) even[0] += even[1] + (even[2] + even[3]);
+    for (; i < n; i += 2 * SK_FLANES)
         for (int c = 0; c < count; c++) {
             even[c] += SK_FAT(x[c] + i) * SK_FAT(v + i);
             odd[c] += SK_FAT(x[c] + i + SK_FLANES) * SK_FAT(v + i + SK_FLANES);
@@ -37,13 +52,53 @@ SK_KERNEL void sk_single_dots(ptrdiff_t n, ptrdiff_t count, const float *const *
     if (count == 1) sk_few_dots(1, n, x, v, out);
 }
 
+SK_INLINE void sk_product_tile(int width, ptrdiff_t from, ptrdiff_t to, const float *const *few, const float **line,
+                               const float **next, ptrdiff_t count, double *out, ptrdiff_t stride) {
+    sk_fvec sum[4][3] = {0};
+    for (ptrdiff_t i = from; i < to; i += 2 * SK_FLANES) {
+        for (int c = 0; c < 4 && next; c++) SK_PREFETCH(next[c] + i);
+        for (ptrdiff_t at = i; at < i + 2 * SK_FLANES; at += SK_FLANES) {
+            sk_fvec v[3];
+            for (int r = 0; r < width; r++) v[r] = SK_FAT(few[r] + at);
+            for (int c = 0; c < 4; c++) {
+                sk_fvec entries = SK_FAT(line[c] + at);
+                for (int r = 0; r < width; r++) sum[c][r] += entries * v[r];
+            }
+        }
+    }
+    for (int r = 0; r < width; r++) {
+        float totals[4];
+        sk_four_sums(sum[0][r], sum[1][r], sum[2][r], sum[3][r], totals);
+        for (int c = 0; c < 4 && c < count; c++) out[c * stride + r] = totals[c] + (from ? out[c * stride + r] : 0);
+    }
+}
+
+/* out[j * stride + r] = many[j] . few[r]. BLAS would first repack `many`, which for a few costs more than this. */
+SK_KERNEL void sk_single_products(ptrdiff_t n, ptrdiff_t width, const float *const *few, ptrdiff_t count,
+                                  const float *const *many, double *out, ptrdiff_t stride) {
+    for (ptrdiff_t from = 0, to; from < n; from = to) {
+        to = n - from < 1536 ? n : from + 1024;
+        for (ptrdiff_t j = 0; j < count; j += 4) {
+            const float *line[4], *next[4];
+            for (int c = 0; c < 4; c++)
+                line[c] = many[SK_MIN(j + c, count - 1)], next[c] = many[SK_MIN(j + c + 4, count - 1)];
+            double *row = out + j * stride;
+            ptrdiff_t r = 0;
+            for (; r + 3 < width; r += 3) sk_product_tile(3, from, to, few + r, line, NULL, count - j, row + r, stride);
+            if (width - r == 3) sk_product_tile(3, from, to, few + r, line, next, count - j, row + r, stride);
+            if (width - r == 2) sk_product_tile(2, from, to, few + r, line, next, count - j, row + r, stride);
+            if (width - r == 1) sk_product_tile(1, from, to, few + r, line, next, count - j, row + r, stride);
+        }
+    }
+}
+
 SK_INLINE void sk_few_moves(int count, ptrdiff_t n, const float *const *x, const double *a, const float *w, float *y,
-                            const float *ahead) {
+                            uintptr_t ahead) {
     const float *line[4];
     float amount[4];
     for (int c = 0; c < count; c++) line[c] = x[c], amount[c] = (float)a[c];
     for (ptrdiff_t i = 0; i < n; i += 2 * SK_FLANES) {
-        for (int c = 0; c < count; c++) SK_PREFETCH((const void *)((uintptr_t)ahead + 4 * (c * n + i)));
+        for (int c = 0; c < count; c++) SK_PREFETCH((const void *)(ahead + 4 * (c * n + i)));
         for (ptrdiff_t at = i; at < i + 2 * SK_FLANES; at += SK_FLANES) {
             sk_fvec sum = SK_FAT(line[0] + at) * amount[0];
             for (int c = 1; c < count; c++) sum += SK_FAT(line[c] + at) * amount[c];
@@ -52,16 +107,16 @@ SK_INLINE void sk_few_moves(int count, ptrdiff_t n, const float *const *x, const
     }
 }
 
-/* y += w * sum_j a[j] x[j]. The lines are in cache already, so memory is meanwhile read from `ahead` on. */
+/* y += w * sum_j a[j] x[j]. If the lines are in cache already, memory is meanwhile read from `ahead` on. */
 SK_KERNEL void sk_single_move(ptrdiff_t n, ptrdiff_t count, const float *const *x, const double *a, const float *w,
                               float *y, const float *ahead) {
-    for (; count >= 4; count -= 4, x += 4, a += 4) {
-        sk_few_moves(4, n, x, a, w, y, ahead);
-        ahead = (const float *)((uintptr_t)ahead + 16 * n);
-    }
-    if (count == 3) sk_few_moves(3, n, x, a, w, y, ahead);
-    if (count == 2) sk_few_moves(2, n, x, a, w, y, ahead);
-    if (count == 1) sk_few_moves(1, n, x, a, w, y, ahead);
+    uintptr_t next = (uintptr_t)ahead;
+    for (; count >= 4; count -= 4, x += 4, a += 4, next += 16 * n)
+        sk_few_moves(4, n, x, a, w, y, ahead ? next : (uintptr_t)x[count > 4 ? 4 : 0]);
+    if (!ahead && count) next = (uintptr_t)x[0];
+    if (count == 3) sk_few_moves(3, n, x, a, w, y, next);
+    if (count == 2) sk_few_moves(2, n, x, a, w, y, next);
+    if (count == 1) sk_few_moves(1, n, x, a, w, y, next);
 }
 
 SK_KERNEL void sk_narrow(ptrdiff_t n, double scale, const double *x, float *out) {

@@ -6,41 +6,33 @@ Only the model is rounded. Each step is corrected from the exact gradient, as in
 cimport cython
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport sgemm
 
-from .._buffers cimport zero
-from .._vector cimport dot
 from ..families._loss cimport Loss
 from ._model cimport Model
+from ._rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move, sk_unweight, sk_widen
 from ._strategy cimport BATCHED, CALL, SINGLE_SHARE, single_fits
 from ._working_set cimport Block, WorkingSet
 
-
-cdef extern from "_solver/_single.h" nogil:
-    enum: SK_PADDING
-    ctypedef const float* const* Lines "const float *const *"
-    void sk_single_dots(Py_ssize_t, Py_ssize_t, Lines, const float*, double*)
-    void sk_single_move(Py_ssize_t, Py_ssize_t, Lines, const double*, const float*, float*, const float*)
-    void sk_narrow(Py_ssize_t, double, const double*, float*)
-    void sk_widen(Py_ssize_t, double, const float*, double*)
-    void sk_unweight(Py_ssize_t, double, const float*, const float*, const float*, double*)
-
 cdef enum:
-    COUPLED_AT_ONCE = 96
+    COUPLED_AT_ONCE = 48
+    WEIGHTED_AT_ONCE = 6
 
 
 @cython.final
 cdef class SingleModel(ResidualModel):
-    """Everything in float32 is scaled to about 1: columns by `norms`, weights by `top` and eta by `unit`."""
+    """Everything in float32 is scaled to about 1: columns by `scales`, weights by `top` and eta by `unit`."""
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
-        self.precision, self.stride = 1e-6, (loss.n + SK_PADDING - 1) // SK_PADDING * SK_PADDING
-        self.reserve(&self.weights, 4 * loss.K * self.stride, sizeof(float))
+        cdef Py_ssize_t k
+        self.rounded = Rounded(ws.columns)
+        self.precision, self.stride = 1e-6, self.rounded.stride
+        self.reserve(&self.weights, 3 * loss.K * self.stride, sizeof(float))
         self.present, self.initial = self.weights + loss.K * self.stride, self.weights + 2 * loss.K * self.stride
-        self.ones = self.weights + 3 * loss.K * self.stride
-        for i in range(self.stride):
-            self.ones[i] = 1
+        self.reserve(&self.responses, loss.K, sizeof(float*))
+        self.reserve(&self.panel_lines, COUPLED_AT_ONCE, sizeof(float*))
+        for k in range(loss.K):
+            self.responses[k] = self.present + k * self.stride
 
     cdef int refresh(self, const double* eta) except -1 nogil:
         ResidualModel.refresh(self, eta)
@@ -58,56 +50,49 @@ cdef class SingleModel(ResidualModel):
         self.top, self.unit = top, (self.ws.blocks[0].unit or 1) * 1e-4 / mass
         return 0
 
-    cdef int copy_column(self, Py_ssize_t j) except -1 nogil:
-        cdef double one = 1
-        self.reserve(&self.copies_of, (self.n_copied + 1) * self.stride, sizeof(float))
-        self.doubles(&self.norms, self.n_copied + 1)
-        self.ws.columns.combine(&j, 1, &one, 1, self.blank)
-        cdef double norm = sqrt(dot(self.n, self.blank, self.blank) / self.n) or 1
-        sk_narrow(self.n, 1 / norm, self.blank, self.copies_of + self.n_copied * self.stride)
-        zero(self.n, self.blank)
-        self.norms[self.n_copied], self.slot[j] = norm, self.n_copied + 1
-        self.n_copied += 1
-        return 0
-
     cdef int prepare(self) except -1 nogil:
         cdef Py_ssize_t i, j, slot
         cdef const Block* block
         cdef double cost = CALL + SINGLE_SHARE * self.n
-        self.indices(&self.slot, self.ws.columns.count)
-        self.reserve(&self.lines, self.ws.n_coefs, sizeof(float*))
+        self.reserve(&self.lines, self.ws.n_coefs + self.ws.widest, sizeof(float*))  # the rest is for `block_hessian`
+        self.reserve(&self.panel, min(self.ws.widest, <Py_ssize_t>WEIGHTED_AT_ONCE) * self.stride, sizeof(float))
         self.doubles(&self.scales, self.ws.n_coefs)
         self.doubles(&self.amounts, self.ws.widest)
         self.pass_cost, self.refresh_cost = cost * self.ws.n_live_coefs, 20 * self.size
         self.ws.list_live()
-        for i in range(self.ws.n_listed):
-            if not self.slot[self.ws.listed[i]]:
-                self.copy_column(self.ws.listed[i])
+        self.rounded.admit(self.ws.listed, self.ws.n_listed)
         for i in range(self.ws.n_live):
             block = self.ws.blocks + self.ws.live[i].block
             self.refresh_cost += cost * block.size * (1 + BATCHED * block.size / self.ws.K)
             for j in range(block.start, block.start + block.size):
-                slot = self.slot[self.ws.column[j]] - 1
-                self.lines[j], self.scales[j] = self.copies_of + slot * self.stride, self.norms[slot]
+                slot = self.rounded.slot[self.ws.column[j]] - 1
+                self.lines[j], self.scales[j] = self.rounded.copies + slot * self.stride, self.rounded.norms[slot]
         return Model.prepare(self)
 
     cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
-        cdef Py_ssize_t i, j, a, c, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
-        cdef double one = 1, entry
+        cdef Py_ssize_t i, j, a, c, first = 0, width, start = self.ws.blocks[b].start
+        cdef Py_ssize_t d = self.ws.blocks[b].size // copies
+        cdef double one = 1
+        cdef float* weighted
+        cdef const float** lines = self.lines + self.ws.n_coefs
         for i in range(d):
-            a = start + i * copies
-            memset(self.present, 0, self.stride * sizeof(float))
-            sk_single_move(self.stride, 1, <Lines>self.lines + a, &one,
-                           self.weights + self.ws.response[a] * self.stride, self.present, self.lines[a])
-            if self.ws.K == 1:
-                sk_single_dots(self.stride, i + 1, <Lines>self.lines + start, self.present, self.amounts)
+            lines[i] = self.lines[start + i * copies]
+        while first < d:
+            width = min(d - first, <Py_ssize_t>WEIGHTED_AT_ONCE)
+            for i in range(width):
+                self.panel_lines[i] = weighted = self.panel + i * self.stride
+                memset(weighted, 0, self.stride * sizeof(float))
+                sk_single_move(self.stride, 1, <Lines>lines + first + i, &one,
+                               self.weights + self.ws.response[start + (first + i) * copies] * self.stride, weighted,
+                               NULL)
+            self.rounded.products(self.stride, width, <Lines>self.panel_lines, first + width, <Lines>lines,
+                                  out + first, d)
+            first += width
+        for i in range(d):
             for j in range(i + 1):
-                c, entry = start + j * copies, 0
-                if self.ws.K == 1:
-                    entry = self.amounts[j]
-                elif self.ws.response[c] == self.ws.response[a]:
-                    sk_single_dots(self.stride, 1, <Lines>self.lines + c, self.present, &entry)
-                out[i * d + j] = out[j * d + i] = entry * self.top * self.scales[a] * self.scales[c]
+                a, c = start + i * copies, start + j * copies
+                out[i * d + j] = out[j * d + i] = (out[j * d + i] * self.top * self.scales[a] * self.scales[c]
+                                                   * (self.ws.response[a] == self.ws.response[c]))
             out[i * d + i] *= 1 + 4 * self.precision
 
     cdef void load(self, const double* state) noexcept nogil:
@@ -128,11 +113,13 @@ cdef class SingleModel(ResidualModel):
 
     cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
         cdef Py_ssize_t i, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size
-        if self.ws.K == 1:
-            sk_single_dots(self.stride, size, <Lines>self.lines + start, self.present, self.amounts)
-        for i in range(size if self.ws.K > 1 else 0):
-            sk_single_dots(self.stride, 1, <Lines>self.lines + start + i,
-                           self.present + self.ws.response[start + i] * self.stride, self.amounts + i)
+        cdef Py_ssize_t K = self.ws.K
+        if K == 1 or size == 1 or self.ws.response[start] == self.ws.response[start + 1]:
+            sk_single_dots(self.stride, size, <Lines>self.lines + start, self.responses[self.ws.response[start]],
+                           self.amounts)
+        else:
+            for i in range(size // K):
+                sk_single_dots(self.stride, K, <Lines>self.responses, self.lines[start + i * K], self.amounts + i * K)
         for i in range(size):
             out[i] += self.amounts[i] * (self.top * self.unit * self.scales[start + i])
 
@@ -142,17 +129,16 @@ cdef class SingleModel(ResidualModel):
     cdef void add_block(self, Py_ssize_t b, const double* delta, double scale, const float* weights, float* target,
                         Py_ssize_t ahead) noexcept nogil:
         """target += scale * weights * X delta, where NULL weights are ones."""
-        cdef Py_ssize_t i, at, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size
+        cdef Py_ssize_t i, at, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size, run = size
         cdef const float* following = self.lines[self.ws.blocks[ahead].start]
         for i in range(size):
             self.amounts[i] = delta[i] * scale * self.scales[start + i]
-        if self.ws.K == 1:
-            sk_single_move(self.stride, size, <Lines>self.lines + start, self.amounts,
-                           weights if weights else self.ones, target, following)
-        for i in range(size if self.ws.K > 1 else 0):
+        if self.ws.K > 1 and size > 1 and self.ws.response[start] != self.ws.response[start + 1]:
+            run = 1
+        for i in range(size // run):
             at = self.ws.response[start + i] * self.stride
-            sk_single_move(self.stride, 1, <Lines>self.lines + start + i, self.amounts + i,
-                           weights + at if weights else self.ones, target + at, following)
+            sk_single_move(self.stride, run, <Lines>self.lines + start + i, self.amounts + i,
+                           weights + at if weights else self.rounded.ones, target + at, following)
 
     cdef void redirect(self, const Direction* directions, const double* entries, Py_ssize_t i) noexcept nogil:
         cdef Py_ssize_t j, b = directions[i].block, length = self.ws.K * self.stride
@@ -174,37 +160,35 @@ cdef class SingleModel(ResidualModel):
     cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
                          double* out) noexcept nogil:
         cdef Py_ssize_t i
-        sk_single_dots(self.ws.K * self.stride, count, <Lines>self.picture_lines, self.present, self.products)
+        self.rounded.products(self.ws.K * self.stride, 1, <Lines>self.responses, count, <Lines>self.picture_lines,
+                              self.products, 1)
         for i in range(count):
             out[i] += self.products[i] * (self.top * self.unit * self.picture_norms[i])
 
-    cdef void move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
-                         const double* dx) noexcept nogil:
+    cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
+                        const double* dx) except -1 nogil:
         cdef Py_ssize_t i, length = self.ws.K * self.stride
         for i in range(count):
             self.products[i] = amounts[i] * self.picture_norms[i] / self.unit
-        sk_single_move(length, count, <Lines>self.picture_lines, self.products, self.weights, self.present,
-                       self.pictures + min(count - 1, 4) * length)
+        return self.rounded.move(length, count, <Lines>self.picture_lines, self.products, self.weights, self.present)
 
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil:
-        cdef Py_ssize_t i, j, k, K = self.ws.K, length = K * self.stride
-        cdef int width, reached, depth = <int>length
+        cdef Py_ssize_t i, j, k, width, reached, K = self.ws.K, length = K * self.stride
         cdef Py_ssize_t batch = max(min(<Py_ssize_t>COUPLED_AT_ONCE, count - first, (1 << 22) // length), 1)
-        cdef float one = 1, nothing = 0
         self.reserve(&self.pictures, count * length, sizeof(float))
         self.reserve(&self.picture_lines, count, sizeof(float*))
-        self.reserve(&self.panel, batch * (length + count), sizeof(float))
+        self.reserve(&self.panel, batch * length, sizeof(float))
         self.doubles(&self.picture_norms, count)
-        self.doubles(&self.products, count)
+        self.doubles(&self.products, batch * count)
         self.doubles(&self.images, 2 * self.size)
-        cdef float* product = self.panel + batch * length
-        memset(self.panel, 0, batch * length * sizeof(float))
+        for i in range(batch):
+            self.panel_lines[i] = self.panel + i * length
         for i in range(count):
             self.picture_lines[i] = self.pictures + i * length
         while first < count:
-            width = <int>min(batch, count - first)
-            reached = <int>first + width
+            width = min(batch, count - first)
+            reached = first + width
             for i in range(first, reached):
                 self.redirect(directions, entries, i)
                 for k in range(K):
@@ -213,11 +197,11 @@ cdef class SingleModel(ResidualModel):
                 for k in range(K):
                     sk_narrow(self.n, 1 / self.top, self.images + self.size + k * self.n,
                               self.panel + (i - first) * length + k * self.stride)
-            sgemm("T", "N", &width, &reached, &depth, &one, self.panel, &depth, self.pictures, &depth, &nothing,
-                  product, &width)
+            self.rounded.products(length, width, <Lines>self.panel_lines, reached, <Lines>self.picture_lines,
+                                  self.products, width)
             for j in range(reached):
                 for i in range(max(first, j), reached):
-                    out[i + j * stride] = (product[i - first + j * width] * self.top
+                    out[i + j * stride] = (self.products[i - first + j * width] * self.top
                                            * self.picture_norms[i] * self.picture_norms[j])
             first = reached
             self.spend(self.size * width * (BATCHED * SINGLE_SHARE * reached + 6))

@@ -49,6 +49,11 @@ cdef inline bint single_fits(double entries) noexcept nogil:
     return entries <= 2 ** 27
 
 
+cdef inline bint worth_drafting(double tol, double watched, double live, double n) noexcept nogil:
+    """Drafts need float32 copies of all the watched columns, and a tolerance that float32 can tell."""
+    return tol >= 1e-6 and watched <= 4 * live and single_fits(watched * n)
+
+
 cdef inline Kind choose_model(Kind present, bint quadratic, bint may_round, double lines, double column) noexcept nogil:
     """A move costs `lines` with a Gram matrix, and a `column` or two without; only a quadratic loss forms it once."""
     cdef double limit = column * (1.5 if quadratic else 0.2) * (SINGLE_SHARE / 1.5 if may_round else 1)

@@ -51,6 +51,7 @@ cdef class WorkingSet(Arena):
     cdef void list_columns(self, Py_ssize_t b) noexcept nogil
     cdef void list_live(self) noexcept nogil
     cdef void list_watched(self) noexcept nogil
+    cdef double listed_cost(self) noexcept nogil
     cdef double penalty(self, const double* x) noexcept nogil
     cdef double violation(self, Py_ssize_t b, const double* x, const double* gradient) except -1 nogil
     cdef double certificate(self) except -1 nogil

@@ -4,6 +4,7 @@ cimport cython
 from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
 
 from .._vector cimport short_dot
+from ._strategy cimport column_cost
 
 # At lambda 0 nothing else sets a scale, so gradients are measured against this share of their natural size.
 cdef double UNPENALIZED_SHARE = 1e-4
@@ -90,6 +91,14 @@ cdef class WorkingSet(Arena):
         self.n_listed = 0
         for i in range(self.n_watched):
             self.list_columns(self.watched[i])
+
+    cdef double listed_cost(self) noexcept nogil:
+        """Of one product with each listed column."""
+        cdef double cost = 0
+        cdef Py_ssize_t i
+        for i in range(self.n_listed):
+            cost += column_cost(self.columns.at + self.listed[i])
+        return cost
 
     cdef double penalty(self, const double* x) noexcept nogil:
         cdef double result = 0, square

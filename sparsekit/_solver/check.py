@@ -27,23 +27,24 @@ def interpolates(problem: Problem) -> bool:
     return possible and "interpolation" not in switches.off
 
 
-def check(problem: Problem, points: list[Point], outside: Mask) -> Verdict:
+def check(problem: Problem, points: list[Point], residuals: Floats | None, outside: Mask) -> Verdict:
+    """``residuals`` are those at the points, if the solve found them."""
     lambdas, count = np.array([point.lam for point in points]), len(points)
     if not outside.any():
-        norms, points = problem.scores(points, _RANKED_SHARE)
+        norms, points = problem.scores(points, residuals, _RANKED_SHARE)
         return Verdict(points, np.zeros(count), np.empty(0, np.intp), Scores(lambdas, norms))
     inverse = problem.inverse_weights / problem.l1_ratio
     n_anchors = max(PANEL // problem.groups.K, -(-(count - 1) // SPACING) + 1)
     if isinstance(problem, DataProblem) and interpolates(problem) and n_anchors < count:
         anchors = np.linspace(0, count - 1, n_anchors).round().astype(np.intp)
-        residuals = problem.residuals(points)
+        residuals = problem.residuals(points) if residuals is None else residuals
         scores = Scores(lambdas[anchors], problem.norms(residuals[anchors]) * inverse)
         remainder = _interpolation_error(problem.whiten(residuals) / lambdas[:, None], anchors)
         bound = scores.peaks() + remainder * problem.term_spreads * inverse
         suspects = np.flatnonzero(outside & ~(bound < 1))
         values = problem.norms(residuals, suspects) * inverse[suspects]
     else:
-        norms, points = problem.scores(points, _RANKED_SHARE)
+        norms, points = problem.scores(points, residuals, _RANKED_SHARE)
         scores = Scores(lambdas, norms * inverse)
         suspects = np.flatnonzero(outside & ~(scores.peaks() < 1))
         values = scores.values[:, suspects]

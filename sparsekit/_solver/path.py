@@ -110,11 +110,11 @@ class PathLoop:
     def _batch_size(self) -> int:
         if "batching" in switches.off:
             return 1
-        if self._is_small():
-            return 1000
         matrix = self.problem.matrix
         size = matrix._batch
-        if interpolates(self.problem):
+        if self._is_small():
+            size = 1000
+        elif interpolates(self.problem):
             # Longer batches take fewer passes, but watch more terms and lose more work when they fail.
             size = int(PANEL * np.sqrt(matrix._pass_cost() / self.work_rate)) if self.work_rate else PANEL
             size = min(max(size, SPACING if matrix._batch <= PANEL else matrix._batch), (PANEL - 1) * SPACING + 1)
@@ -126,7 +126,7 @@ class PathLoop:
     ) -> tuple[list[Point], Floats, Indices]:
         """Solve a batch, and return the solutions before the first that missed a term."""
         if lambdas[0] >= self.null.lam:
-            points, kkt, sweeps = self._solve(lambdas, tols, -np.inf, [])
+            points, kkt, sweeps, _ = self._solve(lambdas, tols, -np.inf, [])
             return [point._replace(multipliers=self.null.multipliers) for point in points], kkt, sweeps
         guesses = self.failed
         self._screen(lambdas)
@@ -134,11 +134,11 @@ class PathLoop:
             guesses = self._place(lambdas, guess)
         self.problem.watch(np.flatnonzero(self.watching))
         work = self.problem.restricted.work
-        points, kkt, sweeps = self._solve(lambdas, tols, low_enough, guesses)
+        points, kkt, sweeps, residuals = self._solve(lambdas, tols, low_enough, guesses)
         self.work_rate = (self.problem.restricted.work - work) / len(points) + 1
         accepted, outside = len(points), self.included & ~self.watching
         if outside.any() or self.problem.constraints is not None:
-            points, misses, self.violators, self.scores = check(self.problem, points, outside)
+            points, misses, self.violators, self.scores = check(self.problem, points, residuals, outside)
             failing = misses > tols[:accepted]
             accepted, kkt = int(np.argmax(failing)) if failing.any() else accepted, np.maximum(kkt, misses)
         self.failed = points[accepted:]
@@ -150,17 +150,18 @@ class PathLoop:
 
     def _solve(
         self, lambdas: Floats, tols: Floats, low_enough: float, guesses: list[Point]
-    ) -> tuple[list[Point], Floats, Indices]:
+    ) -> tuple[list[Point], Floats, Indices, Floats | None]:
         known, given = len(self.history), self.history + guesses[: len(lambdas)]
         lambdas = np.append([point.lam for point in self.history], lambdas)
         solutions, values = np.zeros((len(lambdas), self.problem.ws.n_coefs)), np.zeros(len(lambdas))
         for row, point in enumerate(given):
             solutions[row, : len(point.x)], values[row] = point.x, point.value
-        kkt, sweeps = self.problem.restricted.solve(
+        kkt, sweeps, residuals = self.problem.restricted.solve(
             lambdas, np.append(np.ones(known), tols), solutions, values, known, len(given), self.max_iter, low_enough
         )
         solved = slice(known, known + len(kkt))
-        return list(map(Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist())), kkt, sweeps
+        points = list(map(Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist()))
+        return points, kkt, sweeps, residuals
 
     def _support(self, points: list[Point]) -> Mask:
         """The terms that are unpenalised, or not zero at one of these points."""

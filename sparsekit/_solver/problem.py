@@ -118,14 +118,16 @@ class Problem(ABC):
         self.coefficients = np.append(self.coefficients, columns * K + responses)
         self.terms = np.append(self.terms, terms.repeat(sizes * together))
 
-    def scores(self, points: list[Point], share: float = 0.0) -> tuple[Floats, list[Point]]:
+    def scores(
+        self, points: list[Point], residuals: Floats | None = None, share: float = 0.0
+    ) -> tuple[Floats, list[Point]]:
         """Each term's gradient norm at each point, from one pass over X. Excluded terms score 0.
 
         A constrained term that is zero scores what its best multipliers leave, or any bound on that below ``share`` of
         its threshold. The points come back with their multipliers.
         """
         solutions = self._stack(points)
-        product, rounding = self._correlate(solutions)
+        product, rounding = self._correlate(solutions, residuals)
         norms = self._all_norms(product, rounding)
         if self.constraints is None:
             return norms, points
@@ -171,7 +173,7 @@ class Problem(ABC):
         """Append these columns to the store."""
 
     @abstractmethod
-    def _correlate(self, solutions: Floats) -> tuple[Floats, Floats]:
+    def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
         """Minus the unscaled gradient of the scanned columns, and the rounding error in each residual's sum."""
 
 
@@ -202,8 +204,8 @@ class DataProblem(Problem):
     def _lend(self, columns: Indices) -> None:
         self.matrix._lend(columns, self.scaling.take(columns), self.store)
 
-    def _correlate(self, solutions: Floats) -> tuple[Floats, Floats]:
-        return self._multiply(self.restricted.residuals(solutions), self._scanned)
+    def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
+        return self._multiply(self.restricted.residuals(solutions) if residuals is None else residuals, self._scanned)
 
     def _multiply(self, residuals: Floats, columns: Indices | None) -> tuple[Floats, Floats]:
         rows = residuals.reshape(-1, self.matrix.shape[0])
@@ -251,7 +253,7 @@ class GramProblem(Problem):
         held = np.concatenate([[0], self.coefficients, columns])
         self.restricted.give(held, self._linear[held], self._constant)
 
-    def _correlate(self, solutions: Floats) -> tuple[Floats, Floats]:
+    def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
         coefs = np.ascontiguousarray(solutions[:, 1:].T)
         product = np.ascontiguousarray(self._linear[:, None] - self.matrix._combine(self.coefficients, coefs))
         return product if self._scanned is None else product[self._scanned], np.zeros(len(solutions))

@@ -1,3 +1,5 @@
+from libc.stdint cimport uint8_t
+
 from .._buffers cimport Arena
 
 
@@ -6,6 +8,7 @@ cdef enum Storage:
     SINGLE
     SPARSE
     PACKED
+    GATED  # float64, but zero in the rows whose bit of `gate` is not set
 
 
 # The solver sees factor * (stored - shift).
@@ -13,6 +16,7 @@ cdef struct Column:
     Storage storage
     const void* values
     const Py_ssize_t* rows  # SPARSE only
+    const uint8_t* gate  # GATED only
     Py_ssize_t entries  # what one product with it costs, in dense float64 entries
     double shift
     double factor
@@ -29,6 +33,7 @@ cdef class Columns(Arena):
     cdef double* fills
     cdef double* panel
     cdef double* scratch
+    cdef double* masked
 
     cdef Column* extend(self, owner, const double[:] shifts, const double[:] factors) except NULL
 

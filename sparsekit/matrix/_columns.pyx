@@ -5,7 +5,7 @@ import numpy as np
 from .._buffers cimport zero
 from .._vector cimport axpy, axpy_single, dot, dot_single, total, weighted_axpy, weighted_axpy_single
 from ._bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
-from ._lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_sparse_panel_dot
+from ._lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated, sk_sparse_panel_dot
 
 from ._lines import addresses_of
 
@@ -74,6 +74,15 @@ cdef class Columns(Arena):
             added[j].storage, added[j].values, added[j].entries = PACKED, <void*>addresses[j], self.n
             added[j].fill = fills[j]
 
+    def add_gated(self, array, indices, gates, choices, shifts, factors):
+        """Refer to the float64 array[:, indices], with the j-th masked by the bits gates[choices[j]]."""
+        cdef const Py_ssize_t[::1] values = addresses_of(array.T, indices), masks = addresses_of(gates, choices)
+        cdef Column* added = self.extend((array, gates), shifts, factors)
+        self.doubles(&self.masked, self.n)
+        for j in range(values.shape[0]):
+            added[j].storage, added[j].entries = GATED, self.n
+            added[j].values, added[j].gate = <void*>values[j], <uint8_t*>masks[j]
+
     def add_ones(self):
         one = np.ones(1)
         cdef Column* added = self.extend(None, -one, one)
@@ -87,6 +96,10 @@ cdef class Columns(Arena):
             return dot_single(self.n, <const float*>column.values, v)
         if column.storage == PACKED:
             return call_dot(self.n, column.values, column.fill, v)
+        if column.storage == GATED:
+            zero(self.n, self.masked)
+            sk_add_gated(self.n, column.gate, v, self.masked)
+            return dot(self.n, <const double*>column.values, self.masked)
         return sparse_dot(column, v)
 
     cdef void stored_axpy(self, Py_ssize_t j, double a, const double* weights, double* v) noexcept nogil:
@@ -102,6 +115,10 @@ cdef class Columns(Arena):
                 v[column.rows[i]] += a * values[i]
         elif column.storage == PACKED:
             call_axpy(self.n, a, column.values, column.fill, weights, v)
+        elif column.storage == GATED:
+            for i in range(self.n):
+                self.masked[i] = a * values[i] * (weights[i] if weights else 1)
+            sk_add_gated(self.n, column.gate, self.masked, v)
         elif column.storage == DOUBLE and weights:
             weighted_axpy(self.n, a, values, weights, v)
         elif column.storage == DOUBLE:
@@ -121,9 +138,10 @@ cdef class Columns(Arena):
             zero(self.n, v)
 
     cdef Py_ssize_t run(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil:
-        """Count the leading columns that share a storage, and note their addresses."""
+        """Count the leading columns that share a storage and a gate, and note their addresses."""
         cdef Py_ssize_t j = 0
-        while j < count and self.at[listed[j]].storage == self.at[listed[0]].storage:
+        cdef const Column* first = self.at + listed[0]
+        while j < count and self.at[listed[j]].storage == first.storage and self.at[listed[j]].gate == first.gate:
             self.addresses[j] = <Py_ssize_t>self.at[listed[j]].values
             self.fills[j] = self.at[listed[j]].fill
             j += 1
@@ -162,6 +180,13 @@ cdef class Columns(Arena):
                 self.sparse_dots(listed + first, length, V, k, out + first * k)
             elif column.storage == PACKED:
                 call_dots(Calls(self.addresses, self.fills, length, n), V, k, out + first * k, self.threads)
+            elif column.storage == GATED:
+                self.doubles(&self.masked, k * n)
+                zero(k * n, self.masked)
+                for r in range(k):
+                    sk_add_gated(n, column.gate, V + r * n, self.masked + r * n)
+                line_dots(Lines(self.addresses, length, n, False), self.masked, k, self.panel, out + first * k,
+                          self.threads)
             else:
                 line_dots(Lines(self.addresses, length, n, column.storage == SINGLE), V, k, self.panel,
                           out + first * k, self.threads)
@@ -199,6 +224,12 @@ cdef class Columns(Arena):
                             self.stored_axpy(listed[j], scaled[j * k + r], NULL, out + r * n)
             elif column.storage == PACKED:
                 call_combine(Calls(self.addresses, self.fills, length, n), scaled + first * k, k, out, self.threads)
+            elif column.storage == GATED:
+                self.doubles(&self.masked, k * n)
+                zero(k * n, self.masked)
+                line_combine(Lines(self.addresses, length, n, False), scaled + first * k, k, self.masked, self.threads)
+                for r in range(k):
+                    sk_add_gated(n, column.gate, self.masked + r * n, out + r * n)
             else:
                 line_combine(Lines(self.addresses, length, n, column.storage == SINGLE), scaled + first * k, k, out,
                              self.threads)

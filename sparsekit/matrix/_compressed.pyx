@@ -5,6 +5,8 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 
+from ._lines cimport useful_threads
+
 
 ctypedef fused index:
     int32_t
@@ -34,7 +36,7 @@ def dots(const double[::1] data, const index[::1] rows, const index[::1] starts,
     result = np.zeros((columns.shape[0], k))
     cdef double[:, ::1] out = result
     if data.shape[0] and k:
-        threads = <int>max(1, min(threads, data.shape[0] * k // 100000))
+        threads = useful_threads(<double>data.shape[0] * k, threads)
         for j in prange(columns.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=256):
             column_dots(&data[0], &rows[0], starts[columns[j]], starts[columns[j] + 1], &V[0, 0], k, &out[j, 0])
     return result

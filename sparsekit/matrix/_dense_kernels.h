@@ -7,7 +7,6 @@
 #define SK_PANEL (2 * SK_LANES) /* vectors that share one reading of the matrix */
 #define SK_NAME(name, type) SK_JOIN(name, type)
 #define SK_JOIN(name, type) sk_##name##_##type
-#define SK_MIN(a, b) ((a) < (b) ? (a) : (b))
 
 /* out[:k] = a sparse column . panel[:, :k] */
 SK_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const ptrdiff_t *rows, const double *panel,
@@ -22,6 +21,29 @@ SK_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const 
     for (int r = 0; r < SK_PANEL; r++)
         if (r < k) out[r] = sums[r];
 }
+
+#define SK_BITS(b) {b & 1, b >> 1 & 1, b >> 2 & 1, b >> 3}
+static const double sk_bits[16][4] = {SK_BITS(0),  SK_BITS(1),  SK_BITS(2),  SK_BITS(3), SK_BITS(4),  SK_BITS(5),
+                                      SK_BITS(6),  SK_BITS(7),  SK_BITS(8),  SK_BITS(9), SK_BITS(10), SK_BITS(11),
+                                      SK_BITS(12), SK_BITS(13), SK_BITS(14), SK_BITS(15)};
+
+/* y += x in the rows whose bit of `gate` is set */
+SK_KERNEL void sk_add_gated(ptrdiff_t n, const unsigned char *gate, const double *x, double *y) {
+    ptrdiff_t i = 0;
+    for (; i + SK_LANES <= n; i += SK_LANES)
+        SK_AT(y + i) += SK_AT(x + i) * SK_AT(sk_bits[gate[i >> 3] >> (i & 4) & 15] + (i & 3));
+    for (; i < n; i++) y[i] += x[i] * (gate[i >> 3] >> (i & 7) & 1);
+}
+
+/* Add the panel's row i, times `entry` (an expression in c), to sum[c] for each of six lines. */
+#define SK_PANEL_ROW(entry, i)                                                                     \
+    {                                                                                              \
+        sk_vec low = SK_AT(panel + (i) * SK_PANEL), high = SK_AT(panel + (i) * SK_PANEL + SK_LANES); \
+        for (int c = 0; c < 6; c++) {                                                              \
+            double value = entry;                                                                  \
+            sum[c][0] += SK_SPLAT(value) * low, sum[c][1] += SK_SPLAT(value) * high;               \
+        }                                                                                          \
+    }
 
 #define T double
 #include "_dense_loops.h"

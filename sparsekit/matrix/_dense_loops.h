@@ -28,37 +28,43 @@ SK_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x,
     }
 }
 
-SK_INLINE void SK_NAME(panel_row, T)(const T *const *line, ptrdiff_t i, const double *panel, sk_vec sum[6][2]) {
-    sk_vec low = SK_AT(panel + i * SK_PANEL), high = SK_AT(panel + i * SK_PANEL + SK_LANES);
-    for (int c = 0; c < 6; c++) {
-        double entry = line[c][i];
-        sum[c][0] += SK_SPLAT(entry) * low;
-        sum[c][1] += SK_SPLAT(entry) * high;
-    }
-}
-
-/* out[j, :k] = x[j] . panel[:, :k], for a row-major n x SK_PANEL panel and rows of out `stride` apart. */
-SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *panel,
-                                      ptrdiff_t k, double *out, ptrdiff_t stride) {
+/* out[j, :k] = x[j] . panel[:, :k] over n rows from `from`, added to the earlier rows' share if there are any.
+   The panel has SK_PANEL entries in each row, and the rows of out are `stride` apart. */
+SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x,
+                                      const double *panel, ptrdiff_t k, double *out, ptrdiff_t stride) {
+    panel += from * SK_PANEL;
     for (ptrdiff_t j = 0; j < count; j += 6) {
         const T *line[6], *next[6];
         sk_vec sum[6][2];
         for (int c = 0; c < 6; c++) {
-            line[c] = x[SK_MIN(j + c, count - 1)];
-            next[c] = x[SK_MIN(j + c + 6, count - 1)];
+            line[c] = x[SK_MIN(j + c, count - 1)] + from;
+            next[c] = x[SK_MIN(j + c + 6, count - 1)] + from;
             sum[c][0] = sum[c][1] = SK_SPLAT(0);
         }
         ptrdiff_t i = 0;
-        for (; i + 8 <= n; i += 8) {
+        for (; sizeof(T) == 8 && i + 8 <= n; i += 8) {
             for (int c = 0; c < 6; c++) SK_PREFETCH(next[c] + i);
-            for (int row = 0; row < 8; row++) SK_NAME(panel_row, T)(line, i + row, panel, sum);
+            for (int row = 0; row < 8; row++) SK_PANEL_ROW(line[c][i + row], i + row)
         }
-        for (; i < n; i++) SK_NAME(panel_row, T)(line, i, panel, sum);
+        for (; sizeof(T) == 4 && i + 32 <= n; i += 32) { /* widening entries one by one would cost more than the rest */
+            double wide[6][32];
+            for (int c = 0; c < 6; c++) {
+                SK_PREFETCH(next[c] + i);
+                SK_PREFETCH(next[c] + i + 16);
+                for (int row = 0; row < 32; row += SK_LANES) SK_AT(wide[c] + row) = SK_LOAD(line[c] + i + row);
+            }
+            for (int row = 0; row < 32; row++) SK_PANEL_ROW(wide[c][row], i + row)
+        }
+        for (; i < n; i++) SK_PANEL_ROW(line[c][i], i)
         double tile[6][SK_PANEL];
         for (int c = 0; c < 6; c++) SK_AT(tile[c]) = sum[c][0], SK_AT(tile[c] + SK_LANES) = sum[c][1];
-        for (int c = 0; c < 6 && j + c < count; c++)
-            for (int r = 0; r < SK_PANEL; r++)
-                if (r < k) out[(j + c) * stride + r] = tile[c][r];
+        for (int c = 0; c < 6 && j + c < count; c++) {
+            double *row = out + (j + c) * stride;
+            if (!from && k == SK_PANEL) memcpy(row, tile[c], sizeof tile[c]);
+            else
+                for (int r = 0; r < SK_PANEL; r++)
+                    if (r < k) row[r] = tile[c][r] + (from ? row[r] : 0);
+        }
     }
 }
 

@@ -6,12 +6,15 @@ cdef extern from "matrix/_dense_kernels.h" nogil:
     ctypedef const float* const* Singles "const float *const *"
     void sk_dots_double(Py_ssize_t, Py_ssize_t, Doubles, const double*, double*)
     void sk_dots_float(Py_ssize_t, Py_ssize_t, Singles, const double*, double*)
-    void sk_panel_dots_double(Py_ssize_t, Py_ssize_t, Doubles, const double*, Py_ssize_t, double*, Py_ssize_t)
-    void sk_panel_dots_float(Py_ssize_t, Py_ssize_t, Singles, const double*, Py_ssize_t, double*, Py_ssize_t)
+    void sk_panel_dots_double(
+        Py_ssize_t, Py_ssize_t, Py_ssize_t, Doubles, const double*, Py_ssize_t, double*, Py_ssize_t)
+    void sk_panel_dots_float(
+        Py_ssize_t, Py_ssize_t, Py_ssize_t, Singles, const double*, Py_ssize_t, double*, Py_ssize_t)
     void sk_combine_double(
         Py_ssize_t, Py_ssize_t, Py_ssize_t, Doubles, const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t)
     void sk_combine_float(
         Py_ssize_t, Py_ssize_t, Py_ssize_t, Singles, const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t)
+    void sk_add_gated(Py_ssize_t, const unsigned char*, const double*, double*)
     void sk_sparse_panel_dot(Py_ssize_t, const double*, const Py_ssize_t*, const double*, Py_ssize_t, double*)
 
 
@@ -20,6 +23,11 @@ cdef struct Lines:
     Py_ssize_t count
     Py_ssize_t length
     bint single
+
+
+cdef inline int useful_threads(double multiply_adds, Py_ssize_t threads) noexcept nogil:
+    """Each must have enough work to repay waking it."""
+    return <int>max(1, min(<double>threads, multiply_adds / 5e4))
 
 
 # Lay out `width` rows of V, which are n long, as an n x PANEL array.

@@ -21,25 +21,25 @@ ctypedef fused real:
     double
 
 cdef enum:
-    THREAD_WORK = 100000  # multiply-adds that repay waking a thread
+    STRETCH = 2048  # rows of a panel that stay in the second-level cache
     SEGMENT = 3072  # output values that stay in the first-level cache; eight times as many stay in the second
-
-
-cdef inline int useful_threads(Lines lines, Py_ssize_t k, int threads) noexcept nogil:
-    return <int>max(1, min(threads, lines.count * lines.length * k // THREAD_WORK))
 
 
 cdef void dots_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const double* V, Py_ssize_t width,
                     double* out, Py_ssize_t k) noexcept nogil:
     cdef const Py_ssize_t* x = lines.addresses + start
+    cdef Py_ssize_t row = 0, rows
     if k == 1 and lines.single:
         sk_dots_float(lines.length, stop - start, <Singles>x, V, out + start)
     elif k == 1:
         sk_dots_double(lines.length, stop - start, <Doubles>x, V, out + start)
-    elif lines.single:
-        sk_panel_dots_float(lines.length, stop - start, <Singles>x, V, width, out + start * k, k)
-    else:
-        sk_panel_dots_double(lines.length, stop - start, <Doubles>x, V, width, out + start * k, k)
+    while k > 1 and row < lines.length:
+        rows = lines.length - row if lines.length - row < 2 * STRETCH else STRETCH
+        if lines.single:
+            sk_panel_dots_float(row, rows, stop - start, <Singles>x, V, width, out + start * k, k)
+        else:
+            sk_panel_dots_double(row, rows, stop - start, <Doubles>x, V, width, out + start * k, k)
+        row += rows
 
 
 cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel) noexcept nogil:
@@ -52,7 +52,7 @@ cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* pa
 cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, double* out, int threads) noexcept nogil:
     cdef Py_ssize_t first = 0, width, part, n = lines.length, count = lines.count
     cdef const double* source = V if k == 1 else panel
-    threads = useful_threads(lines, k, threads)
+    threads = useful_threads(<double>lines.count * lines.length * k, threads)
     while first < k:
         width = min(k - first, <Py_ssize_t>PANEL)
         if k > 1:
@@ -83,7 +83,7 @@ cdef void combine_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const dou
 
 cdef void line_combine(Lines lines, const double* A, Py_ssize_t k, double* out, int threads) noexcept nogil:
     cdef Py_ssize_t part, n = lines.length
-    threads = useful_threads(lines, k, threads)
+    threads = useful_threads(<double>lines.count * lines.length * k, threads)
     if threads == 1:
         combine_part(lines, 0, n, A, k, out)
     else:
@@ -130,7 +130,7 @@ def moments(const real[:, :] X, bint by_column, const double[::1] weights, const
     cdef Py_ssize_t n = X.shape[0], p = X.shape[1], i, j, start, width
     result = np.zeros((p, 2)) if by_column else np.zeros((2, p))
     cdef double[:, ::1] sums = result
-    threads = <int>max(1, min(threads, n * p // THREAD_WORK))
+    threads = useful_threads(<double>n * p, threads)
     if by_column:
         for j in prange(p, nogil=True, num_threads=threads, schedule="static"):
             if real is float:

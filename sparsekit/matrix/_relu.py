@@ -1,6 +1,7 @@
 """The design of a convex two-layer ReLU network."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,6 +10,8 @@ from .. import _checks
 from .._types import Floats, Indices
 from ._arrays import block_moments
 from ._base import slices
+from ._columns import Columns
+from ._scaling import Scaling
 from ._structured import Structured
 
 _BLOCK_ENTRIES = 2**20
@@ -76,6 +79,17 @@ class ConvexReLU(Structured):
         block = self._inputs.T[features]
         block *= signs
         return block.T
+
+    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        if scaling.cancels():
+            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(scaling.cancelling())) + 1), len(indices)]):
+                part = scaling.take(slice(start, stop))
+                (super()._lend if part.cancels() else self._lend)(indices[start:stop], part, store)
+            return
+        groups, features = np.divmod(indices, self._inputs.shape[1])
+        negated, gates = np.divmod(groups, len(self._patterns))
+        signs = 1.0 - 2 * negated
+        store.add_gated(self._inputs, features, self._patterns, gates, signs * scaling.centres, signs * scaling.factors)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         means, squares = (self._gated_sums(power, weights[:, None])[:, 0] for power in (self._inputs, self._inputs**2))

@@ -1,0 +1,114 @@
+"""Float32 copies of some of a working set's columns. They are half the size, so they tend to stay in cache."""
+
+cimport cython
+from cython.parallel cimport prange
+from libc.math cimport fabs, sqrt
+from libc.string cimport memset
+
+from .._buffers cimport zero
+from .._vector cimport dot
+from ..matrix._lines cimport useful_threads
+
+
+@cython.final
+cdef class Rounded(Arena):
+    """Each copy is centred, scaled to a root mean square of 1, and padded with zeros to `stride` entries."""
+
+    def __init__(self, Columns columns):
+        self.columns, self.n = columns, columns.n
+        self.stride = (self.n + SK_PADDING - 1) // SK_PADDING * SK_PADDING
+        self.reserve(&self.ones, self.stride, sizeof(float))
+        for i in range(self.stride):
+            self.ones[i] = 1
+
+    cdef int admit(self, const Py_ssize_t* listed, Py_ssize_t count) except -1 nogil:
+        """Copy those of the columns that have no copy yet. That may move the others."""
+        cdef Py_ssize_t i, added = 0
+        cdef double one = 1, norm
+        self.indices(&self.slot, self.columns.count)
+        self.indices(&self.missing, count)
+        for i in range(count):
+            if not self.slot[listed[i]]:
+                self.missing[added], added = listed[i], added + 1
+        self.reserve(&self.copies, (self.count + added) * self.stride, sizeof(float))
+        self.doubles(&self.norms, self.count + added)
+        self.doubles(&self.plain, self.n)
+        for i in range(added):
+            zero(self.n, self.plain)
+            self.columns.combine(self.missing + i, 1, &one, 1, self.plain)
+            norm = sqrt(dot(self.n, self.plain, self.plain) / self.n) or 1
+            sk_narrow(self.n, 1 / norm, self.plain, self.copies + self.count * self.stride)
+            self.norms[self.count], self.slot[self.missing[i]] = norm, self.count + 1
+            self.count += 1
+        return 0
+
+    cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
+                  double* out) except -1 nogil:
+        cdef Py_ssize_t j, r
+        self.reserve(&self.lines, count, sizeof(float*))
+        self.reserve(&self.vectors, k * self.stride, sizeof(float))
+        self.reserve(&self.vector_lines, k, sizeof(float*))
+        cdef double size = sqrt(dot(k * self.n, V, V)) or 1
+        for r in range(k):
+            sk_narrow(self.n, 1 / size, V + r * self.n, self.vectors + r * self.stride)
+            self.vector_lines[r] = self.vectors + r * self.stride
+        for j in range(count):
+            self.lines[j] = self.copies + (self.slot[listed[j]] - 1) * self.stride
+        self.products(self.stride, k, <Lines>self.vector_lines, count, <Lines>self.lines, out, k)
+        for j in range(count):
+            for r in range(k):
+                out[j * k + r] *= size * self.norms[self.slot[listed[j]] - 1]
+        return 0
+
+    cdef int combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
+                     double* out) except -1 nogil:
+        cdef Py_ssize_t i, j, r, slot, used
+        cdef double size
+        self.reserve(&self.lines, count, sizeof(float*))
+        self.reserve(&self.vectors, self.stride, sizeof(float))
+        self.doubles(&self.scales, count)
+        for r in range(k):
+            size, used = 0, 0
+            for j in range(count):
+                if A[j * k + r] != 0:
+                    slot = self.slot[listed[j]] - 1
+                    self.lines[used] = self.copies + slot * self.stride
+                    self.scales[used] = A[j * k + r] * self.norms[slot]
+                    size, used = max(size, fabs(self.scales[used])), used + 1
+            if size == 0:
+                continue
+            for j in range(used):
+                self.scales[j] /= size
+            memset(self.vectors, 0, self.stride * sizeof(float))
+            self.move(self.stride, used, <Lines>self.lines, self.scales, self.ones, self.vectors)
+            for i in range(self.n):
+                out[r * self.n + i] += size * self.vectors[i]
+        return 0
+
+    cdef void products(self, Py_ssize_t n, Py_ssize_t width, Lines few, Py_ssize_t count, Lines many, double* out,
+                       Py_ssize_t stride) noexcept nogil:
+        cdef Py_ssize_t part, start, threads = useful_threads(0.5 * n * count * width, self.columns.threads)
+        if threads == 1:
+            sk_single_products(n, width, few, count, many, out, stride)
+            return
+        for part in prange(threads, num_threads=threads, schedule="static"):
+            start = count * part // threads
+            sk_single_products(n, width, few, count * (part + 1) // threads - start, many + start,
+                               out + start * stride, stride)
+
+    cdef int move(self, Py_ssize_t n, Py_ssize_t count, Lines lines, const double* amounts, const float* weights,
+                  float* target) except -1 nogil:
+        cdef Py_ssize_t i, part, start, stop
+        cdef Py_ssize_t threads = useful_threads(0.5 * n * count, min(self.columns.threads, count // 16))
+        if threads == 1:
+            sk_single_move(n, count, lines, amounts, weights, target, NULL)
+            return 0
+        self.reserve(&self.parts, threads * n, sizeof(float))
+        for part in prange(threads, num_threads=threads, schedule="static"):
+            start, stop = count * part // threads, count * (part + 1) // threads
+            memset(self.parts + part * n, 0, n * sizeof(float))
+            sk_single_move(n, stop - start, lines + start, amounts + start, weights, self.parts + part * n, NULL)
+        for part in range(threads):
+            for i in range(n):
+                target[i] += self.parts[part * n + i]
+        return 0
