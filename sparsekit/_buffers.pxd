@@ -8,6 +8,8 @@ cdef class Arena:
     cdef int _count
 
     cdef int reserve(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil
+    cdef int enlarge(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil
+    cdef int _resize(self, void* pointer, size_t size, bint clears) except -1 nogil
     cdef int doubles(self, double** pointer, Py_ssize_t count) except -1 nogil
     cdef int indices(self, Py_ssize_t** pointer, Py_ssize_t count) except -1 nogil
 

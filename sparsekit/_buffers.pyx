@@ -1,6 +1,6 @@
 """Arrays that grow without the GIL."""
 
-from libc.stdlib cimport calloc, free
+from libc.stdlib cimport calloc, free, realloc
 
 
 cdef extern from * nogil:
@@ -8,9 +8,11 @@ cdef extern from * nogil:
     #ifdef __linux__
     #include <stdint.h>
     #include <sys/mman.h>
-    /* As NumPy does: a large array takes far fewer page faults this way. Only advice, so failure is harmless. */
+    /* As NumPy does: a large array takes far fewer page faults this way. Only advice, so failure is harmless.
+       It covers every page of the array, because realloc cannot move a mapping that advice has split. */
     static void sk_prefer_huge_pages(void *memory, size_t size) {
-        if (size >= (1 << 22)) madvise((void *)(((uintptr_t)memory | 4095) + 1), size - 4096, MADV_HUGEPAGE);
+        uintptr_t inset = (uintptr_t)memory & 4095;
+        if (size >= (1 << 22)) madvise((char *)memory - inset, size + inset, MADV_HUGEPAGE);
     }
     #else
     #define sk_prefer_huge_pages(memory, size)
@@ -23,9 +25,9 @@ cdef enum:
     CACHE_LINE = 64
 
 
-cdef inline void* aligned(void* memory) noexcept nogil:
-    """Vector loads that straddle two cache lines cost double."""
-    return <char*>memory + (CACHE_LINE - <size_t>memory % CACHE_LINE)
+cdef inline size_t padding(void* memory) noexcept nogil:
+    """Up to the next cache line, since vector loads that straddle two cost double."""
+    return CACHE_LINE - <size_t>memory % CACHE_LINE
 
 
 cdef class Arena:
@@ -33,25 +35,34 @@ cdef class Arena:
 
     cdef int reserve(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil:
         """Make the attribute at `pointer` hold at least `count` items. Old items stay; new ones are zero."""
+        return self._resize(pointer, max(count, 1) * item_size, True)
+
+    cdef int enlarge(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil:
+        """As `reserve`, but new items are not set, so that the pages of a large array cost nothing until used."""
+        return self._resize(pointer, max(count, 1) * item_size, False)
+
+    cdef int _resize(self, void* pointer, size_t size, bint clears) except -1 nogil:
         cdef int i = 0
-        cdef size_t size = max(count, 1) * item_size
         while i < self._count and self._pointers[i] != pointer:
             i += 1
         if i == self._count:
             self._pointers[i] = <void**>pointer
             self._count += 1
-        if size <= self._sizes[i]:
+        cdef size_t old = self._sizes[i], shift = padding(self._memory[i])
+        if size <= old:
             return 0
-        size = max(size, self._sizes[i] * 3 // 2)
-        cdef void* memory = calloc(size + CACHE_LINE, 1)
+        size = max(size, old * 3 // 2)
+        cdef char* memory = <char*>(
+            realloc(self._memory[i], size + CACHE_LINE) if old else calloc(size + CACHE_LINE, 1))
         if memory == NULL:
             with gil:
                 raise MemoryError(f"could not allocate {size / 1e9:.3g} GB")
-        sk_prefer_huge_pages(memory, size)
-        if self._sizes[i]:
-            memcpy(aligned(memory), aligned(self._memory[i]), self._sizes[i])
-        free(self._memory[i])
-        self._memory[i], self._sizes[i], self._pointers[i][0] = memory, size, aligned(memory)
+        sk_prefer_huge_pages(memory, size + CACHE_LINE + 8)
+        if padding(memory) != shift:
+            memmove(memory + padding(memory), memory + shift, old)
+        if clears and old:
+            memset(memory + padding(memory) + old, 0, size - old)
+        self._memory[i], self._sizes[i], self._pointers[i][0] = memory, size, memory + padding(memory)
         return 0
 
     cdef int doubles(self, double** pointer, Py_ssize_t count) except -1 nogil:

@@ -121,7 +121,10 @@ class Fit:
     def _shifts(self, values: Floats, coefficients: Indices) -> Floats:
         """What centring the columns takes out of the linear predictor, for coefficients in the caller's units."""
         K = len(self.start)
-        terms = values * self.problem.scaling.centres[coefficients // K]
+        centres = self.problem.scaling.centres[coefficients // K]
+        if K == 1:
+            return np.einsum("ij,j->i", values, centres)[:, None]
+        terms = values * centres
         return np.stack([terms[:, coefficients % K == k].sum(axis=1) for k in range(K)], axis=1)
 
     def _report(self, trace: Trace, stop_reason: str) -> Path:
@@ -135,10 +138,10 @@ class Fit:
         coefficients, terms = problem.coefficients[used], problem.terms[used]
         scaling, loose = problem.scaling.take(coefficients // K), np.ones(len(terms), bool)
         if constraints is None:
-            values = solutions[:, K + used] * scaling.factors
+            values = solutions.take(K + used, axis=1) * scaling.factors
         else:
             coupled, loose = constraints.coupled[terms // groups.split], constraints.counts[terms] == 0
-            values = solutions[:, K + used] * np.where(coupled, scaling.units, scaling.factors)
+            values = solutions.take(K + used, axis=1) * np.where(coupled, scaling.units, scaling.factors)
             constraints.tidy(values, coefficients)
         if self.family._sums_to_zero:  # coefficients that nothing else pins down are centred across responses
             for rows, free in ((lambdas > 0, loose & (groups.weights[terms] == 0)), (lambdas == 0, loose)):
@@ -149,9 +152,9 @@ class Fit:
         intercept = (self.start + solutions[:, :K] - self._shifts(values, coefficients)) * problem.intercept
         if self.family._sums_to_zero:
             intercept -= intercept.mean(axis=1, keepdims=True)
-        rows, places = np.nonzero(values)
-        starts = np.searchsorted(rows, np.arange(len(lambdas) + 1))
-        sparse = (values[rows, places], coefficients[places], starts)
+        stored = values != 0
+        starts = np.concatenate([[0], stored.sum(axis=1).cumsum()])
+        sparse = (values[stored], np.broadcast_to(coefficients, values.shape)[stored], starts)
         losses, kkt = np.array([point.value for point in trace.points]), np.array(trace.kkt)
         explained = np.zeros_like(losses) if trace.null_value <= problem.noise**2 else 1 - losses / trace.null_value
         return Path(

@@ -13,6 +13,7 @@ from libc.math cimport sqrt
 from .._buffers cimport copy, zero
 from .._interrupt cimport poll_interrupt
 from .._vector cimport axpy, short_dot
+from ..constraints._regions cimport keep_on_face
 from ._block cimport from_eigenbasis, to_eigenbasis
 
 # Eigenvalues are raised to this share of the largest, which damps the update but does not move its fixed point.
@@ -48,9 +49,9 @@ cdef class ConstrainedBlock(Arena):
         return (self.regions.nearest(region, x, self.pull, NULL, True, bound if square == 0 else 0, self.delta)
                 + self.regions.slackness(region, x))
 
-    cdef int step(self, Region* region, const Spectrum* spectrum, const double* x, const double* gradient, double t,
-                  double ridge, double* step) except -1 nogil:
-        """As `block_step`, but x + step stays in the region."""
+    cdef double step(self, Region* region, const Spectrum* spectrum, const double* x, const double* gradient, double t,
+                     double ridge, double* step) except -1 nogil:
+        """As `block_step`, but x + step stays in the region. Returns about the violation that it removed."""
         cdef Py_ssize_t i, _, size = region.size
         cdef double largest = 0, gain = 0, norm = sqrt(short_dot(size, x, x))
         self.carve(size)
@@ -72,7 +73,25 @@ cdef class ConstrainedBlock(Arena):
                     break
         for i in range(size):
             step[i] = self.point[i] - x[i]
-        return 0
+        return self.removed(region, spectrum, x, norm, step)
+
+    cdef double removed(self, Region* region, const Spectrum* spectrum, const double* x, double norm,
+                        const double* step) except -1 nogil:
+        """The change in the objective's gradient over a step, less what the multipliers absorb."""
+        cdef Py_ssize_t i, size = self.size
+        cdef double reached = sqrt(short_dot(size, self.point, self.point))
+        if reached == 0 and norm == 0:
+            return 0
+        to_eigenbasis(spectrum, step, self.turned)
+        for i in range(size):
+            self.turned[i] *= self.s[i]
+        from_eigenbasis(spectrum, self.turned, self.pull)
+        if reached > 0:
+            for i in range(size if norm > 0 else 0):
+                self.pull[i] += self.t * (self.point[i] / reached - x[i] / norm)
+            self.regions.find_face(region)
+            keep_on_face(region, self.pull)
+        return sqrt(short_dot(size, self.pull, self.pull))
 
     cdef int leave_zero(self, Region* region, const Spectrum* spectrum) except -1 nogil:
         """Go to zero; if that is not optimal, go on along the steepest feasible direction and return True."""

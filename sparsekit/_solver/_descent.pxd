@@ -2,6 +2,7 @@ from libc.stdint cimport uint64_t
 
 from .._buffers cimport Arena
 from ._model cimport Model, Step
+from ._sample_newton cimport SampleNewton
 from ._strategy cimport HISTORY
 from ._subspace cimport Subspace
 from ._working_set cimport WorkingSet
@@ -11,6 +12,7 @@ cdef class Descent(Arena):
     cdef WorkingSet ws
     cdef Model model
     cdef Subspace subspace
+    cdef SampleNewton samples  # None if the model does not allow it
     cdef uint64_t seed
     cdef Py_ssize_t size, length
     cdef double* memory
@@ -37,9 +39,13 @@ cdef class Descent(Arena):
 
     cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil
     cdef int begin(self) except -1 nogil
+    cdef int solve_in_samples(self, double target, const double* guess) except -1 nogil
+    cdef int find_floors(self) except -1 nogil
     cdef int jump(self, const double* guess) except -1 nogil
+    cdef void find_gradient(self, Py_ssize_t i) noexcept nogil
     cdef double violation(self, Py_ssize_t i) except -1 nogil
     cdef double sweep(self, double target) except -1 nogil
+    cdef void centre(self, double* dx) noexcept nogil
     cdef int confine(self, Step step) except -1 nogil
     cdef void find_slope(self) noexcept nogil
     cdef bint mix(self, int first) noexcept nogil

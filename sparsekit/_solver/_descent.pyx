@@ -13,6 +13,7 @@ from .._buffers cimport copy, zero
 from .._vector cimport axpy, dot, short_dot, total
 from ..constraints._regions cimport keep_on_face
 from ._block cimport Spectrum, block_step
+from ._single cimport SingleModel
 from ._strategy cimport BLOCK, constrained_cost
 from ._working_set cimport Block, Live
 
@@ -27,6 +28,8 @@ cdef class Descent(Arena):
     def __init__(self, Model model):
         self.model, self.ws, self.subspace, self.seed = model, model.ws, Subspace(model), 1
         self.most_steps = 2 if "anderson" in switches.off else STEPS
+        if isinstance(model, SingleModel) and self.ws.K == 1 and model.hessian.is_diagonal:
+            self.samples = None if "samples" in switches.off else SampleNewton(model)
 
     cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil:
         """Descend from the working set's x and gradient until the scaled violation is about `target`.
@@ -39,11 +42,16 @@ cdef class Descent(Arena):
         cdef bint newton
         cdef Step oldest
         self.begin()
+        if most_sweeps > 50 and self.solve_in_samples(target, guess):
+            return self.samples.iterations
+        self.find_floors()
         if guess:
             self.jump(guess)
         began = self.model.work
         while sweeps < most_sweeps and sweeps < best_at + 50:
             worst, sweeps = self.sweep(target), sweeps + 1
+            if sweeps == 1 and not (self.model.keeps_gradient or self.model.hessian.is_diagonal):
+                worst = max(worst, 1.01 * target)  # moves by a bound on the Hessian may have hidden a violation
             if not target < worst < INFINITY:
                 break
             if worst < best:
@@ -69,6 +77,7 @@ cdef class Descent(Arena):
                 worst = 0
                 self.model.load(self.total.state)
                 for i in range(self.ws.n_live):
+                    self.find_gradient(i)
                     worst = max(worst, self.violation(i))
             elif worst < previous:
                 worst, previous = worst * worst / previous, worst  # what the next sweep would find
@@ -82,7 +91,6 @@ cdef class Descent(Arena):
         cdef Py_ssize_t i, size = self.ws.n_live_coefs, blocks = self.ws.n_live, widest = self.ws.widest
         cdef const Live* live
         cdef Step[STEPS + 4] steps
-        cdef Spectrum spectrum
         # A step's two parts are adjacent, so one kernel call handles both.
         self.size, self.length, self.n_steps = size, size + self.model.state_size, 2
         self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 3 * blocks + 6 * widest)
@@ -105,7 +113,24 @@ cdef class Descent(Arena):
             copy(live.size, self.ws.x + self.ws.blocks[live.block].start, self.x + live.offset)
             copy(live.size, self.ws.gradient + self.ws.blocks[live.block].start, self.start_gradient + live.offset)
             self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
-            spectrum = self.model.spectrum(live.block)
+        return 0
+
+    cdef int solve_in_samples(self, double target, const double* guess) except -1 nogil:
+        """Returns whether Newton's method in sample space was the cheaper way, and succeeded."""
+        if self.samples is None or not self.samples.is_cheaper():
+            return False
+        if not self.samples.solve(self.x, self.start_gradient, guess if guess else self.ws.x, target, self.total):
+            zero(self.length, self.total.dx)
+            return False
+        axpy(self.size, 1, self.total.dx, self.x)
+        return True
+
+    cdef int find_floors(self) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef Spectrum spectrum
+        self.model.find_spectra()
+        for i in range(self.ws.n_live):
+            spectrum = self.model.spectrum(self.ws.live[i].block)
             self.floors[i] = self.model.precision * total(spectrum.order, spectrum.values) / spectrum.order
         return 0
 
@@ -124,15 +149,19 @@ cdef class Descent(Arena):
             self.model.move(live.block, self.total.dx + live.offset, self.ws.live[min(i + 1, self.ws.n_live - 1)].block)
         return self.model.store(self.total.state)
 
-    cdef double violation(self, Py_ssize_t i) except -1 nogil:
-        """The scaled violation of live block i, whose gradient is left in `gradient`."""
+    cdef void find_gradient(self, Py_ssize_t i) noexcept nogil:
+        """Put that of live block i in `gradient`."""
         cdef const Live* live = self.ws.live + i
-        cdef const Block* block = self.ws.blocks + live.block
-        cdef double scale = self.ws.drift_scale if block.start < self.ws.n_intercepts else block.scale
         cdef Py_ssize_t k
         for k in range(live.size):
             self.gradient[k] = self.start_gradient[live.offset + k]
         self.model.add_gradient(live.block, self.gradient)
+
+    cdef double violation(self, Py_ssize_t i) except -1 nogil:
+        """The scaled violation of live block i, given its `gradient`."""
+        cdef const Live* live = self.ws.live + i
+        cdef const Block* block = self.ws.blocks + live.block
+        cdef double scale = self.ws.drift_scale if block.start < self.ws.n_intercepts else block.scale
         return self.ws.violation(live.block, self.x + live.offset, self.gradient) / scale
 
     cdef double sweep(self, double target) except -1 nogil:
@@ -152,28 +181,54 @@ cdef class Descent(Arena):
             self.order[k], self.order[turn] = self.order[turn], self.order[k]
         for turn in range(count):
             i = self.order[turn]
-            violation = self.violation(i)
-            worst = max(worst, violation)
-            if violation <= 0.1 * target:
-                continue
             live = self.ws.live + i
             block, x, spectrum = self.ws.blocks + live.block, self.x + live.offset, self.model.spectrum(live.block)
+            self.find_gradient(i)
+            # Measuring a constrained block's violation costs as much as updating it, so the update reports it.
             if block.region:
-                self.ws.constrained.step(block.region, &spectrum, x, self.gradient, block.threshold, block.ridge,
-                                         step.dx + live.offset)
+                violation = self.ws.constrained.step(block.region, &spectrum, x, self.gradient, block.threshold,
+                                                     block.ridge, step.dx + live.offset) / block.scale
+                worst = max(worst, violation)
                 self.model.spend(constrained_cost(live.size, block.region.m))
             else:
+                violation = self.violation(i)
+                worst = max(worst, violation)
+                if violation <= 0.1 * target:
+                    continue
                 block_step(&spectrum, x, self.gradient, block.threshold, block.ridge, step.dx + live.offset, self.work)
             for k in range(live.size):
                 x[k] += step.dx[live.offset + k]
             self.norms[i] = sqrt(short_dot(live.size, x, x))
             self.model.move(live.block, step.dx + live.offset, self.ws.live[self.order[min(turn + 1, count - 1)]].block)
         self.model.store(step.state)
+        if self.model.relative:
+            self.centre(step.dx)
         axpy(self.length, 1, step.dx, self.total.dx)
         self.subspace.cycle_cost = (self.model.pass_cost * (1 if self.model.keeps_gradient else 1.5)
                                     + BLOCK * count + 30 * self.size + 20 * self.length)
         self.model.spend(self.subspace.cycle_cost)
         return worst
+
+    cdef void centre(self, double* dx) noexcept nogil:
+        """Take out each column's mean over the responses, which the loss cannot see and the penalty charges for.
+
+        Sweeps would remove it very slowly, since their bound on the Hessian has curvature there.
+        """
+        cdef Py_ssize_t i, j, k, at, K = self.ws.K
+        cdef const Live* live
+        cdef const Block* block
+        cdef double mean
+        for i in range(self.ws.n_live):
+            live = self.ws.live + i
+            block = self.ws.blocks + live.block
+            if block.region or self.ws.response[block.start] == self.ws.response[block.start + live.size - 1]:
+                continue
+            for j in range(live.size // K):
+                at = live.offset + j * K
+                mean = total(K, self.x + at) / K
+                for k in range(at, at + K):
+                    self.x[k], dx[k] = self.x[k] - mean, dx[k] - mean
+            self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
 
     cdef int confine(self, Step step) except -1 nogil:
         """Remove from a step what would move a block off zero or off its face, where the objective has a kink."""

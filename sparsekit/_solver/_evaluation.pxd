@@ -27,7 +27,7 @@ cdef class RowEvaluator(Evaluator):
     cdef double* derived    # the residual that the gradient belongs to
     cdef double* departure  # eta where a line search began
 
-    cdef int begin_draft(self) except -1 nogil
+    cdef int begin_draft(self, bint differentiated) except -1 nogil
     cdef int follow(self, const double* change, double length, bint departs) except -1 nogil
     cdef int add_predictors(self, const double* solutions, Py_ssize_t count, double* out) except -1 nogil
     cdef int find_residuals(self, const double* solutions, Py_ssize_t count, double* values,

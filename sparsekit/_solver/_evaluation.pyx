@@ -35,13 +35,17 @@ cdef class RowEvaluator(Evaluator):
         self.doubles(&self.eta, self.size)
         self.doubles(&self.residual, self.size)
 
-    cdef int begin_draft(self) except -1 nogil:
-        """Call at a point that is evaluated and differentiated, once `rounded` is set."""
+    cdef int begin_draft(self, bint differentiated) except -1 nogil:
+        """Call at a point that is evaluated, once `rounded` is set."""
         self.doubles(&self.evaluated, self.ws.n_coefs)
         self.doubles(&self.derived, self.size)
         self.doubles(&self.departure, self.size)
         copy(self.ws.n_coefs, self.ws.x, self.evaluated)
-        copy(self.size, self.residual, self.derived)
+        if differentiated:
+            copy(self.size, self.residual, self.derived)
+        else:
+            zero(self.size, self.derived)
+            zero(self.ws.n_coefs, self.ws.gradient)
         self.ws.list_watched()
         return self.rounded.admit(self.ws.listed, self.ws.n_listed)
 

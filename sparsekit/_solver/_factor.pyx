@@ -18,7 +18,7 @@ cdef class Factor(Arena):
         cdef Py_ssize_t old = self.stride
         if order > old:
             self.stride = (order * 4 // 3 + 16) // 16 * 16 + 8
-            self.doubles(&self.lower, self.stride * self.stride)
+            self.enlarge(&self.lower, self.stride * self.stride, sizeof(double))
             restride(self.lower, self.order, old, self.stride)
         return 0
 
@@ -32,7 +32,7 @@ cdef class Factor(Arena):
         cdef double one = 1, minus_one = -1
         cdef double* side = self.lower + old
         cdef double* corner = side + old * self.stride
-        self.doubles(&self.saved, width * (width + 1 + (old if added < FEW_ROWS else 0)))
+        self.enlarge(&self.saved, width * (width + 1 + (old if added < FEW_ROWS else 0)), sizeof(double))
         cdef double* diagonal = self.saved + width * width
         cdef double* rows = diagonal + width
         for i in range(width):

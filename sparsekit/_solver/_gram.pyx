@@ -43,7 +43,7 @@ cdef class GramModel(Model):
             with gil:
                 fits_in_memory(f"a Gram matrix of {self.lines} columns", 12.0 * self.capacity * self.capacity,
                                "raise min_ratio or the smallest lambda")
-            self.doubles(&self.gram, self.capacity * self.capacity)
+            self.enlarge(&self.gram, self.capacity * self.capacity, sizeof(double))
             restride(self.gram, old_lines, old_capacity, self.capacity)
         if self.n_columns > first:
             self.fill(first)

@@ -24,6 +24,7 @@ cdef class Model(Arena):
     cdef const double* loaded   # what it was before them
     cdef double precision       # curvature below this share of the diagonal is rounding
     cdef bint keeps_gradient    # reading a block's gradient is free
+    cdef bint relative          # as the loss is
     cdef bint frozen            # `couple` still uses the Hessian that it had at the last `freeze`
     cdef Py_ssize_t refreshes
     cdef double pass_cost       # of moving every live block once
@@ -39,6 +40,7 @@ cdef class Model(Arena):
     cdef int spend(self, double work) except -1 nogil
     cdef int refresh(self, const double* eta) except -1 nogil
     cdef int prepare(self) except -1 nogil
+    cdef int find_spectra(self) except -1 nogil
     cdef Spectrum spectrum(self, Py_ssize_t b) noexcept nogil
     cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil
 

@@ -14,6 +14,7 @@ cdef class Model(Arena):
         self.ws, self.copies, self.precision = ws, 1, 1e-13
         if loss is not None:
             self.hessian, self.copies = loss.hessian(), loss.K if loss.quadratic else 1
+            self.relative = loss.relative
 
     cdef int spend(self, double work) except -1 nogil:
         self.work += work
@@ -32,11 +33,14 @@ cdef class Model(Arena):
 
     cdef int prepare(self) except -1 nogil:
         """Get ready to move the live blocks."""
+        self.doubles(&self.working, self.state_size)
+        return self.indices(&self.spectrum_end, self.ws.n_blocks)
+
+    cdef int find_spectra(self) except -1 nogil:
+        """Of the live blocks that have none yet."""
         cdef Py_ssize_t i, b, d
         cdef Spectrum spectrum
         cdef double* values
-        self.doubles(&self.working, self.state_size)
-        self.indices(&self.spectrum_end, self.ws.n_blocks)
         for i in range(self.ws.n_live):
             b = self.ws.live[i].block
             spectrum = self.spectrum(b)
@@ -45,7 +49,7 @@ cdef class Model(Arena):
             if self.spectrum_end[b]:
                 continue
             self.doubles(&self.square, d * d)
-            self.doubles(&self.spectra, self.spectra_used + d + d * d)
+            self.enlarge(&self.spectra, self.spectra_used + d + d * d, sizeof(double))
             values = self.spectra + self.spectra_used
             self.block_hessian(b, spectrum.copies, self.square)
             decompose(d, self.square, values, values + d)

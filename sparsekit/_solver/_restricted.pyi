@@ -4,6 +4,7 @@ from ._working_set import WorkingSet
 
 class Restricted:
     work: float
+    overhead: float
     def __init__(self, ws: WorkingSet, loss: Loss | None, offset: Floats | None) -> None: ...
     def give(self, indices: Indices, linear: Floats, base_value: float) -> None: ...
     def solve(

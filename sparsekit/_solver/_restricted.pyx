@@ -23,6 +23,8 @@ from ._working_set cimport Block, Live, WorkingSet
 from . import switches
 
 # Blocks this near their threshold join a descent, since the others' moves may push them over it.
+import os
+cdef bint DEBUG = 'DEBUG' in os.environ
 cdef double MARGIN = 0.005
 cdef double JUMP_MARGIN = 0.03  # the same for a gradient from the last lambda
 
@@ -46,6 +48,7 @@ cdef class Restricted(Arena):
     cdef bint quadratic, by_gram, extrapolates, allows_drafts
     cdef bint may_draft, drafting
     cdef bint precise  # float32 has proved too coarse
+    cdef readonly double overhead  # what the last run's draft cost whatever its length
     cdef double refreshed_at
     cdef double past_work  # of the models before this one
     cdef double* origin
@@ -101,7 +104,7 @@ cdef class Restricted(Arena):
         self.doubles(&self.guess, size)
         self.choose_evaluation()
         cdef double[:, ::1] residuals = np.empty((count - known, 1 if self.by_gram else self.rows.size))
-        self.may_draft = self.allows_drafts
+        self.may_draft, self.overhead = self.allows_drafts, 0
         with nogil:
             for row in range(known, count):
                 self.ws.set_lambda(lambdas[row], tols[row])
@@ -232,6 +235,7 @@ cdef class Restricted(Arena):
         cdef Py_ssize_t spent
         cdef int idle = 0, struggles = 0
         cdef bint fell = True
+        self.consider_draft(tol, jumps)
         while True:
             if not jumps:
                 work = self.evaluator.differentiate()
@@ -245,11 +249,14 @@ cdef class Restricted(Arena):
             self.precise |= self.kind == SINGLE_RESIDUAL and (idle > 1 or struggles > (3 if self.quadratic else 10))
             self.ws.choose_live(JUMP_MARGIN if jumps else MARGIN)
             self.prepare_model(struggles > 0, tol)
-            target = max(0.8 * tol, kkt * (100 * self.model.precision if self.quadratic else 0.01))
+            target = max(0.8 * tol, kkt * (100 * self.model.precision if self.quadratic else 0.02))
             spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL)
             self.precise |= self.kind == SINGLE_RESIDUAL and spent > 50 and self.descent.subspace.engaged
             sweeps[0] += spent
             length = self.step(&fell)
+            if DEBUG:
+                with gil:
+                    print(f'lam {self.ws.lam:.2e} kkt {kkt:.1e} kind {self.kind} live {self.ws.n_live} sweeps {spent} len {length} dirs {self.descent.subspace.n_directions} cut {self.descent.subspace.cutoff} precise {self.precise} draft {self.drafting} work {self.work:.3g}')
             previous, best, jumps = kkt, min(best, kkt), False
 
     cdef int prepare_model(self, bint struggling, double tol) except -1 nogil:
@@ -268,16 +275,20 @@ cdef class Restricted(Arena):
         elif not self.quadratic and (
                 struggling or worth_refreshing(self.model.work - self.refreshed_at, self.model.refresh_cost)):
             self.model.refresh(self.rows.eta)
-            self.refreshed_at = -1
-        if kind == SINGLE_RESIDUAL and self.may_draft and not self.drafting:
-            self.ws.list_watched()
-            if worth_drafting(tol, self.ws.n_listed, self.ws.n_live_coefs, self.ws.columns.n):
-                with gil:
-                    self.rows.rounded, self.drafting = (<SingleModel>self.model).rounded, True
-                self.rows.begin_draft()
-        self.model.prepare()
-        if self.refreshed_at < 0:
-            self.refreshed_at = self.model.work
+            self.refreshed_at = self.model.work + self.model.refresh_cost
+        self.consider_draft(tol, True)
+        return self.model.prepare()
+
+    cdef int consider_draft(self, double tol, bint differentiated) except -1 nogil:
+        """At an evaluated point, begin a draft if that pays."""
+        if self.kind != SINGLE_RESIDUAL or self.drafting or not self.may_draft:
+            return 0
+        self.ws.list_watched()
+        if worth_drafting(tol, self.ws.n_listed, self.ws.n_live_coefs, self.ws.columns.n):
+            with gil:
+                self.rows.rounded, self.drafting = (<SingleModel>self.model).rounded, True
+            self.overhead = 3 * self.ws.listed_cost()
+            self.rows.begin_draft(differentiated)
         return 0
 
     cdef bint may_round(self) noexcept nogil:

@@ -30,14 +30,14 @@ cdef class Rounded(Arena):
         for i in range(count):
             if not self.slot[listed[i]]:
                 self.missing[added], added = listed[i], added + 1
-        self.reserve(&self.copies, (self.count + added) * self.stride, sizeof(float))
+        self.enlarge(&self.copies, (self.count + added) * self.stride, sizeof(float))
         self.doubles(&self.norms, self.count + added)
-        self.doubles(&self.plain, self.n)
+        self.doubles(&self.plain, self.stride)
         for i in range(added):
             zero(self.n, self.plain)
             self.columns.combine(self.missing + i, 1, &one, 1, self.plain)
             norm = sqrt(dot(self.n, self.plain, self.plain) / self.n) or 1
-            sk_narrow(self.n, 1 / norm, self.plain, self.copies + self.count * self.stride)
+            sk_narrow(self.stride, 1 / norm, self.plain, self.copies + self.count * self.stride)
             self.norms[self.count], self.slot[self.missing[i]] = norm, self.count + 1
             self.count += 1
         return 0

@@ -1,4 +1,5 @@
-/* Float32 kernels over lines that are padded with zeros to a multiple of SK_PADDING entries. */
+/* Float32 kernels over lines that are padded with zeros to a multiple of SK_PADDING entries.
+   As in matrix/_dense_loops.h, lines that are read together lie far apart in their list. */
 #ifndef SPARSEKIT_SINGLE_H
 #define SPARSEKIT_SINGLE_H
 
@@ -27,7 +28,7 @@ SK_INLINE void sk_four_sums(sk_fvec a, sk_fvec b, sk_fvec c, sk_fvec d, float *o
 #endif
 }
 
-SK_INLINE void sk_few_dots(int count, ptrdiff_t n, const float *const *x, const float *v, double *out) {
+SK_INLINE void sk_few_dots(int count, ptrdiff_t n, const float *const *x, ptrdiff_t apart, const float *v, double *out) {
     sk_fvec even[4] = {0}, odd[4] = {0};
     ptrdiff_t i = 0;
     for (; count == 1 && i + 4 * SK_FLANES <= n; i += 4 * SK_FLANES) /* one line needs more sums to hide latency */
@@ -35,21 +36,23 @@ SK_INLINE void sk_few_dots(int count, ptrdiff_t n, const float *const *x, const 
     if (count == 1) even[0] += even[1] + (even[2] + even[3]);
     for (; i < n; i += 2 * SK_FLANES)
         for (int c = 0; c < count; c++) {
-            even[c] += SK_FAT(x[c] + i) * SK_FAT(v + i);
-            odd[c] += SK_FAT(x[c] + i + SK_FLANES) * SK_FAT(v + i + SK_FLANES);
+            even[c] += SK_FAT(x[c * apart] + i) * SK_FAT(v + i);
+            odd[c] += SK_FAT(x[c * apart] + i + SK_FLANES) * SK_FAT(v + i + SK_FLANES);
         }
     for (int c = 0; c < count; c++) {
         even[c] += odd[c];
-        out[c] = SK_FSUM(even[c]);
+        out[c * apart] = SK_FSUM(even[c]);
     }
 }
 
 /* out[j] = x[j] . v */
 SK_KERNEL void sk_single_dots(ptrdiff_t n, ptrdiff_t count, const float *const *x, const float *v, double *out) {
-    for (; count >= 4; count -= 4, x += 4, out += 4) sk_few_dots(4, n, x, v, out);
-    if (count == 3) sk_few_dots(3, n, x, v, out);
-    if (count == 2) sk_few_dots(2, n, x, v, out);
-    if (count == 1) sk_few_dots(1, n, x, v, out);
+    ptrdiff_t apart = count / 4;
+    for (ptrdiff_t j = 0; j < apart; j++) sk_few_dots(4, n, x + j, apart, v, out + j);
+    count -= 4 * apart, x += 4 * apart, out += 4 * apart;
+    if (count == 3) sk_few_dots(3, n, x, 1, v, out);
+    if (count == 2) sk_few_dots(2, n, x, 1, v, out);
+    if (count == 1) sk_few_dots(1, n, x, 1, v, out);
 }
 
 SK_INLINE void sk_product_tile(int width, ptrdiff_t from, ptrdiff_t to, const float *const *few, const float **line,
@@ -78,27 +81,32 @@ SK_KERNEL void sk_single_products(ptrdiff_t n, ptrdiff_t width, const float *con
                                   const float *const *many, double *out, ptrdiff_t stride) {
     for (ptrdiff_t from = 0, to; from < n; from = to) {
         to = n - from < 1536 ? n : from + 1024;
-        for (ptrdiff_t j = 0; j < count; j += 4) {
+        for (ptrdiff_t j = 0, apart = (count + 3) / 4; j < apart; j++) {
             const float *line[4], *next[4];
-            for (int c = 0; c < 4; c++)
-                line[c] = many[SK_MIN(j + c, count - 1)], next[c] = many[SK_MIN(j + c + 4, count - 1)];
+            for (int c = 0; c < 4; c++) {
+                line[c] = many[SK_MIN(j + c * apart, count - 1)];
+                next[c] = many[SK_MIN(j + c * apart + 1, count - 1)];
+            }
             double *row = out + j * stride;
-            ptrdiff_t r = 0;
-            for (; r + 3 < width; r += 3) sk_product_tile(3, from, to, few + r, line, NULL, count - j, row + r, stride);
-            if (width - r == 3) sk_product_tile(3, from, to, few + r, line, next, count - j, row + r, stride);
-            if (width - r == 2) sk_product_tile(2, from, to, few + r, line, next, count - j, row + r, stride);
-            if (width - r == 1) sk_product_tile(1, from, to, few + r, line, next, count - j, row + r, stride);
+            ptrdiff_t r = 0, real = (count - j - 1) / apart + 1, step = apart * stride;
+            for (; r + 3 < width; r += 3) sk_product_tile(3, from, to, few + r, line, NULL, real, row + r, step);
+            if (width - r == 3) sk_product_tile(3, from, to, few + r, line, next, real, row + r, step);
+            if (width - r == 2) sk_product_tile(2, from, to, few + r, line, next, real, row + r, step);
+            if (width - r == 1) sk_product_tile(1, from, to, few + r, line, next, real, row + r, step);
         }
     }
 }
 
-SK_INLINE void sk_few_moves(int count, ptrdiff_t n, const float *const *x, const double *a, const float *w, float *y,
-                            uintptr_t ahead) {
-    const float *line[4];
+SK_INLINE void sk_few_moves(int count, ptrdiff_t n, const float *const *x, const double *a, ptrdiff_t apart,
+                            const float *w, float *y, const float *ahead, int more) {
+    const float *line[4], *next[4];
     float amount[4];
-    for (int c = 0; c < count; c++) line[c] = x[c], amount[c] = (float)a[c];
+    for (int c = 0; c < count; c++) {
+        line[c] = x[c * apart], amount[c] = (float)a[c * apart];
+        next[c] = ahead ? (const float *)((uintptr_t)ahead + 4 * c * apart * n) : x[c * apart + more];
+    }
     for (ptrdiff_t i = 0; i < n; i += 2 * SK_FLANES) {
-        for (int c = 0; c < count; c++) SK_PREFETCH((const void *)(ahead + 4 * (c * n + i)));
+        for (int c = 0; c < count; c++) SK_PREFETCH((const void *)((uintptr_t)next[c] + 4 * i));
         for (ptrdiff_t at = i; at < i + 2 * SK_FLANES; at += SK_FLANES) {
             sk_fvec sum = SK_FAT(line[0] + at) * amount[0];
             for (int c = 1; c < count; c++) sum += SK_FAT(line[c] + at) * amount[c];
@@ -110,13 +118,12 @@ SK_INLINE void sk_few_moves(int count, ptrdiff_t n, const float *const *x, const
 /* y += w * sum_j a[j] x[j]. If the lines are in cache already, memory is meanwhile read from `ahead` on. */
 SK_KERNEL void sk_single_move(ptrdiff_t n, ptrdiff_t count, const float *const *x, const double *a, const float *w,
                               float *y, const float *ahead) {
-    uintptr_t next = (uintptr_t)ahead;
-    for (; count >= 4; count -= 4, x += 4, a += 4, next += 16 * n)
-        sk_few_moves(4, n, x, a, w, y, ahead ? next : (uintptr_t)x[count > 4 ? 4 : 0]);
-    if (!ahead && count) next = (uintptr_t)x[0];
-    if (count == 3) sk_few_moves(3, n, x, a, w, y, next);
-    if (count == 2) sk_few_moves(2, n, x, a, w, y, next);
-    if (count == 1) sk_few_moves(1, n, x, a, w, y, next);
+#define SK_AHEAD(j) (ahead ? (const float *)((uintptr_t)ahead + 4 * (j) * n) : NULL)
+    ptrdiff_t apart = count / 4, done = 4 * apart;
+    for (ptrdiff_t j = 0; j < apart; j++) sk_few_moves(4, n, x + j, a + j, apart, w, y, SK_AHEAD(j), j + 1 < apart);
+    if (count - done == 3) sk_few_moves(3, n, x + done, a + done, 1, w, y, SK_AHEAD(done), 0);
+    if (count - done == 2) sk_few_moves(2, n, x + done, a + done, 1, w, y, SK_AHEAD(done), 0);
+    if (count - done == 1) sk_few_moves(1, n, x + done, a + done, 1, w, y, SK_AHEAD(done), 0);
 }
 
 SK_KERNEL void sk_narrow(ptrdiff_t n, double scale, const double *x, float *out) {

@@ -20,5 +20,6 @@ cdef class SingleModel(ResidualModel):
     cdef const float** responses  # the rows of `present`
     cdef double* amounts
 
+    cdef bint reads_pictures(self, double directions) noexcept nogil
     cdef void add_block(self, Py_ssize_t b, const double* delta, double scale, const float* weights, float* target,
                         Py_ssize_t ahead) noexcept nogil

@@ -160,6 +160,9 @@ cdef class SingleModel(ResidualModel):
     cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
                          double* out) noexcept nogil:
         cdef Py_ssize_t i
+        if not self.reads_pictures(count):
+            Model.add_slopes(self, directions, entries, count, out)
+            return
         self.rounded.products(self.ws.K * self.stride, 1, <Lines>self.responses, count, <Lines>self.picture_lines,
                               self.products, 1)
         for i in range(count):
@@ -168,6 +171,8 @@ cdef class SingleModel(ResidualModel):
     cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
                         const double* dx) except -1 nogil:
         cdef Py_ssize_t i, length = self.ws.K * self.stride
+        if not self.reads_pictures(count):
+            return Model.move_along(self, directions, amounts, count, dx)
         for i in range(count):
             self.products[i] = amounts[i] * self.picture_norms[i] / self.unit
         return self.rounded.move(length, count, <Lines>self.picture_lines, self.products, self.weights, self.present)
@@ -176,7 +181,7 @@ cdef class SingleModel(ResidualModel):
                     double* out, Py_ssize_t stride) except -1 nogil:
         cdef Py_ssize_t i, j, k, width, reached, K = self.ws.K, length = K * self.stride
         cdef Py_ssize_t batch = max(min(<Py_ssize_t>COUPLED_AT_ONCE, count - first, (1 << 22) // length), 1)
-        self.reserve(&self.pictures, count * length, sizeof(float))
+        self.enlarge(&self.pictures, count * length, sizeof(float))
         self.reserve(&self.picture_lines, count, sizeof(float*))
         self.reserve(&self.panel, batch * length, sizeof(float))
         self.doubles(&self.picture_norms, count)
@@ -213,4 +218,10 @@ cdef class SingleModel(ResidualModel):
         return directions * self.size * (BATCHED * SINGLE_SHARE * directions / 2 + 6)
 
     cdef double subspace_cost(self, double directions) noexcept nogil:
+        if not self.reads_pictures(directions):
+            return Model.subspace_cost(self, directions)
         return 2 * SINGLE_SHARE * directions * self.size
+
+    cdef bint reads_pictures(self, double directions) noexcept nogil:
+        """With many responses the pictures soon outgrow the columns, which each response reads from cache."""
+        return directions * self.ws.K <= self.ws.n_live_coefs * (0.5 + 0.5 / self.ws.K)

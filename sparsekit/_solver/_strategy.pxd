@@ -81,3 +81,38 @@ cdef inline double sweeps_before_newton(double newton, double cycle) noexcept no
 cdef inline bint worth_factoring(double work_since, double cost, bint has_factor) noexcept nogil:
     """Rent until that has cost the price, and longer while an old factor still helps."""
     return work_since > (6 if has_factor else 1) * cost
+
+
+cdef inline bint worth_narrowing(double present, double narrower) noexcept nogil:
+    """A subspace that is only a little smaller saves less than widening it again would cost."""
+    return 2 * narrower < present
+
+
+cdef inline bint keeps_kernel(double size, double n) noexcept nogil:
+    """Whether a block is wide enough to keep its n x n kernel, which is then at most 8 times its columns' size."""
+    return 16 * size >= n
+
+
+cdef inline double sample_factor_cost(double n, double kernels, double other_columns) noexcept nogil:
+    if n > LARGEST_ORDER or not single_fits(kernels * n * n / 2):
+        return 1e300
+    return SINGLE_SHARE * n * n * (4 + kernels / 2 + BATCHED * (n / 4 + other_columns / 2))
+
+
+cdef inline double sample_pass_cost(double n, double columns) noexcept nogil:
+    return 1.3 * SINGLE_SHARE * n * columns
+
+
+cdef inline double tolerable_change(double factor, double reading) noexcept nogil:
+    """In the sample-space matrix before it is factored again. Errors shrink by about that share with each reading."""
+    return min(0.008 * factor / reading, 0.15)
+
+
+cdef inline bint prefers_samples(double n, double blocks, double columns, double squares, double eigenvectors,
+                                 double factor) noexcept nogil:
+    """Newton in sample space reads the columns three times. Sweeps read them and their eigenvectors about seven
+    times once they far outnumber the rows, and the eigenvectors serve some thirty lambdas.
+    """
+    cdef double reading = sample_pass_cost(n, columns), sweeps = min(2 + 2 * columns / n, 7)
+    cdef double coupling = BATCHED * blocks * (SINGLE_SHARE * n * (n / 2 + blocks) + 2 * blocks * blocks)
+    return 2 * blocks <= n and factor + coupling + 3 * reading < sweeps * (reading + 1.3 * squares) + eigenvectors / 30

@@ -7,13 +7,13 @@ or groups of one, that is every direction and the step is Newton's. A constraine
 """
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 
 from .._buffers cimport zero
 from .._vector cimport axpy, short_dot, total
 from ..constraints._regions cimport keep_on_face
 from ._block cimport Spectrum
-from ._strategy cimport LARGEST_ORDER, PATIENCE, cholesky_cost, sweeps_before_newton, worth_factoring
+from ._strategy cimport LARGEST_ORDER, PATIENCE, cholesky_cost, sweeps_before_newton, worth_factoring, worth_narrowing
 from ._working_set cimport Block, Live
 
 from . import switches
@@ -70,17 +70,21 @@ cdef class Subspace(Arena):
 
     cdef int reconsider(self, const double* norms, int sweeps, double spent) except -1 nogil:
         """Build on the widest subspace that the work so far pays for."""
-        cdef double debt = self.model.work - self.built_at, count, cost
+        cdef double debt = self.model.work - self.built_at, count, cost, present = INFINITY
         cdef int i
         for i in range(3):
             count = self.count(norms, CUTOFFS[i])
             if count > LARGEST_ORDER:
                 continue
+            if self.engaged and CUTOFFS[i] == self.cutoff:
+                present = count
+            elif not worth_narrowing(present, count):
+                continue
             cost = self.model.coupling_cost(count) + cholesky_cost(count)
             if CUTOFFS[i] < self.cutoff:
                 if cost < min(spent, debt):
                     return self.rebuild(CUTOFFS[i])
-            elif worth_factoring(debt, cost, self.engaged) and (i == 2 or cost < 4 * spent):
+            elif worth_factoring(debt, cost, self.engaged) and (i == 2 or count == present or cost < 4 * spent):
                 return self.rebuild(CUTOFFS[i])
         return 0
 

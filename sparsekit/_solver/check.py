@@ -6,11 +6,10 @@ import numpy as np
 
 from .._types import Floats, Indices, Mask
 from . import switches
+from ._strategy import PANEL, SPACING
 from .problem import DataProblem, Point, Problem
 from .screening import Scores
 
-PANEL = 8  # residuals that cost one pass over X little more than one does
-SPACING = 4  # of anchors; wider, and the bound clears too few terms
 _RANKED_SHARE = 0.75  # of its threshold: a constrained term's score below this is not worth finding exactly
 
 

@@ -9,16 +9,15 @@ import numpy as np
 from .._progress import Progress
 from .._types import Floats, Indices, Mask
 from . import screening, switches
-from .check import PANEL, SPACING, check, interpolates
+from ._strategy import PANEL, SPACING, batch_size, is_small, spare_share
+from .check import check, interpolates
 from .problem import Point, Problem
 
 SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
 _RIDGE_L1_RATIO = 1e-3  # ridge has no largest lambda, so its grid starts where this l1_ratio's would
 _WIDEST_STEP = 0.7  # between lambdas; wider gaps are bridged by rough solutions that are not reported
 _BRIDGE_TOL = 0.03
-_SMALL_MATRIX = 20_000  # entries; screening costs more than it saves
 _PIVOT_SLACK = 2.0  # terms watched beyond the pivot, for each one that is expected to enter
-_SPARE_COLUMNS = 800  # the most that are watched just in case, since they may have to be copied
 _PASS_ENTRIES = 2**24  # bounds the memory of one pass's residuals and gradients
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
@@ -94,7 +93,7 @@ class PathLoop:
             batch = slice(done, trivial if done < trivial else done + self._batch_size())
             points, kkt, sweeps = self._advance(lambdas[batch], tols[batch], low_enough, guess)
             shown = np.flatnonzero(reported[done : done + len(points)])
-            self.trace.points += [points[row] for row in shown]
+            self.trace.points += [points[row] for row in shown.tolist()]
             self.trace.kkt += kkt[shown].tolist()
             self.trace.sweeps += sweeps[shown].tolist()
             self.trace.watched += [int(self.watching.sum())] * len(shown)
@@ -105,7 +104,7 @@ class PathLoop:
 
     def _is_small(self) -> bool:
         n, p = self.problem.matrix.shape
-        return n * p * self.problem.groups.K <= _SMALL_MATRIX
+        return is_small(n * p * self.problem.groups.K)
 
     def _batch_size(self) -> int:
         if "batching" in switches.off:
@@ -115,9 +114,8 @@ class PathLoop:
         if self._is_small():
             size = 1000
         elif interpolates(self.problem):
-            # Longer batches take fewer passes, but watch more terms and lose more work when they fail.
-            size = int(PANEL * np.sqrt(matrix._pass_cost() / self.work_rate)) if self.work_rate else PANEL
-            size = min(max(size, SPACING if matrix._batch <= PANEL else matrix._batch), (PANEL - 1) * SPACING + 1)
+            overhead = matrix._pass_cost() + self.problem.restricted.overhead
+            size = batch_size(overhead, self.work_rate, SPACING if size <= PANEL else size)
         K = self.problem.groups.K
         return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
 
@@ -184,8 +182,7 @@ class PathLoop:
             chosen[screening.near_misses(self.scores, self.violators, self.watching)] = True
         if self.rule == "pivot":
             watched = int(np.count_nonzero(self.watching))
-            # Watching a term reads its columns twice for each lambda; spend a quarter of a pass on that.
-            share = min(1 / (8 * len(lambdas)), _SPARE_COLUMNS / self.problem.matrix.shape[1])
+            share = spare_share(len(lambdas), self.problem.matrix.shape[1])
             affordable = len(active) * share if self.problem.constraints is None else 0
             slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
             chosen[screening.pivot_rule(self.scores, lam, active, watched, slack)] = True

@@ -12,6 +12,7 @@ cdef class Hessian:
 cdef class Loss:
     cdef readonly Py_ssize_t n, K
     cdef readonly bint quadratic  # the Hessian is constant, and the same diagonal for every response
+    cdef bint relative  # adding one vector to every response's eta changes nothing
     cdef const double[::1] weights
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil

@@ -10,6 +10,10 @@ from ._lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_g
 from ._lines import addresses_of
 
 
+cdef extern from "_simd.h" nogil:
+    void SK_PREFETCH(const void*)
+
+
 cdef inline double sparse_dot(const Column* column, const double* v) noexcept nogil:
     cdef const double* values = <const double*>column.values
     cdef double even = 0, odd = 0
@@ -127,6 +131,14 @@ cdef class Columns(Arena):
             weighted_axpy_single(self.n, a, <const float*>column.values, weights, v)
         else:
             axpy_single(self.n, a, <const float*>column.values, v)
+
+    cdef void prefetch(self, Py_ssize_t j) noexcept nogil:
+        """Start to load the beginning of a sparse column, which is often all of it."""
+        cdef const Column* column = self.at + j
+        cdef Py_ssize_t line
+        for line in range(min((column.entries + 7) // 8, 6) if column.storage == SPARSE else 0):
+            SK_PREFETCH(<const double*>column.values + 8 * line)
+            SK_PREFETCH(column.rows + 8 * line)
 
     cdef void erase(self, Py_ssize_t j, double* v) noexcept nogil:
         """Zero the entries of v that the column stores."""

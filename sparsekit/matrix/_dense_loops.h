@@ -1,13 +1,14 @@
-/* Included once for each storage type T. `x` lists `count` contiguous lines (columns or rows) of length n. */
+/* Included once for each storage type T. `x` lists `count` contiguous lines (columns or rows) of length n.
+   Lines that are read together lie far apart in the list, which gives the processor several long streams to fetch. */
 
 /* out[j] = x[j] . v */
 SK_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *v, double *out) {
-    for (ptrdiff_t j = 0; j < count; j += 4) {
+    for (ptrdiff_t j = 0, apart = (count + 3) / 4; j < apart; j++) {
         const T *line[4], *next[4];
         sk_vec even[4], odd[4];
         for (int c = 0; c < 4; c++) {
-            line[c] = x[SK_MIN(j + c, count - 1)];
-            next[c] = x[SK_MIN(j + c + 4, count - 1)];
+            line[c] = x[SK_MIN(j + c * apart, count - 1)];
+            next[c] = x[SK_MIN(j + c * apart + 1, count - 1)];
             even[c] = odd[c] = SK_SPLAT(0);
         }
         ptrdiff_t i = 0;
@@ -24,7 +25,7 @@ SK_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x,
         }
         for (; i < n; i++)
             for (int c = 0; c < 4; c++) sum[c] += line[c][i] * v[i];
-        for (int c = 0; c < 4 && j + c < count; c++) out[j + c] = sum[c];
+        for (int c = 0; c < 4 && j + c * apart < count; c++) out[j + c * apart] = sum[c];
     }
 }
 
@@ -33,12 +34,12 @@ SK_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x,
 SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x,
                                       const double *panel, ptrdiff_t k, double *out, ptrdiff_t stride) {
     panel += from * SK_PANEL;
-    for (ptrdiff_t j = 0; j < count; j += 6) {
+    for (ptrdiff_t j = 0, apart = (count + 5) / 6; j < apart; j++) {
         const T *line[6], *next[6];
         sk_vec sum[6][2];
         for (int c = 0; c < 6; c++) {
-            line[c] = x[SK_MIN(j + c, count - 1)] + from;
-            next[c] = x[SK_MIN(j + c + 6, count - 1)] + from;
+            line[c] = x[SK_MIN(j + c * apart, count - 1)] + from;
+            next[c] = x[SK_MIN(j + c * apart + 1, count - 1)] + from;
             sum[c][0] = sum[c][1] = SK_SPLAT(0);
         }
         ptrdiff_t i = 0;
@@ -58,8 +59,8 @@ SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t cou
         for (; i < n; i++) SK_PANEL_ROW(line[c][i], i)
         double tile[6][SK_PANEL];
         for (int c = 0; c < 6; c++) SK_AT(tile[c]) = sum[c][0], SK_AT(tile[c] + SK_LANES) = sum[c][1];
-        for (int c = 0; c < 6 && j + c < count; c++) {
-            double *row = out + (j + c) * stride;
+        for (int c = 0; c < 6 && j + c * apart < count; c++) {
+            double *row = out + (j + c * apart) * stride;
             if (!from && k == SK_PANEL) memcpy(row, tile[c], sizeof tile[c]);
             else
                 for (int r = 0; r < SK_PANEL; r++)
@@ -71,18 +72,18 @@ SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t cou
 /* out[r, :] += sum_j a[j, r] x[j][from : from + n], for r < k. Rows of a and out are the two strides apart. */
 SK_KERNEL void SK_NAME(combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *a,
                                    ptrdiff_t a_stride, ptrdiff_t k, double *out, ptrdiff_t out_stride) {
-    for (ptrdiff_t j = 0; j < count; j += 4) {
+    for (ptrdiff_t j = 0, apart = (count + 3) / 4; j < apart; j++) {
         const T *line[4], *next[4];
         for (int c = 0; c < 4; c++) {
-            line[c] = x[SK_MIN(j + c, count - 1)] + from;
-            next[c] = x[SK_MIN(j + c + 4, count - 1)] + from;
+            line[c] = x[SK_MIN(j + c * apart, count - 1)] + from;
+            next[c] = x[SK_MIN(j + c * apart + 1, count - 1)] + from;
         }
         for (ptrdiff_t r = 0; r < k; r += 2) {
             int pair = r + 1 < k;
             double *y = out + r * out_stride, *z = y + pair * out_stride, s[4], t[4];
             for (int c = 0; c < 4; c++) {
-                s[c] = j + c < count ? a[(j + c) * a_stride + r] : 0;
-                t[c] = j + c < count ? a[(j + c) * a_stride + r + pair] : 0;
+                s[c] = j + c * apart < count ? a[(j + c * apart) * a_stride + r] : 0;
+                t[c] = j + c * apart < count ? a[(j + c * apart) * a_stride + r + pair] : 0;
             }
             ptrdiff_t i = 0;
             for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) {

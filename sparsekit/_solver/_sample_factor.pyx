@@ -1,0 +1,150 @@
+"""A float32 Cholesky factor of the n x n matrix I + sum_g c_g A_g A_g', where A is X times the roots of the weights."""
+
+cimport cython
+from libc.math cimport fabs, sqrt
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport ssyrk, strsm, strsv
+from scipy.linalg.cython_lapack cimport spotrf
+
+from .._buffers cimport zero
+from ._rounded cimport SK_PADDING, Lines
+from ._strategy cimport keeps_kernel, sample_factor_cost, sample_pass_cost, tolerable_change
+from ._working_set cimport Block
+
+cdef enum:
+    GATHERED_AT_ONCE = 256
+
+
+@cython.final
+cdef class SampleFactor(Arena):
+    """Arrays of c run over the live blocks. A wide block's A_g A_g' is formed once and kept; that is its *kernel*."""
+
+    def __init__(self, SingleModel model):
+        self.model, self.ws, self.n, self.built_on = model, model.ws, <int>min(model.n, 1 << 30), -1
+        self.packed = (<Py_ssize_t>self.n * (self.n + 1) // 2 // SK_PADDING + 1) * SK_PADDING
+
+    cdef double cost(self) noexcept nogil:
+        """The work of building it for the live blocks."""
+        cdef Py_ssize_t i, kernels = 0, columns = 0
+        for i in range(self.ws.n_live):
+            if keeps_kernel(self.ws.live[i].size, self.n):
+                kernels += 1
+            else:
+                columns += self.ws.live[i].size
+        return sample_factor_cost(self.n, max(kernels, self.n_kernels), columns)
+
+    cdef double scale(self, Py_ssize_t b) noexcept nogil:
+        """The size of the block's largest column, by which it is divided to stay within float32's range."""
+        cdef const Block* block = self.ws.blocks + b
+        cdef Py_ssize_t j
+        cdef double largest = 0
+        for j in range(block.start, block.start + block.size):
+            largest = max(largest, self.model.scales[j])
+        return largest
+
+    cdef bint is_near(self, const double* compliance) noexcept nogil:
+        """Whether the present factor will do for these c."""
+        cdef Py_ssize_t i, b
+        cdef double weight, change = 0, whole = 0
+        if self.built_on != self.model.refreshes:
+            return False
+        for i in range(self.ws.n_live):
+            b = self.ws.live[i].block
+            weight = self.ws.live[i].size * self.scale(b) ** 2
+            change += weight * fabs(compliance[i] - self.compliance[b])
+            whole += weight * compliance[i]
+        return change <= whole * tolerable_change(self.cost(), sample_pass_cost(self.n, self.ws.n_live_coefs))
+
+    cdef int build(self, const double* compliance) except -1 nogil:
+        """Returns whether float32 could factor it."""
+        cdef Py_ssize_t i, j, b, at = 0, count = 0, n = self.n
+        cdef int info = 0
+        self.reserve(&self.lower, n * n, sizeof(float))
+        self.reserve(&self.panel, GATHERED_AT_ONCE * n, sizeof(float))
+        self.reserve(&self.total, self.packed, sizeof(float))
+        self.reserve(&self.root_pairs, self.packed, sizeof(float))
+        self.reserve(&self.lines, self.ws.n_live, sizeof(float*))
+        self.doubles(&self.amounts, self.ws.n_live)
+        self.doubles(&self.roots, n)
+        self.indices(&self.kernel_of, self.ws.n_blocks)
+        if self.built_on != self.model.refreshes:
+            for i in range(n):
+                self.roots[i] = sqrt(self.model.weights[i])
+            for j in range(n):
+                for i in range(j, n):
+                    self.root_pairs[at + i - j] = <float>(self.roots[i] * self.roots[j])
+                at += n - j
+        zero(self.ws.n_blocks, self.compliance)
+        for i in range(self.ws.n_live):
+            b = self.ws.live[i].block
+            self.compliance[b] = compliance[i]
+            if compliance[i] > 0 and not self.kernel_of[b] and keeps_kernel(self.ws.live[i].size, n):
+                self.add_kernel(b)
+        for i in range(self.ws.n_live):
+            b = self.ws.live[i].block
+            if compliance[i] > 0 and self.kernel_of[b]:
+                self.lines[count] = self.kernels + (self.kernel_of[b] - 1) * self.packed
+                self.amounts[count] = compliance[i] * self.model.top * self.scale(b) ** 2
+                count += 1
+        memset(self.total, 0, self.packed * sizeof(float))
+        self.model.rounded.move(self.packed, count, <Lines>self.lines, self.amounts, self.root_pairs, self.total)
+        at = 0
+        for j in range(n):
+            memcpy(self.lower + j * (n + 1), self.total + at, (n - j) * sizeof(float))
+            self.lower[j * (n + 1)] += 1
+            at += n - j
+        for i in range(self.ws.n_live):
+            if compliance[i] > 0 and not self.kernel_of[self.ws.live[i].block]:
+                self.gather(self.ws.live[i].block, sqrt(compliance[i] * self.model.top), True)
+        self.flush()
+        spotrf("L", &self.n, self.lower, &self.n, &info)
+        self.built_on = self.model.refreshes if info == 0 else -1
+        self.model.spend(self.cost())
+        return info == 0
+
+    cdef int add_kernel(self, Py_ssize_t b) except -1 nogil:
+        cdef Py_ssize_t j, n = self.n
+        self.enlarge(&self.kernels, (self.n_kernels + 1) * self.packed, sizeof(float))
+        cdef float* kernel = self.kernels + self.n_kernels * self.packed
+        memset(kernel + self.packed - SK_PADDING, 0, SK_PADDING * sizeof(float))
+        memset(self.lower, 0, n * n * sizeof(float))
+        self.gather(b, 1 / self.scale(b), False)
+        self.flush()
+        for j in range(n):
+            memcpy(kernel, self.lower + j * (n + 1), (n - j) * sizeof(float))
+            kernel += n - j
+        self.n_kernels += 1
+        self.kernel_of[b] = self.n_kernels
+        return self.model.spend(sample_factor_cost(n, 0, self.ws.blocks[b].size) - sample_factor_cost(n, 0, 0))
+
+    cdef void gather(self, Py_ssize_t b, double factor, bint weighted) noexcept nogil:
+        """Queue the block's columns, times a factor, for their outer products to be added to `lower`."""
+        cdef Py_ssize_t i, j
+        cdef float* column
+        cdef const float* line
+        cdef double amount
+        for j in range(self.ws.blocks[b].start, self.ws.blocks[b].start + self.ws.blocks[b].size):
+            if self.n_gathered == GATHERED_AT_ONCE:
+                self.flush()
+            column, line = self.panel + self.n_gathered * self.n, self.model.lines[j]
+            amount = factor * self.model.scales[j]
+            if amount > 1e-12:  # less would not count, and its square is subnormal
+                for i in range(self.n):
+                    column[i] = <float>(amount * line[i] * (self.roots[i] if weighted else 1))
+                self.n_gathered += 1
+
+    cdef void flush(self) noexcept nogil:
+        cdef int count = <int>self.n_gathered
+        cdef float one = 1
+        if count:
+            ssyrk("L", "N", &self.n, &count, &one, self.panel, &self.n, &one, self.lower, &self.n)
+        self.n_gathered = 0
+
+    cdef void solve(self, char* transpose, int count, float* vectors) noexcept nogil:
+        """Multiply vectors, which are the model's stride apart, by the inverse of the factor or of its transpose."""
+        cdef int stride = <int>self.model.stride, step = 1
+        cdef float one = 1
+        if count == 1:
+            strsv("L", transpose, "N", &self.n, self.lower, &self.n, vectors, &step)
+        else:
+            strsm("L", "L", transpose, "N", &self.n, &count, &one, self.lower, &self.n, vectors, &stride)
