@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Floats, Indices, Mask
 from . import switches
+from ._scores import interpolation_error
 from ._strategy import PANEL, SPACING
 from .problem import DataProblem, Point, Problem
 from .screening import Scores
@@ -38,7 +39,7 @@ def check(problem: Problem, points: list[Point], residuals: Floats | None, outsi
         anchors = np.linspace(0, count - 1, n_anchors).round().astype(np.intp)
         residuals = problem.residuals(points) if residuals is None else residuals
         scores = Scores(lambdas[anchors], problem.norms(residuals[anchors]) * inverse)
-        remainder = _interpolation_error(problem.whiten(residuals) / lambdas[:, None], anchors)
+        remainder = interpolation_error(residuals, problem.whitener, lambdas, anchors)
         bound = scores.peaks() + remainder * problem.term_spreads * inverse
         suspects = np.flatnonzero(outside & ~(bound < 1))
         values = problem.norms(residuals, suspects) * inverse[suspects]
@@ -51,19 +52,3 @@ def check(problem: Problem, points: list[Point], residuals: Floats | None, outsi
     if np.isnan(excess).any():
         raise FloatingPointError("the gradient overflowed: rescale X or y")
     return Verdict(points, excess.max(axis=1, initial=0), suspects[(excess > 0).any(axis=0)], scores)
-
-
-def _interpolation_error(rows: Floats, anchors: Indices) -> float:
-    """The furthest that a row is from the segment between the anchors on either side of it.
-
-    By the triangle and Cauchy-Schwarz inequalities, a term's score at any row is at most its largest score at an
-    anchor, plus this times the norm of its columns.
-    """
-    between = np.setdiff1d(np.arange(len(rows)), anchors, assume_unique=True)
-    after = np.searchsorted(anchors, between)
-    left, right = rows[anchors[after - 1]], rows[anchors[after]]
-    span, offset = right - left, rows[between] - left
-    lengths = np.einsum("ij,ij->i", span, span)
-    share = (np.einsum("ij,ij->i", span, offset) / np.where(lengths > 0, lengths, 1)).clip(0, 1)
-    offset -= share[:, None] * span
-    return float(np.sqrt(np.einsum("ij,ij->i", offset, offset).max()))

@@ -199,7 +199,9 @@ class DataProblem(Problem):
             sensitivity = loss.hessian().at(offset) * inverse * (np.abs(offset) + (not loss.quadratic))
             noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
         super().__init__(matrix, scaling, penalty, intercept, spread, noise)
-        self.restricted, self._whitener = Restricted(self.ws, loss, offset), np.sqrt(inverse)
+        self.restricted = Restricted(self.ws, loss, offset)
+        # The norm of a residual times this, times a column's spread, bounds their product.
+        self.whitener = np.sqrt(inverse)
 
     def _lend(self, columns: Indices) -> None:
         self.matrix._lend(columns, self.scaling.take(columns), self.store)
@@ -215,10 +217,6 @@ class DataProblem(Problem):
     def residuals(self, points: list[Point]) -> Floats:
         """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""
         return self.restricted.residuals(self._stack(points))
-
-    def whiten(self, residuals: Floats) -> Floats:
-        """Rows whose norm, times a column's spread, bounds their product with that column."""
-        return (residuals * self._whitener).reshape(len(residuals), -1)
 
     def norms(self, residuals: Floats, terms: Indices | None = None) -> Floats:
         """The gradient norms of some terms, or of all, for each residual. Constraints are ignored."""

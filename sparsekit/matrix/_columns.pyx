@@ -3,15 +3,11 @@
 import numpy as np
 
 from .._buffers cimport zero
-from .._vector cimport axpy, axpy_single, dot, dot_single, total, weighted_axpy, weighted_axpy_single
+from .._vector cimport axpy, axpy_single, dot, dot_single, prefetch, total, weighted_axpy, weighted_axpy_single
 from ._bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
 from ._lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated, sk_sparse_panel_dot
 
 from ._lines import addresses_of
-
-
-cdef extern from "_simd.h" nogil:
-    void SK_PREFETCH(const void*)
 
 
 cdef inline double sparse_dot(const Column* column, const double* v) noexcept nogil:
@@ -137,8 +133,8 @@ cdef class Columns(Arena):
         cdef const Column* column = self.at + j
         cdef Py_ssize_t line
         for line in range(min((column.entries + 7) // 8, 6) if column.storage == SPARSE else 0):
-            SK_PREFETCH(<const double*>column.values + 8 * line)
-            SK_PREFETCH(column.rows + 8 * line)
+            prefetch(<const double*>column.values + 8 * line)
+            prefetch(column.rows + 8 * line)
 
     cdef void erase(self, Py_ssize_t j, double* v) noexcept nogil:
         """Zero the entries of v that the column stores."""

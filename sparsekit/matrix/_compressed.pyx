@@ -5,6 +5,7 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 
+from .._vector cimport prefetch
 from ._lines cimport useful_threads
 
 
@@ -24,6 +25,9 @@ cdef inline void column_dots(const double* data, const index* rows, Py_ssize_t s
         out[0] = total
         return
     for at in range(start, stop):
+        row = V + rows[min(at + 16, stop - 1)] * k
+        prefetch(row)
+        prefetch(row + k - 1)
         entry, row = data[at], V + rows[at] * k
         for r in range(k):
             out[r] += entry * row[r]

@@ -14,6 +14,7 @@ SK_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const 
     sk_vec low = SK_SPLAT(0), high = low;
     double sums[SK_PANEL];
     for (ptrdiff_t i = 0; i < count; i++) {
+        SK_PREFETCH(panel + rows[SK_MIN(i + 16, count - 1)] * SK_PANEL);
         low += values[i] * SK_AT(panel + rows[i] * SK_PANEL);
         high += values[i] * SK_AT(panel + rows[i] * SK_PANEL + SK_LANES);
     }
