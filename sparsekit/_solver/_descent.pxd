@@ -14,6 +14,7 @@ cdef class Descent(Arena):
     cdef Subspace subspace
     cdef SampleNewton samples  # None if the model does not allow it
     cdef uint64_t seed
+    cdef double rate  # the share of the violation that the last cycle left
     cdef Py_ssize_t size, length
     cdef double* memory
     cdef Py_ssize_t* order
@@ -37,7 +38,8 @@ cdef class Descent(Arena):
     cdef Step steps[HISTORY + 2]  # the Newton step, the last sweep, then earlier cycles
     cdef int n_steps, most_steps
 
-    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess, bint fresh) except -1 nogil
+    cdef int accelerate(self, Py_ssize_t sweeps, double spent, bint brisk) except -1 nogil
     cdef int begin(self) except -1 nogil
     cdef int solve_in_samples(self, double target, const double* guess) except -1 nogil
     cdef int find_floors(self) except -1 nogil

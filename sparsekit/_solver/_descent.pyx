@@ -19,6 +19,8 @@ from ._working_set cimport Block, Live
 
 from . import switches
 
+cdef double BRISK = 0.15  # a cycle that leaves less than this share of the violation needs no better factor
+
 cdef enum:
     STEPS = HISTORY + 2
 
@@ -26,20 +28,20 @@ cdef enum:
 @cython.final
 cdef class Descent(Arena):
     def __init__(self, Model model):
-        self.model, self.ws, self.subspace, self.seed = model, model.ws, Subspace(model), 1
+        self.model, self.ws, self.subspace, self.seed, self.rate = model, model.ws, Subspace(model), 1, 1
         self.most_steps = 2 if "anderson" in switches.off else STEPS
         if isinstance(model, SingleModel) and self.ws.K == 1 and model.hessian.is_diagonal:
             self.samples = None if "samples" in switches.off else SampleNewton(model)
 
-    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess) except -1 nogil:
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess,
+                          bint fresh) except -1 nogil:
         """Descend from the working set's x and gradient until the scaled violation is about `target`.
 
-        A `guess` over the working set, if not NULL, is the first step. The result is left in `x`.
-        Returns the number of sweeps.
+        A `guess` over the working set, if not NULL, is the first step. `fresh` marks the first descent at a lambda.
+        The result is left in `x`. Returns the number of sweeps.
         """
-        cdef double worst, previous = 0, best = INFINITY, length, began
-        cdef Py_ssize_t sweeps = 0, best_at = 0, i, repeats
-        cdef bint newton
+        cdef double worst, best = INFINITY, last = 0, found = 0, began
+        cdef Py_ssize_t sweeps = 0, best_at = 0, i
         cdef Step oldest
         self.begin()
         if most_sweeps > 50 and self.solve_in_samples(target, guess):
@@ -48,26 +50,21 @@ cdef class Descent(Arena):
         if guess:
             self.jump(guess)
         began = self.model.work
+        # An extrapolated start errs mostly in the slow directions, and a sweep from there would disturb the support.
+        if fresh and self.subspace.engaged:
+            self.n_steps = 1
+            self.accelerate(0, 0, True)
+            self.n_steps = 2
         while sweeps < most_sweeps and sweeps < best_at + 50:
             worst, sweeps = self.sweep(target), sweeps + 1
             if sweeps == 1 and not (self.model.keeps_gradient or self.model.hessian.is_diagonal):
                 worst = max(worst, 1.01 * target)  # moves by a bound on the Hessian may have hidden a violation
+            last, found = found, worst
             if not target < worst < INFINITY:
                 break
             if worst < best:
                 best, best_at = worst, sweeps
-            # A step cut short where a block met zero or a bound is retaken from there, before a sweep undoes that.
-            for repeats in range(10):
-                for i in range(1, self.n_steps):
-                    self.confine(self.steps[i])
-                newton = self.subspace.update(self.x, self.norms, <int>sweeps if repeats == 0 else 0,
-                                              self.model.work - began)
-                self.find_slope()
-                if newton:
-                    self.subspace.newton_step(self.x, self.slope, self.total.state, self.steps[0])
-                length = self.search() if self.mix(0 if newton else 1) else 0
-                if not (newton and 0 < length < 1):
-                    break
+            self.accelerate(sweeps, self.model.work - began, worst < BRISK * last)
             self.n_steps = min(self.n_steps + 1, self.most_steps)
             oldest = self.steps[self.n_steps - 1]
             for i in range(self.n_steps - 1, 1, -1):
@@ -79,13 +76,35 @@ cdef class Descent(Arena):
                 for i in range(self.ws.n_live):
                     self.find_gradient(i)
                     worst = max(worst, self.violation(i))
-            elif worst < previous:
-                worst, previous = worst * worst / previous, worst  # what the next sweep would find
-            else:
-                previous = worst
+            else:  # predict what the next sweep would find
+                if sweeps > 1:
+                    self.rate = min(worst / last, 1)
+                worst *= self.rate
+                if sweeps == 1:
+                    self.rate = 1  # an earlier descent's rate is trusted only once
             if worst <= target:
                 break
         return sweeps
+
+    cdef int accelerate(self, Py_ssize_t sweeps, double spent, bint brisk) except -1 nogil:
+        """Take the best mix of a Newton step and the recorded ones. The arguments are for `Subspace.update`."""
+        cdef Py_ssize_t i, repeats
+        cdef bint newton
+        cdef double length
+        # A step cut short where a block met zero or a bound is retaken from there, before a sweep undoes that.
+        for repeats in range(10):
+            for i in range(1, self.n_steps):
+                self.confine(self.steps[i])
+            newton = self.subspace.update(self.x, self.norms, sweeps if repeats == 0 else 0, spent, brisk)
+            if not newton and self.n_steps == 1:
+                break
+            self.find_slope()
+            if newton:
+                self.subspace.newton_step(self.x, self.slope, self.total.state, self.steps[0])
+            length = self.search() if self.mix(0 if newton else 1) else 0
+            if not (newton and 0 < length < 1):
+                break
+        return 0
 
     cdef int begin(self) except -1 nogil:
         cdef Py_ssize_t i, size = self.ws.n_live_coefs, blocks = self.ws.n_live, widest = self.ws.widest

@@ -16,17 +16,17 @@ from ._model cimport Model
 from ._residual cimport ResidualModel
 from ._single cimport SingleModel
 from ._strategy cimport (
-    GRAM, RESIDUAL, SINGLE_RESIDUAL, Kind, choose_model, single_fits, skips_rows, worth_drafting, worth_refreshing
+    GRAM, RESIDUAL, SINGLE_RESIDUAL, Kind, choose_model, single_fits, skips_rows, worth_drafting, worth_refreshing,
+    worth_renewing
 )
 from ._working_set cimport Block, Live, WorkingSet
 
 from . import switches
 
 # Blocks this near their threshold join a descent, since the others' moves may push them over it.
-import os
-cdef bint DEBUG = 'DEBUG' in os.environ
 cdef double MARGIN = 0.005
 cdef double JUMP_MARGIN = 0.03  # the same for a gradient from the last lambda
+cdef int LONGEST_FOLLOWED = 6  # sweeps; in a longer descent, large steps may have cancelled and left float32's errors
 
 
 @cython.final
@@ -47,6 +47,7 @@ cdef class Restricted(Arena):
     cdef Kind kind
     cdef bint quadratic, by_gram, extrapolates, allows_drafts
     cdef bint may_draft, drafting
+    cdef bint follows  # the line search takes eta from the model
     cdef bint precise  # float32 has proved too coarse
     cdef readonly double overhead  # what the last run's draft cost whatever its length
     cdef double refreshed_at
@@ -249,14 +250,13 @@ cdef class Restricted(Arena):
             self.precise |= self.kind == SINGLE_RESIDUAL and (idle > 1 or struggles > (3 if self.quadratic else 10))
             self.ws.choose_live(JUMP_MARGIN if jumps else MARGIN)
             self.prepare_model(struggles > 0, tol)
-            target = max(0.8 * tol, kkt * (100 * self.model.precision if self.quadratic else 0.02))
-            spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL)
+            target = max(0.8 * tol * 0.4 ** min(struggles, 3),
+                         kkt * (100 * self.model.precision if self.quadratic else 0.02))
+            spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL, previous == INFINITY)
             self.precise |= self.kind == SINGLE_RESIDUAL and spent > 50 and self.descent.subspace.engaged
             sweeps[0] += spent
+            self.follows = self.drafting and spent <= LONGEST_FOLLOWED
             length = self.step(&fell)
-            if DEBUG:
-                with gil:
-                    print(f'lam {self.ws.lam:.2e} kkt {kkt:.1e} kind {self.kind} live {self.ws.n_live} sweeps {spent} len {length} dirs {self.descent.subspace.n_directions} cut {self.descent.subspace.cutoff} precise {self.precise} draft {self.drafting} work {self.work:.3g}')
             previous, best, jumps = kkt, min(best, kkt), False
 
     cdef int prepare_model(self, bint struggling, double tol) except -1 nogil:
@@ -336,7 +336,7 @@ cdef class Restricted(Arena):
                 self.ws.x[k] = (1 - length) * self.origin[k] + length * self.descent.x[live.offset + k - start]
         if length == 0:
             copy(self.ws.n_coefs, self.origin, self.ws.x)
-        if self.drafting:  # the second half of the model's state is the change in eta
+        if self.follows:  # the second half of the model's state is the change in eta
             return self.rows.follow(self.descent.total.state + self.rows.size, length, departs)
         return self.evaluator.evaluate()
 
@@ -349,7 +349,7 @@ cdef class Restricted(Arena):
             held = (<SingleModel>self.model).rounded.count
         self.end_draft()  # one that an exception cut short
         self.ws.list_watched()
-        if self.loss is not None and held > max(2 * self.ws.n_listed, 1000):
+        if self.loss is not None and worth_renewing(self.kind, held, self.ws.n_listed, self.ws.columns.n):
             self.use(self.kind)  # most of the model is columns that have since left
         self.by_gram = self.loss is None or (self.quadratic and skips_rows(
             self.ws.n_listed, held if self.kind == GRAM else 0, self.mean_column_cost()))

@@ -38,7 +38,7 @@ cdef inline double eigen_cost(double d) noexcept nogil:
 
 
 cdef inline double constrained_cost(double d, double rows) noexcept nogil:
-    return 8000 + d * (4 * rows + 600 * d + 4 * d * d)
+    return 3000 + d * (12 * rows + min(rows, 4 * d) * (40 + 4 * d))
 
 
 cdef inline double cholesky_cost(double order) noexcept nogil:
@@ -66,6 +66,11 @@ cdef inline Kind choose_model(Kind present, bint quadratic, bint may_round, doub
 cdef inline bint skips_rows(double watched, double admitted, double column) noexcept nogil:
     """Whether a quadratic loss should be evaluated through a Gram matrix on every watched column."""
     return watched <= min(column / 2, <double>LARGEST_ORDER) and watched <= max(300, 1.5 * admitted)
+
+
+cdef inline bint worth_renewing(Kind kind, double held, double watched, double n) noexcept nogil:
+    """Whether to start a model afresh. Columns that have left slow a Gram matrix, but copies only take memory."""
+    return held > 2 * watched and (held > 1000 if kind == GRAM else held * n > 2 ** 24)
 
 
 cdef inline bint worth_refreshing(double work_since, double cost) noexcept nogil:

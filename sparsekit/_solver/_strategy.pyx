@@ -11,19 +11,20 @@ def is_small(double entries):
     return entries <= 20000
 
 
-def batch_size(double overhead, double work_rate, Py_ssize_t least):
+def batch_size(double overhead, double work_rate, bint interpolates):
     """Lambdas to solve between two checks, given what a batch costs however short, and the work for each lambda.
 
     Longer batches take fewer passes, but watch more terms and lose more work when they fail.
     """
     size = int(PANEL * sqrt(overhead / work_rate)) if work_rate else PANEL
-    return min(max(size, least), (PANEL - 1) * SPACING + 1)
+    return min(max(size, 3), (PANEL - 1) * SPACING + 1 if interpolates else PANEL)
 
 
-def spare_share(Py_ssize_t lambdas, Py_ssize_t columns):
-    """Of the terms, how many to watch just in case.
+def spare_terms(double pass_cost, double batch, double work_rate, double terms, double width, double rows):
+    """How many of the terms, of that width and with that many constraints, to watch just in case.
 
-    Watching a term reads its columns twice for each lambda; spend a quarter of a pass on that. They may have to be
-    copied, too, so there are never more than 800 columns.
+    At each lambda, watching one reads its columns twice and projects about four times. Spend a quarter of the passes
+    and a thirtieth of the other work on that. The columns may have to be copied, so there are at most 800.
     """
-    return min(1.0 / (8 * lambdas), 800.0 / columns)
+    cdef double each = 2 * pass_cost / terms + (4 * constrained_cost(width, rows) if rows else 0)
+    return min((pass_cost / batch / 4 + work_rate / 30) / each, 800 / width)

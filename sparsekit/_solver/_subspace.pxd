@@ -32,8 +32,9 @@ cdef class Subspace(Arena):
     cdef Py_ssize_t* kept
     cdef double* solution
 
-    cdef int update(self, const double* x, const double* norms, int sweeps, double spent) except -1 nogil
-    cdef int reconsider(self, const double* norms, int sweeps, double spent) except -1 nogil
+    cdef int update(self, const double* x, const double* norms, Py_ssize_t sweeps, double spent,
+                    bint brisk) except -1 nogil
+    cdef int reconsider(self, const double* norms, double spent) except -1 nogil
     cdef double count(self, const double* norms, double cutoff) noexcept nogil
     cdef int rebuild(self, double cutoff) except -1 nogil
     cdef int drop_stale(self, const double* norms) except -1 nogil

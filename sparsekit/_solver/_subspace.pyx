@@ -45,10 +45,12 @@ cdef class Subspace(Arena):
         self.model, self.ws, self.factor, self.cutoff = model, model.ws, Factor(), CUTOFFS[2]
         self.allowed = "newton" not in switches.off
 
-    cdef int update(self, const double* x, const double* norms, int sweeps, double spent) except -1 nogil:
+    cdef int update(self, const double* x, const double* norms, Py_ssize_t sweeps, double spent,
+                    bint brisk) except -1 nogil:
         """Follow the support, and build anew once sweeps have cost as much. Returns whether a step can be taken.
 
-        `sweeps` and `spent` measure the present descent; `sweeps` is 0 for a step that is being retaken.
+        `sweeps` and `spent` measure the present descent; `sweeps` is 0 for a step that does not follow one.
+        While descent is `brisk`, the factor is good enough.
         """
         cdef double count
         self.reserve(&self.members, self.ws.n_blocks, sizeof(Member))
@@ -61,14 +63,15 @@ cdef class Subspace(Arena):
             return False
         if self.engaged and not self.model.frozen:
             self.rebuild(self.cutoff)
-        elif sweeps % 3 == 0 and sweeps and not (self.engaged and self.exact and self.built_on == self.model.refreshes):
-            self.reconsider(norms, sweeps, spent)
+        elif sweeps % 3 == 0 and sweeps:
+            if not (self.engaged and (brisk or (self.exact and self.built_on == self.model.refreshes))):
+                self.reconsider(norms, spent)
         if self.engaged:
             self.drop_stale(norms)
             self.append_missing(x, norms)
         return self.engaged and self.n_directions > 0
 
-    cdef int reconsider(self, const double* norms, int sweeps, double spent) except -1 nogil:
+    cdef int reconsider(self, const double* norms, double spent) except -1 nogil:
         """Build on the widest subspace that the work so far pays for."""
         cdef double debt = self.model.work - self.built_at, count, cost, present = INFINITY
         cdef int i

@@ -9,7 +9,7 @@ import numpy as np
 from .._progress import Progress
 from .._types import Floats, Indices, Mask
 from . import screening, switches
-from ._strategy import PANEL, SPACING, batch_size, is_small, spare_share
+from ._strategy import PANEL, batch_size, is_small, spare_terms
 from .check import check, interpolates
 from .problem import Point, Problem
 
@@ -113,9 +113,9 @@ class PathLoop:
         size = matrix._batch
         if self._is_small():
             size = 1000
-        elif interpolates(self.problem):
+        elif matrix._indexable:
             overhead = matrix._pass_cost() + self.problem.restricted.overhead
-            size = batch_size(overhead, self.work_rate, SPACING if size <= PANEL else size)
+            size = max(batch_size(overhead, self.work_rate, interpolates(self.problem)), size if size > PANEL else 1)
         K = self.problem.groups.K
         return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
 
@@ -182,8 +182,7 @@ class PathLoop:
             chosen[screening.near_misses(self.scores, self.violators, self.watching)] = True
         if self.rule == "pivot":
             watched = int(np.count_nonzero(self.watching))
-            share = spare_share(len(lambdas), self.problem.matrix.shape[1])
-            affordable = len(active) * share if self.problem.constraints is None else 0
+            affordable = self._spare_terms(len(lambdas))
             slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
             chosen[screening.pivot_rule(self.scores, lam, active, watched, slack)] = True
         elif self.rule == "strong":
@@ -192,6 +191,12 @@ class PathLoop:
             chosen[screening.edpp_rule(self.problem, self.null, self.history[-1], lam, active)] = True
         chosen &= self.included
         self.watching = self.included if chosen.sum() > 0.85 * self.included.sum() else chosen
+
+    def _spare_terms(self, count: int) -> float:
+        groups, constraints, cost = self.problem.groups, self.problem.constraints, self.problem.matrix._pass_cost()
+        rows = 0.0 if constraints is None else constraints.starts[-1] / len(groups.weights)
+        width = self.problem.matrix.shape[1] / len(groups.sizes)
+        return spare_terms(cost, count, self.work_rate, len(groups.weights), width, rows)
 
     def _place(self, lambdas: Floats, guess: Guess) -> list[Point]:
         """Watch the terms of a warm start, and lay its solutions out over the working set."""
