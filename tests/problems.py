@@ -98,3 +98,7 @@ def random_problem(seed, constrained=None, families=FAMILIES):
         each = {label: random_constraint(rng, d) for label, d in zip(labels[chosen], sizes[chosen], strict=True)}
         arguments["constraints"] = [each, each, NonNegative(), Monotone(), Box(-0.1, rng.random(p))][rng.integers(5)]
     return X, y, family, arguments
+
+
+def correlated(rng, n, p, share=0.3):
+    return np.asfortranarray(np.sqrt(share) * rng.normal(size=(n, 1)) + np.sqrt(1 - share) * rng.normal(size=(n, p)))

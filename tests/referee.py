@@ -1,5 +1,7 @@
 """Losses and optimality conditions in plain NumPy, sharing nothing with the solver."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
@@ -136,3 +138,7 @@ def response(rng, X, family, K=3):
     if name in ("binomial", "probit"):
         return np.r_[0.0, 1.0, noisy[2:, 0] > 0]
     return noisy if name == "multigaussian" else noisy[:, 0]
+
+
+def some_fits(path, rows):
+    return SimpleNamespace(lambdas=path.lambdas[rows], coef=path.coef[rows], intercept=path.intercept[rows])

@@ -1,26 +1,20 @@
-"""Paths against other solvers, each argument, the result, and each strategy of the solver."""
+"""Paths against other solvers, each argument, and the result."""
 
-import gc
 import sys
 import tracemalloc
-from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from referee import FAMILIES, certified, loss_and_residual, response, violations
+from problems import correlated
+from referee import FAMILIES, certified, loss_and_residual, response, some_fits, violations
 from scipy.special import expit
 from sklearn import datasets, linear_model
 
 import sparsekit as sk
 from sparsekit import _progress
-from sparsekit._solver.path import PathLoop
-
-
-def correlated(rng, n, p, share=0.3):
-    return np.asfortranarray(np.sqrt(share) * rng.normal(size=(n, 1)) + np.sqrt(1 - share) * rng.normal(size=(n, p)))
 
 
 @pytest.fixture
@@ -31,10 +25,6 @@ def X(rng):
 @pytest.fixture
 def y(rng, X):
     return response(rng, X, "gaussian")
-
-
-def some_fits(path, rows):
-    return SimpleNamespace(lambdas=path.lambdas[rows], coef=path.coef[rows], intercept=path.intercept[rows])
 
 
 def cvxpy_loss(family, y, eta, w):
@@ -351,35 +341,6 @@ def test_a_sparse_matrix_is_not_densified(rng):
     n, p, count = 5000, 10_000, 2_000_000
     X = sp.csc_array((rng.normal(size=count), (rng.integers(n, size=count), rng.integers(p, size=count))), (n, p))
     assert peak_bytes(X, response(rng, X[:, :4].toarray(), "binomial"), "binomial") < X.data.nbytes / 2
-
-
-@pytest.fixture
-def models(monkeypatch):
-    """The names of the classes that the restricted solver held after each of its runs."""
-    seen, solve = set(), PathLoop._solve
-
-    def recording(loop, *arguments):
-        result = solve(loop, *arguments)
-        seen.update(type(part).__name__ for part in gc.get_referents(loop.problem.restricted))
-        return result
-
-    monkeypatch.setattr(PathLoop, "_solve", recording)
-    return seen
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize(
-    ("model", "n", "p", "density"),
-    [("GramModel", 700, 40, 1), ("SingleModel", 100, 1200, 1), ("ResidualModel", 200, 1200, 0.04)],
-)
-def test_each_strategy_is_certified(rng, models, family, model, n, p, density):
-    X = (correlated(rng, n, p) + 0.5) * (rng.random((n, p)) < density)
-    y = response(rng, X, family)
-    options = {"groups": 4, "weights": rng.choice([0, 1, 3], n), "standardize": True, "n_lambdas": 40}
-    for tol in (1e-4, 1e-9):
-        path = sk.grpnet(X if density == 1 else sp.csc_array(X), y, family, tol=tol, **options)
-        assert violations(some_fits(path, [9, -9, -1]), X, y, family, **options).max() <= 1.01 * tol
-    assert model in models
 
 
 @pytest.mark.parametrize("storage", [np.asfortranarray, np.ascontiguousarray, sp.csc_array])

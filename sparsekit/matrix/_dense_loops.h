@@ -52,7 +52,8 @@ SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t cou
             for (int c = 0; c < 6; c++) {
                 SK_PREFETCH(next[c] + i);
                 SK_PREFETCH(next[c] + i + 16);
-                for (int row = 0; row < 32; row += SK_LANES) SK_AT(wide[c] + row) = SK_LOAD(line[c] + i + row);
+#pragma omp simd
+                for (int row = 0; row < 32; row++) wide[c][row] = line[c][i + row];
             }
             for (int row = 0; row < 32; row++) SK_PANEL_ROW(wide[c][row], i + row)
         }

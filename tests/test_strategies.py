@@ -1,0 +1,117 @@
+"""The solver's shortcuts: each is really taken, and none can change what is certified."""
+
+import gc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from problems import FAMILIES, correlated, response
+from referee import some_fits, violations
+
+import sparsekit as sk
+from sparsekit._solver import switches
+from sparsekit._solver.path import PathLoop
+
+
+@pytest.fixture
+def models(monkeypatch):
+    """The names of the classes that the restricted solver held after each of its runs."""
+    seen, solve = set(), PathLoop._solve
+
+    def recording(loop, *arguments):
+        result = solve(loop, *arguments)
+        seen.update(type(part).__name__ for part in gc.get_referents(loop.problem.restricted))
+        return result
+
+    monkeypatch.setattr(PathLoop, "_solve", recording)
+    return seen
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("model", "n", "p", "density"),
+    [("GramModel", 700, 40, 1), ("SingleModel", 100, 1200, 1), ("ResidualModel", 200, 1200, 0.04)],
+)
+def test_each_strategy_is_certified(rng, models, family, model, n, p, density):
+    X = (correlated(rng, n, p) + 0.5) * (rng.random((n, p)) < density)
+    y = response(rng, X, family)
+    options = {"groups": 4, "weights": rng.choice([0, 1, 3], n), "standardize": True, "n_lambdas": 40}
+    for tol in (1e-4, 1e-9):
+        path = sk.grpnet(X if density == 1 else sp.csc_array(X), y, family, tol=tol, **options)
+        assert violations(some_fits(path, [9, -9, -1]), X, y, family, **options).max() <= 1.01 * tol
+    assert model in models
+
+
+def wide_groups(rng, n=60, count=14, size=40):
+    return rng.normal(size=(n, count * size)) + rng.normal(size=(n, 1)), np.arange(count).repeat(size)
+
+
+@given(seed=st.integers(0, 2**32))
+def test_wide_groups_are_certified(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.choice([40, 77, 130])
+    X, groups = wide_groups(rng, n, rng.integers(2, 16), rng.choice([25, 60, 150]))
+    groups[: rng.integers(6)] = -1
+    groups[-1] = -2
+    if rng.random() < 0.3:
+        X = (
+            (X + rng.choice([0, 5], X.shape[1]))
+            * 10 ** rng.uniform(-1, 1, X.shape[1])
+           
+        X *= 10.0 ** rng.choice([-30, 0, 30])
+        )
+    if rng.random() < 0.3:
+        X[:, groups == 1] = X[:, groups == 0][:, :1]
+    family = rng.choice(["gaussian", "gaussian", "binomial", "poisson", "probit"]).item()
+    y = response(rng, X / X.std(axis=0), family)
+    options = {
+        "groups": groups,
+        "l1_ratio": rng.choice([1, 1, 0.9, 0.1]),
+        "intercept": bool(rng.random() < 0.8),
+        "standardize": bool(rng.random() < 0.3 or not 1e-9 < X.std() < 1e9),
+        "weights": np.r_[1, 1, 1, rng.choice([0, 0.1, 1, 5], n - 3)] if rng.random() < 0.4 else None,
+        "penalty": np.r_[rng.choice([0, 1]), np.sqrt(np.unique(groups, return_counts=True)[1][1:])],
+    }
+    tol = rng.choice([1e-4, 1e-4, 1e-6, 1e-8])
+    path = sk.grpnet(X, y, family, n_lambdas=rng.choice([5, 40]), tol=tol, n_threads=rng.integers(1, 3), **options)
+    assert violations(some_fits(path, [1, -2, -1]), X, y, family, **options).max() <= 1.01 * tol + 1e-10
+
+
+def test_sample_space_takes_fewer_passes_than_sweeps(rng, monkeypatch):
+    X, groups = wide_groups(rng, 100, 30, 80)
+    y = response(rng, X, "gaussian")
+    newton = sk.grpnet(X, y, groups=groups)
+    monkeypatch.setattr(switches, "off", {"samples"})
+    sweeps = sk.grpnet(X, y, groups=groups)
+    assert newton.n_iter.sum() < 0.9 * sweeps.n_iter.sum()
+    assert_allclose(newton.predict(X), sweeps.predict(X), atol=1e-4)
+
+
+@pytest.mark.parametrize("device", switches.DEVICES)
+@pytest.mark.parametrize("family", ["gaussian", "multinomial"])
+def test_any_device_may_be_off(rng, monkeypatch, device, family):
+    X, _ = wide_groups(rng)
+    y = response(rng, X, family)
+    monkeypatch.setattr(switches, "off", {device})
+    path = sk.grpnet(X, y, family, groups=4, n_lambdas=30)
+    assert violations(some_fits(path, [10, -1]), X, y, family, groups=4).max() <= 1.01e-4
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "cox", "multinomial"])
+def test_a_drafted_fit_reports_its_exact_certificate(rng, family):
+    """Float32 would be wrong in the third digit."""
+    X, _ = wide_groups(rng, 100, 30, 40)
+    y = response(rng, X, family)
+    path = sk.grpnet(X, y, family, groups=4, n_lambdas=40, tol=1e-6)
+    rows = np.arange(-12, 0)
+    assert_allclose(path.kkt[rows], violations(some_fits(path, rows), X, y, family, groups=4), rtol=1e-4, atol=1e-11)
+
+
+def test_rounding_in_a_long_sum_does_not_stop_the_line_search(rng):
+    """Most rows add the same term to the loss, so their rounding errors do not cancel."""
+    X = rng.normal(size=(1_000_000, 2)) * (rng.random((1_000_000, 2)) < 0.05)
+    path = sk.grpnet(X, response(rng, X, "binomial"), "binomial", n_lambdas=6, min_ratio=0.05, tol=1e-9)
+    assert path.converged.all()
