@@ -1,7 +1,8 @@
 """Sparse regression whose every fit is certified optimal."""
 
 from . import constraints, families, matrix
-from ._convex_regression import ConvexFit, convex_regression
+from ._convex_fit import ConvexFit
+from ._convex_regression import convex_regression
 from ._cv import CrossValidation, cv_grpnet
 from ._errors import ConvergenceWarning
 from ._grpnet import grpnet, grpnet_gram

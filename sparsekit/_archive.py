@@ -4,11 +4,10 @@ import io
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from tokenize import TokenError
 from typing import Any, TypeVar
 
@@ -17,11 +16,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from . import _checks
+from ._files import File, replacing
 from ._types import Floats, Indices, Mask
 
 VERSION = 1
 
-File = str | os.PathLike[str]
 Shape = tuple[int | None, ...]
 T = TypeVar("T")
 
@@ -72,22 +71,10 @@ def write(file: File, kind: str, arrays: Mapping[str, Any], metadata: Mapping[st
     for name, value in arrays.items():
         if value is not None:
             members |= _members(name, value)
-    target = os.path.realpath(path)
-    draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.part")
-    try:
-        with open(draft, "xb") as stream:
-            with zipfile.ZipFile(stream, "w") as bundle:
-                for name, array in members.items():
-                    with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, path) from None
-    finally:
-        with suppress(OSError):
-            os.remove(draft)
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as bundle:
+        for name, array in members.items():
+            with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 class Archive:
@@ -166,9 +153,7 @@ class Archive:
         return sp.csr_array((data, indices, indptr), shape=(n_rows, n_columns))
 
     def _check_shape(self, name: str, found: tuple[int, ...], shape: Shape | None) -> None:
-        if shape is not None and not (
-            len(found) == len(shape) and all(want in (None, got) for want, got in zip(shape, found, strict=True))
-        ):
+        if shape is not None and not _checks.matches(found, shape):
             raise self.error(f"the field '{name}' must have shape {str(shape).replace('None', 'any')}, not {found}")
 
     def _decode(self, member: zipfile.ZipInfo) -> NDArray[Any]:

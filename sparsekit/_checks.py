@@ -35,12 +35,14 @@ def real_array(name: str, values: Any) -> NDArray[Any]:
     return array
 
 
+def matches(found: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
+    return len(found) == len(shape) and all(want in (None, got) for want, got in zip(shape, found, strict=True))
+
+
 def floats(name: str, values: Any, shape: tuple[int | None, ...] | None = None, *, infinite: bool = False) -> Floats:
     """A C-ordered float64 copy without NaN, and finite unless ``infinite``. None in ``shape`` is any length."""
     array = np.array(real_array(name, values), dtype=np.float64, order="C")
-    if shape is not None and not (
-        array.ndim == len(shape) and all(want in (None, got) for want, got in zip(shape, array.shape, strict=True))
-    ):
+    if shape is not None and not matches(array.shape, shape):
         raise ValueError(f"{name} must have shape {str(shape).replace('None', 'any')}, but has shape {array.shape}")
     if infinite:
         reject(name, array, np.isnan(array), "not be NaN")

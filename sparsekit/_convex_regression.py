@@ -18,8 +18,6 @@ from ._shape._monitor import Monitor
 from ._shape._reduction import Reduction
 from ._shape._specification import Specification, specify
 
-__all__ = ["ConvexFit", "convex_regression"]
-
 
 def convex_regression(
     X: ArrayLike,

@@ -1,6 +1,9 @@
 """Runs the path loop for a front end, and converts between the caller's units and the solver's."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +19,18 @@ from ._solver.problem import GramProblem, Problem
 from ._solver.screening import RULES
 from ._types import Floats, Indices
 from .families import Family
+
+_warns = ContextVar("sparsekit_warns", default=True)
+
+
+@contextmanager
+def unreported() -> Iterator[None]:
+    """For a caller that itself reports the fits that did not converge. Unlike a warning filter, it is thread-safe."""
+    token = _warns.set(False)
+    try:
+        yield
+    finally:
+        _warns.reset(token)
 
 
 @dataclass
@@ -84,7 +99,7 @@ class Fit:
             raise ValueError(f"{type(self.family).__name__}.loss() must be finite at a solution, but was not")
         reason = f"{SATURATED:.1%} of the deviance is explained" if loop.trace.saturated else "all lambdas fitted"
         path = self._report(loop.trace, reason)
-        if not path.converged.all():
+        if _warns.get() and not path.converged.all():
             worst = np.argmax(path.kkt)
             warnings.warn(
                 f"{np.count_nonzero(~path.converged)} of {len(path.lambdas)} fits did not converge: the KKT violation "

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from . import _archive
-from ._convex_regression import ConvexFit
+from ._convex_fit import ConvexFit
 from ._cv import CrossValidation
 from ._path import Path
 from ._path_file import UnsavedFamily

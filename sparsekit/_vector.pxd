@@ -18,16 +18,25 @@ cdef extern from "_vector.h" nogil:
     void rotate "sk_rotate"(Py_ssize_t n, double c, double s, double* x, double* y)
 
 cdef extern from "_triangular.h" nogil:
-    void forward "sk_forward"(Py_ssize_t k, const double* R, Py_ssize_t stride, Py_ssize_t count, double* vectors)
-    void backward "sk_backward"(Py_ssize_t k, const double* R, Py_ssize_t stride, double* v)
+    void solve_lower "sk_forward"(Py_ssize_t k, const double* R, Py_ssize_t stride, Py_ssize_t count, double* v)
+    void solve_upper "sk_backward"(Py_ssize_t k, const double* R, Py_ssize_t stride, double* v)
 
 
 cdef inline double short_dot(Py_ssize_t n, const double* x, const double* y) noexcept nogil:
     """A dot product for lengths that are usually too short to repay a call."""
     cdef double result = 0
     cdef Py_ssize_t i
-    if n > 8:
+    if n >= 12:
         return dot(n, x, y)
     for i in range(n):
         result += x[i] * y[i]
     return result
+
+
+cdef inline void short_axpy(Py_ssize_t n, double a, const double* x, double* y) noexcept nogil:
+    cdef Py_ssize_t i
+    if n >= 12:
+        axpy(n, a, x, y)
+    else:
+        for i in range(n):
+            y[i] += a * x[i]

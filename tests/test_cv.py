@@ -255,7 +255,8 @@ def test_a_fold_that_does_not_converge_is_named(rng):
     X = rng.normal(size=(N, 1)) + 0.1 * rng.normal(size=(N, 40))
     with pytest.warns(sk.ConvergenceWarning) as caught:
         sk.cv_grpnet(X, rng.random(N) < 0.5, "binomial", lambdas=1e-4, max_iter=1, tol=1e-12)
-    assert any("fold 4 did not converge" in str(warning.message) for warning in caught)
+    assert "fold 4 did not converge" in str(caught[-1].message)
+    assert len(caught) == 6  # the path on all the rows, and each fold once
 
 
 def test_rows_of_weight_zero_do_not_count():

@@ -112,7 +112,8 @@ def assert_solves(path, row, coef, X, y, family, arguments):
     fit = SimpleNamespace(lambdas=path.lambdas[[row]], coef=coef[None], intercept=path.intercept[[row]])
     violation = violations(fit, X, y, family, **arguments)[0]
     # If an unpenalised group separates the classes, every gradient is near 0 and so is the grid: allow for rounding.
-    assert violation <= 1.01e-4 + 1e-12 / path.lambdas[row], violation
+    lean = (np.abs(X.mean(axis=0)) / np.where(X.std(axis=0) > 0, X.std(axis=0), np.inf)).max() / 10
+    assert violation <= 1.01e-4 + 1e-12 * (1 + lean) / path.lambdas[row], violation
 
 
 def check_problem(seed, change):
@@ -146,6 +147,9 @@ def check_problem(seed, change):
 
 @pytest.mark.parametrize("change", [row_order, column_order, units, repeated_rows])
 @example(seed=10630)  # bounds on a group whose columns have very different units
+@example(seed=250228)  # large columns that cancel in the fit
+@example(seed=253269)  # a Newton step that ends just outside a polyhedron
+@example(seed=254881)  # ridge over cones, where only rounding is left of some groups
 @given(seed=st.integers(0, 2**32))
 def test_equivalent_problems_have_the_same_certified_path(change, seed):
     check_problem(seed, change)

@@ -57,12 +57,8 @@ def test_wide_groups_are_certified(seed):
     groups[: rng.integers(6)] = -1
     groups[-1] = -2
     if rng.random() < 0.3:
-        X = (
-            (X + rng.choice([0, 5], X.shape[1]))
-            * 10 ** rng.uniform(-1, 1, X.shape[1])
-           
+        X = (X + rng.choice([0, 5], X.shape[1])) * 10 ** rng.uniform(-1, 1, X.shape[1])
         X *= 10.0 ** rng.choice([-30, 0, 30])
-        )
     if rng.random() < 0.3:
         X[:, groups == 1] = X[:, groups == 0][:, :1]
     family = rng.choice(["gaussian", "gaussian", "binomial", "poisson", "probit"]).item()

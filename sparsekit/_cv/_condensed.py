@@ -12,6 +12,7 @@ from .._path import Path
 from .._types import Floats, Indices
 from ..families import Gaussian, MultiGaussian
 from ..matrix import Dense
+from ..matrix._base import slices
 from ._folds import Fold
 from ._rows import describe_like
 
@@ -68,8 +69,7 @@ class Condensed:
 
     def _moments(self, rows: Indices) -> _Moments | None:
         total, step = None, max(_CHUNK_ENTRIES // self._X.shape[1], 1000)
-        for start in range(0, len(rows), step):
-            chunk = rows[start : start + step]
+        for chunk in (rows[part] for part in slices(len(rows), step)):
             values, weights = np.column_stack([self._X[chunk], self._target[chunk]]), self._weights[chunk]
             part = _about_mean(values, weights)
             total = part if total is None else _pooled([total, part])

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _checks
+from .._fit import unreported
 from .._grpnet import grpnet
 from .._path import Path
 from .._types import Floats
@@ -13,6 +14,7 @@ from ..families import Cox
 from ..families._base import by_response
 from ..families._names import BY_NAME
 from ..matrix import Dense, Matrix
+from ..matrix._base import slices
 from . import _condensed
 from ._folds import Fold
 from ._measures import Measure
@@ -55,17 +57,14 @@ class Fitter:
     def fit(self, fold: Fold, keep: bool) -> Outcome | Exception:
         """The arguments served for all the rows, so an error is about this fold's, and is returned."""
         try:
-            path = self._path(fold)
+            with unreported():  # the tally names the fold
+                path = self._path(fold)
         except (ValueError, ArithmeticError) as error:
             return error
         measure, count = self.measure, len(path.lambdas)
         scored = self.matrix if measure.needs_every_row else Rows(self.matrix, fold.test)
-        step, defined = (
-            max(_BATCH_ENTRIES // max(scored.shape[0] * path.intercept[0].size, 1), 1),
-            not measure.obstacle(fold),
-        )
-        scores, kept = np.full(count, np.nan), []
-        for batch in (slice(start, start + step) for start in range(0, count, step)):
+        scores, kept, defined = np.full(count, np.nan), [], not measure.obstacle(fold)
+        for batch in slices(count, _BATCH_ENTRIES // max(scored.shape[0] * path.intercept[0].size, 1)):
             eta = self._link(scored, path, batch)
             if self.offset is not None and eta.size:
                 eta += by_response(self.offset if measure.needs_every_row else self.offset[fold.test])

@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Floats, Indices
 from ..matrix import Dense, Matrix
 from ..matrix._arrays import has_contiguous_columns
-from ..matrix._base import _CHUNK_ENTRIES
+from ..matrix._base import _CHUNK_ENTRIES, slices
 
 _SMALL_COPY = 2**24  # bytes
 
@@ -33,9 +33,8 @@ class Rows(Matrix):
         return whole._array[np.ix_(self._rows, indices)]
 
     def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
-        step = max(_CHUNK_ENTRIES // self._whole.shape[0], 1)  # a piece is first read with all its rows
-        for start in range(0, len(indices), step):
-            yield slice(start, start + step), self._take(indices[start : start + step])
+        step = _CHUNK_ENTRIES // self._whole.shape[0]  # a piece is first read with all its rows
+        return ((part, self._take(indices[part])) for part in slices(len(indices), step))
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         padded = np.zeros((V.shape[1], self._whole.shape[0]))

@@ -6,7 +6,7 @@ cimport cython
 from libc.math cimport hypot
 from libc.string cimport memmove
 
-from .._vector cimport backward, forward, rotate
+from .._vector cimport rotate, solve_lower, solve_upper
 
 
 @cython.final
@@ -27,11 +27,11 @@ cdef class Factor:
 
     cdef void forward(self, double* v) noexcept nogil:
         """v = inv(R') v"""
-        forward(self.size, self.R, self.stride, 1, v)
+        solve_lower(self.size, self.R, self.stride, 1, v)
 
     cdef void backward(self, double* v) noexcept nogil:
         """v = inv(R) v"""
-        backward(self.size, self.R, self.stride, v)
+        solve_upper(self.size, self.R, self.stride, v)
 
     cdef void append(self, const double* above, double diagonal) noexcept nogil:
         """Add a column to R. The spare column of Q must hold its part orthogonal to the others, not normalised."""

@@ -9,9 +9,9 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from sparsekit._interrupt cimport poll_interrupt
-
-from ._short cimport short_axpy, short_dot, useful_threads
+from .._interrupt cimport poll_interrupt
+from .._openmp cimport useful_threads
+from .._vector cimport short_axpy, short_dot
 from ._slope_set cimport SlopeSet
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 
-from ._short cimport short_dot, useful_threads
+from .._openmp cimport useful_threads
+from .._vector cimport short_dot
 
 
 cdef extern from "_shape/_scan.h" nogil:

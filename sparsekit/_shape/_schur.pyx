@@ -7,10 +7,9 @@ import numpy as np
 cimport cython
 from cython.parallel cimport prange, threadid
 
-from sparsekit._interrupt cimport poll_interrupt
-from sparsekit._vector cimport axpy, dot
-
-from ._short cimport short_axpy, short_dot, useful_threads
+from .._interrupt cimport poll_interrupt
+from .._openmp cimport useful_threads
+from .._vector cimport axpy, dot, short_axpy, short_dot
 
 
 @cython.final

@@ -23,9 +23,9 @@ cdef class ConstrainedBlock(Arena):
     cdef int carve(self, Py_ssize_t size) except -1 nogil
     cdef double violation(self, Region* region, const double* x, const double* gradient, double t, double ridge,
                           double bound) except -1 nogil
-    cdef double step(self, Region* region, const Spectrum* spectrum, const double* x, const double* gradient, double t,
-                     double ridge, double* step) except -1 nogil
-    cdef double removed(self, Region* region, const Spectrum* spectrum, const double* x, double norm,
+    cdef int step(self, Region* region, const Spectrum* spectrum, const double* x, const double* gradient, double t,
+                  double ridge, double* step) except -1 nogil
+    cdef double removed(self, Region* region, const Spectrum* spectrum, const double* x,
                         const double* step) except -1 nogil
     cdef int leave_zero(self, Region* region, const Spectrum* spectrum) except -1 nogil
     cdef double newton(self, Region* region, const Spectrum* spectrum) except -1 nogil

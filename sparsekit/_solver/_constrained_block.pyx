@@ -49,9 +49,9 @@ cdef class ConstrainedBlock(Arena):
         return (self.regions.nearest(region, x, self.pull, NULL, True, bound if square == 0 else 0, self.delta)
                 + self.regions.slackness(region, x))
 
-    cdef double step(self, Region* region, const Spectrum* spectrum, const double* x, const double* gradient, double t,
-                     double ridge, double* step) except -1 nogil:
-        """As `block_step`, but x + step stays in the region. Returns about the violation that it removed."""
+    cdef int step(self, Region* region, const Spectrum* spectrum, const double* x, const double* gradient, double t,
+                  double ridge, double* step) except -1 nogil:
+        """As `block_step`, but x + step stays in the region."""
         cdef Py_ssize_t i, _, size = region.size
         cdef double largest = 0, gain = 0, norm = sqrt(short_dot(size, x, x))
         self.carve(size)
@@ -73,21 +73,22 @@ cdef class ConstrainedBlock(Arena):
                     break
         for i in range(size):
             step[i] = self.point[i] - x[i]
-        return self.removed(region, spectrum, x, norm, step)
+        return 0
 
-    cdef double removed(self, Region* region, const Spectrum* spectrum, const double* x, double norm,
+    cdef double removed(self, Region* region, const Spectrum* spectrum, const double* x,
                         const double* step) except -1 nogil:
-        """The change in the objective's gradient over a step, less what the multipliers absorb."""
+        """About the violation that the last step, from an x that is not zero, removed.
+
+        That is the change in the objective's gradient, less what the multipliers absorb.
+        """
         cdef Py_ssize_t i, size = self.size
-        cdef double reached = sqrt(short_dot(size, self.point, self.point))
-        if reached == 0 and norm == 0:
-            return 0
+        cdef double norm = sqrt(short_dot(size, x, x)), reached = sqrt(short_dot(size, self.point, self.point))
         to_eigenbasis(spectrum, step, self.turned)
         for i in range(size):
             self.turned[i] *= self.s[i]
         from_eigenbasis(spectrum, self.turned, self.pull)
         if reached > 0:
-            for i in range(size if norm > 0 else 0):
+            for i in range(size):
                 self.pull[i] += self.t * (self.point[i] / reached - x[i] / norm)
             self.regions.find_face(region)
             keep_on_face(region, self.pull)

@@ -46,7 +46,7 @@ cdef class Descent(Arena):
     cdef int jump(self, const double* guess) except -1 nogil
     cdef void find_gradient(self, Py_ssize_t i) noexcept nogil
     cdef double violation(self, Py_ssize_t i) except -1 nogil
-    cdef double sweep(self, double target) except -1 nogil
+    cdef double sweep(self, double target, bint fresh) except -1 nogil
     cdef void centre(self, double* dx) noexcept nogil
     cdef int confine(self, Step step) except -1 nogil
     cdef void find_slope(self) noexcept nogil

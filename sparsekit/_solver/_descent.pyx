@@ -56,7 +56,7 @@ cdef class Descent(Arena):
             self.accelerate(0, 0, True)
             self.n_steps = 2
         while sweeps < most_sweeps and sweeps < best_at + 50:
-            worst, sweeps = self.sweep(target), sweeps + 1
+            worst, sweeps = self.sweep(target, fresh), sweeps + 1
             if sweeps == 1 and not (self.model.keeps_gradient or self.model.hessian.is_diagonal):
                 worst = max(worst, 1.01 * target)  # moves by a bound on the Hessian may have hidden a violation
             last, found = found, worst
@@ -183,7 +183,7 @@ cdef class Descent(Arena):
         cdef double scale = self.ws.drift_scale if block.start < self.ws.n_intercepts else block.scale
         return self.ws.violation(live.block, self.x + live.offset, self.gradient) / scale
 
-    cdef double sweep(self, double target) except -1 nogil:
+    cdef double sweep(self, double target, bint fresh) except -1 nogil:
         """Update the blocks in random order, record that as steps[1], and return the largest violation met."""
         cdef Step step = self.steps[1]
         cdef Py_ssize_t turn, i, k, count = self.ws.n_live
@@ -192,6 +192,7 @@ cdef class Descent(Arena):
         cdef const Block* block
         cdef double* x
         cdef Spectrum spectrum
+        cdef bint estimates
         zero(self.size, step.dx)
         self.model.load(self.total.state)
         for turn in range(count):
@@ -203,17 +204,22 @@ cdef class Descent(Arena):
             live = self.ws.live + i
             block, x, spectrum = self.ws.blocks + live.block, self.x + live.offset, self.model.spectrum(live.block)
             self.find_gradient(i)
-            # Measuring a constrained block's violation costs as much as updating it, so the update reports it.
-            if block.region:
-                violation = self.ws.constrained.step(block.region, &spectrum, x, self.gradient, block.threshold,
-                                                     block.ridge, step.dx + live.offset) / block.scale
-                worst = max(worst, violation)
-                self.model.spend(constrained_cost(live.size, block.region.m))
-            else:
+            # Measuring a constrained block's violation costs as much as updating it. An estimate will do, except
+            # where rounding decides: at zero, without a threshold, or when an earlier descent has fallen short.
+            estimates = fresh and block.region != NULL and block.threshold > 0 and self.norms[i] > 0
+            if not estimates:
                 violation = self.violation(i)
                 worst = max(worst, violation)
                 if violation <= 0.1 * target:
                     continue
+            if block.region:
+                self.ws.constrained.step(block.region, &spectrum, x, self.gradient, block.threshold, block.ridge,
+                                         step.dx + live.offset)
+                if estimates:
+                    violation = self.ws.constrained.removed(block.region, &spectrum, x, step.dx + live.offset)
+                    worst = max(worst, violation / block.scale)
+                self.model.spend(constrained_cost(live.size, block.region.m))
+            else:
                 block_step(&spectrum, x, self.gradient, block.threshold, block.ridge, step.dx + live.offset, self.work)
             for k in range(live.size):
                 x[k] += step.dx[live.offset + k]

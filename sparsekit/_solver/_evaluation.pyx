@@ -1,7 +1,7 @@
 """The loss and its gradient on the watched blocks, at the working set's x."""
 
 cimport cython
-from libc.math cimport fabs
+from libc.math cimport fabs, sqrt
 
 from .._buffers cimport copy, zero
 from .._vector cimport axpy, short_dot
@@ -89,6 +89,10 @@ cdef class RowEvaluator(Evaluator):
     cdef double noise(self, double objective, const double* curvature) noexcept nogil:
         cdef double result = 1e-13 * fabs(objective)
         cdef Py_ssize_t i
+        cdef const Block* block
+        for i in range(self.ws.n_watched):  # columns that cancel in eta leave their rounding errors there
+            block = self.ws.blocks + self.ws.watched[i]
+            result += 0.1 * block.noise * sqrt(short_dot(block.size, self.ws.x + block.start, self.ws.x + block.start))
         for i in range(self.size):
             if curvature:
                 result += 1e-14 * (curvature[i] + fabs(self.residual[i])) * (1 + fabs(self.eta[i]))
@@ -195,4 +199,11 @@ cdef class GramEvaluator(Evaluator):
         return <double>self.model.state_size * self.model.state_size / self.ws.K
 
     cdef double noise(self, double objective, const double* curvature) noexcept nogil:
-        return 1e-13 * (fabs(objective) + fabs(self.base_value))
+        cdef Py_ssize_t i, k
+        cdef const Block* block
+        cdef double terms = 0  # what the fit's norm would be if no columns cancelled
+        for i in range(self.ws.n_watched):
+            block = self.ws.blocks + self.ws.watched[i]
+            for k in range(block.start, block.start + block.size):
+                terms += fabs(self.ws.x[k]) * sqrt(self.model.gram[self.model.line[k] * (self.model.capacity + 1)])
+        return 1e-13 * (fabs(objective) + fabs(self.base_value)) + 1e-15 * terms * terms

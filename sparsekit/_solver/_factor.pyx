@@ -6,7 +6,7 @@ from scipy.linalg.cython_blas cimport dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
 
 from .._buffers cimport copy, restride, zero
-from .._vector cimport backward, dot, forward, rotate
+from .._vector cimport dot, rotate, solve_lower, solve_upper
 
 cdef enum:
     FEW_ROWS = 24  # for fewer, BLAS spends longer repacking the factor than solving with it
@@ -41,7 +41,7 @@ cdef class Factor(Arena):
             for j in range(old):
                 for i in range(width):
                     rows[i * old + j] = side[i + j * self.stride]
-            forward(old, self.lower, self.stride, width, rows)
+            solve_lower(old, self.lower, self.stride, width, rows)
             for j in range(old):
                 for i in range(width):
                     side[i + j * self.stride] = rows[i * old + j]
@@ -99,5 +99,5 @@ cdef class Factor(Arena):
         self.order = count
 
     cdef void solve(self, double* x) noexcept nogil:
-        forward(self.order, self.lower, self.stride, 1, x)
-        backward(self.order, self.lower, self.stride, x)
+        solve_lower(self.order, self.lower, self.stride, 1, x)
+        solve_upper(self.order, self.lower, self.stride, x)

@@ -105,7 +105,7 @@ cdef class ResidualModel(Model):
         cdef const Column* column
         cdef double amount
         for i in range(self.ws.blocks[ahead].start, self.ws.blocks[ahead].start + self.ws.blocks[ahead].size):
-            self.ws.columns.prefetch(self.ws.column[i])
+            self.ws.columns.expect(self.ws.column[i])
         for i in range(start, start + self.ws.blocks[b].size):
             column, k = self.ws.columns.at + self.ws.column[i], self.ws.response[i]
             amount = delta[i - start] * column.factor

@@ -6,7 +6,7 @@ cimport cython
 from libc.math cimport INFINITY
 
 from .._buffers cimport Arena, copy, zero
-from .._vector cimport dot, short_dot
+from .._vector cimport dot
 from ..families._loss cimport Loss
 from ..matrix._columns cimport PACKED, SPARSE, Column
 from ._descent cimport Descent
@@ -15,11 +15,12 @@ from ._gram cimport GivenGramModel, GramModel
 from ._model cimport Model
 from ._residual cimport ResidualModel
 from ._single cimport SingleModel
+from ._starts cimport correct, extrapolate
 from ._strategy cimport (
     GRAM, RESIDUAL, SINGLE_RESIDUAL, Kind, choose_model, single_fits, skips_rows, worth_drafting, worth_refreshing,
     worth_renewing
 )
-from ._working_set cimport Block, Live, WorkingSet
+from ._working_set cimport Live, WorkingSet
 
 from . import switches
 
@@ -110,9 +111,11 @@ cdef class Restricted(Arena):
             for row in range(known, count):
                 self.ws.set_lambda(lambdas[row], tols[row])
                 if row < guessed:
-                    self.correct(&guesses[row, 0], &guesses[row - 1, 0], &solutions[row - 1, 0])
+                    correct(self.ws, &guesses[row, 0], &guesses[row - 1, 0], &solutions[row - 1, 0])
+                elif row > 0 and self.extrapolates:
+                    extrapolate(self.ws, &lambdas[0], &solutions[0, 0], row, self.quadratic)
                 elif row > 0:
-                    self.extrapolate(&lambdas[0], &solutions[0, 0], row)
+                    copy(size, &solutions[row - 1, 0], self.ws.x)
                 else:
                     zero(size, self.ws.x)
                 self.ws.make_feasible()
@@ -183,50 +186,6 @@ cdef class Restricted(Arena):
                 self.rows.rounded = None
         self.drafting = self.may_draft = False
 
-    cdef void extrapolate(self, const double* lambdas, const double* solutions, Py_ssize_t row) noexcept nogil:
-        """Continue each block's polynomial through the last two or three solutions."""
-        cdef Py_ssize_t i, k, stride = self.ws.n_coefs
-        cdef const Block* block
-        cdef const double* last
-        cdef double* x
-        cdef bint curved
-        cdef double ahead = lambdas[row - 1] - lambdas[row], behind, before, linear, bend = 0, earlier = 0, slope
-        copy(stride, solutions + (row - 1) * stride, self.ws.x)
-        behind = lambdas[row - 2] - lambdas[row - 1] if row > 1 else 0
-        before = lambdas[row - 3] - lambdas[row - 2] if row > 2 else 0
-        if not (self.extrapolates and 0 < ahead <= 4 * behind < INFINITY):
-            return
-        linear, curved = ahead / behind, not self.quadratic or self.ws.l1_ratio < 1
-        if behind / 2 < before < INFINITY:
-            bend, earlier = linear * (ahead + behind) / (behind + before), behind / before
-        for i in range(self.ws.n_watched):
-            block = self.ws.blocks + self.ws.watched[i]
-            x, last = self.ws.x + block.start, solutions + (row - 1) * stride + block.start
-            if short_dot(block.size, last, last) == 0:
-                continue
-            for k in range(block.size):
-                slope = last[k] - last[k - stride]
-                x[k] += linear * slope
-                if bend != 0 and last[k - 2 * stride] != 0 and last[k - stride] != 0 and (curved or block.size > 1):
-                    x[k] += bend * (slope - earlier * (last[k - stride] - last[k - 2 * stride]))
-            if block.threshold > 0 and short_dot(block.size, x, last) <= 0:
-                zero(block.size, x)
-
-    cdef void correct(self, const double* guess, const double* last_guess, const double* last) noexcept nogil:
-        """Start from a guess, moved as far as the last one had to move."""
-        cdef Py_ssize_t i, k, start
-        cdef const Block* block
-        copy(self.ws.n_coefs, guess, self.ws.x)
-        for i in range(self.ws.n_watched):
-            block = self.ws.blocks + self.ws.watched[i]
-            start = block.start
-            if short_dot(block.size, last + start, last + start) == 0:
-                continue
-            if (short_dot(block.size, guess + start, guess + start) != 0
-                    or short_dot(block.size, last_guess + start, last_guess + start) == 0):
-                for k in range(start, start + block.size):
-                    self.ws.x[k] = guess[k] + last[k] - last_guess[k]
-
     cdef double converge(self, double tol, Py_ssize_t most_sweeps, Py_ssize_t* sweeps, bint jumps) except -1 nogil:
         """Take proximal Newton steps from an evaluated point, and return the certificate.
 
@@ -252,7 +211,8 @@ cdef class Restricted(Arena):
             self.prepare_model(struggles > 0, tol)
             target = max(0.8 * tol * 0.4 ** min(struggles, 3),
                          kkt * (100 * self.model.precision if self.quadratic else 0.02))
-            spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL, previous == INFINITY)
+            spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL,
+                                       previous == INFINITY)
             self.precise |= self.kind == SINGLE_RESIDUAL and spent > 50 and self.descent.subspace.engaged
             sweeps[0] += spent
             self.follows = self.drafting and spent <= LONGEST_FOLLOWED

@@ -6,8 +6,8 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
 from .._buffers cimport zero
+from .._openmp cimport useful_threads
 from .._vector cimport dot
-from ..matrix._lines cimport useful_threads
 
 
 @cython.final

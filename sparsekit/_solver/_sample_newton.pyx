@@ -12,8 +12,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from .._buffers cimport copy, zero
+from .._openmp cimport useful_threads
 from .._vector cimport dot
-from ..matrix._lines cimport useful_threads
 from ._rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move
 from ._strategy cimport eigen_cost, prefers_samples, sample_pass_cost
 from ._working_set cimport Block, Live

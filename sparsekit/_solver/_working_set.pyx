@@ -8,6 +8,8 @@ from ._strategy cimport column_cost
 
 # At lambda 0 nothing else sets a scale, so gradients are measured against this share of their natural size.
 cdef double UNPENALIZED_SHARE = 1e-4
+# A fit should be feasible whatever the tolerance, so a breach that is more than rounding counts many times over.
+cdef double ROUNDED_BREACH = 1e-10, BREACH_WEIGHT = 1e6
 
 
 @cython.final
@@ -114,7 +116,7 @@ cdef class WorkingSet(Arena):
     cdef double violation(self, Py_ssize_t b, const double* x, const double* gradient) except -1 nogil:
         """How far minus the loss's gradient is from the subdifferential of the block's penalty at x."""
         cdef const Block* block = self.blocks + b
-        cdef double square = short_dot(block.size, x, x), stiffness, miss
+        cdef double square = short_dot(block.size, x, x), stiffness, miss, breach
         cdef Py_ssize_t i
         if square == 0 and short_dot(block.size, gradient, gradient) <= block.threshold * block.threshold:
             return 0
@@ -123,7 +125,8 @@ cdef class WorkingSet(Arena):
             if square == 0:
                 miss -= block.threshold
             else:
-                miss = max(block.scale * self.regions.infeasibility(block.region, x), miss)
+                breach = self.regions.infeasibility(block.region, x)
+                miss = max(block.scale * max(breach, BREACH_WEIGHT * (breach - ROUNDED_BREACH)), miss)
         elif square == 0:
             miss = sqrt(short_dot(block.size, gradient, gradient)) - block.threshold
         else:

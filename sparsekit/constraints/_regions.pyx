@@ -21,6 +21,7 @@ cdef double ROUNDING = 1e-14
 
 
 cdef int resize(void* pointer, size_t size) except -1 nogil:
+    """For a region's own arrays, which are too many for an `Arena`."""
     cdef void* memory = realloc((<void**>pointer)[0], size)
     if memory == NULL:
         with gil:

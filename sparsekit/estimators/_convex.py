@@ -10,7 +10,8 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _checks, _threads
-from .._convex_regression import ConvexFit, solve
+from .._convex_fit import ConvexFit
+from .._convex_regression import solve
 from .._shape._reduction import automatic_rho
 from .._shape._specification import Specification, specify
 from .._types import Floats, Indices

@@ -6,23 +6,20 @@ of its own, in which a sample's two haplotypes lie side by side, so a plane has 
 
 import os
 import struct
-import uuid
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import _checks, _threads
+from .._files import File, replacing
 from .._types import Indices
 from . import _bits
 from ._base import slices
 from ._calls import Bytes, Calls, line_bytes
 from ._packed import Packed
 from ._structured import positions
-
-File = str | os.PathLike[str]
 
 _HEADER = struct.Struct("<32s4Q")  # signature, version, samples, variants, ancestries
 _SIGNATURE, _VERSION = b"sparsekit phased ancestry".ljust(32, b"\0"), 1
@@ -90,19 +87,14 @@ def _collect(pieces: Iterable[tuple[int, Bytes]], n_ancestries: int) -> _Planes:
 
 
 def _write(file: File, pieces: Iterable[tuple[int, Bytes]], n_ancestries: int) -> None:
-    """Replace the file only once it is whole, so that a failure, or a matrix that maps the old one, is safe."""
-    draft, samples, variants = Path(f"{os.fsdecode(file)}.{uuid.uuid4().hex[:8]}.partial"), 0, 0
-    try:
-        with open(draft, "xb") as stream:
-            stream.seek(_HEADER.size)
-            for n, planes in pieces:
-                stream.write(planes.tobytes())
-                samples, variants = n, variants + len(planes)
-            stream.seek(0)
-            stream.write(_HEADER.pack(_SIGNATURE, _VERSION, samples, variants, n_ancestries))
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
+    samples = variants = 0
+    with replacing(file) as stream:
+        stream.seek(_HEADER.size)
+        for n, planes in pieces:
+            stream.write(planes.tobytes())
+            samples, variants = n, variants + len(planes)
+        stream.seek(0)
+        stream.write(_HEADER.pack(_SIGNATURE, _VERSION, samples, variants, n_ancestries))
 
 
 def _map(file: File) -> _Planes:

@@ -6,6 +6,8 @@ from cython.parallel cimport prange
 from libc.stdint cimport uint8_t
 from libc.stdlib cimport free, malloc
 
+from .._openmp cimport useful_threads
+
 from ._lines import addresses_of
 
 
@@ -28,7 +30,6 @@ cdef extern from "matrix/_packed_kernels.h" nogil:
 
 
 cdef enum:
-    THREAD_WORK = 200000  # calls, times vectors, that repay waking a thread
     BLOCK = 2048  # lines that share one set of tables
     TABULATING = 250  # what the tables cost, in products of a line with one vector
     SEGMENT = 2048  # output values that stay in the first-level cache
@@ -45,10 +46,6 @@ cdef inline Span share(Py_ssize_t size, Py_ssize_t unit, Py_ssize_t part, Py_ssi
     """One of several even shares of range(size), which start at multiples of `unit`."""
     cdef Py_ssize_t units = (size + unit - 1) // unit
     return Span(units * part // parts * unit, min(units * (part + 1) // parts * unit, size))
-
-
-cdef inline int useful_threads(Py_ssize_t work, int threads) noexcept nogil:
-    return <int>max(1, min(threads, work // THREAD_WORK))
 
 
 cdef double call_dot(Py_ssize_t n, const void* line, double fill, const double* v) noexcept nogil:
@@ -88,7 +85,7 @@ cdef bint dots_part(Calls calls, Span lines, Span rows, const double* V, Py_ssiz
 cdef int call_dots(Calls calls, const double* V, Py_ssize_t k, double* out, int threads) except -1 nogil:
     """Threads share out the lines, or the rows if the lines are too few for each to repay its own tables."""
     cdef Py_ssize_t i, part, count = calls.count, n = calls.length, size = count * k
-    threads = useful_threads(size * n, threads)
+    threads = useful_threads(0.25 * size * n, threads)
     cdef Py_ssize_t bands = threads if count < BLOCK * threads // 2 else 1
     cdef Py_ssize_t blocks = (count // (BLOCK * threads) + 1) * threads // bands
     cdef double* sums = out if bands == 1 else <double*>malloc(bands * size * sizeof(double))
@@ -121,7 +118,7 @@ cdef void combine_part(Calls calls, Span rows, const double* A, Py_ssize_t k, do
 
 cdef void call_combine(Calls calls, const double* A, Py_ssize_t k, double* out, int threads) noexcept nogil:
     cdef Py_ssize_t part, n = calls.length
-    threads = useful_threads(calls.count * n * k, threads)
+    threads = useful_threads(0.25 * calls.count * n * k, threads)
     if threads == 1:
         combine_part(calls, Span(0, n), A, k, out)
     else:
@@ -158,7 +155,7 @@ def tally(array, rows, const double[::1] weights, int threads):
     cdef int code
     result, given = np.zeros((addresses.shape[0], 4)), np.asarray(weights)
     cdef double[:, ::1] out = result
-    threads = useful_threads(addresses.shape[0] * n, threads)
+    threads = useful_threads(0.25 * addresses.shape[0] * n, threads)
     largest = given.max(initial=0)
     if largest == 0:
         return result
@@ -192,6 +189,6 @@ def match_planes(const uint8_t[:, :, ::1] planes, const Py_ssize_t[::1] variants
                  uint8_t[:, ::1] out, int threads):
     """Fill line j with each sample's number of haplotypes that have labels[j] at variants[j]."""
     cdef Py_ssize_t j, size = planes.shape[2]
-    threads = useful_threads(variants.shape[0] * size, threads)
+    threads = useful_threads(0.25 * variants.shape[0] * size, threads)
     for j in prange(variants.shape[0] if size else 0, nogil=True, num_threads=threads, schedule="static"):
         sk_match_planes(size, &planes[variants[j], 0, 0], <int>planes.shape[1], <int>labels[j], &out[j, 0])

@@ -40,7 +40,7 @@ cdef class Columns(Arena):
     # Products with one column as stored, without its shift and factor.
     cdef double stored_dot(self, Py_ssize_t j, const double* v) noexcept nogil
     cdef void stored_axpy(self, Py_ssize_t j, double a, const double* weights, double* v) noexcept nogil
-    cdef void prefetch(self, Py_ssize_t j) noexcept nogil
+    cdef void expect(self, Py_ssize_t j) noexcept nogil
     cdef void erase(self, Py_ssize_t j, double* v) noexcept nogil
 
     # Products with the listed columns as the solver sees them.

@@ -128,7 +128,7 @@ cdef class Columns(Arena):
         else:
             axpy_single(self.n, a, <const float*>column.values, v)
 
-    cdef void prefetch(self, Py_ssize_t j) noexcept nogil:
+    cdef void expect(self, Py_ssize_t j) noexcept nogil:
         """Start to load the beginning of a sparse column, which is often all of it."""
         cdef const Column* column = self.at + j
         cdef Py_ssize_t line

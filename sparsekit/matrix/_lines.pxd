@@ -25,11 +25,6 @@ cdef struct Lines:
     bint single
 
 
-cdef inline int useful_threads(double multiply_adds, Py_ssize_t threads) noexcept nogil:
-    """Each must have enough work to repay waking it."""
-    return <int>max(1, min(<double>threads, multiply_adds / 5e4))
-
-
 # Lay out `width` rows of V, which are n long, as an n x PANEL array.
 cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel) noexcept nogil
 # out[j, r] = lines[j] . V[r]. V is k x length; `panel` is scratch for length * PANEL values, unused if k is 1.

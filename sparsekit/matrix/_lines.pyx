@@ -4,6 +4,8 @@ import numpy as np
 
 from cython.parallel cimport prange
 
+from .._openmp cimport useful_threads
+
 
 cdef extern from "matrix/_dense_kernels.h" nogil:
     void sk_panel_combine_double(

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import import_extra
+from .._files import replacing
 from .._types import Floats
 from ._calls import Bytes, line_bytes
 
@@ -147,4 +148,5 @@ def write_scores(file: str | os.PathLike[str], variants: Table, weights: Floats)
     count = weights.shape[1]
     rows = [["ID", "ALLELE", *(["WEIGHT"] if count == 1 else [f"WEIGHT{k + 1}" for k in range(count)])]]
     rows += [[ids[j], alleles[j], *map(repr, weights[j].tolist())] for j in used]
-    Path(file).write_text("".join("\t".join(row) + "\n" for row in rows), encoding="utf-8", newline="\n")
+    with replacing(file) as stream:
+        stream.write("".join("\t".join(row) + "\n" for row in rows).encode())

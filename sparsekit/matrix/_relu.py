@@ -1,7 +1,6 @@
 """The design of a convex two-layer ReLU network."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,7 +11,7 @@ from ._arrays import block_moments
 from ._base import slices
 from ._columns import Columns
 from ._scaling import Scaling
-from ._structured import Structured
+from ._structured import Structured, runs
 
 _BLOCK_ENTRIES = 2**20
 
@@ -82,9 +81,8 @@ class ConvexReLU(Structured):
 
     def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         if scaling.cancels():
-            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(scaling.cancelling())) + 1), len(indices)]):
-                part = scaling.take(slice(start, stop))
-                (super()._lend if part.cancels() else self._lend)(indices[start:stop], part, store)
+            for copied, run in runs(scaling.cancelling().astype(np.intp)):
+                (super()._lend if copied else self._lend)(indices[run], scaling.take(run), store)
             return
         groups, features = np.divmod(indices, self._inputs.shape[1])
         negated, gates = np.divmod(groups, len(self._patterns))

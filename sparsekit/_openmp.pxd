@@ -1,0 +1,3 @@
+cdef inline int useful_threads(double multiply_adds, Py_ssize_t threads) noexcept nogil:
+    """Each must have enough work to repay waking it."""
+    return <int>max(1, min(<double>threads, multiply_adds / 5e4))
