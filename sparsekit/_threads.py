@@ -1,9 +1,13 @@
-"""The one place that decides how many threads the compiled loops use."""
+"""The one place that decides which threads the compiled code runs on."""
 
+import atexit
 import os
-from collections.abc import Iterator
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from . import _blas_threads, _checks, _openmp
 
@@ -35,3 +39,23 @@ def limit(n_threads: int | None) -> Iterator[None]:
         yield
     finally:
         _requested.reset(token)
+
+
+def interruptibly(call: Callable[..., None], *arguments: Any) -> None:
+    """Wait for a long call that releases the GIL. After Ctrl-C it runs on unseen, so it must own its arguments."""
+    done = threading.Event()
+
+    def run() -> None:
+        try:
+            call(*arguments)
+        finally:
+            done.set()
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        while not done.wait(0.1):  # a wait without end would miss a signal that went to another thread
+            pass
+    except KeyboardInterrupt:
+        # An orderly exit unloads BLAS under the call. Python's exit after an uncaught Ctrl-C does not.
+        atexit.register(lambda: isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) or done.wait())
+        raise

@@ -12,6 +12,7 @@ from sklearn.datasets import make_moons
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
 
 import sparsekit as sk
+from sparsekit._solver import switches
 from sparsekit.estimators import ConvexReLUClassifier, ConvexReLURegressor
 
 seeds = st.integers(0, 2**32 - 1)
@@ -109,6 +110,16 @@ def test_neurons_that_leave_the_path_leave_nothing_behind():
     norms = np.linalg.norm(fit.path.coef.reshape(-1, 13), axis=1)
     assert fit.path.converged.all()
     assert norms[norms > 0].min() > 1e-12
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial"])
+@pytest.mark.parametrize("off", [set(), {"float32"}])
+def test_implicit_columns_fit_as_their_copies(rng, monkeypatch, family, off):
+    X = rng.normal(size=(53, 4)) + np.array([0, 0, 1e4, 0])
+    design = sk.matrix.ConvexReLU(X, np.c_[[0, 0, 1, 0], rng.normal(size=(4, 40)) * [[1], [1], [0], [1]]])
+    y, options = response(rng, X[:, :2], family), {"groups": 4, "standardize": True, "n_lambdas": 15}
+    monkeypatch.setattr(switches, "off", off)
+    assert violations(sk.grpnet(design, y, family, **options), design.toarray(), y, family, **options).max() < 1.01e-4
 
 
 def test_gated_fit(data, rng):

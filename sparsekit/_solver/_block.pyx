@@ -1,7 +1,5 @@
 """The block update: minimise x'Sx / 2 - v'x + t ||x|| in the eigenbasis of S."""
 
-from threading import Thread
-
 import numpy as np
 
 from libc.math cimport copysign, fabs, sqrt
@@ -9,6 +7,8 @@ from scipy.linalg.cython_lapack cimport dsyevd
 
 from .._buffers cimport copy, zero
 from .._vector cimport axpy, dot_pair, short_dot
+
+from .._threads import interruptibly
 
 # Eigenvalues are raised to this share of the largest: below it they are rounding, and may be negative.
 cdef double EIGENVALUE_FLOOR = 1e-15
@@ -63,10 +63,8 @@ cdef int large_eigen(Py_ssize_t d, const double* matrix, double* values, double*
     copy(d * d, matrix, &own_vectors[0])
     if d < 1000:
         lapack_eigen(own_vectors, own_values, info)
-    else:  # this takes seconds, and only waiting for another thread lets Ctrl-C through
-        worker = Thread(target=lapack_eigen, args=(own_vectors, own_values, info), daemon=True)
-        worker.start()
-        worker.join()
+    else:  # this takes seconds
+        interruptibly(lapack_eigen, own_vectors, own_values, info)
     if info[0]:
         raise FloatingPointError("a group's Hessian could not be decomposed: rescale X or y")
     copy(d * d, &own_vectors[0], vectors)

@@ -99,13 +99,14 @@ cdef class GramModel(Model):
         self.refresh_cost = self.ws.n_listed * self.width * self.width * (BATCHED * entries / 2 + 4 * self.ws.columns.n)
         return Model.prepare(self)
 
-    cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
         cdef Py_ssize_t i, j, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
         cdef const double* line
         for i in range(d):
             line = self.gram + self.line[start + i * copies] * self.capacity
             for j in range(d):
                 out[i * d + j] = line[self.line[start + j * copies]]
+        return 0
 
     cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
         cdef const Py_ssize_t* place = self.place + self.ws.blocks[b].start

@@ -42,7 +42,7 @@ cdef class Model(Arena):
     cdef int prepare(self) except -1 nogil
     cdef int find_spectra(self) except -1 nogil
     cdef Spectrum spectrum(self, Py_ssize_t b) noexcept nogil
-    cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil
 
     cdef void load(self, const double* state) noexcept nogil
     cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil

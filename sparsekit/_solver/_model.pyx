@@ -65,8 +65,9 @@ cdef class Model(Arena):
         cdef const double* values = self.spectra + max(self.spectrum_end[b] - d * d - d, 0)
         return Spectrum(d, copies, values, values + d)
 
-    cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
         """The Hessian, or a bound above it, among every `copies`-th coefficient of a block."""
+        return 0
 
     cdef void load(self, const double* state) noexcept nogil:
         """Begin a run of moves from a state, or from no change if it is NULL."""

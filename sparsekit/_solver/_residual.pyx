@@ -1,6 +1,7 @@
 """Naive updates: the model keeps the change in the residual, and reads columns for every gradient."""
 
 from .._buffers cimport copy, zero
+from .._interrupt cimport poll_interrupt
 from .._vector cimport axpy, dot, multiply, total
 from ..families._loss cimport Loss
 from ..matrix._columns cimport Column
@@ -57,7 +58,7 @@ cdef class ResidualModel(Model):
             self.refresh_cost += cost * (2 + BATCHED * block.size / self.ws.K)
         return Model.prepare(self)
 
-    cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
         cdef Py_ssize_t i, j, a, c, k, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
         cdef const Column* first
         cdef const Column* second
@@ -74,6 +75,8 @@ cdef class ResidualModel(Model):
                     entry -= second.shift * (self.mass[a] - first.shift * self.total[k])
                 out[i * d + j] = out[j * d + i] = entry * first.factor * second.factor
             self.ws.columns.erase(self.ws.column[a], self.blank)
+            poll_interrupt(&self.unpolled, column_cost(first) * i)
+        return 0
 
     cdef void load(self, const double* state) noexcept nogil:
         cdef Py_ssize_t k

@@ -6,6 +6,7 @@ cimport cython
 from libc.math cimport INFINITY
 
 from .._buffers cimport Arena, copy, zero
+from .._interrupt cimport poll_interrupt
 from .._vector cimport dot
 from ..families._loss cimport Loss
 from ..matrix._columns cimport PACKED, SPARSE, Column
@@ -172,6 +173,7 @@ cdef class Restricted(Arena):
         cdef Py_ssize_t row
         self.rows.find_residuals(solutions, count, values, residuals)
         self.ws.list_watched()
+        poll_interrupt(&self.model.unpolled, count * self.ws.listed_cost())
         self.rows.correlate(residuals, count)
         for row in range(count):
             self.ws.set_lambda(lambdas[row], tols[row])

@@ -25,6 +25,6 @@ cdef class SampleFactor(Arena):
     cdef bint is_near(self, const double* compliance) noexcept nogil
     cdef int build(self, const double* compliance) except -1 nogil
     cdef int add_kernel(self, Py_ssize_t b) except -1 nogil
-    cdef void gather(self, Py_ssize_t b, double factor, bint weighted) noexcept nogil
-    cdef void flush(self) noexcept nogil
+    cdef int gather(self, Py_ssize_t b, double factor, bint weighted) except -1 nogil
+    cdef int flush(self) except -1 nogil
     cdef void solve(self, char* transpose, int count, float* vectors) noexcept nogil

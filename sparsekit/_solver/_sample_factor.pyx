@@ -7,6 +7,7 @@ from scipy.linalg.cython_blas cimport ssyrk, strsm, strsv
 from scipy.linalg.cython_lapack cimport spotrf
 
 from .._buffers cimport zero
+from .._interrupt cimport poll_interrupt
 from ._rounded cimport SK_PADDING, Lines
 from ._strategy cimport keeps_kernel, sample_factor_cost, sample_pass_cost, tolerable_change
 from ._working_set cimport Block
@@ -117,7 +118,7 @@ cdef class SampleFactor(Arena):
         self.kernel_of[b] = self.n_kernels
         return self.model.spend(sample_factor_cost(n, 0, self.ws.blocks[b].size) - sample_factor_cost(n, 0, 0))
 
-    cdef void gather(self, Py_ssize_t b, double factor, bint weighted) noexcept nogil:
+    cdef int gather(self, Py_ssize_t b, double factor, bint weighted) except -1 nogil:
         """Queue the block's columns, times a factor, for their outer products to be added to `lower`."""
         cdef Py_ssize_t i, j
         cdef float* column
@@ -132,13 +133,15 @@ cdef class SampleFactor(Arena):
                 for i in range(self.n):
                     column[i] = <float>(amount * line[i] * (self.roots[i] if weighted else 1))
                 self.n_gathered += 1
+        return 0
 
-    cdef void flush(self) noexcept nogil:
+    cdef int flush(self) except -1 nogil:
         cdef int count = <int>self.n_gathered
         cdef float one = 1
         if count:
             ssyrk("L", "N", &self.n, &count, &one, self.panel, &self.n, &one, self.lower, &self.n)
         self.n_gathered = 0
+        return poll_interrupt(&self.model.unpolled, <double>count * self.n * self.n)
 
     cdef void solve(self, char* transpose, int count, float* vectors) noexcept nogil:
         """Multiply vectors, which are the model's stride apart, by the inverse of the factor or of its transpose."""

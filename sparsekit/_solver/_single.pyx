@@ -7,6 +7,7 @@ cimport cython
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
+from .._interrupt cimport poll_interrupt
 from ..families._loss cimport Loss
 from ._model cimport Model
 from ._rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move, sk_unweight, sk_widen
@@ -69,7 +70,7 @@ cdef class SingleModel(ResidualModel):
                 self.lines[j], self.scales[j] = self.rounded.copies + slot * self.stride, self.rounded.norms[slot]
         return Model.prepare(self)
 
-    cdef void block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) noexcept nogil:
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
         cdef Py_ssize_t i, j, a, c, first = 0, width, start = self.ws.blocks[b].start
         cdef Py_ssize_t d = self.ws.blocks[b].size // copies
         cdef double one = 1
@@ -88,12 +89,14 @@ cdef class SingleModel(ResidualModel):
             self.rounded.products(self.stride, width, <Lines>self.panel_lines, first + width, <Lines>lines,
                                   out + first, d)
             first += width
+            poll_interrupt(&self.unpolled, <double>self.n * width * first)
         for i in range(d):
             for j in range(i + 1):
                 a, c = start + i * copies, start + j * copies
                 out[i * d + j] = out[j * d + i] = (out[j * d + i] * self.top * self.scales[a] * self.scales[c]
                                                    * (self.ws.response[a] == self.ws.response[c]))
             out[i * d + i] *= 1 + 4 * self.precision
+        return 0
 
     cdef void load(self, const double* state) noexcept nogil:
         cdef Py_ssize_t k, size = self.ws.K * self.stride * sizeof(float)

@@ -4,6 +4,7 @@ from libc.math cimport sqrt
 
 PANEL = 8  # residuals that cost one pass over X little more than one does
 SPACING = 4  # of a check's anchors; wider, and its bound clears too few terms
+LONGEST_BATCH = (PANEL - 1) * SPACING + 1
 
 
 def is_small(double entries):
@@ -17,7 +18,12 @@ def batch_size(double overhead, double work_rate, bint interpolates):
     Longer batches take fewer passes, but watch more terms and lose more work when they fail.
     """
     size = int(PANEL * sqrt(overhead / work_rate)) if work_rate else PANEL
-    return min(max(size, 3), (PANEL - 1) * SPACING + 1 if interpolates else PANEL)
+    return min(max(size, 3), LONGEST_BATCH if interpolates else PANEL)
+
+
+def most_added(Py_ssize_t held, double width):
+    """The most terms of that width that may join those held at one time, since a rule can be far too generous."""
+    return 2 * held + int(min(max(800 / width, 4), 64))
 
 
 def spare_terms(double pass_cost, double batch, double work_rate, double terms, double width, double rows):

@@ -9,7 +9,7 @@ import numpy as np
 from .._progress import Progress
 from .._types import Floats, Indices, Mask
 from . import screening, switches
-from ._strategy import PANEL, batch_size, is_small, spare_terms
+from ._strategy import LONGEST_BATCH, PANEL, batch_size, is_small, most_added, spare_terms
 from .check import check, interpolates
 from .problem import Point, Problem
 
@@ -50,7 +50,7 @@ class PathLoop:
     def __init__(self, problem: Problem, tol: float, max_iter: int, rule: str | None) -> None:
         """Fit the model with no penalised term, and find the largest lambda from its gradient."""
         self.problem, self.tol, self.max_iter, self.rule = problem, tol, max_iter, rule
-        self.trace = Trace()
+        self.trace, self.width = Trace(), problem.matrix.shape[1] / len(problem.groups.sizes)
         weights = problem.groups.weights
         self.unpenalized, self.included = weights == 0, weights < np.inf
         self.null = self._fit_unpenalized(np.empty(0, np.intp))
@@ -113,6 +113,8 @@ class PathLoop:
         size = matrix._batch
         if self._is_small():
             size = 1000
+        elif self.watching is self.included:  # no check can fail
+            size = max(size, LONGEST_BATCH)
         elif matrix._indexable:
             overhead = matrix._pass_cost() + self.problem.restricted.overhead
             size = max(batch_size(overhead, self.work_rate, interpolates(self.problem)), size if size > PANEL else 1)
@@ -176,27 +178,30 @@ class PathLoop:
         if self.watching is self.included:
             return
         active = self._support(self.history + self.failed[-1:])
+        room = self._room(active)
         # After a failure the set only grows, so the tries at one lambda must end.
         chosen = self.watching.copy() if self.failed else active.copy()
         if self.failed:
-            chosen[screening.near_misses(self.scores, self.violators, self.watching)] = True
+            chosen[screening.near_misses(self.scores, self.violators, self.watching, self._room(self.watching))] = True
         if self.rule == "pivot":
             watched = int(np.count_nonzero(self.watching))
             affordable = self._spare_terms(len(lambdas))
             slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
-            chosen[screening.pivot_rule(self.scores, lam, active, watched, slack)] = True
+            chosen[screening.pivot_rule(self.scores, lam, active, room, watched, slack)] = True
         elif self.rule == "strong":
-            chosen[screening.strong_rule(self.scores, lam, active)] = True
+            chosen[screening.strong_rule(self.scores, lam, active, room)] = True
         else:
-            chosen[screening.edpp_rule(self.problem, self.null, self.history[-1], lam, active)] = True
+            chosen[screening.edpp_rule(self.problem, self.null, self.history[-1], lam, active, room)] = True
         chosen &= self.included
         self.watching = self.included if chosen.sum() > 0.85 * self.included.sum() else chosen
+
+    def _room(self, held: Mask) -> int:
+        return most_added(int(np.count_nonzero(held)), self.width)
 
     def _spare_terms(self, count: int) -> float:
         groups, constraints, cost = self.problem.groups, self.problem.constraints, self.problem.matrix._pass_cost()
         rows = 0.0 if constraints is None else constraints.starts[-1] / len(groups.weights)
-        width = self.problem.matrix.shape[1] / len(groups.sizes)
-        return spare_terms(cost, count, self.work_rate, len(groups.weights), width, rows)
+        return spare_terms(cost, count, self.work_rate, len(groups.weights), self.width, rows)
 
     def _place(self, lambdas: Floats, guess: Guess) -> list[Point]:
         """Watch the terms of a warm start, and lay its solutions out over the working set."""

@@ -11,7 +11,6 @@ from .problem import Point, Problem, widen
 RULES = ("pivot", "strong", "edpp", None)
 
 _PIVOT_WINDOW = 0.1  # the pivot is sought among this many more terms than were last watched
-_LEAST_GROWTH = 64
 _NEAR_MISS = 0.97
 
 
@@ -33,17 +32,17 @@ def largest(values: Floats, count: int) -> Indices:
     return np.argpartition(values, -count)[-count:] if count < len(values) else np.arange(len(values))
 
 
-def capped(chosen: Mask, priority: Floats, active: Mask) -> Indices:
-    """The chosen terms, or the foremost of them if they would grow the working set too quickly."""
+def capped(chosen: Mask, priority: Floats, active: Mask, room: int) -> Indices:
+    """The chosen terms, or the foremost ``room`` of those that are new."""
     new = np.flatnonzero(chosen & ~active)
-    return new[largest(priority[new], _LEAST_GROWTH + 2 * int(active.sum()))]
+    return new[largest(priority[new], room)]
 
 
-def strong_rule(scores: Scores, lam: float, active: Mask) -> Indices:
-    return capped(scores.values[-1] >= 2 * lam - scores.lambdas[-1], scores.values[-1], active)
+def strong_rule(scores: Scores, lam: float, active: Mask, room: int) -> Indices:
+    return capped(scores.values[-1] >= 2 * lam - scores.lambdas[-1], scores.values[-1], active, room)
 
 
-def pivot_rule(scores: Scores, lam: float, active: Mask, watched: int, slack: int) -> Indices:
+def pivot_rule(scores: Scores, lam: float, active: Mask, room: int, watched: int, slack: int) -> Indices:
     """Sorted scores level off at lambda among the active terms; take those above that pivot, and ``slack`` more.
 
     Scores are ranked as they will be at ``lam`` if they keep their slope. With no slope yet this is the strong rule.
@@ -51,17 +50,18 @@ def pivot_rule(scores: Scores, lam: float, active: Mask, watched: int, slack: in
     last, now = scores.lambdas[-1], scores.values[-1]
     back = max(int(np.count_nonzero(scores.lambdas > 1.08 * last)) - 1, 0)
     if not scores.lambdas[back] > last:
-        return strong_rule(scores, lam, active)
+        return strong_rule(scores, lam, active, room)
     ahead = now + (now - scores.values[back]) * min((last - lam) / (scores.lambdas[back] - last), 8.0)
     ahead[active] = np.inf
-    window = int((1 + _PIVOT_WINDOW) * min(watched, _LEAST_GROWTH + 3 * int(active.sum()))) + 2
+    window = int((1 + _PIVOT_WINDOW) * min(watched, room + int(active.sum()))) + 2
     top = largest(ahead, window + slack)
     top = top[np.argsort(ahead[top])]
     level = np.minimum(ahead[top[-window:]], lam)
-    return top[-(len(level) - pivot(level) + slack) :]
+    above = max(len(level) - pivot(level), int(np.count_nonzero(level == lam)))  # all may be level, with no pivot
+    return top[-(above + slack) :]
 
 
-def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Mask) -> Indices:
+def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Mask, room: int) -> Indices:
     """Enhanced dual polytope projection, the safe rule of Wang et al. (2015).
 
     Let y be the null residual, f the fit since then, and z the part of y orthogonal to f. The next dual optimum is
@@ -80,11 +80,11 @@ def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Ma
     centre = start + (end - start) * (1 / last.lam + step * share) / size
     norms = problem.scores([Point(lam, centre, np.nan)])[0][0]
     bound = (size * norms + radius * problem.term_spreads) * problem.inverse_weights
-    return capped(bound >= ratio, bound, active)
+    return capped(bound >= ratio, bound, active, room)
 
 
-def near_misses(scores: Scores, violators: Indices, active: Mask) -> Indices:
+def near_misses(scores: Scores, violators: Indices, active: Mask, room: int) -> Indices:
     """After a failed check: the terms that were over their threshold, or nearly."""
     ratios = scores.peaks()
     ratios[violators] += 1
-    return capped(ratios >= _NEAR_MISS, ratios, active)
+    return capped(ratios >= _NEAR_MISS, ratios, active, room)
