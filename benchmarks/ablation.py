@@ -1,7 +1,9 @@
 """What each device earns: the time of a path with it turned off, over the time with everything on."""
 
 import argparse
+import multiprocessing
 import timeit
+from pathlib import Path
 
 from boards.path_referee import lambda_grid
 from boards.path_workloads import WORKLOADS, cubic_groups, plain
@@ -15,7 +17,7 @@ def seconds(problem, lambdas, **arguments):
         sk.grpnet(problem.X, problem.y, problem.family, groups=problem.group_size, lambdas=lambdas, **arguments)
 
     first = timeit.timeit(fit, number=1)
-    return min([first, *timeit.repeat(fit, number=1, repeat=min(int(0.4 / first), 4))])
+    return min([first, *timeit.repeat(fit, number=1, repeat=min(int(3 / first), 7))])
 
 
 def screening():
@@ -30,7 +32,7 @@ def screening():
 
 def devices():
     print(f"{'workload':18} {'all on, s':>9}", *(f"{device:>13}" for device in switches.DEVICES))
-    for name in ("group-wide", "group-correlated", "group-poisson", "lasso-binomial"):
+    for name in ("group-wide", "group-correlated", "group-of-100", "group-poisson", "lasso-binomial"):
         problem, ratios = WORKLOADS[name](), []
         lambdas = lambda_grid(problem)
         base = seconds(problem, lambdas)
@@ -41,11 +43,26 @@ def devices():
         print(f"{name:18} {base:9.3f}", *(f"{ratio:13.1f}" for ratio in ratios), flush=True)
 
 
+def resident(field):
+    """Megabytes, from Linux's account of this process."""
+    return next(int(line.split()[1]) for line in Path("/proc/self/status").open() if line.startswith(field)) / 1000
+
+
+def grown(n, groups):
+    problem = cubic_groups(n, groups, 0.5, "binomial")
+    lambdas = lambda_grid(problem)
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = resident("VmRSS")
+    nonzero = sk.grpnet(problem.X, problem.y, "binomial", groups=3, lambdas=lambdas).coef_sparse.nnz / len(lambdas)
+    extra = resident("VmHWM") - before
+    return f"{seconds(problem, lambdas):9.3f} {problem.X.nbytes / 1e6:8.0f} {extra:9.0f} {nonzero:13.0f}"
+
+
 def growth():
-    print(f"{'rows x columns':18} {'seconds':>9}")
-    for n, groups in ((300, 1000), (3000, 1000), (300, 10_000)):
-        problem = cubic_groups(n, groups, 0.5, "binomial")
-        print(f"{f'{n} x {3 * groups}':18} {seconds(problem, lambda_grid(problem)):9.3f}")
+    print(f"{'rows x columns':18} {'seconds':>9} {'X, MB':>8} {'more, MB':>9} {'mean nonzero':>13}")
+    for n, groups in ((300, 1000), (3000, 1000), (30_000, 1000), (300, 10_000), (300, 100_000)):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            print(f"{f'{n} x {3 * groups}':18}", pool.apply(grown, (n, groups)), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The path board's large workloads on one thread and on two. Leave the thread variables unset."""
+"""The path board's simulated workloads on one thread and on two. Leave the thread variables unset."""
 
 import timeit
 from functools import partial
@@ -10,9 +10,12 @@ import sparsekit as sk
 
 if __name__ == "__main__":
     print(f"{'workload':18} {'one thread, s':>13} {'gain on two':>12}")
-    for name in ("group-wide", "group-tall", "group-independent", "group-binomial", "lasso-gaussian"):
+    for name in WORKLOADS:
+        if "-" not in name:
+            continue
         problem = WORKLOADS[name]()
+        y = sk.Surv(*problem.y.T) if problem.family == "cox" else problem.y
         arguments = {"groups": problem.group_size, "lambdas": lambda_grid(problem)}
-        fits = [partial(sk.grpnet, problem.X, problem.y, problem.family, n_threads=n, **arguments) for n in (1, 2)]
-        one, two = map(min, zip(*([timeit.timeit(fit, number=1) for fit in fits] for _ in range(3)), strict=True))
+        fits = [partial(sk.grpnet, problem.X, y, problem.family, n_threads=n, **arguments) for n in (1, 2)]
+        one, two = map(min, zip(*([timeit.timeit(fit, number=1) for fit in fits] for _ in range(5)), strict=True))
         print(f"{name:18} {one:13.3f} {one / two:12.2f}")

@@ -177,6 +177,20 @@ def test_user_code_that_overwrites_its_arguments(rng):
         sk.grpnet(X, X[:, :3], Rescaling())
 
 
+def test_arrays_at_odd_addresses(rng):
+    """Processors allow this, so only a sanitised build can fail here."""
+
+    def odd(array):
+        return np.frombuffer(b"\0" + array.tobytes(), array.dtype, offset=1).reshape(array.shape)
+
+    X, y = rng.normal(size=(40, 9)), rng.normal(size=40)
+    sparse = sp.csc_array(X)
+    sparse.data, sparse.indices = odd(sparse.data), odd(sparse.indices)
+    for matrix in (sk.matrix.Dense(odd(X.T).T), sk.matrix.Sparse(sparse)):
+        assert_allclose(matrix.rmatmul(odd(y)), X.T @ y)
+        assert_allclose(sk.grpnet(matrix, odd(y), tol=1e-9).coef, sk.grpnet(X, y, tol=1e-9).coef, atol=1e-7)
+
+
 def test_fits_from_several_threads(rng):
     X = np.asfortranarray(rng.normal(size=(200, 1500)))
     shared = [sk.matrix.Dense(X), sk.matrix.Sparse(sp.csc_array(X * (X > 1)))]
@@ -207,7 +221,7 @@ def test_blas_threads_are_restored(rng):
 def run_script(script, threads):
     start = "import os, resource, signal, numpy as np, scipy.sparse as sp, sparsekit as sk\n"
     environment = os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": str(threads)}
-    command = [sys.executable, "-c", start + textwrap.dedent(script)]
+    command = [sys.executable, "-P", "-c", start + textwrap.dedent(script)]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
     assert result.returncode == 0, result.stderr
     return result.stdout
@@ -229,6 +243,7 @@ def test_fits_after_a_fork():
 
 
 @linux_only
+@pytest.mark.skipif("asan" in os.environ.get("LD_PRELOAD", ""), reason="the sanitiser reserves terabytes")
 def test_huge_sizes_under_a_memory_cap():
     script = """
         resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))

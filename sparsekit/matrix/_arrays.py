@@ -13,7 +13,7 @@ from . import _compressed, _lines
 
 def operand(name: str, values: Any, rows: int) -> Floats:
     """The other factor of a product, as a 2-D float64 array."""
-    array = np.asarray(_checks.real_array(name, values), dtype=np.float64)
+    array = np.require(_checks.real_array(name, values), np.float64, "A")
     if array.ndim not in (1, 2) or len(array) != rows:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, k), but has shape {array.shape}")
     return array[:, None] if array.ndim == 1 else array
@@ -77,9 +77,9 @@ def canonical_csc(name: str, matrix: Any) -> Any:
         f"an index of the {matrix.shape[1]} columns of {name}", 8.0 * matrix.shape[1], "drop empty ones"
     )
     matrix = matrix.tocsc()
-    data = np.ascontiguousarray(matrix.data, dtype=np.float64)
+    data = np.require(matrix.data, np.float64, "CA")
     index_type = np.result_type(matrix.indices, matrix.indptr, np.int32)
-    indices, starts = (np.ascontiguousarray(part, dtype=index_type) for part in (matrix.indices, matrix.indptr))
+    indices, starts = (np.require(part, index_type, "CA") for part in (matrix.indices, matrix.indptr))
     csc = sp.csc_array((data, indices, starts), shape=matrix.shape)
     if not csc.has_canonical_format:
         csc = csc.copy()

@@ -38,7 +38,9 @@ def _on_chunk(task: Callable[..., Any], declared: tuple[int, int, str], chunk: A
     # Dask does not check that a chunk is what its array declares, and the kernels trust the sizes.
     if chunk.shape != declared[:2]:
         raise ValueError(f"a chunk of {declared[2]} has shape {chunk.shape}, but its array declares {declared[:2]}")
-    return _in_one_thread(task, chunk, *arguments)
+    # An array that travelled to this worker may lie at any byte of its message.
+    aligned = (np.require(part, requirements="A") if isinstance(part, np.ndarray) else part for part in arguments)
+    return _in_one_thread(task, chunk, *aligned)
 
 
 class Grid:
