@@ -34,7 +34,7 @@ cdef inline double column_cost(const Column* column) noexcept nogil:
 
 
 cdef inline double eigen_cost(double d) noexcept nogil:
-    return CALL + d * d * (200 + 4 * d) * (d > 1)
+    return CALL + d * d * (200 + 0.7 * d) * (d > 1)
 
 
 cdef inline double constrained_cost(double d, double rows) noexcept nogil:
