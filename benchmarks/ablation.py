@@ -3,8 +3,10 @@
 import argparse
 import multiprocessing
 import timeit
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from boards.path_referee import lambda_grid
 from boards.path_workloads import WORKLOADS, cubic_groups, plain
 
@@ -12,35 +14,32 @@ import sparsekit as sk
 from sparsekit._solver import switches
 
 
-def seconds(problem, lambdas, **arguments):
-    def fit():
-        sk.grpnet(problem.X, problem.y, problem.family, groups=problem.group_size, lambdas=lambdas, **arguments)
+def seconds(problem, variants, rounds=5):
+    """The least time of each variant: a set of devices off, and a screening rule. They take turns, to share noise."""
+    lambdas = lambda_grid(problem)
 
-    first = timeit.timeit(fit, number=1)
-    return min([first, *timeit.repeat(fit, number=1, repeat=min(int(3 / first), 7))])
+    def time(off, rule):
+        switches.off = off
+        fit = partial(sk.grpnet, problem.X, problem.y, problem.family, groups=problem.group_size, screen=rule)
+        return timeit.timeit(partial(fit, lambdas=lambdas), number=1)
+
+    return np.min([[time(*variant) for variant in variants] for _ in range(rounds)], axis=0)
 
 
 def screening():
-    rules = ("strong", "edpp", None)
-    print(f"{'correlation':18} {'pivot, s':>9}", *(f"{rule!s:>13}" for rule in rules))
+    rules = ("pivot", "strong", "edpp", None)
+    print(f"{'correlation':18} {'pivot, s':>9}", *(f"{rule!s:>13}" for rule in rules[1:]))
     for rho in (0, 0.25, 0.5, 0.75):
-        problem = plain(100, 30_000, rho, "gaussian", group_size=5)
-        lambdas = lambda_grid(problem)
-        base = seconds(problem, lambdas)
-        print(f"{rho:<18} {base:9.3f}", *(f"{seconds(problem, lambdas, screen=rule) / base:13.1f}" for rule in rules))
+        base, *others = seconds(plain(100, 30_000, rho, "gaussian", group_size=5), [(set(), rule) for rule in rules])
+        print(f"{rho:<18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others))
 
 
 def devices():
+    variants = [(set(), "pivot"), *(({device}, "pivot") for device in switches.DEVICES)]
     print(f"{'workload':18} {'all on, s':>9}", *(f"{device:>13}" for device in switches.DEVICES))
     for name in ("group-wide", "group-correlated", "group-of-100", "group-poisson", "lasso-binomial"):
-        problem, ratios = WORKLOADS[name](), []
-        lambdas = lambda_grid(problem)
-        base = seconds(problem, lambdas)
-        for device in switches.DEVICES:
-            switches.off = {device}
-            ratios.append(seconds(problem, lambdas) / base)
-        switches.off = set()
-        print(f"{name:18} {base:9.3f}", *(f"{ratio:13.1f}" for ratio in ratios), flush=True)
+        base, *others = seconds(WORKLOADS[name](), variants)
+        print(f"{name:18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others), flush=True)
 
 
 def resident(field):
@@ -55,7 +54,8 @@ def grown(n, groups):
     before = resident("VmRSS")
     nonzero = sk.grpnet(problem.X, problem.y, "binomial", groups=3, lambdas=lambdas).coef_sparse.nnz / len(lambdas)
     extra = resident("VmHWM") - before
-    return f"{seconds(problem, lambdas):9.3f} {problem.X.nbytes / 1e6:8.0f} {extra:9.0f} {nonzero:13.0f}"
+    (least,) = seconds(problem, [(set(), "pivot")], rounds=2)
+    return f"{least:9.3f} {problem.X.nbytes / 1e6:8.0f} {extra:9.0f} {nonzero:13.0f}"
 
 
 def growth():

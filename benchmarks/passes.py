@@ -8,7 +8,7 @@ import sparsekit as sk
 
 
 def seconds(function, *arguments):
-    return min(timeit.repeat(lambda: function(*arguments), number=1, repeat=5))
+    return min(timeit.repeat(lambda: function(*arguments), number=1, repeat=25))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Naive updates on a float32 copy of the live columns, which halves the traffic that bounds their speed.
 
-Only the model is rounded. Each step is corrected from the exact gradient, as in iterative refinement.
+Only steps are rounded, so their errors shrink with them, as in iterative refinement.
 """
 
 cimport cython

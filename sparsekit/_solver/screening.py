@@ -57,7 +57,8 @@ def pivot_rule(scores: Scores, lam: float, active: Mask, room: int, watched: int
     top = largest(ahead, window + slack)
     top = top[np.argsort(ahead[top])]
     level = np.minimum(ahead[top[-window:]], lam)
-    above = max(len(level) - pivot(level), int(np.count_nonzero(level == lam)))  # all may be level, with no pivot
+    # If many are level the pivot may fall among the active terms. Slopes overshoot, so not all of those are taken.
+    above = max(len(level) - pivot(level), min(int(np.count_nonzero(level == lam)), int(active.sum()) + slack))
     return top[-(above + slack) :]
 
 
