@@ -37,8 +37,16 @@ def screening():
 def devices():
     variants = [(set(), "pivot"), *(({device}, "pivot") for device in switches.DEVICES)]
     print(f"{'workload':18} {'all on, s':>9}", *(f"{device:>13}" for device in switches.DEVICES))
-    for name in ("group-wide", "group-correlated", "group-of-100", "group-poisson", "lasso-binomial"):
-        base, *others = seconds(WORKLOADS[name](), variants)
+    for name in (
+        "group-wide",
+        "group-correlated",
+        "group-of-100",
+        "binomial-of-100",
+        "group-poisson",
+        "lasso-binomial",
+    ):
+        problem = WORKLOADS[name]() if name in WORKLOADS else plain(500, 10_000, 0.5, "binomial", group_size=100)
+        base, *others = seconds(problem, variants)
         print(f"{name:18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others), flush=True)
 
 

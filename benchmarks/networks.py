@@ -119,12 +119,13 @@ def main():
     parser.add_argument("measure", choices=["adam", "refine", "size"])
     parser.add_argument("data", nargs="*", help=f"some of {', '.join(DATA)}; for size, boston or large")
     parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--refine", type=int, default=0, help="rounds, for size")
     args = parser.parse_args()
     if args.measure == "size":
         for name in args.data or ["boston", "large"]:
             X, y = simulated(5000, 36) if name == "large" else boston()
             start = time.perf_counter()
-            fit = sk.convex_relu(X, y, gates=2000, refine=0, progress=False)
+            fit = sk.convex_relu(X, y, gates=2000, refine=args.refine, progress=False)
             seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
             print(f"{name:7s} {seconds:6.1f} s  {peak:.2f} GB  width {fit.widths[-1]}  {fit.path}", flush=True)
         return
