@@ -83,7 +83,8 @@ def test_sample_space_takes_fewer_passes_than_sweeps(rng, monkeypatch):
     monkeypatch.setattr(switches, "off", {"samples"})
     sweeps = sk.grpnet(X, y, groups=groups)
     assert newton.n_iter.sum() < 0.9 * sweeps.n_iter.sum()
-    assert_allclose(newton.predict(X), sweeps.predict(X), atol=1e-4)
+    for path in (newton, sweeps):
+        assert violations(path, X, y, "gaussian", groups=groups).max() <= 1.01e-4
 
 
 @pytest.mark.parametrize("device", switches.DEVICES)
