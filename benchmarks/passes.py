@@ -1,14 +1,16 @@
 """The pass over X, beside the read bandwidth that BLAS reaches on the same array. Run it on one thread."""
 
 import timeit
+from functools import partial
 
 import numpy as np
 
 import sparsekit as sk
 
 
-def seconds(function, *arguments):
-    return min(timeit.repeat(lambda: function(*arguments), number=1, repeat=25))
+def seconds(*calls):
+    """The least time of each. They take turns, so that a busy spell does not fall on one alone."""
+    return np.min([[timeit.timeit(call, number=1) for call in calls] for _ in range(60)], axis=0)
 
 
 if __name__ == "__main__":
@@ -18,8 +20,8 @@ if __name__ == "__main__":
     for dtype in (np.float64, np.float32):
         for order in "FC":
             X = np.asarray(source, dtype=dtype, order=order)
-            read = seconds(np.dot, np.ones(len(X), dtype), X)
-            one, eight = (seconds(sk.matrix.Dense(X).rmatmul, V[:, :k]) for k in (1, 8))
+            passes = (partial(sk.matrix.Dense(X).rmatmul, V[:, :k]) for k in (1, 8))
+            read, one, eight = seconds(partial(np.dot, np.ones(len(X), dtype), X), *passes)
             print(
                 f"{X.dtype.name + ' ' + order:12} {X.nbytes / read / 1e9:10.1f} {read / one:13.0%} {eight / one:15.1f}"
             )
