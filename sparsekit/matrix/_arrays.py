@@ -77,9 +77,9 @@ def canonical_csc(name: str, matrix: Any) -> Any:
         f"an index of the {matrix.shape[1]} columns of {name}", 8.0 * matrix.shape[1], "drop empty ones"
     )
     matrix = matrix.tocsc()
-    data = np.require(matrix.data, np.float64, "CA")
+    data = np.require(matrix.data, np.float64, ["C", "A"])
     index_type = np.result_type(matrix.indices, matrix.indptr, np.int32)
-    indices, starts = (np.require(part, index_type, "CA") for part in (matrix.indices, matrix.indptr))
+    indices, starts = (np.require(part, index_type, ["C", "A"]) for part in (matrix.indices, matrix.indptr))
     csc = sp.csc_array((data, indices, starts), shape=matrix.shape)
     if not csc.has_canonical_format:
         csc = csc.copy()
