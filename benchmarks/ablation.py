@@ -2,28 +2,26 @@
 
 import argparse
 import multiprocessing
-import timeit
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from boards.path_referee import lambda_grid
 from boards.path_workloads import WORKLOADS, cubic_groups, plain
+from timing import least_seconds
 
 import sparsekit as sk
 from sparsekit._solver import switches
 
 
 def seconds(problem, variants, rounds=5):
-    """The least time of each variant: a set of devices off, and a screening rule. They take turns, to share noise."""
+    """The least time of each variant: a set of devices off, and a screening rule."""
     lambdas = lambda_grid(problem)
 
-    def time(off, rule):
+    def fit(off, rule):
         switches.off = off
-        fit = partial(sk.grpnet, problem.X, problem.y, problem.family, groups=problem.group_size, screen=rule)
-        return timeit.timeit(partial(fit, lambdas=lambdas), number=1)
+        sk.grpnet(problem.X, problem.y, problem.family, groups=problem.group_size, screen=rule, lambdas=lambdas)
 
-    return np.min([[time(*variant) for variant in variants] for _ in range(rounds)], axis=0)
+    return least_seconds([partial(fit, *variant) for variant in variants], rounds)
 
 
 def screening():
@@ -37,16 +35,11 @@ def screening():
 def devices():
     variants = [(set(), "pivot"), *(({device}, "pivot") for device in switches.DEVICES)]
     print(f"{'workload':18} {'all on, s':>9}", *(f"{device:>13}" for device in switches.DEVICES))
-    for name in (
-        "group-wide",
-        "group-correlated",
-        "group-of-100",
-        "binomial-of-100",
-        "group-poisson",
-        "lasso-binomial",
-    ):
-        problem = WORKLOADS[name]() if name in WORKLOADS else plain(500, 10_000, 0.5, "binomial", group_size=100)
-        base, *others = seconds(problem, variants)
+    names = ("group-wide", "group-correlated", "group-of-100", "group-poisson", "lasso-binomial")
+    problems = {name: WORKLOADS[name] for name in names}
+    problems["binomial-of-100"] = partial(plain, 500, 10_000, 0.5, "binomial", group_size=100)
+    for name, make in problems.items():
+        base, *others = seconds(make(), variants)
         print(f"{name:18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others), flush=True)
 
 

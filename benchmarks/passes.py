@@ -1,17 +1,11 @@
 """The pass over X, beside the read bandwidth that BLAS reaches on the same array. Run it on one thread."""
 
-import timeit
 from functools import partial
 
 import numpy as np
+from timing import least_seconds
 
 import sparsekit as sk
-
-
-def seconds(*calls):
-    """The least time of each. They take turns, so that a busy spell does not fall on one alone."""
-    return np.min([[timeit.timeit(call, number=1) for call in calls] for _ in range(60)], axis=0)
-
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
@@ -21,7 +15,7 @@ if __name__ == "__main__":
         for order in "FC":
             X = np.asarray(source, dtype=dtype, order=order)
             passes = (partial(sk.matrix.Dense(X).rmatmul, V[:, :k]) for k in (1, 8))
-            read, one, eight = seconds(partial(np.dot, np.ones(len(X), dtype), X), *passes)
+            read, one, eight = least_seconds([partial(np.dot, np.ones(len(X), dtype), X), *passes], rounds=60)
             print(
                 f"{X.dtype.name + ' ' + order:12} {X.nbytes / read / 1e9:10.1f} {read / one:13.0%} {eight / one:15.1f}"
             )

@@ -1,10 +1,10 @@
 """The path board's simulated workloads on one thread and on two. Leave the thread variables unset."""
 
-import timeit
 from functools import partial
 
 from boards.path_referee import lambda_grid
 from boards.path_workloads import WORKLOADS
+from timing import least_seconds
 
 import sparsekit as sk
 
@@ -17,5 +17,5 @@ if __name__ == "__main__":
         y = sk.Surv(*problem.y.T) if problem.family == "cox" else problem.y
         arguments = {"groups": problem.group_size, "lambdas": lambda_grid(problem)}
         fits = [partial(sk.grpnet, problem.X, y, problem.family, n_threads=n, **arguments) for n in (1, 2)]
-        one, two = map(min, zip(*([timeit.timeit(fit, number=1) for fit in fits] for _ in range(5)), strict=True))
+        one, two = least_seconds(fits, rounds=5)
         print(f"{name:18} {one:13.3f} {one / two:12.2f}")
