@@ -1,16 +1,16 @@
 """Sparse regression whose every fit is certified optimal."""
 
 from . import constraints, families, matrix
-from ._convex_fit import ConvexFit
-from ._convex_regression import convex_regression
-from ._cv import CrossValidation, cv_grpnet
-from ._errors import ConvergenceWarning
-from ._grpnet import grpnet, grpnet_gram
-from ._least_squares import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
-from ._load import load
-from ._path import Path
+from ._convex.front import convex_regression
+from ._convex.result import ConvexFit
+from ._core.errors import ConvergenceWarning
+from ._least_squares.front import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
+from ._paths.front import grpnet, grpnet_gram
+from ._paths.path import Path
 from ._relu import ConvexReLUFit, convex_relu
-from ._spikes import Spikes, deconvolve_spikes
+from ._saving import load
+from ._selection import CrossValidation, cv_grpnet
+from ._signals.spikes import Spikes, deconvolve_spikes
 from .families import Surv
 
 __version__ = "0.1.0"

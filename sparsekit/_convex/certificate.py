@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats
-from . import _scan
-from ._pairs import ROUNDING, Pairs
-from ._problem import Problem, heights, inner, length
-from ._search import highest_planes
+from .._core import threads
+from .._core.types import Floats
+from . import scan
+from .pairs import ROUNDING, Pairs
+from .problem import Problem, heights, inner, length
+from .search import highest_planes
 
 # A fit that all but interpolates has no relative gap, so the objective counts as at least this much for each point.
 _SMALLEST_OBJECTIVE = 1e-10
@@ -29,13 +29,13 @@ def repair(problem: Problem, values: Floats, slopes: Floats) -> tuple[Floats, Fl
     own plane over the steeper ones.
     """
     allowed, points = problem.allowed, problem.points
-    slopes = allowed.project(slopes, _threads.count())
+    slopes = allowed.project(slopes, threads.count())
     if not allowed.uniform:
         steepness = allowed.sizes(slopes)
     else:
         steepness = heights(slopes, slopes * problem.ridge[0] if problem.penalised else slopes)
     order = np.argsort(-steepness)
-    levels, highest = _scan.cover(points[order], values[order], slopes[order], ROUNDING, _threads.count())
+    levels, highest = scan.cover(points[order], values[order], slopes[order], ROUNDING, threads.count())
     highest = highest[np.argsort(order)]
     slopes = slopes[order[highest]]
     return rescale(problem, levels[highest] + heights(points, slopes), slopes)
@@ -43,7 +43,7 @@ def repair(problem: Problem, values: Floats, slopes: Floats) -> tuple[Floats, Fl
 
 def quick_repair(problem: Problem, values: Floats, slopes: Floats, stride: int) -> tuple[Floats, Floats]:
     """A rougher feasible fit, from one plane in every ``stride``. All points must have the same Lipschitz bound."""
-    slopes = problem.allowed.project(slopes, _threads.count())[::stride]
+    slopes = problem.allowed.project(slopes, threads.count())[::stride]
     levels = values[::stride] - heights(problem.points[::stride], slopes)
     highest = highest_planes(problem.points, slopes, levels)
     return rescale(problem, levels[highest] + heights(problem.points, slopes[highest]), slopes[highest])
@@ -74,7 +74,7 @@ def kkt_residual(problem: Problem, fit: Iterate) -> float:
     """The largest relative error in stationarity and complementarity, for a feasible fit."""
     values, slopes, pairs = fit
     in_values = problem.weights * (values - problem.y) + pairs.shift()
-    stepped = problem.allowed.minimise(1 + problem.ridge, pairs.tilt() - slopes, _threads.count())[0]
+    stepped = problem.allowed.minimise(1 + problem.ridge, pairs.tilt() - slopes, threads.count())[0]
     in_slopes = (slopes - stepped) * np.sqrt(1 + problem.ridge)
     slack = abs(inner(pairs.multipliers, pairs.violations(values, slopes)))
     return max(length(in_values) / problem.n**0.5, length(in_slopes) / problem.n**0.5, 2 * slack / problem.n)

@@ -1,6 +1,6 @@
-from .._types import Floats, Indices
-from ._pairs import Pairs
-from ._slope_set import SlopeSet
+from .._core.types import Floats, Indices
+from .pairs import Pairs
+from .slope_set import SlopeSet
 
 class Slopes:
     def __init__(

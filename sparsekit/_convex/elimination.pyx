@@ -9,10 +9,10 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from .._interrupt cimport poll_interrupt
-from .._openmp cimport useful_threads
-from .._vector cimport short_axpy, short_dot
-from ._slope_set cimport SlopeSet
+from .._core.interrupt cimport poll_interrupt
+from .._core.openmp cimport useful_threads
+from .._core.vector cimport short_axpy, short_dot
+from .slope_set cimport SlopeSet
 
 
 cdef struct Local:

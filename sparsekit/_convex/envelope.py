@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats
-from . import _scan
-from ._elimination import Slopes
-from ._pairs import Pairs
-from ._problem import heights
-from ._search import highest_planes
-from ._slope_set import SlopeSet
+from .._core import threads
+from .._core.types import Floats
+from . import scan
+from .elimination import Slopes
+from .pairs import Pairs
+from .problem import heights
+from .search import highest_planes
+from .slope_set import SlopeSet
 
 _BATCH = 4096
 
@@ -33,7 +33,7 @@ def _moreau_batch(queries: Floats, slopes: Floats, levels: Floats, smooth: float
     That is a slope's own problem, with (u, t) as the slope of a point at the origin and a point (slopes_i, -1) for
     each plane. So the same solver does it, by the method of multipliers on a growing set of planes.
     """
-    (m, d), n, threads = queries.shape, len(queries) + len(slopes), _threads.count()
+    (m, d), n, n_threads = queries.shape, len(queries) + len(slopes), threads.count()
     norms = np.sqrt(heights(slopes, slopes))
     steepness = max(np.median(norms), 1e-3 * norms.max())
     unit = min(smooth * steepness**2, np.ptp(levels) or np.inf)  # of height
@@ -55,7 +55,7 @@ def _moreau_batch(queries: Floats, slopes: Floats, levels: Floats, smooth: float
         linear[:m, d] = 1 - curvature[:m, d] * unknowns[:m, d]
         offset = pairs.priced(pairs.multipliers + sigma * depths)
         solver = Slopes(
-            points, free, curvature, linear, np.zeros_like(linear), offset, sigma, np.ones(len(pairs)), threads
+            points, free, curvature, linear, np.zeros_like(linear), offset, sigma, np.ones(len(pairs)), n_threads
         )
         unknowns, forces, _, _ = solver.solve(np.zeros(n), unknowns)
         pairs = pairs.priced(forces)
@@ -73,7 +73,7 @@ def _moreau_batch(queries: Floats, slopes: Floats, levels: Floats, smooth: float
         if (upper - top - unit * lower <= 1e-10 * (np.abs(top) + np.abs(upper) + np.abs(levels[highest]))).all():
             break
         skip = pairs.starts[:m], pairs.starts[1 : m + 1], planes
-        found = _scan.top(moved, top + unit * unknowns[:m, d], slopes, levels, 4, threads, skip)
+        found = scan.top(moved, top + unit * unknowns[:m, d], slopes, levels, 4, n_threads, skip)
         pairs = pairs.extend((np.nonzero(found >= 0)[0].copy(), m + found[found >= 0]))
         sigma = min(4 * sigma, 1e9)
     return upper

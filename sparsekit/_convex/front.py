@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _threads
-from ._convex_fit import ConvexFit
-from ._errors import ConvergenceWarning
-from ._progress import Progress
-from ._shape import _methods
-from ._shape._active_set import DEFAULT_RULES, RULES
-from ._shape._monitor import Monitor
-from ._shape._reduction import Reduction
-from ._shape._specification import Specification, specify
+from .._core import checks, threads
+from .._core.errors import ConvergenceWarning
+from .._core.progress import Progress
+from .methods import choice
+from .methods.active_set import DEFAULT_RULES, RULES
+from .monitor import Monitor
+from .reduction import Reduction
+from .result import ConvexFit
+from .specification import Specification, specify
 
 
 def convex_regression(
@@ -108,7 +108,7 @@ def convex_regression(
         lipschitz_norm=lipschitz_norm,
         weights=weights,
     )
-    with _threads.limit(n_threads):
+    with threads.limit(n_threads):
         return solve(
             spec,
             method=method,
@@ -129,7 +129,7 @@ def _checked_rules(rules: Any, method: str) -> tuple[str, str]:
         raise ValueError(f"method={method!r} takes no rules: use method='active-set'")
     if not isinstance(rules, tuple | list) or len(rules) != 2:
         raise ValueError(f"rules must be a pair, one for each stage, not {rules!r}")
-    return _checks.choice("rules[0]", rules[0], RULES), _checks.choice("rules[1]", rules[1], RULES)
+    return checks.choice("rules[0]", rules[0], RULES), checks.choice("rules[1]", rules[1], RULES)
 
 
 def _check_warm_start(fit: Any, spec: Specification) -> None:
@@ -151,21 +151,21 @@ def solve(
     warm_start: ConvexFit | None = None,
     progress: bool | None = None,
 ) -> ConvexFit:
-    rules = _checked_rules(rules, _checks.choice("method", method, _methods.METHODS))
-    tol, max_iter = _checks.number("tol", tol, strict=True), _checks.integer("max_iter", max_iter, 1)
-    deadline = math.inf if time_limit is None else time.monotonic() + _checks.number("time_limit", time_limit)
-    rng, bar = np.random.default_rng(_checks.integer("seed", seed)), Progress(progress)
+    rules = _checked_rules(rules, checks.choice("method", method, choice.METHODS))
+    tol, max_iter = checks.number("tol", tol, strict=True), checks.integer("max_iter", max_iter, 1)
+    deadline = math.inf if time_limit is None else time.monotonic() + checks.number("time_limit", time_limit)
+    rng, bar = np.random.default_rng(checks.integer("seed", seed)), Progress(progress)
     if warm_start is not None:
         _check_warm_start(warm_start, spec)
 
     reduction, start = Reduction(spec), None
-    method = _methods.choose(reduction.problem, method)
+    method = choice.choose(reduction.problem, method)
     # A fit to other points, or of the other shape, is a worse start than none.
     if warm_start is not None and warm_start.shape == spec.shape and np.array_equal(warm_start.X, spec.X):
         start = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
     with bar:
         monitor = Monitor(reduction.problem, tol, deadline, max_iter, bar)
-        method = _methods.run(method, monitor, start, rng, rules)
+        method = choice.run(method, monitor, start, rng, rules)
     if not monitor.gap <= tol:
         message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._progress import Progress
-from .._types import Floats
-from . import _certificate
-from ._certificate import Iterate
-from ._pairs import Pairs
-from ._problem import Problem
+from .._core.progress import Progress
+from .._core.types import Floats
+from . import certificate
+from .certificate import Iterate
+from .pairs import Pairs
+from .problem import Problem
 
 _PATIENCE = 60  # iterations in which the gap must fall by 1%
 _SCAN_RATE = 1e10  # multiply-adds in a second, roughly
@@ -33,7 +33,7 @@ class Monitor:
         self.history: list[Record] = []
         self._start, self._primal, self._dual = time.monotonic(), math.inf, -math.inf
         slopes = np.tile(problem.allowed.anchor, (problem.n, 1))
-        flat = _certificate.rescale(problem, problem.points @ problem.allowed.anchor, slopes)
+        flat = certificate.rescale(problem, problem.points @ problem.allowed.anchor, slopes)
         self.best = Iterate(*flat, Pairs.none(problem.points))
         self._record(self.best)
 
@@ -75,8 +75,8 @@ class Monitor:
         seconds_left = max(self.deadline - time.monotonic(), 0.0) + 0.5
         stride = math.ceil(problem.n**2 * (problem.d + 2) / _SCAN_RATE / seconds_left)
         if stride > 1 and problem.allowed.uniform:
-            return _certificate.quick_repair(problem, values, slopes, stride)
-        return _certificate.repair(problem, values, slopes)
+            return certificate.quick_repair(problem, values, slopes, stride)
+        return certificate.repair(problem, values, slopes)
 
     def _record(self, fit: Iterate) -> None:
         problem = self.problem
@@ -84,11 +84,11 @@ class Monitor:
         if problem.has_dual_bound:
             if primal < self._primal:
                 self._primal, self.best = primal, fit._replace(pairs=self.best.pairs)
-            if (dual := _certificate.dual_bound(problem, fit.pairs)) > self._dual:
+            if (dual := certificate.dual_bound(problem, fit.pairs)) > self._dual:
                 self._dual, self.best = dual, self.best._replace(pairs=fit.pairs)
-            self.gap = _certificate.relative_gap(problem, self._primal, self._dual)
+            self.gap = certificate.relative_gap(problem, self._primal, self._dual)
         else:
-            residual = _certificate.kkt_residual(problem, fit)
+            residual = certificate.kkt_residual(problem, fit)
             # Far from the optimum the residual says little, and the lower objective is the better fit.
             if residual < self.gap or (self.gap > 0.1 and primal < self._primal):
                 self._primal, self.best, self.gap = primal, fit, residual

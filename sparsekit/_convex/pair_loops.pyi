@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
 
 def violations(
     points: Floats, starts: Indices, targets: Indices, values: Floats, slopes: Floats, threads: int

@@ -4,9 +4,9 @@ import numpy as np
 
 from cython.parallel cimport prange
 
-from .._interrupt cimport poll_interrupt
-from .._openmp cimport useful_threads
-from .._vector cimport short_axpy
+from .._core.interrupt cimport poll_interrupt
+from .._core.openmp cimport useful_threads
+from .._core.vector cimport short_axpy
 
 
 def violations(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import import_extra
-from ._types import Floats
+from .._core.errors import import_extra
+from .._core.types import Floats
 
 
 def _span(column: Floats, count: int) -> Floats:

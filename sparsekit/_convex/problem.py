@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats
-from ._slope_set import SlopeSet
+from .._core import threads
+from .._core.types import Floats
+from .slope_set import SlopeSet
 
 
 def inner(a: Floats, b: Floats) -> float:
@@ -61,7 +61,7 @@ class Problem:
             slopes = -tilt / self.ridge
             least = inner(slopes, tilt) / 2
         else:
-            slopes, least = self.allowed.minimise(self.ridge, tilt, _threads.count())
+            slopes, least = self.allowed.minimise(self.ridge, tilt, threads.count())
         return values, slopes, self.constant + inner(shift, self.y + values) / 2 + least
 
 

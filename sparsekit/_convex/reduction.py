@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Floats, Indices
-from ._certificate import Iterate
-from ._pairs import Pairs
-from ._problem import Problem, heights, inner
-from ._search import highest_planes, spatial_order
-from ._slope_set import SlopeSet
-from ._specification import SIGNS, Specification, distinct_rows
+from .._core.types import Floats, Indices
+from .certificate import Iterate
+from .pairs import Pairs
+from .problem import Problem, heights, inner
+from .search import highest_planes, spatial_order
+from .slope_set import SlopeSet
+from .specification import SIGNS, Specification, distinct_rows
 
 _AUTO_RHO = 1e-3
 

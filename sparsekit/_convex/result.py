@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from . import _archive, _checks
-from ._convex_plot import plot_fit
-from ._shape import _envelope
-from ._shape._problem import heights
-from ._shape._specification import SIGNS, as_points, column_names, distinct_rows
-from ._types import Floats
+from .._core import archives, checks
+from .._core.types import Floats
+from . import envelope
+from .plot import plot_fit
+from .problem import heights
+from .specification import SIGNS, as_points, column_names, distinct_rows
 
 _ARRAYS = ("X", "y", "values", "slopes", "multipliers", "rho", "lipschitz", "history", "feature_names")
 _SCALARS = {"shape": str, "method": str, "objective": float, "gap": float, "converged": bool, "n_iter": int}
@@ -94,14 +94,14 @@ class ConvexFit:
         -------
         ndarray of shape (m,)
         """
-        smooth, names = _checks.number("smooth", smooth), column_names(X)
+        smooth, names = checks.number("smooth", smooth), column_names(X)
         if names is not None and self.feature_names is not None and not np.array_equal(names, self.feature_names):
             raise ValueError(f"X must have the columns {self.feature_names.tolist()}, but has {names.tolist()}")
         origin, slopes, levels = self._planes
         queries = as_points(X, len(origin)) - origin
         if smooth:
-            return SIGNS[self.shape] * _envelope.moreau(queries, slopes, levels, smooth)
-        return SIGNS[self.shape] * _envelope.maximum(queries, slopes, levels)
+            return SIGNS[self.shape] * envelope.moreau(queries, slopes, levels, smooth)
+        return SIGNS[self.shape] * envelope.maximum(queries, slopes, levels)
 
     def plot(self, ax: Any = None, *, smooth: float = 0.0) -> Any:
         """Draw the data with the fitted curve, for one column, or with the fit's contours, for two.
@@ -119,31 +119,31 @@ class ConvexFit:
         """
         return plot_fit(self.X, self.y, lambda grid: self.predict(grid, smooth), self.feature_names, ax)
 
-    def save(self, file: _archive.File) -> None:
+    def save(self, file: archives.File) -> None:
         """Write the fit, with its data, to a file that `sparsekit.load` reads."""
         arrays, scalars = ({name: getattr(self, name) for name in names} for names in (_ARRAYS, _SCALARS))
-        _archive.write(file, "ConvexFit", arrays, scalars)
-
-    @classmethod
-    def _from_archive(cls, archive: _archive.Archive) -> Self:
-        X = archive.floats("X", (None, None))
-        n, d = X.shape
-        scalars: dict[str, Any] = {name: archive.value(name, kind) for name, kind in _SCALARS.items()}
-        if not X.size or scalars["shape"] not in SIGNS:
-            raise archive.error("it holds no convex or concave fit")
-        return cls(
-            X=X,
-            y=archive.floats("y", (n,)),
-            values=archive.floats("values", (n,)),
-            slopes=archive.floats("slopes", (n, d)),
-            multipliers=archive.sparse("multipliers", (n, n)),
-            rho=archive.floats("rho", (d,)),
-            lipschitz=archive.floats("lipschitz", (n,), finite=False) if "lipschitz" in archive else None,
-            history=archive.floats("history", (None, 3), finite=False),
-            feature_names=archive.array("feature_names", "U", (d,)) if "feature_names" in archive else None,
-            **scalars,
-        )
+        archives.write(file, "ConvexFit", arrays, scalars)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
         return f"<ConvexFit: {self.shape}, {self.X.shape[0]} x {self.X.shape[1]}, gap {self.gap:.1e}{state}>"
+
+
+def read_convex_fit(archive: archives.Archive) -> ConvexFit:
+    X = archive.floats("X", (None, None))
+    n, d = X.shape
+    scalars: dict[str, Any] = {name: archive.value(name, kind) for name, kind in _SCALARS.items()}
+    if not X.size or scalars["shape"] not in SIGNS:
+        raise archive.error("it holds no convex or concave fit")
+    return ConvexFit(
+        X=X,
+        y=archive.floats("y", (n,)),
+        values=archive.floats("values", (n,)),
+        slopes=archive.floats("slopes", (n, d)),
+        multipliers=archive.sparse("multipliers", (n, n)),
+        rho=archive.floats("rho", (d,)),
+        lipschitz=archive.floats("lipschitz", (n,), finite=False) if "lipschitz" in archive else None,
+        history=archive.floats("history", (None, 3), finite=False),
+        feature_names=archive.array("feature_names", "U", (d,)) if "feature_names" in archive else None,
+        **scalars,
+    )

@@ -2,7 +2,7 @@
 #ifndef SPARSEKIT_SCAN_H
 #define SPARSEKIT_SCAN_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 #define SK_QUERIES 4
 #define SK_ITEMS 8

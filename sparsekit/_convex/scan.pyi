@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
 
 def top(
     queries: Floats,

@@ -5,11 +5,11 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 
-from .._openmp cimport useful_threads
-from .._vector cimport short_dot
+from .._core.openmp cimport useful_threads
+from .._core.vector cimport short_dot
 
 
-cdef extern from "_shape/_scan.h" nogil:
+cdef extern from "_convex/scan.h" nogil:
     enum:
         QUERIES "SK_QUERIES"
         ITEMS "SK_ITEMS"

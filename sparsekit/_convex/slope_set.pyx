@@ -6,7 +6,7 @@ cimport cython
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
-from .._openmp cimport useful_threads
+from .._core.openmp cimport useful_threads
 
 
 cdef inline double clip(double value, double lower, double upper) noexcept nogil:

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .. import _checks
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
 
 SIGNS = {"convex": 1.0, "concave": -1.0}
 _NEIGHBOURS = 5
@@ -32,8 +32,8 @@ class Specification:
 def as_points(X: Any, n_columns: int | None = None) -> Floats:
     """X as an n x d array. A vector is one column."""
     if sp.issparse(X):
-        _checks.fits_in_memory("X as a dense array", 8.0 * np.prod(X.shape, dtype=float), "use fewer columns")
-    array = _checks.floats("X", X.toarray() if hasattr(X, "toarray") else X)
+        checks.fits_in_memory("X as a dense array", 8.0 * np.prod(X.shape, dtype=float), "use fewer columns")
+    array = checks.floats("X", X.toarray() if hasattr(X, "toarray") else X)
     if array.ndim == 1 and n_columns in (None, 1):
         array = array[:, None]
     if array.ndim != 2 or n_columns not in (None, array.shape[1]):
@@ -59,7 +59,7 @@ def distinct_rows(rows: Floats) -> tuple[Indices, Indices]:
 
 def _each(name: str, value: Any, count: int, *, infinite: bool = False) -> Floats:
     """One number for all, or ``count`` of them."""
-    array = _checks.floats(name, value, infinite=infinite)
+    array = checks.floats(name, value, infinite=infinite)
     if array.shape not in ((), (count,)):
         raise ValueError(f"{name} must be a number or have shape ({count},), but has shape {array.shape}")
     return np.broadcast_to(array, count).copy()
@@ -67,12 +67,12 @@ def _each(name: str, value: Any, count: int, *, infinite: bool = False) -> Float
 
 def checked_rho(rho: Any, d: int) -> Floats | None:
     if isinstance(rho, str):
-        _checks.choice("rho, if not a number,", rho, ["auto"])
+        checks.choice("rho, if not a number,", rho, ["auto"])
         return None
     if np.ndim(rho) == 0 and not isinstance(rho, np.ndarray):
-        return np.full(d, _checks.number("rho", rho))
+        return np.full(d, checks.number("rho", rho))
     array = _each("rho", rho, d)
-    _checks.reject("rho", array, (array <= 0) & array.any(), "be positive for every column, or 0 for all")
+    checks.reject("rho", array, (array <= 0) & array.any(), "be positive for every column, or 0 for all")
     return array
 
 
@@ -83,13 +83,13 @@ def _box(monotone: Any, slope_bounds: Any, d: int) -> tuple[Floats, Floats]:
         raise ValueError(f"slope_bounds must be a pair (lower, upper), not {slope_bounds!r}") from None
     lower = _each("slope_bounds[0]", -np.inf if lower is None else lower, d, infinite=True)
     upper = _each("slope_bounds[1]", np.inf if upper is None else upper, d, infinite=True)
-    _checks.reject(
+    checks.reject(
         "slope_bounds[0]", lower, (lower > upper) | (lower == np.inf), "be below infinity and at most the upper bound"
     )
-    _checks.reject("slope_bounds[1]", upper, upper == -np.inf, "be above minus infinity")
+    checks.reject("slope_bounds[1]", upper, upper == -np.inf, "be above minus infinity")
     signs = _each("monotone", 0 if monotone is None else monotone, d)
-    _checks.reject("monotone", signs, ~np.isin(signs, (-1, 0, 1)), "be +1, -1 or 0")
-    _checks.reject("monotone", signs, (signs > 0) & (upper < 0) | (signs < 0) & (lower > 0), "agree with slope_bounds")
+    checks.reject("monotone", signs, ~np.isin(signs, (-1, 0, 1)), "be +1, -1 or 0")
+    checks.reject("monotone", signs, (signs > 0) & (upper < 0) | (signs < 0) & (lower > 0), "agree with slope_bounds")
     return np.where(signs > 0, np.maximum(lower, 0), lower), np.where(signs < 0, np.minimum(upper, 0), upper)
 
 
@@ -132,17 +132,17 @@ def specify(
     n, d = X.shape
     if not X.size:
         raise ValueError(f"X must have at least one row and one column, but has shape {X.shape}")
-    _checks.fits_in_memory(f"a plane in {d} columns", 32.0 * d * d, "use fewer columns")
-    y, weights = _checks.floats("y", y, (n,)), _checks.weights(weights, n)
-    shape, rho = _checks.choice("shape", shape, SIGNS), checked_rho(rho, d)
-    norm = float(_checks.choice("lipschitz_norm", lipschitz_norm, [1, 2, np.inf, "inf"]))
+    checks.fits_in_memory(f"a plane in {d} columns", 32.0 * d * d, "use fewer columns")
+    y, weights = checks.floats("y", y, (n,)), checks.weights(weights, n)
+    shape, rho = checks.choice("shape", shape, SIGNS), checked_rho(rho, d)
+    norm = float(checks.choice("lipschitz_norm", lipschitz_norm, [1, 2, np.inf, "inf"]))
     lower, upper = _box(monotone, slope_bounds, d)
     least = np.linalg.norm(np.clip(0, lower, upper), norm)
     if isinstance(lipschitz, str):
-        _checks.choice("lipschitz, if not a number,", lipschitz, ["knn"])
+        checks.choice("lipschitz, if not a number,", lipschitz, ["knn"])
         radii = np.maximum(_neighbour_radii(X, y, weights, norm), least)
     else:
         radii = _each("lipschitz", np.inf if lipschitz is None else lipschitz, n, infinite=True)
-        _checks.reject("lipschitz", radii, radii < 0, "not be negative")
-        _checks.reject("lipschitz", radii, radii < least, f"be at least {least:g} to agree with slope_bounds")
+        checks.reject("lipschitz", radii, radii < 0, "not be negative")
+        checks.reject("lipschitz", radii, radii < least, f"be at least {least:g} to agree with slope_bounds")
     return Specification(X, y, weights, np.ones(n), shape, rho, lower, upper, radii, norm, names)

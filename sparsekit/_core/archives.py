@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from . import _checks
-from ._files import File, replacing
-from ._types import Floats, Indices, Mask
+from . import checks
+from .files import File, replacing
+from .types import Floats, Indices, Mask
 
 VERSION = 1
 
@@ -153,7 +153,7 @@ class Archive:
         return sp.csr_array((data, indices, indptr), shape=(n_rows, n_columns))
 
     def _check_shape(self, name: str, found: tuple[int, ...], shape: Shape | None) -> None:
-        if shape is not None and not _checks.matches(found, shape):
+        if shape is not None and not checks.matches(found, shape):
             raise self.error(f"the field '{name}' must have shape {str(shape).replace('None', 'any')}, not {found}")
 
     def _decode(self, member: zipfile.ZipInfo) -> NDArray[Any]:
@@ -162,7 +162,7 @@ class Archive:
             member.compress_type, 0
         ):
             raise ValueError("it claims more data than the file can hold")
-        _checks.fits_in_memory(f"loading {self._path!r}", 2.0 * member.file_size, "use a larger machine")
+        checks.fits_in_memory(f"loading {self._path!r}", 2.0 * member.file_size, "use a larger machine")
         with self._bundle.open(member) as source:
             content = source.read(member.file_size)
         stream = io.BytesIO(content)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._types import Floats, Mask
+from .types import Floats, Mask
 
 
 def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None:

@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Self
 
-from . import _checks
+from . import checks
 
 _DELAY = 1.0
 _REDRAW = 0.1
@@ -19,7 +19,7 @@ class Progress:
     """``show``: True always draws, False never, None after a second in a terminal or notebook."""
 
     def __init__(self, show: bool | None) -> None:
-        self._show = _interactive() if show is None else _checks.flag("progress", show)
+        self._show = _interactive() if show is None else checks.flag("progress", show)
         self._start = time.monotonic()
         self._next = self._start + (_DELAY if show is None else 0.0)
         self._drawn = 0

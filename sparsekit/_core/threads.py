@@ -1,4 +1,4 @@
-"""The one place that decides which threads the compiled code runs on."""
+"""The one place that decides which threads the compiled code and BLAS run on."""
 
 import atexit
 import os
@@ -7,38 +7,131 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
-from . import _blas_threads, _checks, _openmp
+import scipy.linalg.cython_blas  # noqa: F401  (threadpoolctl finds only the libraries that are loaded)
+from threadpoolctl import ThreadpoolController
+
+from . import checks, openmp
 
 _requested: ContextVar[int | None] = ContextVar("sparsekit_threads", default=None)
-_importing_process = os.getpid()
+_lock = threading.Lock()
+_PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and has not run a new program since
 
 
-@contextmanager
-def solving(n_threads: int | None) -> Iterator[None]:
-    """`limit`, for a solver whose BLAS calls are small and come between its own threaded loops."""
-    with limit(n_threads), _blas_threads.serial(_blas_threads.SCIPY):
-        yield
+def _was_forked() -> bool:
+    try:
+        with open("/proc/self/stat", "rb") as stat:
+            return bool(int(stat.read().rpartition(b")")[2].split()[6]) & _PF_FORKNOEXEC)
+    except (OSError, ValueError, IndexError):
+        return False
+
+
+_forked = _was_forked()
+
+
+def cores() -> int:
+    """Those that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def count() -> int:
     """Threads for a compiled loop started now."""
     # GNU OpenMP hangs in a forked child if the parent had started its pool.
-    if not _openmp.AVAILABLE or os.getpid() != _importing_process:
+    if _forked or not openmp.AVAILABLE:
         return 1
-    requested = _requested.get()
-    return _openmp.max_threads() if requested is None else min(requested, os.cpu_count() or 1)
+    return min(_requested.get() or openmp.max_threads(), cores())
 
 
 @contextmanager
-def limit(n_threads: int | None) -> Iterator[None]:
-    """Apply a caller's ``n_threads`` to everything that this thread runs inside the block."""
-    token = _requested.set(_requested.get() if n_threads is None else _checks.integer("n_threads", n_threads, 1))
+def limit(n_threads: int | None, blas: int | None = None) -> Iterator[None]:
+    """Apply a caller's ``n_threads`` to all that this thread runs inside the block. BLAS may be given fewer."""
+    given = None if n_threads is None else checks.integer("n_threads", n_threads, 1)
+    # Read first, because a BLAS that is built on OpenMP shares its count.
+    token = _requested.set(given or _requested.get() or openmp.max_threads())
+    most, owner, held = blas or given, object(), list[_BlasPool]()
     try:
+        if most:
+            with _lock:
+                for pool in _blas_pools():
+                    held.append(pool)
+                    pool.hold(owner, most)
         yield
     finally:
         _requested.reset(token)
+        with _lock:
+            for pool in held:
+                pool.release(owner)
+
+
+def solving(n_threads: int | None) -> Any:
+    """`limit`, for a solver whose BLAS calls are small and come between its own threaded loops.
+
+    Idle threads of each pool spin, so alternating between the two is up to three times slower than one thread.
+    """
+    return limit(n_threads, blas=1)
+
+
+class _BlasPool:
+    """One library's thread count: the least that is asked for, and what it was once nobody asks any more."""
+
+    def __init__(self, library: Any) -> None:
+        self._library, self._holds = library, dict[object, tuple[int, int, int]]()  # thread, limit, count before
+        self._per_thread: bool | None = None
+
+    def hold(self, owner: object, most: int) -> None:
+        now, others = self._library.num_threads or 1, self._rivals()
+        self._holds[owner] = threading.get_ident(), most, others[0][2] if others else now
+        if most < now:
+            self._set(most)
+            if self._per_thread is None:
+                self._per_thread = self._count_elsewhere() != self._library.num_threads
+
+    def release(self, owner: object) -> None:
+        if (hold := self._holds.pop(owner, None)) is not None:
+            wanted = min([hold[2], *(most for _, most, _ in self._rivals())])
+            if wanted != self._library.num_threads:
+                self._set(wanted)
+
+    def release_other_threads(self) -> None:
+        for owner, (thread, _, _) in list(self._holds.items()):
+            if thread != threading.get_ident():
+                self._holds.pop(owner) if self._per_thread else self.release(owner)
+
+    def _rivals(self) -> list[tuple[int, int, int]]:
+        return [hold for hold in self._holds.values() if not self._per_thread or hold[0] == threading.get_ident()]
+
+    def _set(self, most: int) -> None:
+        self._library.set_num_threads(most)
+        # From 3.8, threadpoolctl ignores all but the thread that set a count, and the last to leave may be another.
+        getattr(self._library, "clear_controlling_thread", bool)()
+
+    def _count_elsewhere(self) -> int:
+        seen: list[int] = []
+        other = threading.Thread(target=lambda: seen.append(self._library.num_threads))
+        other.start()
+        other.join()
+        return seen[0]
+
+
+@cache
+def _blas_pools() -> list[_BlasPool]:
+    """Looking for the libraries takes longer than a small fit, so it is done once."""
+    return [_BlasPool(library) for library in ThreadpoolController().select(user_api="blas").lib_controllers]
+
+
+def _after_fork() -> None:
+    """The child has only the thread that forked, so the others will never leave their blocks."""
+    global _forked, _lock
+    _forked, _lock = True, threading.Lock()
+    if _blas_pools.cache_info().currsize:
+        for pool in _blas_pools():
+            pool.release_other_threads()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def interruptibly(call: Callable[..., None], *arguments: Any) -> None:

@@ -2,7 +2,7 @@
 #ifndef SPARSEKIT_TRIANGULAR_H
 #define SPARSEKIT_TRIANGULAR_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 /* v = inv(R') v for `count` adjacent vectors, four rows at a time */
 SK_KERNEL void sk_forward(ptrdiff_t k, const double *R, ptrdiff_t stride, ptrdiff_t count, double *vectors) {

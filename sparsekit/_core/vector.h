@@ -2,7 +2,7 @@
 #ifndef SPARSEKIT_VECTOR_H
 #define SPARSEKIT_VECTOR_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 #define SK_VECTOR_KERNELS(T)                                                                          \
     SK_KERNEL double sk_dot_##T(ptrdiff_t n, const T *x, const double *y) {                           \

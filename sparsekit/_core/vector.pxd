@@ -1,4 +1,4 @@
-cdef extern from "_vector.h" nogil:
+cdef extern from "_core/vector.h" nogil:
     double dot "sk_dot_double"(Py_ssize_t n, const double* x, const double* y)
     double dot_single "sk_dot_float"(Py_ssize_t n, const float* x, const double* y)
     # y += a * x
@@ -17,7 +17,7 @@ cdef extern from "_vector.h" nogil:
     # x, y = c * x + s * y, c * y - s * x
     void rotate "sk_rotate"(Py_ssize_t n, double c, double s, double* x, double* y)
 
-cdef extern from "_triangular.h" nogil:
+cdef extern from "_core/triangular.h" nogil:
     void solve_lower "sk_forward"(Py_ssize_t k, const double* R, Py_ssize_t stride, Py_ssize_t count, double* v)
     void solve_upper "sk_backward"(Py_ssize_t k, const double* R, Py_ssize_t stride, double* v)
 

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .. import _checks
-from .._types import Indices
+from .._core import checks
+from .._core.types import Indices
 from ..matrix import Matrix
 from ..matrix._convert import as_matrix
-from ._read import Frame, is_frame
+from ..matrix._operator import Operator, describe
+from .read import Frame, is_frame
 
 _SPARSE_WIDTH = 10  # encoded columns for each of the frame's, above which a sparse matrix is the smaller and faster
 
@@ -45,13 +46,12 @@ def as_design(X: Any) -> Matrix:
     factors = filter(frame.is_factor, places) if array is None else ()
     layout = Layout(frame.names, {place: frame.levels(place) for place in factors})
     matrix = as_matrix(_encode(frame, places, layout) if array is None else array)
-    matrix.feature_names, matrix.groups = layout.feature_names, np.repeat(layout.names, layout.widths)
-    matrix._layout = layout
+    describe(matrix, np.repeat(layout.names, layout.widths), layout.feature_names, layout)
     return matrix
 
 
 def layout_of(matrix: Matrix) -> Layout | None:
-    return matrix._layout
+    return Operator(matrix).layout
 
 
 def as_fitted_design(X: Any, layout: Layout | None, feature_names: NDArray[Any] | None) -> Matrix:
@@ -72,7 +72,7 @@ def _encode(frame: Frame, places: list[int], layout: Layout) -> Any:
     p, starts, rows = int(widths.sum()), widths.cumsum() - widths, np.arange(n)
     sparse = p > _SPARSE_WIDTH * len(places)
     size = 32.0 * n * len(places) if sparse else 8.0 * n * p
-    _checks.fits_in_memory(f"X, encoded as {n} x {p} numbers,", size, "pass a float32 array or a sparse matrix")
+    checks.fits_in_memory(f"X, encoded as {n} x {p} numbers,", size, "pass a float32 array or a sparse matrix")
     values = np.zeros((n, len(places) if sparse else p), order="F")
     columns = np.tile(starts, (n, 1)) if sparse else None
     for column, place in enumerate(places):

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _labels
+from .._core import checks
+from .._core.labels import encode_labels
 from ..matrix import Matrix
-from ._encode import Layout, layout_of
-from ._read import of_one_kind
+from .encode import Layout, layout_of
+from .read import of_one_kind
 
 
 def resolve_names(matrix: Matrix, groups: Any, penalty: Any, constraints: Any) -> tuple[Any, Any, Any]:
@@ -23,7 +24,7 @@ def resolve_names(matrix: Matrix, groups: Any, penalty: Any, constraints: Any) -
     groups, penalty = _series_as_mapping(groups), _series_as_mapping(penalty)
     if groups is None and not (penalty is None or isinstance(penalty, Mapping)):
         # The caller chose no labels, so the weights follow the columns as they would for an array.
-        weights = _checks.floats("penalty", penalty, (len(layout.names),), infinite=True)
+        weights = checks.floats("penalty", penalty, (len(layout.names),), infinite=True)
         penalty = dict(zip(layout.names, weights, strict=True))
     given = _column_labels(layout, groups)
     if given is None:
@@ -55,9 +56,9 @@ def _column_labels(layout: Layout, groups: Any) -> list[Any] | None:
     if isinstance(groups, Mapping):
         return _mapped_labels(layout.names, groups)
     if isinstance(groups, numbers.Number):
-        run = _checks.integer("groups", groups, 1)
+        run = checks.integer("groups", groups, 1)
         return [column // run for column in range(count)]
-    labels, codes = _labels.encode("groups", groups)
+    labels, codes = encode_labels("groups", groups)
     if len(codes) not in (count, layout.widths.sum()):
         raise ValueError(f"groups must have one label for each of the {count} columns of X, but has {len(codes)}")
     return labels[codes].tolist() if len(codes) == count else None

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import import_extra
-from .._types import Floats, Mask
+from .._core.errors import import_extra
+from .._core.types import Floats, Mask
 from ..matrix import Matrix
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats, Mask
-from ..matrix import Dense, Matrix, Sparse
-from ._box import REACH, Box, entry_threshold, is_optimal
-from ._design import Design, lengths, unit_scale
-from ._gram import GramSolver
-from ._pinball import Pinball
-from ._sweeps import bandwidth, rank_bound, solve_by_sweeps
-from ._working_set import Report, WorkingSet
+from .._core.types import Floats, Mask
+from .._polyhedral.pinball import Pinball
+from ..matrix._operator import Operator
+from .box import REACH, Box, entry_threshold, is_optimal
+from .design import Design, lengths, unit_scale
+from .gram import GramSolver
+from .sweeps import bandwidth, rank_bound, solve_by_sweeps
+from .working_set import Report, WorkingSet
 
 _MAX_SPARSE_FREE = 700  # free variables beyond which sweeps beat one dense factor
 _MAX_FALLBACK_FREE = 6000  # and up to which that factor is still tried if they fail
@@ -64,14 +64,14 @@ class _Units:
         return Solution(x, rnorm / self.unit, np.where(np.isfinite(x).all(axis=0), violation / self.size, np.inf))
 
 
-def solve_small(A: Matrix, B: Floats, lower: Floats, upper: Floats, tol: float, steps: int) -> Solution | None:
+def solve_small(A: Operator, B: Floats, lower: Floats, upper: Floats, tol: float, steps: int) -> Solution | None:
     """One compiled call for a small array, where any setup would cost more than the solve. None if that fails."""
     n, p = A.shape
-    if type(A) is not Dense or B.shape[1] != 1 or not 0 < n * p * min(n, p) <= _SMALL_WORK:
+    if A.array is None or B.shape[1] != 1 or not 0 < n * p * min(n, p) <= _SMALL_WORK:
         return None
     solver, x = Pinball(), np.empty((p, 1))
     solver.steps_left = min(steps, 100 + 30 * p)
-    array = np.asfortranarray(A._array, dtype=np.float64)
+    array = np.asfortranarray(A.array, dtype=np.float64)
     kkt = solver.certified(array, B[:, 0], lower[:, 0], upper[:, 0], x[:, 0], tol * 1e-4, REACH)
     return Solution(x, np.array([solver.residual_norm]), np.array([kkt])) if kkt <= tol else None
 
@@ -99,7 +99,7 @@ class _Solver:
     def __init__(self, design: Design, tol: float, steps: int) -> None:
         self._design, self._tol, self._steps = design, tol, steps
         self._working_set = WorkingSet(design, tol)
-        self._csc = design.matrix._csc if isinstance(design.matrix, Sparse) and design.shift is None else None
+        self._csc = design.matrix.csc if design.shift is None else None
         self.banded = self._csc is not None and 0 < bandwidth(self._csc) <= _MAX_NARROW_BAND
 
     @cached_property

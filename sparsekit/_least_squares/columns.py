@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
-from .._types import Floats, Indices, Mask
-from ._design import Design
+from .._core import checks
+from .._core.types import Floats, Indices, Mask
+from .design import Design
 
 _CHUNK_ENTRIES = 2**22
 _CHUNK_FLOPS = 4e9  # in one BLAS call, which Ctrl-C cannot stop
@@ -30,14 +30,14 @@ class Columns:
 
     def add(self, indices: Indices) -> None:
         size = len(self) + len(indices)
-        for part, block in self.design.matrix._blocks(indices):
+        for part, block in self.design.matrix.blocks(indices):
             self._store(block, indices[part], size)
 
     def gram(self) -> Floats:
         """``columns.T @ columns``, of which only the new rows are computed."""
         old, size = len(self._gram), len(self)
         if old < size:
-            _checks.fits_in_memory(f"a working set of {size} columns", 24.0 * size**2, "the solution is too dense")
+            checks.fits_in_memory(f"a working set of {size} columns", 24.0 * size**2, "the solution is too dense")
             gram = np.empty((size, size))
             gram[:old, :old] = self._gram
             gram[old:] = self._products(old)
@@ -97,7 +97,7 @@ class Columns:
                 squares = np.maximum(squares, (scale * shift[-1]) ** 2)
         else:
             if final_size > self._buffer.shape[1]:
-                _checks.fits_in_memory(f"{final_size} columns of A", 8.0 * n * final_size, "the solution is too dense")
+                checks.fits_in_memory(f"{final_size} columns of A", 8.0 * n * final_size, "the solution is too dense")
                 # Pages that are never written cost nothing, so room to spare saves copying.
                 room = min(self.design.shape[1], max(2 * final_size, 2**25 // n))
                 previous, self._buffer = self._buffer, np.empty((n, room), order="F")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Floats, Indices
-from ..matrix import Matrix
+from .._core.types import Floats, Indices
+from ..matrix._operator import Operator
 
 _PROBES = 8
 _PROBE_MARGIN = 4.0  # eight probes overstate a norm by this factor with probability 1e-23
@@ -26,27 +26,27 @@ def unit_scale(sizes: Floats) -> Floats:
     return np.asarray(np.maximum(2045 - exponents, 1) << 52).view(np.float64)
 
 
-def column_norms(A: Matrix, weights: Floats, name: str = "A") -> tuple[Floats, bool]:
+def column_norms(A: Operator, weights: Floats, name: str = "A") -> tuple[Floats, bool]:
     """Weighted column norms, and whether they are only estimates. Entries that are not finite are refused."""
     n, p = A.shape
     if n == 0:
         return np.zeros(p), False
     total = weights.sum()
     with np.errstate(invalid="ignore", over="ignore", under="ignore"):
-        if type(A)._moments is not Matrix._moments:
-            means, variances = A._moments(weights / total)
+        if (moments := A.quick_moments(weights / total)) is not None:
+            means, variances = moments
             squares = variances + means**2
             tiny = np.flatnonzero(squares < 1e-280)
-            if np.isfinite(squares).all() and not (tiny.size and A._correlate(_probes(weights, 1), tiny).any()):
+            if np.isfinite(squares).all() and not (tiny.size and A.correlate(_probes(weights, 1), tiny).any()):
                 return np.sqrt(squares) * np.sqrt(total), False
         # One product stands in for fetching every column, and for squares that float64 cannot hold.
         try:
-            norms = lengths(A._correlate(_probes(weights, _PROBES)).T) / np.sqrt(_PROBES)
+            norms = lengths(A.correlate(_probes(weights, _PROBES)).T) / np.sqrt(_PROBES)
         except ValueError:
-            A._checked_moments(weights / total, name)
+            A.moments(weights / total, name)
             raise
     if not np.isfinite(norms).all():
-        A._checked_moments(weights / total, name)
+        A.moments(weights / total, name)
     return norms, True
 
 
@@ -63,7 +63,9 @@ class Design:
         Of the scaled columns. Where they were estimated they are lower bounds, until the column is fetched.
     """
 
-    def __init__(self, A: Matrix, weights: Floats, norms: Floats, estimated: bool, shift: Floats | None = None) -> None:
+    def __init__(
+        self, A: Operator, weights: Floats, norms: Floats, estimated: bool, shift: Floats | None = None
+    ) -> None:
         self.matrix, self.shift, self.estimated = A, shift, estimated
         self.shape = (A.shape[0] + (shift is not None), A.shape[1])
         self.roots = None if (weights == 1).all() else np.sqrt(weights)
@@ -75,7 +77,7 @@ class Design:
 
     def correlate(self, V: Floats) -> Floats:
         """``design.T @ V``"""
-        product = self.matrix._correlate(self.weigh(V[: self.matrix.shape[0]]))
+        product = self.matrix.correlate(self.weigh(V[: self.matrix.shape[0]]))
         if self.shift is not None:
             product -= self.shift @ V
         return product * self.scale[:, None]
@@ -86,7 +88,7 @@ class Design:
         if not used.size:
             return np.zeros((self.shape[0], X.shape[1]))
         coefs = X[used] * self.scale[used, None]
-        product = self.weigh(self.matrix._combine(used, coefs))
+        product = self.weigh(self.matrix.combine(used, coefs))
         if self.shift is None:
             return product
         return np.vstack([product, np.zeros(X.shape[1])]) - np.outer(self.shift, coefs.sum(axis=0))

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _threads
-from ._errors import ConvergenceWarning
-from ._polyhedral._bounded import Solution, solve_bounded, solve_gram, solve_small
-from ._polyhedral._design import Design, column_norms, lengths
-from ._polyhedral._semidefinite import checked_gram
-from ._polyhedral._simplex import Simplex
-from ._types import Floats
-from .matrix._convert import as_matrix
+from .._core import checks, threads
+from .._core.errors import ConvergenceWarning
+from .._core.types import Floats
+from ..matrix._convert import as_matrix
+from ..matrix._operator import Operator
+from .bounded import Solution, solve_bounded, solve_gram, solve_small
+from .design import Design, column_norms, lengths
+from .semidefinite import checked_gram
+from .simplex import Simplex
 
 _TOL = 1e-9
 
@@ -73,7 +74,7 @@ def nnls(
     >>> x.round(12)
     array([1.5, 0. ])
     """
-    with _threads.limit(n_threads):
+    with threads.limit(n_threads):
         return _bounded(A, b, 0.0, np.inf, weights, tol, max_iter, warm_start)
 
 
@@ -115,7 +116,7 @@ def bvls(
         ``kkt`` is the largest ``|a_j' r| / (||a_j|| s)`` over the variables that their bounds would let lower the
         residual r. The scale s is ``||b||``, or if larger the norm of the ``||a_j|| x_j`` at the feasible x nearest 0.
     """
-    with _threads.limit(n_threads):
+    with threads.limit(n_threads):
         return _bounded(A, b, lower, upper, weights, tol, max_iter, warm_start)
 
 
@@ -148,15 +149,15 @@ def simplex_lstsq(
         With the residual r, the multiplier m of the sum, and ``c = sum_j ||a_j|| x_j / total``, ``kkt`` is the largest
         violating ``|a_j' r - m| / ((||a_j|| + c) max(||b||, c total))``. At most ``rank(A) + 1`` entries are positive.
     """
-    total, exact = _checks.number("total", total), _checks.flag("exact", exact)
-    matrix = as_matrix(A, "A")
+    total, exact = checks.number("total", total), checks.flag("exact", exact)
+    matrix = Operator(as_matrix(A, "A"))
     n, p = matrix.shape
     B, shape = _right_hand_sides("b", b, n, p)
-    row_weights, start = _checks.weights(weights, n), _start(warm_start, shape)
+    row_weights, start = checks.weights(weights, n), _start(warm_start, shape)
     tol, steps = _stopping(tol, max_iter, p)
     if p == 0 and exact and total > 0:
         raise ValueError(f"A must have a column for x to sum to {total:g}, but has shape {matrix.shape}")
-    with _threads.limit(n_threads):
+    with threads.limit(n_threads):
         design = Design(matrix, row_weights, *column_norms(matrix, row_weights))
         B = design.weigh(B)
         solution = Solution(np.zeros((p, B.shape[1])), lengths(B), np.zeros(B.shape[1]))
@@ -218,10 +219,10 @@ def bvls_gram(
 def _bounded(
     A: Any, b: Any, lower: Any, upper: Any, weights: Any, tol: float, max_iter: int | None, warm_start: Any
 ) -> LeastSquaresFit:
-    matrix = as_matrix(A, "A")
+    matrix = Operator(as_matrix(A, "A"))
     n, p = matrix.shape
     B, shape = _right_hand_sides("b", b, n, p)
-    bounds, row_weights, start = _bounds(lower, upper, shape), _checks.weights(weights, n), _start(warm_start, shape)
+    bounds, row_weights, start = _bounds(lower, upper, shape), checks.weights(weights, n), _start(warm_start, shape)
     tol, steps = _stopping(tol, max_iter, p)
     solution = solve_small(matrix, B, *bounds, tol, steps) if weights is None and start is None else None
     if solution is None:
@@ -237,11 +238,11 @@ def _bounded_gram(
     p = len(gram)
     pulls, shape = _right_hand_sides("atb", atb, p, p)
     unexplained = (gram.diagonal() == 0)[:, None] & (pulls != 0)
-    _checks.reject("atb", pulls.reshape(shape), unexplained.reshape(shape), "be 0 where the diagonal of gram is")
+    checks.reject("atb", pulls.reshape(shape), unexplained.reshape(shape), "be 0 where the diagonal of gram is")
     bounds, start = _bounds(lower, upper, shape), _start(warm_start, shape)
     if btb is not None:
-        btb = _checks.floats("btb", btb, shape[1:])
-        _checks.reject("btb", btb, btb < 0, "not be negative")
+        btb = checks.floats("btb", btb, shape[1:])
+        checks.reject("btb", btb, btb < 0, "not be negative")
     tol, steps = _stopping(tol, max_iter, p)
     solution = solve_gram(gram, pulls, *bounds, start, tol, steps)
     if btb is not None:
@@ -251,11 +252,11 @@ def _bounded_gram(
 
 def _right_hand_sides(name: str, values: Any, rows: int, p: int) -> tuple[Floats, tuple[int, ...]]:
     """The right-hand sides as columns, and the shape of x."""
-    array = _checks.floats(name, values)
+    array = checks.floats(name, values)
     if array.ndim not in (1, 2) or len(array) != rows:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, k), but has shape {array.shape}")
     columns = array[:, None] if array.ndim == 1 else array
-    _checks.fits_in_memory("the solution", 64.0 * p * columns.shape[1], f"pass fewer columns of {name} at a time")
+    checks.fits_in_memory("the solution", 64.0 * p * columns.shape[1], f"pass fewer columns of {name} at a time")
     return columns, (p, *array.shape[1:])
 
 
@@ -265,10 +266,10 @@ def _bounds(lower: Any, upper: Any, shape: tuple[int, ...]) -> tuple[Floats, Flo
         return np.full((shape[0], 1), lower), np.full((shape[0], 1), upper)
     pair = []
     for name, values, empty in (("lower", lower, np.inf), ("upper", upper, -np.inf)):
-        bound = _checks.floats(name, values, infinite=True)
+        bound = checks.floats(name, values, infinite=True)
         if bound.shape not in ((), shape[:1], shape):
             raise ValueError(f"{name} must be a number or have shape {shape[:1]}, but has shape {bound.shape}")
-        _checks.reject(name, bound, bound == empty, f"not be {empty}")
+        checks.reject(name, bound, bound == empty, f"not be {empty}")
         pair.append(bound if bound.ndim == 2 else np.full(shape[0], bound)[:, None])
     low, high = np.broadcast_arrays(*pair)
     if (crossed := low > high).any():
@@ -281,13 +282,13 @@ def _bounds(lower: Any, upper: Any, shape: tuple[int, ...]) -> tuple[Floats, Flo
 def _start(warm_start: Any, shape: tuple[int, ...]) -> Floats | None:
     if warm_start is None:
         return None
-    x = _checks.floats("warm_start", warm_start.x if isinstance(warm_start, LeastSquaresFit) else warm_start, shape)
+    x = checks.floats("warm_start", warm_start.x if isinstance(warm_start, LeastSquaresFit) else warm_start, shape)
     return x[:, None] if x.ndim == 1 else x
 
 
 def _stopping(tol: float, max_iter: int | None, p: int) -> tuple[float, int]:
-    steps = 10000 + 50 * p if max_iter is None else min(_checks.integer("max_iter", max_iter, 1), 2**62)
-    return _checks.number("tol", tol, strict=True), steps
+    steps = 10000 + 50 * p if max_iter is None else min(checks.integer("max_iter", max_iter, 1), 2**62)
+    return checks.number("tol", tol, strict=True), steps
 
 
 def _fit(solution: Solution, shape: tuple[int, ...], tol: float, stacklevel: int) -> LeastSquaresFit:

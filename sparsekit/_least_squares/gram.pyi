@@ -1,4 +1,4 @@
-from .._types import Floats
+from .._core.types import Floats
 
 class GramSolver:
     steps_left: int

@@ -6,10 +6,10 @@ from libc.math cimport sqrt
 from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from .._interrupt cimport poll_interrupt
-from .._vector cimport axpy, dot
-from ..matrix._lines cimport Doubles, sk_combine_double
-from ._active_set cimport ActiveSet, norm_of
+from .._core.interrupt cimport poll_interrupt
+from .._core.vector cimport axpy, dot
+from ..matrix._dense.lines cimport Doubles, sk_combine_double
+from .._polyhedral.active_set cimport ActiveSet, norm_of
 
 
 cdef enum:

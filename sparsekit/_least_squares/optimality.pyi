@@ -1,3 +1,3 @@
-from .._types import Floats
+from .._core.types import Floats
 
 def violations(pull: Floats, norms: Floats, lower: Floats, upper: Floats, x: Floats) -> Floats: ...

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._types import Floats
-from ._design import unit_scale
+from .._core import checks
+from .._core.types import Floats
+from .design import unit_scale
 
 _PANEL = 128
 
@@ -14,16 +14,16 @@ _PANEL = 128
 def checked_gram(values: Any) -> Floats:
     """A symmetric float64 copy, or an error if it is not positive semidefinite up to rounding."""
     if hasattr(values, "toarray"):
-        _checks.fits_in_memory("a dense gram", 32.0 * values.shape[0] ** 2, "pass the sparse A to nnls or bvls")
+        checks.fits_in_memory("a dense gram", 32.0 * values.shape[0] ** 2, "pass the sparse A to nnls or bvls")
         values = values.toarray()
-    given = _checks.real_array("gram", values)
-    gram = _checks.floats("gram", given, (None, None))
+    given = checks.real_array("gram", values)
+    gram = checks.floats("gram", given, (None, None))
     if gram.shape[0] != gram.shape[1]:
         raise ValueError(f"gram must be square, but has shape {gram.shape}")
     slack = 1e-4 if given.dtype.kind == "f" and given.itemsize < 8 else 1e-9
     scale = unit_scale(np.sqrt(np.abs(gram.diagonal())))
     unit = gram * scale * scale[:, None]
-    _checks.reject("gram", gram, np.abs(unit - unit.T) > slack, "be symmetric")
+    checks.reject("gram", gram, np.abs(unit - unit.T) > slack, "be symmetric")
     try:
         _eliminate(unit + slack * np.eye(len(gram)))
     except np.linalg.LinAlgError:

@@ -6,9 +6,9 @@ is ``u / sum(u)``, for the u >= 0 that minimises ``||C u||^2 + h^2 (sum(u) - 1)^
 
 import numpy as np
 
-from .._types import Floats
-from ._bounded import Solution, solve_bounded
-from ._design import Design, lengths, unit_scale
+from .._core.types import Floats
+from .bounded import Solution, solve_bounded
+from .design import Design, lengths, unit_scale
 
 
 class Simplex:

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._core.types import Floats
 from ..matrix import Dense
-from ._box import EPS, REACH, Box, entry_threshold
-from ._design import Design
-from ._gram import GramSolver
-from ._working_set import Report, WorkingSet
+from ..matrix._operator import Operator
+from .box import EPS, REACH, Box, entry_threshold
+from .design import Design
+from .gram import GramSolver
+from .working_set import Report, WorkingSet
 
 _WINDOW = 256
 _MAX_WINDOW = 2048
@@ -81,7 +82,9 @@ def _solve_window(block: Any, residual: Floats, box: Box, tol: float, threshold:
     block = block.toarray() if dense else block
     if dense and p > 2 * _WINDOW:
         # A wide kernel leaves few variables free, so most of the Gram matrix is never needed.
-        design = Design(Dense(block), np.ones(n), np.sqrt(np.einsum("ij,ij->j", block, block)), estimated=False)
+        design = Design(
+            Operator(Dense(block)), np.ones(n), np.sqrt(np.einsum("ij,ij->j", block, block)), estimated=False
+        )
         scaled = Box(box.lower / design.scale, box.upper / design.scale, box.x / design.scale)
         steps = WorkingSet(design, tol).solve(residual[rows] + block @ before, scaled, steps).steps_left
         box.x[:] = scaled.x * design.scale

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Floats, Indices, Mask
-from ._box import EPS, REACH, Box, entry_threshold, is_optimal
-from ._columns import Columns
-from ._design import Design
-from ._gram import GramSolver
-from ._pinball import Pinball
+from .._core.types import Floats, Indices, Mask
+from .._polyhedral.pinball import Pinball
+from .box import EPS, REACH, Box, entry_threshold, is_optimal
+from .columns import Columns
+from .design import Design
+from .gram import GramSolver
 
 _MIN_BATCH = 96
 _BATCH_ENTRIES = 2**21  # long columns join in smaller batches

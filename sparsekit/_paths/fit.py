@@ -5,20 +5,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from . import _checks
-from ._errors import ConvergenceWarning
-from ._path import Path
-from ._progress import Progress
-from ._solver.path import SATURATED, PathLoop, Trace
-from ._solver.problem import GramProblem, Problem
-from ._solver.screening import RULES
-from ._types import Floats, Indices
-from .families import Family
+from .._core import checks
+from .._core.errors import ConvergenceWarning
+from .._core.progress import Progress
+from .._core.types import Floats, Indices
+from .._solver.path import SATURATED, PathLoop, Trace
+from .._solver.problem import GramProblem, Problem
+from .._solver.screening import RULES
+from ..families import Gaussian
+from ..families._cox import Baseline
+from ..families._response import Response
+from .path import Path
 
 _warns = ContextVar("sparsekit_warns", default=True)
 
@@ -48,21 +50,21 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.lambdas is not None:
-            lambdas = _checks.floats("lambdas", self.lambdas)
+            lambdas = checks.floats("lambdas", self.lambdas)
             if lambdas.ndim > 1 or lambdas.size == 0:
                 raise ValueError(f"lambdas must be a number or a sequence of them, but has shape {lambdas.shape}")
-            _checks.reject("lambdas", lambdas, lambdas < 0, "not be negative")
+            checks.reject("lambdas", lambdas, lambdas < 0, "not be negative")
             self.lambdas = -np.sort(-lambdas.ravel())
-        self.n_lambdas = _checks.integer("n_lambdas", self.n_lambdas, 1)
+        self.n_lambdas = checks.integer("n_lambdas", self.n_lambdas, 1)
         if self.lambdas is not None:
             self.n_lambdas = len(self.lambdas)
-        _checks.fits_in_memory(f"a path with n_lambdas={self.n_lambdas}", 500.0 * self.n_lambdas, "ask for fewer")
-        self.min_ratio = _checks.number("min_ratio", self.min_ratio, 0, 1, strict=True)
-        self.tol = _checks.number("tol", self.tol, strict=True)
-        self.max_iter = min(_checks.integer("max_iter", self.max_iter, 1), 2**31 - 1)
-        _checks.choice("screen", self.screen, RULES)
+        checks.fits_in_memory(f"a path with n_lambdas={self.n_lambdas}", 500.0 * self.n_lambdas, "ask for fewer")
+        self.min_ratio = checks.number("min_ratio", self.min_ratio, 0, 1, strict=True)
+        self.tol = checks.number("tol", self.tol, strict=True)
+        self.max_iter = min(checks.integer("max_iter", self.max_iter, 1), 2**31 - 1)
+        checks.choice("screen", self.screen, RULES)
         if self.progress is not None:
-            _checks.flag("progress", self.progress)
+            checks.flag("progress", self.progress)
         if not (self.warm_start is None or isinstance(self.warm_start, Path)):
             raise TypeError(f"warm_start must be a Path, not {type(self.warm_start).__name__}")
 
@@ -71,15 +73,29 @@ class Settings:
             raise ValueError(f"warm_start has coefficients of shape {self.warm_start._shape}, but this fit has {shape}")
 
 
+class Observations(NamedTuple):
+    """What is known of the rows, besides X. Summary statistics have none."""
+
+    response: Response
+    weights: Floats
+    offset: Floats
+
+
 @dataclass
 class Fit:
     """A problem, with what it takes to report its solutions. ``start`` is the intercept folded into its offset."""
 
     problem: Problem
-    family: Family
     shape: tuple[int, ...]
     start: Floats
     settings: Settings
+    observations: Observations | None
+
+    def __post_init__(self) -> None:
+        response = None if self.observations is None else self.observations.response
+        self.family, self.classes = (Gaussian(), None) if response is None else (response.family, response.classes)
+        self.has_own_loss = response is not None and response.has_own_loss
+        self.sums_to_zero = response is not None and response.sums_to_zero
 
     def run(self) -> Path:
         settings = self.settings
@@ -95,7 +111,7 @@ class Fit:
                 )
                 partial.path = self._report(loop.trace, "out of memory")  # type: ignore[attr-defined]
                 raise partial from None
-        if self.family._has_own_loss() and not all(np.isfinite(point.value) for point in loop.trace.points):
+        if self.has_own_loss and not all(np.isfinite(point.value) for point in loop.trace.points):
             raise ValueError(f"{type(self.family).__name__}.loss() must be finite at a solution, but was not")
         reason = f"{SATURATED:.1%} of the deviance is explained" if loop.trace.saturated else "all lambdas fitted"
         path = self._report(loop.trace, reason)
@@ -116,7 +132,7 @@ class Fit:
             return (
                 f"{advice} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
             )
-        if self.family._has_own_loss():
+        if self.has_own_loss:
             return f"{advice} Check too that {type(self.family).__name__}'s gradient and hessian are those of its loss."
         return advice
 
@@ -158,24 +174,25 @@ class Fit:
             coupled, loose = constraints.coupled[terms // groups.split], constraints.counts[terms] == 0
             values = solutions.take(K + used, axis=1) * np.where(coupled, scaling.units, scaling.factors)
             constraints.tidy(values, coefficients)
-        if self.family._sums_to_zero:  # coefficients that nothing else pins down are centred across responses
+        if self.sums_to_zero:  # coefficients that nothing else pins down are centred across responses
             for rows, free in ((lambdas > 0, loose & (groups.weights[terms] == 0)), (lambdas == 0, loose)):
                 block = values[np.ix_(rows, free)]
                 if block.size:
                     means = block.reshape(len(block), -1, K).mean(axis=2)
                     values[np.ix_(rows, free)] = block - means.repeat(K, axis=1)
         intercept = (self.start + solutions[:, :K] - self._shifts(values, coefficients)) * problem.intercept
-        if self.family._sums_to_zero:
+        if self.sums_to_zero:
             intercept -= intercept.mean(axis=1, keepdims=True)
         stored = values != 0
         starts = np.concatenate([[0], stored.sum(axis=1).cumsum()])
         sparse = (values[stored], np.broadcast_to(coefficients, values.shape)[stored], starts)
+        coefs = sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K))
         losses, kkt = np.array([point.value for point in trace.points]), np.array(trace.kkt)
         explained = np.zeros_like(losses) if trace.null_value <= problem.noise**2 else 1 - losses / trace.null_value
         return Path(
             family=self.family,
             lambdas=lambdas,
-            coef_sparse=sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K)),
+            coef_sparse=coefs,
             intercept=intercept.reshape(len(lambdas), *self.shape[1:]) + 0.0,
             kkt=kkt,
             converged=kkt <= self.settings.tol,
@@ -187,5 +204,20 @@ class Fit:
             n_passes=problem.passes,
             multipliers=constraints and constraints.multipliers([point.multipliers for point in trace.points]),
             feature_names=problem.matrix.feature_names,
+            classes=self.classes,
             _null_above=trace.null_above,
+            _baseline=self._baseline(coefs),
+            _layout=problem.matrix.layout,
         )
+
+    def _baseline(self, coefs: Any) -> Baseline | None:
+        if self.observations is None:
+            return None
+        response, weights, offset = self.observations
+        return response.baseline(weights, self._predictors(coefs, offset))
+
+    def _predictors(self, coefs: Any, offset: Floats) -> Iterator[Floats]:
+        used, batch = np.unique(coefs.indices).astype(np.intp), max(2**23 // len(offset), 1)
+        coefs = coefs[:, used]
+        for row in range(0, coefs.shape[0], batch):
+            yield from self.problem.matrix.combine(used, coefs[row : row + batch].toarray().T).T + offset

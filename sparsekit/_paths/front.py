@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _threads
-from ._fit import Fit, Settings
-from ._frames import as_design, layout_of, resolve_names
-from ._path import Path
-from ._solver.constrained import Constraints
-from ._solver.groups import Groups
-from ._solver.problem import DataProblem, GramProblem, Penalty
-from ._types import Floats
-from .families import Cox, Family, Gaussian, Surv
-from .families._base import by_response
-from .families._names import BY_NAME, as_family
-from .matrix import Matrix
-from .matrix._convert import as_matrix
-from .matrix._scaling import Scaling
+from .._core import checks, threads
+from .._core.groups import Groups
+from .._core.types import Floats
+from .._design import as_design, resolve_names
+from .._solver.problem import DataProblem, GramProblem, Penalty
+from ..constraints._terms import Constraints
+from ..families import Cox, Family
+from ..families._base import by_response
+from ..families._names import as_family
+from ..families._response import Response
+from ..matrix._convert import as_matrix
+from ..matrix._operator import Operator
+from ..matrix._scaling import Scaling
+from .fit import Fit, Observations, Settings
+from .path import Path
 
 
 def grpnet(
@@ -109,64 +110,44 @@ def grpnet(
     settings = Settings(lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, progress)
     family, matrix = as_family(family), as_design(X)
     groups, penalty, constraints = resolve_names(matrix, groups, penalty, constraints)
-    intercept = _checks.flag("intercept", intercept) and not family._shift_invariant
-    standardize = _checks.flag("standardize", standardize)
+    intercept, standardize = checks.flag("intercept", intercept), checks.flag("standardize", standardize)
     n, p = matrix.shape
     if n == 0 or p == 0:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
-    if isinstance(y, Surv) and type(family) in BY_NAME.values() and not isinstance(family, Cox):
-        raise TypeError(f'y is a Surv, which needs family="cox", but family is {family!r}')
-    response, classes = family.check(y), family._classes(y)
-    if len(response) != n:
-        raise ValueError(f"y must have one row for each of the {n} rows of X, but has {len(response)}")
-    eta_shape = family._eta_shape(response)
-    shape, K = (p, *eta_shape[1:]), eta_shape[1] if eta_shape[1:] else 1
-    row_weights = _checks.weights(weights, n)
+    response = Response(family, y, n)
+    eta_shape, K, intercept = response.eta_shape, response.K, intercept and not response.shift_invariant
+    shape = (p, *eta_shape[1:])
+    row_weights = checks.weights(weights, n)
     row_weights /= row_weights.max()
     row_weights /= row_weights.sum()
-    shift = np.zeros(eta_shape) if offset is None else _checks.offset(offset, eta_shape)
-    family._check_support(response, row_weights, classes)
+    shift = np.zeros(eta_shape) if offset is None else checks.offset(offset, eta_shape)
+    response.check_support(row_weights)
     partition = Groups(matrix.groups if groups is None else groups, penalty, p, K, family.grouped)
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start(shape)
-    loss = family._bind(response, row_weights)
+    loss = response.loss(row_weights)
     partition.check_widths(loss.quadratic)
     if screen == "edpp" and not loss.quadratic:
         raise ValueError(f'screen="edpp" needs a Gaussian loss, but family is {family!r}')
 
     if isinstance(family, Cox):
-        size = 16.0 * settings.n_lambdas * len(np.unique(response.time[response.event]))
-        _checks.fits_in_memory(f"the baseline hazard at {settings.n_lambdas} lambdas", size, "ask for fewer")
+        size = 16.0 * settings.n_lambdas * len(np.unique(response.values.time[response.values.event]))
+        checks.fits_in_memory(f"the baseline hazard at {settings.n_lambdas} lambdas", size, "ask for fewer")
 
-    with _threads.solving(n_threads):
-        moments = matrix._checked_moments(row_weights)
-        scaling = Scaling.from_moments(*moments, intercept or family._shift_invariant, standardize)
-        start = _first_intercept(family, response, row_weights, shift, K) if intercept else np.zeros(K)
+    with threads.solving(n_threads):
+        operator = Operator(matrix)
+        scaling = Scaling.from_moments(
+            *operator.moments(row_weights), intercept or response.shift_invariant, standardize
+        )
+        start = response.first_intercept(row_weights, shift) if intercept else np.zeros(K)
         base = by_response(shift) + start[:, None]
-        problem = DataProblem(matrix, scaling, terms, intercept, loss, row_weights, base)
-        path = Fit(problem, family, shape, start, settings).run()
-        path.classes, path._layout = classes, layout_of(matrix)
-        if isinstance(family, Cox):
-            _add_baseline(path, family, matrix, response, row_weights, shift)
-    return path
+        problem = DataProblem(operator, scaling, terms, intercept, loss, row_weights, base)
+        return Fit(problem, shape, start, settings, Observations(response, row_weights, shift)).run()
 
 
 def _penalty(groups: Groups, l1_ratio: float, constraints: Any) -> Penalty:
-    ratio = _checks.number("l1_ratio", l1_ratio, 0, 1)
+    ratio = checks.number("l1_ratio", l1_ratio, 0, 1)
     return Penalty(groups, ratio, None if constraints is None else Constraints(constraints, groups))
-
-
-def _first_intercept(family: Family, y: Any, weights: Floats, offset: Floats, K: int) -> Floats:
-    guess = family.start(y, weights, offset)
-    return np.zeros(K) + _checks.floats(f"{type(family).__name__}.start()", guess, (K,) if np.ndim(guess) else ())
-
-
-def _add_baseline(path: Path, family: Cox, matrix: Matrix, y: Surv, weights: Floats, offset: Floats) -> None:
-    used = np.unique(path.coef_sparse.indices).astype(np.intp)
-    coefs, batch = path.coef_sparse[:, used], max(2**23 // len(y), 1)
-    batches = (coefs[row : row + batch].toarray().T for row in range(0, len(path.lambdas), batch))
-    predictors = (eta + offset for block in batches for eta in matrix._combine(used, block).T)
-    path._baseline = family._baseline(y, weights, predictors)
 
 
 def grpnet_gram(
@@ -215,34 +196,34 @@ def grpnet_gram(
     Path
     """
     settings = Settings(lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, progress)
-    matrix = as_matrix(gram, "gram")
+    matrix = Operator(as_matrix(gram, "gram"))
     p = matrix.shape[1]
     if matrix.shape[0] != p or p == 0:
         raise ValueError(f"gram must be square and not empty, but has shape {matrix.shape}")
-    linear = _checks.floats("xty", xty, (p,))
-    constant = None if yty is None else _checks.number("yty", yty) / 2
+    linear = checks.floats("xty", xty, (p,))
+    constant = None if yty is None else checks.number("yty", yty) / 2
     if screen == "edpp" and constant is None:
         raise ValueError('screen="edpp" needs yty')
     partition = Groups(groups, penalty, p, 1, True)
     terms = _penalty(partition, l1_ratio, constraints)
     settings.check_warm_start((p,))
     partition.check_widths(True)
-    with _threads.solving(n_threads):
+    with threads.solving(n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
-        _checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
+        checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
         problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
-        return Fit(problem, Gaussian(), (p,), np.zeros(1), settings).run()
+        return Fit(problem, (p,), np.zeros(1), settings, None).run()
 
 
-def _checked_diagonal(gram: Matrix) -> Floats:
+def _checked_diagonal(gram: Operator) -> Floats:
     """The diagonal, after the checks on a Gram matrix that cost no more than reading it."""
     p = gram.shape[0]
-    gram._check_finite("gram")
-    diagonal = np.concatenate([block.diagonal(-part.start) for part, block in gram._blocks(np.arange(p))]).astype(float)
-    _checks.reject("the diagonal of gram", diagonal, diagonal < 0, "not be negative")
+    gram.check_finite("gram")
+    diagonal = np.concatenate([block.diagonal(-part.start) for part, block in gram.blocks(np.arange(p))]).astype(float)
+    checks.reject("the diagonal of gram", diagonal, diagonal < 0, "not be negative")
     scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
     probe = np.random.default_rng(0).normal(size=(p, 1)) / scales
-    left, right = gram._correlate(probe) / scales, gram._combine(np.arange(p), probe) / scales
+    left, right = gram.correlate(probe) / scales, gram.combine(np.arange(p), probe) / scales
     skew = np.abs(left - right).ravel()
     if skew.max() > 1e-5 * np.abs(left).max():
         raise ValueError(f"gram must be symmetric, but row {np.argmax(skew)} differs from that column")

@@ -2,17 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from . import _archive, _checks, _labels, _path_file, _plots
-from ._frames import Layout, as_fitted_design
-from ._types import Floats, Indices, Mask
-from .families import Family
-from .families._cox import Baseline
+from .._core import archives, checks
+from .._core.labels import encode_labels
+from .._core.types import Floats, Indices, Mask
+from .._design import Layout, as_fitted_design
+from ..families import Family
+from ..families._cox import Baseline
+from ..matrix._operator import Operator
+from . import path_file, plots
+
+
+def as_table(lines: list[str]) -> str:
+    return _Table("\n".join(lines))
 
 
 class _Table(str):
@@ -79,7 +86,7 @@ class Path:
     def coef(self) -> Floats:
         """The coefficients as a dense array of shape (L, p) or (L, p, K), built on first use."""
         count, width = self.coef_sparse.shape
-        _checks.fits_in_memory(f"coef, a dense {count} x {width} array,", 8.0 * count * width, "use coef_sparse")
+        checks.fits_in_memory(f"coef, a dense {count} x {width} array,", 8.0 * count * width, "use coef_sparse")
         return self.coef_sparse.toarray().reshape(count, *self._shape)
 
     @property
@@ -89,12 +96,12 @@ class Path:
 
     def active_groups(self, lam: float) -> NDArray[Any]:
         """Return the sorted labels of the groups that are not zero at ``lam``."""
-        coef = self.coef_at(_checks.number("lam", lam))[0]
+        coef = self.coef_at(checks.number("lam", lam))[0]
         return np.unique(self.groups[coef.reshape(len(coef), -1).any(axis=1)])
 
     def coef_at(self, lam: float) -> tuple[Floats, Floats]:
         """Return the coefficients and the intercept at one lambda, interpolated linearly between fitted ones."""
-        blend = self._blend(_checks.number("lam", lam))
+        blend = interpolation(self, checks.number("lam", lam))
         return (blend @ self.coef_sparse).toarray().reshape(self._shape), (blend @ self.intercept)[0]
 
     def predict(
@@ -118,19 +125,9 @@ class Path:
         ndarray of shape (n, L) or (n, L, K)
             For one ``lam`` there is no L axis, and for classes no K axis.
         """
-        self._check_kind(kind)
+        check_kind(self, kind)
         eta = self._link(X, lam, offset)
-        return self._from_link(eta[:, 0] if lam is not None and np.ndim(lam) == 0 else eta, kind)
-
-    def _check_kind(self, kind: str) -> None:
-        _checks.choice("kind", kind, ("response", "link", "class"))
-        if kind == "class" and self.classes is None:
-            raise ValueError(f'kind="class" needs a family with classes, but this path has {self.family!r}')
-
-    def _from_link(self, eta: Floats, kind: str) -> NDArray[Any]:
-        if kind == "class" and self.classes is not None:
-            return self.classes[eta.argmax(axis=-1) if self.intercept.ndim == 2 else (eta > 0).astype(np.intp)]
-        return eta if kind == "link" else self.family.inverse_link(eta)
+        return from_link(self, eta[:, 0] if lam is not None and np.ndim(lam) == 0 else eta, kind)
 
     def survival(
         self, X: Any, times: ArrayLike, lam: float, *, strata: ArrayLike | None = None, offset: ArrayLike | None = None
@@ -151,12 +148,12 @@ class Path:
         baseline = self._baseline
         if baseline is None:
             raise ValueError(f"survival needs a Cox path, but this one has {self.family!r}")
-        at = _checks.floats("times", np.atleast_1d(np.asarray(times)), (None,), infinite=True)
-        eta = self._link(X, _checks.number("lam", lam), offset)
+        at = checks.floats("times", np.atleast_1d(np.asarray(times)), (None,), infinite=True)
+        eta = self._link(X, checks.number("lam", lam), offset)
         codes = _stratum_codes(baseline.strata, strata, len(eta))
-        log_jumps = (self._blend(lam) @ baseline.log_jumps)[0]
+        log_jumps = (interpolation(self, lam) @ baseline.log_jumps)[0]
         size = 24.0 * len(eta) * len(at)
-        _checks.fits_in_memory(f"survival of {len(eta)} rows at {len(at)} times", size, "take some rows at a time")
+        checks.fits_in_memory(f"survival of {len(eta)} rows at {len(at)} times", size, "take some rows at a time")
         curves = np.empty((len(eta), len(at)))
         for code in np.unique(codes):
             own = slice(*np.searchsorted(baseline.time_strata, [code, code + 1]))
@@ -174,7 +171,7 @@ class Path:
         for row, (lam, groups, nonzero, explained) in enumerate(columns):
             mark = "" if self.converged[row] else "  not converged"
             lines.append(f"{row:4d} {lam:11.4g} {groups:7d} {nonzero:8d} {explained:10.2%} {self.kkt[row]:8.1e}{mark}")
-        return _Table("\n".join([*lines, f"Stopped: {self.stop_reason}."]))
+        return as_table([*lines, f"Stopped: {self.stop_reason}."])
 
     def plot(self, ax: Any = None, *, kind: str = "coef", response: int | None = None) -> Any:
         """Draw the path against lambda, and return the Matplotlib axes.
@@ -189,28 +186,24 @@ class Path:
         response : int, optional
             With K responses, the one whose coefficients are drawn. By default, all.
         """
-        if _checks.choice("kind", kind, ("coef", "deviance", "sizes", "kkt")) == "deviance":
-            return _plots.deviance(ax, self.lambdas, self.n_active, self.deviance_explained)
+        if checks.choice("kind", kind, ("coef", "deviance", "sizes", "kkt")) == "deviance":
+            return plots.deviance(ax, self.lambdas, self.n_active, self.deviance_explained)
         if kind == "sizes":
-            return _plots.sizes(ax, self.lambdas, self.n_active, self.n_screened)
+            return plots.sizes(ax, self.lambdas, self.n_active, self.n_screened)
         if kind == "kkt":
-            return _plots.certificate(ax, self.lambdas, self.kkt, self.converged)
+            return plots.certificate(ax, self.lambdas, self.kkt, self.converged)
         K, coefs, labels = self.intercept[0].size, self.coef_sparse, self.groups
         if self.feature_names is not None and np.array_equal(labels, np.arange(len(labels))):
             labels = np.asarray(self.feature_names)
         if response is None:
-            return _plots.coefficients(ax, self.lambdas, self.n_active, coefs, labels.repeat(K))
-        if _checks.integer("response", response) >= K:
+            return plots.coefficients(ax, self.lambdas, self.n_active, coefs, labels.repeat(K))
+        if checks.integer("response", response) >= K:
             raise ValueError(f"response must be below {K}, the number of responses, but is {response}")
-        return _plots.coefficients(ax, self.lambdas, self.n_active, coefs[:, response::K], labels)
+        return plots.coefficients(ax, self.lambdas, self.n_active, coefs[:, response::K], labels)
 
-    def save(self, file: _archive.File) -> None:
+    def save(self, file: archives.File) -> None:
         """Write this path to a file, which `sparsekit.load` reads. Of a user's own family only the name is kept."""
-        _archive.write(file, "Path", *_path_file.fields(self))
-
-    @classmethod
-    def _from_archive(cls, archive: _archive.Archive) -> Self:
-        return cls(**_path_file.read(archive))
+        archives.write(file, "Path", *path_file.fields(self))
 
     def __repr__(self) -> str:
         if not len(self.lambdas):
@@ -226,45 +219,67 @@ class Path:
         K = self.coef_sparse.shape[1] // len(self.groups)
         return np.split(self.coef_sparse.indices // K, self.coef_sparse.indptr[1:])[:-1]
 
-    def _blend(self, lam: ArrayLike) -> Any:
-        """A sparse matrix whose rows interpolate the fitted lambdas at ``lam``."""
-        wanted, grid = _checks.floats("lam", lam), self.lambdas
-        if wanted.ndim > 1:
-            raise ValueError(f"lam must be a number or a sequence of them, but has shape {wanted.shape}")
-        # Above a first fit with no penalised group, the solution no longer changes.
-        high = np.inf if grid[0] >= self._null_above * (1 - 1e-9) else grid[0] * (1 + 1e-9)
-        outside = (wanted > high) | (wanted < grid[-1] * (1 - 1e-9))
-        _checks.reject("lam", wanted, outside, f"lie within the fitted lambdas, {grid[-1]:.6g} to {grid[0]:.6g}")
-        place = np.interp(-wanted.ravel(), -grid, np.arange(len(grid)))
-        above, share = place.astype(np.intp), place % 1
-        entries = (
-            np.append(1 - share, share),
-            (np.tile(np.arange(len(place)), 2), np.append(above, above + (share > 0))),
-        )
-        return sp.csr_array(entries, shape=(len(place), len(grid)))
-
     def _link(self, X: Any, lam: ArrayLike | None, offset: ArrayLike | None) -> Floats:
-        matrix, (p, *tail) = as_fitted_design(X, self._layout, self.feature_names), self._shape
+        matrix, (p, *tail) = Operator(as_fitted_design(X, self._layout, self.feature_names)), self._shape
         n, K = matrix.shape[0], tail[0] if tail else 1
         if matrix.shape[1] != p:
             raise ValueError(f"X must have {p} columns, as in the fit, but has {matrix.shape[1]}")
-        shift = 0.0 if offset is None else _checks.offset(offset, (n, *tail))[:, None]
+        shift = 0.0 if offset is None else checks.offset(offset, (n, *tail))[:, None]
         coefs, intercept = self.coef_sparse, self.intercept
         if lam is not None:
-            blend = self._blend(lam)
+            blend = interpolation(self, lam)
             coefs, intercept = blend @ coefs, blend @ intercept
         count = len(intercept)
-        _checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * count * K, "pass one lam")
-        matrix._check_finite()
-        return matrix._combine(*self._table(coefs)).reshape(n, count, *tail) + intercept + shift
+        checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * count * K, "pass one lam")
+        matrix.check_finite()
+        return matrix.combine(*coefficient_table(self, coefs)).reshape(n, count, *tail) + intercept + shift
 
-    def _table(self, coefs: Any) -> tuple[Indices, Floats]:
-        """The columns that these rows of coefficients use, and a dense row of every lambda and response for each."""
-        count, K = coefs.shape[0], self.intercept[0].size
-        used, places = np.unique(coefs.indices // K, return_inverse=True)
-        table = np.zeros((len(used), count, K))
-        table[places, np.arange(count).repeat(np.diff(coefs.indptr)), coefs.indices % K] = coefs.data
-        return used.astype(np.intp), table.reshape(len(used), count * K)
+
+def check_kind(path: Path, kind: str) -> None:
+    checks.choice("kind", kind, ("response", "link", "class"))
+    if kind == "class" and path.classes is None:
+        raise ValueError(f'kind="class" needs a family with classes, but this path has {path.family!r}')
+
+
+def from_link(path: Path, eta: Floats, kind: str) -> NDArray[Any]:
+    if kind == "class" and path.classes is not None:
+        return path.classes[eta.argmax(axis=-1) if path.intercept.ndim == 2 else (eta > 0).astype(np.intp)]
+    return eta if kind == "link" else path.family.inverse_link(eta)
+
+
+def interpolation(path: Path, lam: ArrayLike) -> Any:
+    """A sparse matrix whose rows interpolate the fitted lambdas at ``lam``."""
+    wanted, grid = checks.floats("lam", lam), path.lambdas
+    if wanted.ndim > 1:
+        raise ValueError(f"lam must be a number or a sequence of them, but has shape {wanted.shape}")
+    # Above a first fit with no penalised group, the solution no longer changes.
+    high = np.inf if grid[0] >= path._null_above * (1 - 1e-9) else grid[0] * (1 + 1e-9)
+    outside = (wanted > high) | (wanted < grid[-1] * (1 - 1e-9))
+    checks.reject("lam", wanted, outside, f"lie within the fitted lambdas, {grid[-1]:.6g} to {grid[0]:.6g}")
+    place = np.interp(-wanted.ravel(), -grid, np.arange(len(grid)))
+    above, share = place.astype(np.intp), place % 1
+    entries = (
+        np.append(1 - share, share),
+        (np.tile(np.arange(len(place)), 2), np.append(above, above + (share > 0))),
+    )
+    return sp.csr_array(entries, shape=(len(place), len(grid)))
+
+
+def coefficient_table(path: Path, coefs: Any) -> tuple[Indices, Floats]:
+    """The columns that these rows of coefficients use, and a dense row of every lambda and response for each."""
+    count, K = coefs.shape[0], path.intercept[0].size
+    used, places = np.unique(coefs.indices // K, return_inverse=True)
+    table = np.zeros((len(used), count, K))
+    table[places, np.arange(count).repeat(np.diff(coefs.indptr)), coefs.indices % K] = coefs.data
+    return used.astype(np.intp), table.reshape(len(used), count * K)
+
+
+def read_path(archive: archives.Archive) -> Path:
+    return Path(**path_file.read(archive))
+
+
+def frame_layout(path: Path) -> Layout | None:
+    return path._layout
 
 
 def _stratum_codes(fitted: NDArray[Any] | None, strata: ArrayLike | None, n: int) -> Indices:
@@ -274,10 +289,10 @@ def _stratum_codes(fitted: NDArray[Any] | None, strata: ArrayLike | None, n: int
         )
     if fitted is None:
         return np.zeros(n, np.intp)
-    labels, codes = _labels.encode("strata", strata)
+    labels, codes = encode_labels("strata", strata)
     if len(codes) != n:
         raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")
     known = {label: code for code, label in enumerate(fitted.tolist())}
     translated = np.array([known.get(label, -1) for label in labels.tolist()], np.intp)[codes]
-    _checks.reject("strata", labels[codes], translated < 0, "be among those of the fit")
+    checks.reject("strata", labels[codes], translated < 0, "be among those of the fit")
     return translated

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._archive import Archive, Shape
-from ._frames import Layout
-from ._types import Floats
-from .families import Family
-from .families._cox import Baseline
-from .families._names import BY_NAME
+from .._core.archives import Archive, Shape
+from .._core.types import Floats
+from .._design import Layout
+from ..families import Family
+from ..families._cox import Baseline
+from ..families._names import BY_NAME
 
 _ARRAYS = (
     *("lambdas", "coef_sparse", "intercept", "kkt", "converged", "deviance_explained"),

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import import_extra
-from ._types import Floats, Indices
+from .._core.errors import import_extra
+from .._core.types import Floats, Indices
 
 _COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "black")  # C7 is the grey of the unnamed groups
 _MOST_LINES = 2000

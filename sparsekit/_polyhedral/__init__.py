@@ -1,1 +1,1 @@
-"""Least squares over a box, an orthant or a simplex, and with a pinball penalty."""
+"""The active-set and pinball solvers that constraints and least squares share."""

@@ -1,4 +1,4 @@
-from ._factor cimport Factor
+from .qr cimport Factor
 
 
 cdef enum Outcome:

@@ -9,8 +9,8 @@ import numpy as np
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcpy, memmove
 
-from .._interrupt cimport poll_interrupt
-from ._factor cimport Factor
+from .._core.interrupt cimport poll_interrupt
+from .qr cimport Factor
 
 
 cdef Py_ssize_t FREE = <Py_ssize_t>(<size_t>-1 >> 1)  # in `barred`, later than any era

@@ -1,6 +1,6 @@
 cimport cython
 
-from ._active_set cimport ActiveSet
+from .active_set cimport ActiveSet
 
 
 @cython.final

@@ -1,4 +1,4 @@
-from .._types import Floats
+from .._core.types import Floats
 
 class Pinball:
     steps_left: int

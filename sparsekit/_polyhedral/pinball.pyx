@@ -7,9 +7,9 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy
 
-from .._vector cimport axpy, dot
-from ..matrix._lines cimport Doubles, sk_dots_double
-from ._active_set cimport OUT_OF_STEPS, UNDER_BOUND, ActiveSet, norm_of
+from .._core.vector cimport axpy, dot
+from ..matrix._dense.lines cimport Doubles, sk_dots_double
+from .active_set cimport OUT_OF_STEPS, UNDER_BOUND, ActiveSet, norm_of
 
 
 cdef bint is_moderate(Py_ssize_t n, const double* vector) noexcept nogil:

@@ -6,7 +6,7 @@ cimport cython
 from libc.math cimport hypot
 from libc.string cimport memmove
 
-from .._vector cimport rotate, solve_lower, solve_upper
+from .._core.vector cimport rotate, solve_lower, solve_upper
 
 
 @cython.final

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .. import _checks
-from .._types import Floats
+from .._core import checks
+from .._core.types import Floats
 from ..matrix._base import slices
 from ..matrix._relu import gate_patterns
 
@@ -22,7 +22,7 @@ def distinct(inputs: Floats, gates: Floats, weights: Floats) -> Floats:
 def sample(inputs: Floats, weights: Floats, bias: bool, count: int, rng: np.random.Generator) -> Floats:
     """Gates that are standard normal on standardised inputs, so that they cut through the data whatever its units."""
     d = inputs.shape[1]
-    _checks.fits_in_memory(f"gates={count}", count * (2000.0 * d + len(inputs) / 2), "use fewer")
+    checks.fits_in_memory(f"gates={count}", count * (2000.0 * d + len(inputs) / 2), "use fewer")
     means = weights @ inputs
     spreads = np.sqrt(weights @ (inputs - means) ** 2)
     gates = rng.normal(size=(count, d)).T / np.where(spreads > 1e-9 * np.abs(means), spreads, 1)[:, None]

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._frames import Layout, as_fitted_design, layout_of
-from .._types import Floats
+from .._core.types import Floats
+from .._design import Layout, as_fitted_design, layout_of
 from ..matrix import Matrix
+from ..matrix._operator import Operator
 
 
 class Inputs(NamedTuple):
@@ -21,7 +22,7 @@ class Inputs(NamedTuple):
 
     @classmethod
     def measure(cls, matrix: Matrix, weights: Floats, bias: bool, standardize: bool) -> "Inputs":
-        means, variances = matrix._checked_moments(weights)
+        means, variances = Operator(matrix).moments(weights)
         scales = np.sqrt(np.where((variances > 0) & standardize, variances, 1))
         # Centring would put a bias in the network.
         return cls(means * (bias and standardize), scales, bias, layout_of(matrix), matrix.feature_names)
@@ -30,7 +31,7 @@ class Inputs(NamedTuple):
         matrix = as_fitted_design(X, self.layout, self.names)
         if matrix.shape[1] != len(self.scales):
             raise ValueError(f"X must have {len(self.scales)} columns, as in the fit, but has {matrix.shape[1]}")
-        matrix._check_finite()
+        Operator(matrix).check_finite()
         inputs = (matrix.toarray() - self.centres) / self.scales
         return np.column_stack([inputs, np.ones(len(inputs))]) if self.bias else inputs
 

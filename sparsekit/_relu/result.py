@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks
-from .._path import Path
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
+from .._paths.path import Path, check_kind, from_link, interpolation
 from ..matrix._base import slices
 from ..matrix._relu import ConvexReLU
-from ._inputs import Inputs
+from .inputs import Inputs
 
 _BLOCK_ENTRIES = 2**20
 
@@ -49,7 +49,7 @@ class Units(NamedTuple):
 
 def units_of(path: Path, lam: float, d: int, m: int) -> Units:
     """The units at ``lam``, of a path with m gates on d inputs."""
-    row, K = (path._blend(lam) @ path.coef_sparse).tocoo(), path.intercept[0].size
+    row, K = (interpolation(path, lam) @ path.coef_sparse).tocoo(), path.intercept[0].size
     columns, responses = np.divmod(row.col[row.data != 0].astype(np.intp), K)
     terms, places = np.unique(columns // d * K + responses, return_inverse=True)
     weights = np.zeros((d, len(terms)))
@@ -101,9 +101,9 @@ class ConvexReLUFit:
                 "a gated fit is not a ReLU network, because its units switch on their gates and not on their own "
                 "weights: use predict, or fit with gated=False"
             )
-        units = self._units(_checks.number("lam", lam))
+        units = self._units(checks.number("lam", lam))
         roots = np.sqrt(np.linalg.norm(units.weights, axis=0))
-        intercept = (self.path._blend(lam) @ self.path.intercept)[0]
+        intercept = (interpolation(self.path, lam) @ self.path.intercept)[0]
         return Network(*self._inputs.restore(units.weights / roots), (self._outputs(units).T * roots).T, intercept)
 
     def predict(
@@ -115,11 +115,11 @@ class ConvexReLUFit:
         ``path.predict(design(X))``; on others a neuron need not switch where its gate does.
         """
         path, lambdas = self.path, self.lambdas if lam is None else lam
-        path._check_kind(kind)
-        inputs, intercepts = self._inputs.transform(X), path._blend(lambdas) @ path.intercept
+        check_kind(path, kind)
+        inputs, intercepts = self._inputs.transform(X), interpolation(path, lambdas) @ path.intercept
         n, (count, *tail) = len(inputs), intercepts.shape
-        shift = 0.0 if offset is None else _checks.offset(offset, (n, *tail))[:, None]
-        _checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * intercepts.size, "pass one lam")
+        shift = 0.0 if offset is None else checks.offset(offset, (n, *tail))[:, None]
+        checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * intercepts.size, "pass one lam")
         eta = np.zeros((n, count, *tail)) + intercepts + shift
         for place, value in enumerate(np.ravel(lambdas)):
             units = self._units(value)
@@ -129,7 +129,7 @@ class ConvexReLUFit:
                 hidden = block @ units.weights
                 hidden *= (block @ self.gates[:, units.gates] if self.gated else hidden) >= 0
                 eta[rows, place] += hidden @ outputs
-        return path._from_link(eta[:, 0] if np.ndim(lambdas) == 0 else eta, kind)
+        return from_link(path, eta[:, 0] if np.ndim(lambdas) == 0 else eta, kind)
 
     def __repr__(self) -> str:
         return f"<ConvexReLUFit: {self.gates.shape[1]} gates{', gated' * self.gated}, {self.path!r}>"

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._fit import Settings
-from .._frames import as_design
-from .._grpnet import grpnet
-from .._path import Path
-from .._types import Floats
+from .._core import checks
+from .._core.types import Floats
+from .._design import as_design
+from .._paths.fit import Settings
+from .._paths.front import grpnet
+from .._paths.path import Path
 from ..families import Family
 from ..families._names import BY_NAME, as_family
+from ..families._response import Response
 from ..matrix._relu import ConvexReLU
-from . import _gates
-from ._cones import Cones
-from ._inputs import Inputs
-from ._result import ConvexReLUFit, units_of
+from .cones import Cones
+from .gates import distinct, propose, sample
+from .inputs import Inputs
+from .result import ConvexReLUFit, units_of
 
 _GROWTH = 0.25  # of the gates asked for: the most that one round of refinement adds
 _ROUGH_LAMBDAS = 6
@@ -76,9 +77,9 @@ def convex_relu(
     -------
     ConvexReLUFit
     """
-    bias, gated, standardize = map(_checks.flag, ("bias", "gated", "standardize"), (bias, gated, standardize))
-    rounds = int(refine) if isinstance(refine, bool) else _checks.integer("refine", refine)
-    rng = np.random.default_rng(None if seed is None else _checks.integer("seed", seed))
+    bias, gated, standardize = map(checks.flag, ("bias", "gated", "standardize"), (bias, gated, standardize))
+    rounds = int(refine) if isinstance(refine, bool) else checks.integer("refine", refine)
+    rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed))
     for name in grpnet_arguments:
         if name in ("groups", "penalty", "constraints") or name not in signature(grpnet).parameters:
             raise TypeError(f"convex_relu takes no argument {name!r}")
@@ -87,7 +88,7 @@ def convex_relu(
     family, matrix = _by_neuron(family), as_design(X)
     if 0 in matrix.shape:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
-    weights = _checks.weights(grpnet_arguments.get("weights"), matrix.shape[0])
+    weights = checks.weights(grpnet_arguments.get("weights"), matrix.shape[0])
     weights /= weights.max()
     weights /= weights.sum()
     scaling = Inputs.measure(matrix, weights, bias, standardize)
@@ -95,8 +96,8 @@ def convex_relu(
     inputs[weights == 0] = 0  # so that these rows do not narrow the cones either
     trainer = Trainer(inputs, y, family, weights, gated, grpnet_arguments)
     if np.ndim(gates) == 0:
-        count = _checks.integer("gates", gates, 1)
-        chosen = _gates.distinct(inputs, _gates.sample(inputs, weights, bias, count, rng), weights)
+        count = checks.integer("gates", gates, 1)
+        chosen = distinct(inputs, sample(inputs, weights, bias, count, rng), weights)
         chosen = trainer.refine(chosen, rounds, int(np.ceil(_GROWTH * count)), rng)
     else:
         chosen = _given_gates(gates, matrix.shape[1], bias)
@@ -112,7 +113,7 @@ def _by_neuron(family: Any) -> Family:
 
 
 def _given_gates(gates: ArrayLike, d: int, bias: bool) -> Floats:
-    given = _checks.floats("gates", gates, (None, None))
+    given = checks.floats("gates", gates, (None, None))
     if len(given) not in (d, d + bias) or given.shape[1] == 0:
         rows = f"{d} rows, or {d + 1} with their biases," if bias else f"{d} rows"
         raise ValueError(f"gates must have {rows} and at least one column, but has shape {given.shape}")
@@ -131,8 +132,8 @@ class Trainer:
     arguments: dict[str, Any]
 
     def __post_init__(self) -> None:
-        self.response = self.family.check(self.y)
-        if self.family.grouped and not self.gated and np.prod(self.family._eta_shape(self.response)[1:]) > 1:
+        self.response = Response(self.family, self.y, len(self.inputs))
+        if self.family.grouped and not self.gated and self.response.K > 1:
             raise ValueError("family must have grouped=False: a group that spans several responses is not one neuron")
 
     def fit(self, gates: Floats, **changes: Any) -> Path:
@@ -149,13 +150,11 @@ class Trainer:
         """
         rough: dict[str, Any] = {"tol": _ROUGH_TOL, "n_lambdas": _ROUGH_LAMBDAS, "warm_start": None}
         if rounds and self.arguments.get("lambdas") is not None:
-            lambdas = _checks.floats("lambdas", self.arguments["lambdas"])
+            lambdas = checks.floats("lambdas", self.arguments["lambdas"])
             rough["lambdas"] = np.unique(lambdas)[:: lambdas.size // _ROUGH_LAMBDAS + 1]
         for _ in range(rounds):
             path = self.fit(gates, **rough)
-            grown = _gates.distinct(
-                self.inputs, np.hstack([gates, *self._propose(path, gates, growth, rng)]), self.weights
-            )
+            grown = distinct(self.inputs, np.hstack([gates, *self._propose(path, gates, growth, rng)]), self.weights)
             if grown.shape == gates.shape:
                 break
             gates = grown
@@ -169,12 +168,12 @@ class Trainer:
         fitted = [units_of(path, lam, *gates.shape) for lam in path.lambdas]
         total = sum(len(units.signs) for units in fitted)
         for place, units in enumerate(fitted):
-            residuals = -self.family.gradient(self.response, etas[:, place], self.weights).reshape(n, -1)
+            residuals = -self.family.gradient(self.response.values, etas[:, place], self.weights).reshape(n, -1)
             threshold = path.lambdas[place] * self.arguments.get("l1_ratio", 1.0)
             for response in np.unique(units.responses):
                 own = units.responses == response
                 count = int(np.ceil(growth * own.sum() / total))
                 starts = np.hstack([units.weights[:, own], rng.normal(size=(d, count))])
                 signs = np.append(units.signs[own], rng.choice([-1.0, 1.0], count))
-                found.append(_gates.propose(self.inputs, residuals[:, response], threshold, signs, starts, count))
+                found.append(propose(self.inputs, residuals[:, response], threshold, signs, starts, count))
         return [np.hstack(found[::-1])[:, :growth]] if found else []

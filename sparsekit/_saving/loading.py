@@ -1,23 +1,24 @@
 """Reading a saved result of any kind."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from . import _archive
-from ._convex_fit import ConvexFit
-from ._cv import CrossValidation
-from ._path import Path
-from ._path_file import UnsavedFamily
-from .families import Family
+from .._convex.result import read_convex_fit
+from .._core import archives
+from .._paths.path import Path, read_path
+from .._paths.path_file import UnsavedFamily
+from .._selection.result import CrossValidation, read_cross_validation
+from ..families import Family
 
-_READERS: dict[str, Callable[[_archive.Archive], Any]] = {
-    "ConvexFit": ConvexFit._from_archive,
-    "CrossValidation": CrossValidation._from_archive,
-    "Path": Path._from_archive,
+_READERS: dict[str, Callable[[archives.Archive], Any]] = {
+    "ConvexFit": read_convex_fit,
+    "CrossValidation": read_cross_validation,
+    "Path": read_path,
 }
 
 
-def load(file: _archive.File, *, family: Family | None = None) -> Any:
+def load(file: archives.File, *, family: Family | None = None) -> Any:
     """Read a result written by its ``save`` method, in this release or an earlier one.
 
     The file holds no pickle, so loading it runs no code.
@@ -41,7 +42,7 @@ def load(file: _archive.File, *, family: Family | None = None) -> Any:
     """
     if not (family is None or isinstance(family, Family)):
         raise TypeError(f"family must be an instance of sparsekit.families.Family, not {family!r}")
-    with _archive.read(file) as archive:
+    with archives.read(file) as archive:
         if archive.kind not in _READERS:
             raise archive.error(f"it holds a {archive.kind!r}, which this sparsekit does not know: upgrade")
         result = _READERS[archive.kind](archive)
@@ -51,5 +52,6 @@ def load(file: _archive.File, *, family: Family | None = None) -> Any:
                 raise archive.error("family must not be given, since it was not fitted with a user's own")
             if path.family.name != type(family).__name__:
                 raise archive.error(f"it was fitted with the family {path.family.name}, not {type(family).__name__}")
-            path.family = family
+            path = replace(path, family=family)
+            return replace(result, path=path) if isinstance(result, CrossValidation) else path
         return result

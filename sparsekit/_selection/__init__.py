@@ -1,6 +1,6 @@
 """Cross-validation of paths."""
 
-from ._result import CrossValidation
-from ._run import cv_grpnet
+from .cross_validation import cv_grpnet
+from .result import CrossValidation
 
 __all__ = ["CrossValidation", "cv_grpnet"]

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._path import Path
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
+from .._paths.path import Path
 from ..families import Gaussian, MultiGaussian
-from ..matrix import Dense
+from ..matrix import Dense, Matrix
 from ..matrix._base import slices
-from ._folds import Fold
-from ._rows import describe_like
+from ..matrix._operator import describe_like
+from .folds import Fold
 
 _CHUNK_ENTRIES = 2**19
 _MOST_ENTRIES = 2**25
@@ -26,7 +26,7 @@ class _Moments(NamedTuple):
     scatter: Floats  # the weighted sum of products about the mean
 
 
-def pays(matrix: Dense, path: Path, n_used: int, folds: list[Fold]) -> bool:
+def pays(matrix: Matrix, path: Path, n_used: int, folds: list[Fold]) -> bool:
     """Whether these folds can be condensed, for less than it would cost to fit them on all the rows."""
     n, p = matrix.shape
     width = p + path.intercept[0].size
@@ -44,8 +44,8 @@ def pays(matrix: Dense, path: Path, n_used: int, folds: list[Fold]) -> bool:
 class Condensed:
     """``target`` is y less the offset."""
 
-    def __init__(self, matrix: Dense, target: Floats, weights: Floats, folds: list[Fold]) -> None:
-        self._matrix, self._X, self._target, self._weights = matrix, matrix._array, target, weights
+    def __init__(self, matrix: Matrix, array: Floats, target: Floats, weights: Floats, folds: list[Fold]) -> None:
+        self._matrix, self._X, self._target, self._weights = matrix, array, target, weights
         self._held = {fold.name: self._moments(fold.test[weights[fold.test] > 0]) for fold in folds}
 
     def training_data(self, fold: Fold) -> tuple[Dense, Floats]:

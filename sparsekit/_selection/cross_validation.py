@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _threads
-from .._errors import ConvergenceWarning
-from .._frames import as_design, is_frame
-from .._grpnet import grpnet
-from .._path import Path
-from .._progress import Progress
+from .._core import checks, threads
+from .._core.errors import ConvergenceWarning
+from .._core.progress import Progress
+from .._design import as_design, is_frame
+from .._paths.front import grpnet
+from .._paths.path import Path
 from ..families import Family
 from ..families._names import as_family
-from ._fitter import Fitter, Outcome
-from ._folds import Fold, balanced_labels, make_folds
-from ._measures import Measure
-from ._parallel import count_workers, run_all
-from ._result import CrossValidation
+from ..families._response import Response
+from .fitter import Fitter, Outcome
+from .folds import Fold, balanced_labels, make_folds
+from .measures import Measure
+from .parallel import count_workers, run_all
+from .result import CrossValidation
 
 
 def cv_grpnet(
@@ -68,20 +69,19 @@ def cv_grpnet(
         Naming each fold with a certificate above ``tol``.
     """
     family, matrix, n_workers = as_family(family), as_design(X), count_workers(n_jobs)
-    keep = _checks.flag("keep_predictions", keep_predictions)
-    n, response, has_classes = matrix.shape[0], family.check(y), family._classes(y) is not None
-    if len(response) != n:
-        raise ValueError(f"y must have one row for each of the {n} rows of X, but has {len(response)}")
-    weights = _checks.weights(grpnet_arguments.get("weights"), n)
+    keep = checks.flag("keep_predictions", keep_predictions)
+    n = matrix.shape[0]
+    response = Response(family, y, n)
+    weights = checks.weights(grpnet_arguments.get("weights"), n)
     weights /= weights.max(initial=0)
-    scorer = Measure(measure, family, response, has_classes, weights)
+    scorer = Measure(measure, response, weights)
     splittable = X if is_frame(X) or isinstance(X, np.ndarray) else None
-    splits = make_folds(folds, seed, splittable, response, balanced_labels(response, has_classes), weights)
+    splits = make_folds(folds, seed, splittable, response.values, balanced_labels(response), weights)
     obstacles = [scorer.obstacle(fold) for fold in splits]
     if all(obstacles):
         raise ValueError(f"measure={measure!r} is defined on no fold; in fold {splits[0].name!r}, {obstacles[0]}")
 
-    with _threads.limit(grpnet_arguments.pop("n_threads", None)):
+    with threads.limit(grpnet_arguments.pop("n_threads", None)):
         path = grpnet(matrix, y, family, **grpnet_arguments)
         fitter = Fitter(matrix, y, grpnet_arguments, path, splits, scorer)
         tally = _Tally(path, splits, obstacles, n, keep)
@@ -105,7 +105,7 @@ class _Tally:
         self.times_held, self.sums = np.zeros(n), None
         if keep:
             size = 8.0 * n * path.intercept.size
-            _checks.fits_in_memory("keeping the out-of-fold predictions", size, "pass keep_predictions=False")
+            checks.fits_in_memory("keeping the out-of-fold predictions", size, "pass keep_predictions=False")
             self.sums = np.zeros((n, *path.intercept.shape))
 
     def add(self, position: int, outcome: Outcome | Exception) -> None:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks, _labels
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.labels import encode_labels
+from .._core.types import Floats, Indices
 from ..families import Surv
+from ..families._response import Response
 
 
 class Fold(NamedTuple):
@@ -26,19 +28,20 @@ class Fold(NamedTuple):
         return kept
 
 
-def balanced_labels(response: Any, has_classes: bool) -> Indices | None:
+def balanced_labels(response: Response) -> Indices | None:
     """What every fold should have its share of: each class, or the events."""
-    if isinstance(response, Surv):
-        return response.event.astype(np.intp)
-    if not has_classes:
+    y = response.values
+    if isinstance(y, Surv):
+        return y.event.astype(np.intp)
+    if response.classes is None:
         return None
-    return response.argmax(axis=1) if response.ndim == 2 else (response > 0.5).astype(np.intp)
+    return y.argmax(axis=1) if y.ndim == 2 else (y > 0.5).astype(np.intp)
 
 
 def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, weights: Floats) -> list[Fold]:
     n = len(weights)
     if isinstance(folds, numbers.Number | str) or folds is None:
-        return _from_labels(_deal(_checks.integer("folds", folds, 2), seed, labels, weights), n)
+        return _from_labels(_deal(checks.integer("folds", folds, 2), seed, labels, weights), n)
     if hasattr(folds, "split"):
         try:
             folds = list(folds.split(np.empty((n, 0)) if X is None else X, y if labels is None else labels))
@@ -62,7 +65,7 @@ def _deal(count: int, seed: Any, labels: Indices | None, weights: Floats) -> Ind
     if count > (available := np.count_nonzero(weights)):
         raise ValueError(f"folds must be at most {available}, the number of rows of positive weight, but is {count}")
     if not (seed is None or isinstance(seed, np.random.Generator)):
-        _checks.integer("seed", seed)
+        checks.integer("seed", seed)
     n = len(weights)
     order = np.lexsort((np.random.default_rng(seed).random(n), np.zeros(n) if labels is None else labels, weights == 0))
     dealt = np.empty(n, np.intp)
@@ -71,7 +74,7 @@ def _deal(count: int, seed: Any, labels: Indices | None, weights: Floats) -> Ind
 
 
 def _from_labels(labels: Any, n: int) -> list[Fold]:
-    names, codes = _labels.encode("folds", labels)
+    names, codes = encode_labels("folds", labels)
     if len(codes) != n:
         raise ValueError(f"folds must have one label for each of the {n} rows, but has {len(codes)}")
     if len(names) < 2:
@@ -91,5 +94,5 @@ def _rows(name: str, values: Any, n: int) -> Indices:
         return np.flatnonzero(rows)
     if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
         raise ValueError(f"{name} must be a sequence of row numbers, but has type {rows.dtype} and shape {rows.shape}")
-    _checks.reject(name, rows, (rows < 0) | (rows >= n), f"hold row numbers from 0 to {n - 1}")
+    checks.reject(name, rows, (rows < 0) | (rows >= n), f"hold row numbers from 0 to {n - 1}")
     return rows.astype(np.intp)

@@ -1,14 +1,13 @@
 """How well a fold's held-out rows are predicted."""
 
-from typing import Any
-
 import numpy as np
 
-from .. import _checks
-from .._types import Floats, Indices
-from ..families import Family, Gaussian, MultiGaussian, Surv
-from ._folds import Fold
-from ._ranking import Pairs, class_pairs, survival_pairs
+from .._core import checks
+from .._core.types import Floats, Indices
+from ..families import Gaussian, MultiGaussian, Surv
+from ..families._response import Response
+from .folds import Fold
+from .ranking import Pairs, class_pairs, survival_pairs
 
 TITLES = {
     "deviance": "mean deviance",
@@ -24,14 +23,17 @@ MAXIMISED = ("auc", "concordance")
 class Measure:
     """One measure on one data set. Linear predictors have shape (lambdas, K, rows), as the solver's have."""
 
-    def __init__(self, name: str, family: Family, response: Any, has_classes: bool, weights: Floats) -> None:
-        self.name = _checks.choice("measure", name, TITLES)
-        self.family, self.response, self.weights = family, response, weights
-        self.by_row = isinstance(response, np.ndarray)
-        suitable = ["deviance"] + ["mse", "mae"] * self.by_row + ["auc", "error"] * has_classes
-        suitable += ["concordance"] * isinstance(response, Surv)
+    def __init__(self, name: str, response: Response, weights: Floats) -> None:
+        self.name = checks.choice("measure", name, TITLES)
+        self.response, self.weights = response, weights
+        self.family, self.y = response.family, response.values
+        self.by_row = isinstance(self.y, np.ndarray)
+        suitable = ["deviance"] + ["mse", "mae"] * self.by_row + ["auc", "error"] * (response.classes is not None)
+        suitable += ["concordance"] * isinstance(self.y, Surv)
         if name not in suitable:
-            raise ValueError(f"measure must be one of {', '.join(map(repr, suitable))} for {family!r}, not {name!r}")
+            raise ValueError(
+                f"measure must be one of {', '.join(map(repr, suitable))} for {self.family!r}, not {name!r}"
+            )
 
     def obstacle(self, fold: Fold) -> str | None:
         """Why the measure is not defined on this fold, if it is not."""
@@ -42,7 +44,7 @@ class Measure:
         return None
 
     def lacks_events(self, fold: Fold) -> bool:
-        return isinstance(self.response, Surv) and not (self.weights * self.response.event)[fold.test].any()
+        return isinstance(self.y, Surv) and not (self.weights * self.y.event)[fold.test].any()
 
     @property
     def needs_every_row(self) -> bool:
@@ -59,9 +61,10 @@ class Measure:
         weights = self.weights[fold.test]
         if not (counted := weights > 0).all():  # an overflow there must not spoil the sum
             eta = np.ascontiguousarray(eta[..., counted])
-        y, weights = self.response[fold.test[counted]], weights[counted] / weights.sum()
+        rows, weights = fold.test[counted], weights[counted] / weights.sum()
         if self.name == "deviance" and type(self.family) not in (Gaussian, MultiGaussian):  # theirs is the mse
-            return self._deviance(y, weights, eta)
+            return self._deviance(weights, eta, rows)
+        y = self.y[rows]
         if self.name == "error":
             wrong = np.where(eta[:, 0] > 0, 1 - y, y) if y.ndim == 1 else 1 - y[np.arange(len(y)), eta.argmax(axis=1)]
             return np.einsum("li,i", wrong, weights)
@@ -69,12 +72,12 @@ class Measure:
         return np.einsum("lki,i->l", errors if self.name == "mae" else errors**2, weights)
 
     def _means(self, eta: Floats) -> Floats:
-        if self.response.ndim == 1:
+        if self.y.ndim == 1:
             return self.family.inverse_link(eta[:, 0].T).T[:, None]
         return self.family.inverse_link(eta.transpose(2, 0, 1)).transpose(1, 2, 0)
 
-    def _deviance(self, y: Any, weights: Floats, eta: Floats) -> Floats:
-        loss = self.family._bind(y, weights / weights.sum())
+    def _deviance(self, weights: Floats, eta: Floats, rows: Indices | None = None) -> Floats:
+        loss = self.response.loss(weights / weights.sum(), rows)
         return 2 * weights.sum() * np.array([loss(np.ascontiguousarray(row))[0] for row in eta])
 
     def _added_deviance(self, fold: Fold, eta: Floats) -> Floats:
@@ -84,10 +87,10 @@ class Measure:
         """
         held = self.weights * np.bincount(fold.test, minlength=len(self.weights))
         kept = fold.training_weights(self.weights)
-        return (self._deviance(self.response, kept + held, eta) - self._deviance(self.response, kept, eta)) / held.sum()
+        return (self._deviance(kept + held, eta) - self._deviance(kept, eta)) / held.sum()
 
     def _pairs(self, rows: Indices) -> list[Pairs]:
-        y, weights = self.response[rows], self.weights[rows]
+        y, weights = self.y[rows], self.weights[rows]
         if isinstance(y, Surv):
             return [survival_pairs(y, weights)]
         return [class_pairs(shares, weights) for shares in y.reshape(len(y), -1).T]

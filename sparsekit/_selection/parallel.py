@@ -2,13 +2,12 @@
 
 import ctypes
 import numbers
-import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from .. import _blas_threads, _threads
+from .._core import threads
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -22,7 +21,7 @@ def count_workers(n_jobs: int | None) -> int:
         raise TypeError(f"n_jobs must be an integer, not {n_jobs!r}")
     if n_jobs == 0:
         raise ValueError("n_jobs must not be 0: use 1 for one fold at a time, or -1 for one on every core")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = threads.cores()
     return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
 
 
@@ -33,12 +32,12 @@ def run_all(work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: in
         for position, task in enumerate(tasks):
             done(position, work(task))
         return
-    share = max(_threads.count() // n_workers, 1)
+    share = max(threads.count() // n_workers, 1)
     waiting, outcomes = list(enumerate(tasks))[::-1], queue.SimpleQueue[tuple[int | None, Any]]()
 
     def serve() -> None:
         try:
-            with _threads.limit(share):
+            with threads.limit(share):
                 while True:
                     try:
                         position, task = waiting.pop()
@@ -49,7 +48,7 @@ def run_all(work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: in
             outcomes.put((None, error))
 
     workers, early = [threading.Thread(target=serve) for _ in range(n_workers)], dict[int, Result]()
-    with _blas_threads.serial(_blas_threads.NUMPY):
+    with threads.solving(None):
         try:
             for worker in workers:
                 worker.start()

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _labels
-from .._types import Floats, Indices, Mask
+from .._core.labels import encode_labels
+from .._core.types import Floats, Indices, Mask
 from ..families import Surv
-from ._pairs import count_pairs
+from .pairs import count_pairs
 
 
 class Pairs(NamedTuple):
@@ -36,7 +36,7 @@ def class_pairs(shares: Floats, weights: Floats) -> Pairs:
 def survival_pairs(y: Surv, weights: Floats) -> Pairs:
     """Harrell's pairs: an event, and a row of its stratum that was at risk then and had no event at that time."""
     n, events = len(y), np.flatnonzero(y.event)
-    strata = np.zeros(n, np.intp) if y.strata is None else _labels.encode("strata", y.strata)[1]
+    strata = np.zeros(n, np.intp) if y.strata is None else encode_labels("strata", y.strata)[1]
     start = np.full(n, -np.inf) if y.start is None else y.start
     # Going back in time, a row joins the pool at its stop and leaves at its start.
     rows = np.r_[np.arange(n), np.arange(n), events]

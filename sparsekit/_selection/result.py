@@ -1,15 +1,16 @@
 """The result of a cross-validation."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _archive, _checks, _path_file, _plots
-from .._path import Path, _Table
-from .._types import Floats, Indices
-from ._measures import MAXIMISED, TITLES
+from .._core import archives, checks
+from .._core.types import Floats, Indices
+from .._paths import path_file, plots
+from .._paths.path import Path, as_table, check_kind, from_link, interpolation, read_path
+from .measures import MAXIMISED, TITLES
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -111,20 +112,20 @@ class CrossValidation:
         Shapes and kinds are those of `Path.predict`; ``lam=None`` gives every lambda. The linear predictors of a
         row held out several times are averaged, and those of a row never held out are NaN.
         """
-        self.path._check_kind(kind)
+        check_kind(self.path, kind)
         if self._out_of_fold is None:
             raise ValueError("out_of_fold needs cv_grpnet(..., keep_predictions=True)")
         wanted, eta = self._lambda(lam), self._out_of_fold
-        blend = np.eye(len(self.lambdas)) if wanted is None else self.path._blend(wanted).toarray()
+        blend = np.eye(len(self.lambdas)) if wanted is None else interpolation(self.path, wanted).toarray()
         eta = np.moveaxis(np.tensordot(eta, blend, (1, 1)), -1, 1)
         if kind == "class" and (missing := np.isnan(eta).reshape(len(eta), -1).any(axis=1)).any():
             raise ValueError(f'row {np.argmax(missing)} was not held out, so it has no class: use kind="response"')
-        return self.path._from_link(eta[:, 0] if wanted is not None and np.ndim(wanted) == 0 else eta, kind)
+        return from_link(self.path, eta[:, 0] if wanted is not None and np.ndim(wanted) == 0 else eta, kind)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the mean score and its standard error against lambda, and mark both choices. Returns the axes."""
         choices = {"best": self.best_index, "within one standard error": self.index_1se}
-        return _plots.scores(ax, self.lambdas, self.path.n_active, self.mean, self.se, TITLES[self.measure], choices)
+        return plots.scores(ax, self.lambdas, self.path.n_active, self.mean, self.se, TITLES[self.measure], choices)
 
     def summary(self) -> str:
         """Return a table with a line for each of the two choices of lambda."""
@@ -134,37 +135,20 @@ class CrossValidation:
             lines.append(f"{name:4} {self.lambdas[at]:11.4g} {at:6d} {score} {self.path.n_active[at]:7d}")
         if len(self.lambdas) > 1 and self.best_index == len(self.lambdas) - 1:
             lines.append("The best lambda is the smallest of the grid: a smaller one may be better.")
-        return _Table("\n".join(lines))
+        return as_table(lines)
 
-    def save(self, file: _archive.File) -> None:
+    def save(self, file: archives.File) -> None:
         """Write this result and its path to one file, which `sparsekit.load` reads."""
-        arrays, metadata = _path_file.fields(self.path)
+        arrays, metadata = path_file.fields(self.path)
         arrays |= {f"cv.{name}": getattr(self, name) for name in ("scores", "fold_weights", "fold_ids", "kkt")}
         arrays["cv.out_of_fold"] = self._out_of_fold
-        _archive.write(file, "CrossValidation", arrays, metadata | {"measure": self.measure})
+        archives.write(file, "CrossValidation", arrays, metadata | {"measure": self.measure})
 
     def __repr__(self) -> str:
         return (
             f"<CrossValidation: {type(self.path.family).__name__}, {np.count_nonzero(self.fold_weights)} folds; "
             f"{self.measure} {self.mean[self.best_index]:.4g} at best_lambda {self.best_lambda:.3g}, "
             f"lambda_1se {self.lambda_1se:.3g}>"
-        )
-
-    @classmethod
-    def _from_archive(cls, archive: _archive.Archive) -> Self:
-        path, measure = Path._from_archive(archive), archive.value("measure", str)
-        weights, ids = archive.floats("cv.fold_weights", (None,)), archive.array("cv.fold_ids", "i", (None,))
-        if measure not in TITLES or not weights.any() or weights.min() < 0:
-            raise archive.error("its measure or its fold weights are damaged")
-        table, kept = (len(weights), len(path.lambdas)), (len(ids), *path.intercept.shape)
-        return cls(
-            path=path,
-            measure=measure,
-            scores=archive.floats("cv.scores", table, finite=False),
-            fold_weights=weights,
-            fold_ids=ids.astype(np.intp),
-            kkt=archive.floats("cv.kkt", table, finite=False),
-            _out_of_fold=archive.floats("cv.out_of_fold", kept, finite=False) if "cv.out_of_fold" in archive else None,
         )
 
     @property
@@ -178,4 +162,26 @@ class CrossValidation:
     def _lambda(self, lam: Any) -> Any:
         if not isinstance(lam, str):
             return lam
-        return self.best_lambda if _checks.choice("lam", lam, ("best", "1se")) == "best" else self.lambda_1se
+        return self.best_lambda if checks.choice("lam", lam, ("best", "1se")) == "best" else self.lambda_1se
+
+
+def least_loss(result: CrossValidation) -> float:
+    """The best mean score, signed so that lower is better."""
+    return float(result._losses.min())
+
+
+def read_cross_validation(archive: archives.Archive) -> CrossValidation:
+    path, measure = read_path(archive), archive.value("measure", str)
+    weights, ids = archive.floats("cv.fold_weights", (None,)), archive.array("cv.fold_ids", "i", (None,))
+    if measure not in TITLES or not weights.any() or weights.min() < 0:
+        raise archive.error("its measure or its fold weights are damaged")
+    table, kept = (len(weights), len(path.lambdas)), (len(ids), *path.intercept.shape)
+    return CrossValidation(
+        path=path,
+        measure=measure,
+        scores=archive.floats("cv.scores", table, finite=False),
+        fold_weights=weights,
+        fold_ids=ids.astype(np.intp),
+        kkt=archive.floats("cv.kkt", table, finite=False),
+        _out_of_fold=archive.floats("cv.out_of_fold", kept, finite=False) if "cv.out_of_fold" in archive else None,
+    )

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._errors import import_extra
-from ._least_squares import bvls
-from ._types import Floats, Indices, Mask
+from .._core import checks
+from .._core.errors import import_extra
+from .._core.types import Floats, Indices, Mask
+from .._least_squares.front import bvls
 
 _Kernel = Callable[[Floats], ArrayLike]
 _CHUNK_ENTRIES = 2**20
@@ -121,17 +121,17 @@ def deconvolve_spikes(
     """
     if np.asarray(t).dtype.kind in "mM":
         raise TypeError("t must hold numbers, not dates: pass (t - t[0]) / np.timedelta64(1, 'h') for hours")
-    times = _checks.floats("t", t, (None,))
+    times = checks.floats("t", t, (None,))
     readings = _readings(y, len(times))
     present = ~np.isnan(readings)
-    row_weights = _checks.weights(weights, len(times))
-    n_grid = _checks.integer("n_grid", n_grid, 2)
-    _checks.fits_in_memory("the grid", 200.0 * n_grid, "lower n_grid")
-    shape = kernel if callable(kernel) else _KERNELS[_checks.choice("kernel", kernel, _KERNELS)]
+    row_weights = checks.weights(weights, len(times))
+    n_grid = checks.integer("n_grid", n_grid, 2)
+    checks.fits_in_memory("the grid", 200.0 * n_grid, "lower n_grid")
+    shape = kernel if callable(kernel) else _KERNELS[checks.choice("kernel", kernel, _KERNELS)]
     distinct = np.unique(times[present])
     if len(distinct) < 2:
         raise ValueError(f"y must have readings at two or more distinct times, but has them at {len(distinct)}")
-    width = 2 * float(np.median(np.diff(distinct))) if width is None else _checks.number("width", width, strict=True)
+    width = 2 * float(np.median(np.diff(distinct))) if width is None else checks.number("width", width, strict=True)
     grid, spacing = np.linspace(distinct[0], distinct[-1], n_grid, retstep=True)
     if spacing > 2 * width:
         advice = f"raise n_grid to {int(2 * (grid[-1] - grid[0]) / width)} or more"
@@ -160,18 +160,18 @@ def deconvolve_spikes(
 
 def _readings(y: Any, n: int) -> Floats:
     """A float64 copy with NaN for what is missing."""
-    readings = np.array(_checks.real_array("y", np.ma.getdata(y) if np.ma.isMaskedArray(y) else y), dtype=np.float64)
+    readings = np.array(checks.real_array("y", np.ma.getdata(y) if np.ma.isMaskedArray(y) else y), dtype=np.float64)
     if readings.shape != (n,):
         raise ValueError(f"y must have shape ({n},), like t, but has shape {readings.shape}")
     if np.ma.isMaskedArray(y):
         readings[np.ma.getmaskarray(y)] = np.nan
-    _checks.reject("y", readings, np.isinf(readings), "be finite, or NaN where it is missing")
+    checks.reject("y", readings, np.isinf(readings), "be finite, or NaN where it is missing")
     return readings
 
 
 def _evaluate(kernel: _Kernel, z: Floats) -> Floats:
     with np.errstate(over="ignore", under="ignore"):
-        return _checks.floats("kernel(z)", kernel(z), z.shape)
+        return checks.floats("kernel(z)", kernel(z), z.shape)
 
 
 def _support(kernel: _Kernel, span: float) -> tuple[float, float, float]:
@@ -192,7 +192,7 @@ def _design(times: Floats, grid: Floats, width: float, kernel: _Kernel) -> tuple
     first: Indices = np.searchsorted(times, grid + before * width)
     counts = np.searchsorted(times, grid + after * width, side="right") - first
     starts = np.concatenate([[0], np.cumsum(counts)])
-    _checks.fits_in_memory("the design", 40.0 * starts[-1], "lower n_grid or width, or use a kernel with lighter tails")
+    checks.fits_in_memory("the design", 40.0 * starts[-1], "lower n_grid or width, or use a kernel with lighter tails")
     index_type: Any = np.int32 if max(starts[-1], len(times), len(grid)) < 2**31 else np.int64
     data, rows = np.empty(starts[-1]), np.empty(starts[-1], dtype=index_type)
     step = max(1, _CHUNK_ENTRIES // max(counts.max(), 1))

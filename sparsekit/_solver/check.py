@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask
 from . import switches
-from ._scores import interpolation_error
-from ._strategy import PANEL, SPACING
+from .costs import PANEL, SPACING
 from .problem import DataProblem, Point, Problem
+from .scores import interpolation_error
 from .screening import Scores
 
 _RANKED_SHARE = 0.75  # of its threshold: a constrained term's score below this is not worth finding exactly
@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
 
 def interpolates(problem: Problem) -> bool:
     """Whether a pass may take only some of its residuals; it must be cheap to go back for a few columns."""
-    possible = isinstance(problem, DataProblem) and problem.matrix._indexable and problem.constraints is None
+    possible = isinstance(problem, DataProblem) and problem.matrix.indexable and problem.constraints is None
     return possible and "interpolation" not in switches.off
 
 

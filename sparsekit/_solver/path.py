@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._progress import Progress
-from .._types import Floats, Indices, Mask
+from .._core.progress import Progress
+from .._core.types import Floats, Indices, Mask
 from . import screening, switches
-from ._strategy import LONGEST_BATCH, PANEL, batch_size, is_small, most_added, spare_terms
 from .check import check, interpolates
+from .costs import LONGEST_BATCH, PANEL, batch_size, is_small, most_added, spare_terms
 from .problem import Point, Problem
 
 SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
@@ -110,13 +110,13 @@ class PathLoop:
         if "batching" in switches.off:
             return 1
         matrix = self.problem.matrix
-        size = matrix._batch
+        size = matrix.batch
         if self._is_small():
             size = 1000
         elif self.watching is self.included:  # no check can fail
             size = max(size, LONGEST_BATCH)
-        elif matrix._indexable:
-            overhead = matrix._pass_cost() + self.problem.restricted.overhead
+        elif matrix.indexable:
+            overhead = matrix.pass_cost + self.problem.restricted.overhead
             size = max(batch_size(overhead, self.work_rate, interpolates(self.problem)), size if size > PANEL else 1)
         K = self.problem.groups.K
         return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
@@ -199,7 +199,7 @@ class PathLoop:
         return most_added(int(np.count_nonzero(held)), self.width)
 
     def _spare_terms(self, count: int) -> float:
-        groups, constraints, cost = self.problem.groups, self.problem.constraints, self.problem.matrix._pass_cost()
+        groups, constraints, cost = self.problem.groups, self.problem.constraints, self.problem.matrix.pass_cost
         rows = 0.0 if constraints is None else constraints.starts[-1] / len(groups.weights)
         return spare_terms(cost, count, self.work_rate, len(groups.weights), self.width, rows)
 

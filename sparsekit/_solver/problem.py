@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats, Indices
+from .._core import threads
+from .._core.groups import Groups, ranges
+from .._core.types import Floats, Indices
+from ..constraints._terms import Constraints
 from ..families._loss import Loss
-from ..matrix import Matrix
 from ..matrix._columns import Columns
+from ..matrix._operator import Operator
 from ..matrix._scaling import Scaling
-from ._restricted import Restricted
-from ._scores import term_norms
-from ._working_set import WorkingSet
-from .constrained import Constraints
-from .groups import Groups, ranges
+from .newton.restricted import Restricted
+from .scores import term_norms
+from .working_set import WorkingSet
 
 _ROUNDING = 20 * np.finfo(float).eps
 
@@ -56,7 +56,7 @@ class Problem(ABC):
     knows_deviance = True
 
     def __init__(
-        self, matrix: Matrix, scaling: Scaling, penalty: Penalty, intercept: bool, spread: float, noise: float
+        self, matrix: Operator, scaling: Scaling, penalty: Penalty, intercept: bool, spread: float, noise: float
     ) -> None:
         groups, l1_ratio, constraints = self.groups, self.l1_ratio, self.constraints = penalty
         self.matrix, self.scaling, self.intercept = matrix, scaling, intercept
@@ -64,7 +64,7 @@ class Problem(ABC):
         K, weights = groups.K, groups.weights[:: groups.split]
         self.term_spreads = np.sqrt(groups.totals(scaling.spreads**2)).repeat(groups.split)
         self.inverse_weights = 1 / np.where(groups.weights > 0, groups.weights, np.inf)
-        self.store = Columns(matrix.shape[0], _threads.count())
+        self.store = Columns(matrix.shape[0], threads.count())
         regions = None if constraints is None else constraints.regions(scaling.units)
         self.ws = WorkingSet(self.store, K, intercept, l1_ratio, regions)
         self.store.add_ones()
@@ -182,7 +182,7 @@ class DataProblem(Problem):
 
     def __init__(
         self,
-        matrix: Matrix,
+        matrix: Operator,
         scaling: Scaling,
         penalty: Penalty,
         intercept: bool,
@@ -204,7 +204,7 @@ class DataProblem(Problem):
         self.whitener = np.sqrt(inverse)
 
     def _lend(self, columns: Indices) -> None:
-        self.matrix._lend(columns, self.scaling.take(columns), self.store)
+        self.matrix.lend(columns, self.scaling.take(columns), self.store)
 
     def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
         return self._multiply(self.restricted.residuals(solutions) if residuals is None else residuals, self._scanned)
@@ -212,7 +212,7 @@ class DataProblem(Problem):
     def _multiply(self, residuals: Floats, columns: Indices | None) -> tuple[Floats, Floats]:
         rows = residuals.reshape(-1, self.matrix.shape[0])
         sums = rows.sum(axis=1)
-        return self.matrix._correlate(rows.T, columns), sums.clip(-self.noise, self.noise) if self.intercept else sums
+        return self.matrix.correlate(rows.T, columns), sums.clip(-self.noise, self.noise) if self.intercept else sums
 
     def residuals(self, points: list[Point]) -> Floats:
         """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""
@@ -236,7 +236,7 @@ class GramProblem(Problem):
     """The loss ``b'Gb / 2 - linear'b + constant``, where the matrix is G."""
 
     def __init__(
-        self, matrix: Matrix, scaling: Scaling, penalty: Penalty, linear: Floats, constant: float | None
+        self, matrix: Operator, scaling: Scaling, penalty: Penalty, linear: Floats, constant: float | None
     ) -> None:
         used = scaling.spreads > 0
         spread = np.abs(linear * scaling.factors)[used] / scaling.spreads[used]
@@ -247,11 +247,11 @@ class GramProblem(Problem):
         self._lend(np.empty(0, np.intp))
 
     def _lend(self, columns: Indices) -> None:
-        self.matrix._lend(columns, self.scaling.take(columns), self.store)
+        self.matrix.lend(columns, self.scaling.take(columns), self.store)
         held = np.concatenate([[0], self.coefficients, columns])
         self.restricted.give(held, self._linear[held], self._constant)
 
     def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
         coefs = np.ascontiguousarray(solutions[:, 1:].T)
-        product = np.ascontiguousarray(self._linear[:, None] - self.matrix._combine(self.coefficients, coefs))
+        product = np.ascontiguousarray(self._linear[:, None] - self.matrix.combine(self.coefficients, coefs))
         return product if self._scanned is None else product[self._scanned], np.zeros(len(solutions))

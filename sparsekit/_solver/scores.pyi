@@ -1,4 +1,4 @@
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
 
 def term_norms(
     product: Floats, sizes: Indices, centres: Floats, factors: Floats, rounding: Floats, K: int, split: int

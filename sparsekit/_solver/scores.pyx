@@ -4,8 +4,8 @@ import numpy as np
 
 from libc.math cimport INFINITY, sqrt
 
-from .._buffers cimport zero
-from .._vector cimport axpy, dot
+from .._core.buffers cimport zero
+from .._core.vector cimport axpy, dot
 
 cdef enum:
     TILE = 64  # groups that are transposed together

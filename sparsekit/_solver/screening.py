@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices, Mask
-from ._scores import pivot
+from .._core.types import Floats, Indices, Mask
 from .problem import Point, Problem, widen
+from .scores import pivot
 
 RULES = ("pivot", "strong", "edpp", None)
 

@@ -1,7 +1,7 @@
-from .._buffers cimport Arena
+from .._core.buffers cimport Arena
 from ..constraints._regions cimport Region, Regions
 from ..matrix._columns cimport Columns
-from ._constrained_block cimport ConstrainedBlock
+from ..penalties._constrained_block cimport ConstrainedBlock
 
 
 cdef struct Block:

@@ -1,7 +1,7 @@
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
 from ..constraints._regions import Regions
 from ..matrix._columns import Columns
-from ._constrained_block import ConstrainedBlock
+from ..penalties._constrained_block import ConstrainedBlock
 
 class WorkingSet:
     columns: Columns

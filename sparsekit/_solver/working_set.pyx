@@ -3,8 +3,8 @@
 cimport cython
 from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
 
-from .._vector cimport short_dot
-from ._strategy cimport column_cost
+from .._core.vector cimport short_dot
+from .costs cimport column_cost
 
 # At lambda 0 nothing else sets a scale, so gradients are measured against this share of their natural size.
 cdef double UNPENALIZED_SHARE = 1e-4

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
 from ..matrix._arrays import canonical_csc
 from ._rows import Share, unit_rows
 
@@ -26,11 +26,11 @@ class Targets(NamedTuple):
 
 
 def _bounds(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
-    low, high = _checks.floats("lower", lower, infinite=True), _checks.floats("upper", upper, infinite=True)
+    low, high = checks.floats("lower", lower, infinite=True), checks.floats("upper", upper, infinite=True)
     if max(low.ndim, high.ndim) > 1 or (low.ndim and high.ndim and low.shape != high.shape):
         raise ValueError(f"lower and upper must be numbers or equally long, but have shapes {low.shape}, {high.shape}")
     low, high = (np.array(bound) for bound in np.broadcast_arrays(low, high))
-    _checks.reject("lower", low, low > high, "not be above upper")
+    checks.reject("lower", low, low > high, "not be above upper")
     return low, high
 
 
@@ -41,7 +41,7 @@ def _require_zero(targets: Targets, lower: Floats, upper: Floats, owners: Indice
         raise targets.fail(owners[row], f"must allow zero, but has the bounds [{lower[row]:g}, {upper[row]:g}]")
 
 
-class _Constraint(ABC):
+class Constraint(ABC):
     _couples_columns = True
 
     @abstractmethod
@@ -53,7 +53,7 @@ class _Constraint(ABC):
         return coefs
 
 
-class Box(_Constraint):
+class Box(Constraint):
     """``lower <= b_j <= upper`` for each coefficient. The bounds are met exactly.
 
     Parameters
@@ -105,7 +105,7 @@ class NonNegative(Box):
         return "NonNegative()"
 
 
-class Monotone(_Constraint):
+class Monotone(Constraint):
     """A group's coefficients, in the order of X's columns, never fall (or never rise).
 
     Parameters
@@ -114,7 +114,7 @@ class Monotone(_Constraint):
     """
 
     def __init__(self, increasing: bool = True) -> None:
-        self.increasing = _checks.flag("increasing", increasing)
+        self.increasing = checks.flag("increasing", increasing)
 
     def __repr__(self) -> str:
         return f"Monotone(increasing={self.increasing})"
@@ -131,7 +131,7 @@ class Monotone(_Constraint):
         return np.concatenate([running.accumulate(group, axis=1) for group in np.split(coefs, heads, axis=1)], axis=1)
 
 
-class Linear(_Constraint):
+class Linear(Constraint):
     """``lower <= A b <= upper`` for a group's coefficients b.
 
     Parameters
@@ -146,9 +146,9 @@ class Linear(_Constraint):
     def __init__(self, A: Any, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
         if sp.issparse(A):
             self.A = canonical_csc("A", A).copy()
-            _checks.floats("A.data", self.A.data)
+            checks.floats("A.data", self.A.data)
         else:
-            self.A = _checks.floats("A", A, (None, None))
+            self.A = checks.floats("A", A, (None, None))
         low, high = _bounds(lower, upper)
         m = self.A.shape[0]
         if low.shape not in ((), (m,)):

@@ -1,7 +1,7 @@
 from libc.stdint cimport uint8_t, uint64_t
 
-from .._buffers cimport Arena
-from .._polyhedral._pinball cimport Pinball
+from .._core.buffers cimport Arena
+from .._polyhedral.pinball cimport Pinball
 
 
 # One term's polyhedron: lower <= A (units * x) <= upper, for each of `copies` interleaved vectors x.

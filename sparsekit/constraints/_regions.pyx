@@ -5,8 +5,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdlib cimport free, realloc
 from libc.string cimport memcmp
 
-from .._buffers cimport copy, zero
-from .._vector cimport axpy, short_dot
+from .._core.buffers cimport copy, zero
+from .._core.vector cimport axpy, short_dot
 
 
 cdef extern from "constraints/_row_kernels.h" nogil:

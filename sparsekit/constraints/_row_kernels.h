@@ -2,7 +2,7 @@
 #ifndef SPARSEKIT_ROW_KERNELS_H
 #define SPARSEKIT_ROW_KERNELS_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 #define SK_TILE 16 /* rows whose sums stay in registers; two bytes of flips */
 #define SK_SIGNS(b) {1 - 2 * (b & 1), 1 - (b & 2), 1 - (b & 4) / 2, 1 - (b & 8) / 4}

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
 
 
 class Rows(NamedTuple):

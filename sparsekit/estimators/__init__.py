@@ -1,6 +1,6 @@
 """scikit-learn estimators. They need the ``sklearn`` extra."""
 
-from .._errors import import_extra as _import_extra
+from .._core.errors import import_extra as _import_extra
 
 _import_extra("sklearn", "sklearn")
 

@@ -9,11 +9,13 @@ from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from .. import _checks
-from .._cv import cv_grpnet
-from .._frames import as_design, is_frame
-from .._grpnet import grpnet
-from .._types import Floats
+from .._core import checks
+from .._core.types import Floats
+from .._design import as_design, is_frame
+from .._paths.front import grpnet
+from .._paths.path import frame_layout
+from .._selection import cv_grpnet
+from .._selection.result import least_loss
 from ..families import Family
 from ..matrix import Matrix
 
@@ -54,7 +56,7 @@ class Estimator(BaseEstimator):
 
     def _check_weights(self, sample_weight: Any, n: int) -> Floats:
         weights = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
-        return _checks.weights(weights, n, "sample_weight")
+        return checks.weights(weights, n, "sample_weight")
 
 
 class LinearEstimator(Estimator):
@@ -75,8 +77,8 @@ class LinearEstimator(Estimator):
         shared = ("groups", "penalty", "constraints", "standardize", "tol", "max_iter", "n_threads")
         options = {name: getattr(self, name) for name in shared}
         options.update(weights=weights, offset=offset, progress=False)
-        options["intercept"] = _checks.flag("fit_intercept", getattr(self, "fit_intercept", False))
-        warm = _checks.flag("warm_start", getattr(self, "warm_start", False))
+        options["intercept"] = checks.flag("fit_intercept", getattr(self, "fit_intercept", False))
+        warm = checks.flag("warm_start", getattr(self, "warm_start", False))
         options["warm_start"] = getattr(self, "path_", None) if warm else None
         self.path_ = grpnet(design, y, family, **options | self._choose(design, y, family, options))
         coef, intercept = self.path_.coef_at(self._lambda)
@@ -85,7 +87,7 @@ class LinearEstimator(Estimator):
 
     def _choose(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> dict[str, Any]:
         """The arguments of `grpnet` that set the strength and the mix."""
-        return {"lambdas": _checks.number("alpha", self.alpha), "l1_ratio": self.l1_ratio}
+        return {"lambdas": checks.number("alpha", self.alpha), "l1_ratio": self.l1_ratio}
 
     @property
     def _lambda(self) -> float:
@@ -95,7 +97,7 @@ class LinearEstimator(Estimator):
     def feature_importances_(self) -> Floats:
         """The norm of the coefficients of each column of X, over its levels and the responses."""
         check_is_fitted(self)
-        squares, layout = (np.atleast_2d(self.coef_) ** 2).sum(axis=0), self.path_._layout
+        squares, layout = (np.atleast_2d(self.coef_) ** 2).sum(axis=0), frame_layout(self.path_)
         return np.sqrt(squares if layout is None else np.add.reduceat(squares, layout.widths.cumsum() - layout.widths))
 
     def _predict(self, X: Any, kind: str, offset: ArrayLike | None) -> NDArray[Any]:
@@ -116,18 +118,18 @@ class CrossValidated(LinearEstimator):
     random_state: Any
 
     def _choose(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> dict[str, Any]:
-        _checks.choice("rule", self.rule, ("best", "1se"))
-        ratios = [_checks.number("l1_ratio", ratio, 0, 1) for ratio in np.ravel(self.l1_ratio).tolist()]
+        checks.choice("rule", self.rule, ("best", "1se"))
+        ratios = [checks.number("l1_ratio", ratio, 0, 1) for ratio in np.ravel(self.l1_ratio).tolist()]
         if not ratios:
             raise ValueError("l1_ratio must not be empty")
-        options = options | {"tol": _checks.number("cv_tol", self.cv_tol, strict=True)}
+        options = options | {"tol": checks.number("cv_tol", self.cv_tol, strict=True)}
         if isinstance(self.alphas, int | np.integer):
-            options |= {"n_lambdas": _checks.integer("alphas", self.alphas, 1), "min_ratio": self.min_ratio}
+            options |= {"n_lambdas": checks.integer("alphas", self.alphas, 1), "min_ratio": self.min_ratio}
         else:
             options |= {"lambdas": self.alphas, "min_ratio": self.min_ratio}
         options |= {"measure": self.measure, "n_jobs": self.n_jobs, "keep_predictions": False} | self._folds(X, y)
         results = [cv_grpnet(X, y, family, l1_ratio=ratio, **options) for ratio in ratios]
-        best = int(np.argmin([result._losses.min() for result in results]))
+        best = int(np.argmin([least_loss(result) for result in results]))
         self.cv_, self.l1_ratio_ = results[best], ratios[best]
         index = self.cv_.best_index if self.rule == "best" else self.cv_.index_1se
         self.alphas_, self.alpha_ = self.cv_.lambdas, float(self.cv_.lambdas[index])
@@ -137,7 +139,7 @@ class CrossValidated(LinearEstimator):
         """Arguments that give every ``l1_ratio`` the same folds."""
         folds, seed, n = 5 if self.cv is None else self.cv, self.random_state, X.shape[0]
         if isinstance(folds, int | np.integer):
-            if _checks.integer("cv", folds, 2) > n:
+            if checks.integer("cv", folds, 2) > n:
                 raise ValueError(f"cv must be at most n_samples={n}, but is {folds}")
         elif hasattr(folds, "split"):
             folds = list(folds.split(np.empty((n, 0)), y))

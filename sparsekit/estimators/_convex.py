@@ -9,12 +9,12 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import _checks, _threads
-from .._convex_fit import ConvexFit
-from .._convex_regression import solve
-from .._shape._reduction import automatic_rho
-from .._shape._specification import Specification, specify
-from .._types import Floats, Indices
+from .._convex.front import solve
+from .._convex.reduction import automatic_rho
+from .._convex.result import ConvexFit
+from .._convex.specification import Specification, specify
+from .._core import checks, threads
+from .._core.types import Floats, Indices
 
 _MULTIPLES = 10 ** np.arange(3, -1.5, -0.5)  # of the automatic rho
 
@@ -92,8 +92,8 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the function, after choosing ``rho`` if it is "cv"."""
         points, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        data = points, response, _checks.weights(sample_weight, len(response), "sample_weight")
-        with _threads.limit(self.n_threads):
+        data = points, response, checks.weights(sample_weight, len(response), "sample_weight")
+        with threads.limit(self.n_threads):
             spec = self._specify(data, np.arange(len(response)))
             if self._cross_validates:
                 spec = replace(spec, rho=self._best_rho(data, spec))
@@ -104,18 +104,18 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Floats:
         """Evaluate the fitted function."""
         check_is_fitted(self, "fit_")
-        with _threads.limit(self.n_threads):
+        with threads.limit(self.n_threads):
             return self.fit_.predict(validate_data(self, X, dtype=np.float64, reset=False))
 
     @property
     def _cross_validates(self) -> bool:
-        return isinstance(self.rho, str) and _checks.choice("rho, if not a number,", self.rho, ["auto", "cv"]) == "cv"
+        return isinstance(self.rho, str) and checks.choice("rho, if not a number,", self.rho, ["auto", "cv"]) == "cv"
 
     def _specify(self, data: tuple[Floats, Floats, Floats], rows: Indices) -> Specification:
         X, y, weights = data
         rows, lipschitz = rows[weights[rows] > 0], self.lipschitz
         if lipschitz is not None and np.ndim(lipschitz):
-            lipschitz = _checks.floats("lipschitz", lipschitz, y.shape, infinite=True)[rows]
+            lipschitz = checks.floats("lipschitz", lipschitz, y.shape, infinite=True)[rows]
         spec = specify(
             X[rows],
             y[rows],
@@ -139,8 +139,8 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         if self.rhos is None:
             candidates = np.outer(_MULTIPLES, automatic_rho(whole))
         else:
-            rhos = _checks.floats("rhos", self.rhos, (None,))
-            _checks.reject("rhos", rhos, rhos < 0, "not be negative")
+            rhos = checks.floats("rhos", self.rhos, (None,))
+            checks.reject("rhos", rhos, rhos < 0, "not be negative")
             if not len(rhos):
                 raise ValueError("rhos must not be empty")
             candidates = np.outer(np.sort(rhos)[::-1], np.ones(X.shape[1]))

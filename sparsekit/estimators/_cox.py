@@ -4,8 +4,8 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._cv._ranking import survival_pairs
-from .._types import Floats
+from .._core.types import Floats
+from .._selection.ranking import survival_pairs
 from ..families import Cox
 from ._base import LinearEstimator
 

@@ -8,8 +8,8 @@ from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 
-from .. import _checks
-from .._types import Floats
+from .._core import checks
+from .._core.types import Floats
 from ..families import Binomial, Multinomial
 from ._base import CrossValidated, LinearEstimator
 
@@ -29,7 +29,7 @@ class _Classifier(ClassifierMixin, LinearEstimator):
             weights /= np.where(totals > 0, totals, 1)[codes]
         elif self.class_weight is not None:
             factors = compute_class_weight(self.class_weight, classes=classes, y=classes[codes])
-            weights *= _checks.weights(factors, len(classes), "class_weight")[codes]
+            weights *= checks.weights(factors, len(classes), "class_weight")[codes]
         self._fit(X, classes[codes], family, weights, offset)
         self.classes_, self.coef_, self.intercept_ = classes, np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
         return self

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from .._types import Floats
+from .._core.types import Floats
 from ..families import Cox, Family, Gaussian, MultiGaussian, Multinomial, Poisson
 from ..families._names import as_family
 from ._base import CrossValidated, LinearEstimator

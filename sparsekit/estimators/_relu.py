@@ -8,11 +8,12 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks
-from .._frames import as_design, as_fitted_design, layout_of
+from .._core import checks
+from .._core.types import Floats, Mask
+from .._design import as_design, as_fitted_design, layout_of
 from .._relu import ConvexReLUFit, convex_relu
-from .._relu._result import Network
-from .._types import Floats, Mask
+from .._relu.result import Network
+from ..matrix._operator import Operator
 from ._base import Estimator
 
 _DOCUMENTATION = """
@@ -85,7 +86,7 @@ class _ConvexReLU(Estimator):
             raise ValueError("X_val and y_val must be given together")
         design = as_design(self._check_X(X, reset=True))
         self._columns = layout_of(design), design.feature_names
-        design._check_finite()
+        Operator(design).check_finite()
         weights = self._check_weights(sample_weight, design.shape[0])
         family, targets = self._learn_targets(y, weights)
         X, y, weights = _merged(design.toarray(), targets, weights)
@@ -94,10 +95,10 @@ class _ConvexReLU(Estimator):
         shared = ("gates", "bias", "standardize", "gated", "refine", "tol", "max_iter", "n_threads")
         options: dict[str, Any] = {name: getattr(self, name) for name in shared} | {"seed": seed, "progress": False}
         ratio = (0.01 if family == "multinomial" else 0.001) if self.min_ratio is None else self.min_ratio
-        grid: dict[str, Any] = {"n_lambdas": _checks.integer("n_alphas", self.n_alphas, 1), "min_ratio": ratio}
+        grid: dict[str, Any] = {"n_lambdas": checks.integer("n_alphas", self.n_alphas, 1), "min_ratio": ratio}
 
         if self.alpha is not None:
-            self.alpha_ = _checks.number("alpha", self.alpha)
+            self.alpha_ = checks.number("alpha", self.alpha)
         elif X_val is not None:
             X_val, y_val = self._dense(X_val), self._targets(y_val)
             if len(X_val) != len(y_val):
@@ -120,8 +121,8 @@ class _ConvexReLU(Estimator):
 
     def _hold_out(self, y: Floats, seed: int) -> Mask:
         """Rows spread evenly over the sorted targets. Each class keeps a row to be fitted."""
-        share = _checks.number("validation_fraction", self.validation_fraction, 0, 1, strict=True)
-        rng = np.random.default_rng(_checks.integer("random_state", seed))
+        share = checks.number("validation_fraction", self.validation_fraction, 0, 1, strict=True)
+        rng = np.random.default_rng(checks.integer("random_state", seed))
         order, count = np.lexsort([rng.random(len(y)), y]), int(np.ceil(share * len(y)))
         held = np.zeros(len(y), bool)
         held[order[((np.arange(count) + rng.random(count)) * len(y) / count).astype(np.intp)]] = True
@@ -216,7 +217,7 @@ class ConvexReLUClassifier(ClassifierMixin, _ConvexReLU):
 
     def _targets(self, y: Any) -> Floats:
         labels = np.ravel(y)
-        _checks.reject("y_val", labels, ~np.isin(labels, self.classes_), "hold classes that y has")
+        checks.reject("y_val", labels, ~np.isin(labels, self.classes_), "hold classes that y has")
         return np.searchsorted(self.classes_, labels).astype(np.float64)
 
     def _losses(self, y: Floats, eta: Floats) -> Floats:

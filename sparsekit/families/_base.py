@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks
-from .._types import Floats
+from .._core import checks
+from .._core.types import Floats
 from ._callback import CallbackLoss
 from ._loss import Loss
 
@@ -48,7 +48,7 @@ class Family:
 
     def check(self, y: Any) -> Any:
         """Return y as the other methods take it, or raise ValueError. The default accepts finite numbers."""
-        values = _checks.floats("y", y)
+        values = checks.floats("y", y)
         if values.ndim not in (1, 2) or 0 in values.shape[1:]:
             raise ValueError(f"y must have shape (n,) or (n, K), but has shape {values.shape}")
         return values
@@ -98,11 +98,11 @@ class Family:
         return (len(y), *getattr(y, "shape", ())[1:])
 
     def _shaped(self, name: str, values: Floats, y: Any) -> Floats:
-        return by_response(_checks.floats(name, values, self._eta_shape(self.check(y))))
+        return by_response(checks.floats(name, values, self._eta_shape(self.check(y))))
 
     def _compiled(self, y: Any, weights: Floats) -> Loss:
         y = self.check(y)
-        return self._compile(y, _checks.weights(weights, len(y)))
+        return self._compile(y, checks.weights(weights, len(y)))
 
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Family, method)
@@ -119,13 +119,13 @@ class Family:
 
         def call(method: str, eta: Floats, *more: Floats) -> Floats:
             result = getattr(self, method)(y, by_row(eta, shape).copy(), weights, *more)
-            return by_response(_checks.floats(f"{type(self).__name__}.{method}()", result, shape))
+            return by_response(checks.floats(f"{type(self).__name__}.{method}()", result, shape))
 
         def first_order(eta: Floats) -> tuple[float, Floats]:
             with np.errstate(all="ignore"):  # a line search may try a point where the loss overflows
                 result = self.loss(y, by_row(eta, shape).copy(), weights)
             name = f"{type(self).__name__}.loss()"
-            value = _checks.real_array(name, result)
+            value = checks.real_array(name, result)
             if value.ndim or result is None:
                 raise ValueError(f"{name} must return one number, not {f'shape {value.shape}' if value.ndim else None}")
             if not np.isfinite(value):  # there is no gradient here, and zeros would pass for an optimum
@@ -135,7 +135,7 @@ class Family:
         def second_order(eta: Floats) -> tuple[Floats, Callable[[Floats], Floats] | None]:
             diagonal = call("hessian", eta)
             name = f"{type(self).__name__}.hessian()"
-            _checks.reject(name, by_row(diagonal, shape), by_row(diagonal, shape) < 0, "not be negative")
+            checks.reject(name, by_row(diagonal, shape), by_row(diagonal, shape) < 0, "not be negative")
             if self._overrides("hessian_product"):
                 return diagonal, lambda v: call("hessian_product", eta, by_row(v, shape))
             # Where the loss is linear a Newton step would be infinite; this bounds it.

@@ -1,6 +1,6 @@
 from collections.abc import Callable
 
-from .._types import Floats
+from .._core.types import Floats
 from ._loss import Loss
 
 class CallbackLoss(Loss):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._buffers cimport copy
+from .._core.buffers cimport copy
 from ._loss cimport Hessian, Loss
 
 

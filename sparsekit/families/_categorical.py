@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import entr, expit, logit, ndtr, ndtri, softmax
 
-from .. import _checks, _labels
-from .._types import Floats
+from .._core import checks
+from .._core.labels import encode_labels
+from .._core.types import Floats
 from ._base import Family, by_response
 from ._loss import Loss
 from ._numeric import one_column
@@ -27,7 +28,7 @@ class _Binary(Family):
     _kernel: str
 
     def _read(self, y: Any) -> tuple[Floats, NDArray[Any]]:
-        labels, codes = _labels.encode("y", one_column(y, ': for several classes use "multinomial"'))
+        labels, codes = encode_labels("y", one_column(y, ': for several classes use "multinomial"'))
         numeric = labels.dtype.kind in "biuf" or (
             labels.dtype.kind == "O" and np.array(labels.tolist()).dtype.kind == "f"
         )
@@ -36,7 +37,7 @@ class _Binary(Family):
             return labels.astype(np.float64)[codes], labels if zero_one else np.array([0, 1])
         if len(labels) > 2 and numeric:
             values = labels[codes]
-            _checks.reject("y", values, (values < 0) | (values > 1), "be two labels, or proportions from 0 to 1")
+            checks.reject("y", values, (values < 0) | (values > 1), "be two labels, or proportions from 0 to 1")
         if len(labels) > 2:
             row = np.sort(np.unique(codes, return_index=True)[1])[2]
             raise ValueError(
@@ -104,20 +105,20 @@ class Multinomial(Family):
     _sums_to_zero = True
 
     def __init__(self, grouped: bool = True) -> None:
-        self.grouped = _checks.flag("grouped", grouped)
+        self.grouped = checks.flag("grouped", grouped)
 
     def check(self, y: Any) -> Floats:
         if np.ndim(y) == 2 and np.shape(y)[1] > 1:
-            shares = _checks.floats("y", y)
-            _checks.reject("y", shares, shares < 0, "not be a negative proportion")
+            shares = checks.floats("y", y)
+            checks.reject("y", shares, shares < 0, "not be a negative proportion")
             sums = shares.sum(axis=1)
             requirement = "be 1 (divide counts by their row sums, and pass those as weights)"
-            _checks.reject("y.sum(axis=1)", sums, np.abs(sums - 1) > 1e-5, requirement)
+            checks.reject("y.sum(axis=1)", sums, np.abs(sums - 1) > 1e-5, requirement)
             return shares / sums[:, None]
-        labels, codes = _labels.encode("y", one_column(y))
+        labels, codes = encode_labels("y", one_column(y))
         if labels.dtype.kind == "f":
-            _checks.reject("y", labels[codes], labels[codes] % 1 != 0, "hold class labels, not continuous values")
-        _checks.fits_in_memory(f"y, with {len(labels)} classes,", 400.0 * len(codes) * len(labels), "merge classes")
+            checks.reject("y", labels[codes], labels[codes] % 1 != 0, "hold class labels, not continuous values")
+        checks.fits_in_memory(f"y, with {len(labels)} classes,", 400.0 * len(codes) * len(labels), "merge classes")
         return (codes[:, None] == np.arange(len(labels))).astype(np.float64)
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> Floats:
@@ -129,7 +130,7 @@ class Multinomial(Family):
     def _classes(self, y: Any) -> NDArray[Any]:
         if np.ndim(y) == 2 and np.shape(y)[1] > 1:
             return np.arange(np.shape(y)[1])
-        return _labels.encode("y", one_column(y))[0]
+        return encode_labels("y", one_column(y))[0]
 
     def _check_support(self, y: Floats, weights: Floats, classes: NDArray[Any] | None) -> None:
         _require_every_class(np.einsum("i,ik", weights, y), classes)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks, _labels
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.labels import encode_labels
+from .._core.types import Floats, Indices
 from ._base import Family
 from ._partial import PartialLoss
 from ._risk_sets import RiskSets, risk_sets
@@ -37,7 +38,7 @@ class Cox(Family):
     _shift_invariant = True
 
     def __init__(self, ties: str = "efron") -> None:
-        self.ties = _checks.choice("ties", ties, ("efron", "breslow"))
+        self.ties = checks.choice("ties", ties, ("efron", "breslow"))
 
     def check(self, y: Any) -> Surv:
         if isinstance(y, Surv):
@@ -58,7 +59,7 @@ class Cox(Family):
             raise ValueError("y has no events among the rows of positive weight")
 
     def _risk_sets(self, y: Surv, weights: Floats) -> tuple[RiskSets, NDArray[Any] | None]:
-        labels, codes = (None, np.zeros(len(y), np.intp)) if y.strata is None else _labels.encode("strata", y.strata)
+        labels, codes = (None, np.zeros(len(y), np.intp)) if y.strata is None else encode_labels("strata", y.strata)
         return risk_sets(y.start, y.time, y.event, codes, weights), labels
 
     def _compile(self, y: Surv, weights: Floats) -> PartialLoss:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._vector cimport multiply
+from .._core.vector cimport multiply
 
 
 cdef class Hessian:

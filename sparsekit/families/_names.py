@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .. import _checks
+from .._core import checks
 from ._base import Family
 from ._categorical import Binomial, Multinomial, Probit
 from ._cox import Cox
@@ -22,4 +22,4 @@ BY_NAME: dict[str, type[Family]] = {
 def as_family(family: Any) -> Family:
     if isinstance(family, type) and issubclass(family, Family):
         raise TypeError(f"family must be an instance: write {family.__name__}()")
-    return family if isinstance(family, Family) else BY_NAME[_checks.choice("family", family, BY_NAME)]()
+    return family if isinstance(family, Family) else BY_NAME[checks.choice("family", family, BY_NAME)]()

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp, xlogy
 
-from .. import _checks
-from .._types import Floats
+from .._core import checks
+from .._core.types import Floats
 from ._base import Family, by_response
 from ._loss import Loss
 from ._rowwise import RowwiseLoss
@@ -27,9 +27,7 @@ class Gaussian(Family):
     """Least squares: the loss of a row is ``(y - eta)^2 / 2``."""
 
     def check(self, y: Any) -> Floats:
-        return _checks.floats(
-            "y", one_column(_checks.real_array("y", y), ': for several responses use "multigaussian"')
-        )
+        return checks.floats("y", one_column(checks.real_array("y", y), ': for several responses use "multigaussian"'))
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> float | Floats:
         target = y - offset
@@ -50,7 +48,7 @@ class MultiGaussian(Gaussian):
     """
 
     def __init__(self, grouped: bool = True) -> None:
-        self.grouped = _checks.flag("grouped", grouped)
+        self.grouped = checks.flag("grouped", grouped)
 
     def check(self, y: Any) -> Floats:
         values = Family.check(self, y)
@@ -61,8 +59,8 @@ class Poisson(Family):
     """Counts or rates, with the log link: the loss of a row is ``exp(eta) - y eta``."""
 
     def check(self, y: Any) -> Floats:
-        counts = _checks.floats("y", one_column(_checks.real_array("y", y)))
-        _checks.reject("y", counts, counts < 0, "not be a negative count")
+        counts = checks.floats("y", one_column(checks.real_array("y", y)))
+        checks.reject("y", counts, counts < 0, "not be a negative count")
         return counts
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, exp, log
 
-from .._buffers cimport zero
+from .._core.buffers cimport zero
 from ._loss cimport Hessian, Loss
 
 # Where one row dominates each risk set the Hessian cancels to rounding, of either sign; this keeps it positive.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask
 
 
 class RiskSets(NamedTuple):

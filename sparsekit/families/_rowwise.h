@@ -2,7 +2,7 @@
 #ifndef SPARSEKIT_ROWWISE_H
 #define SPARSEKIT_ROWWISE_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 /* exp(x) to about one unit in the last place, with x clipped to [-700, 700]. */
 SK_INLINE double sk_exp(double x) {

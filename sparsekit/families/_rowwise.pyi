@@ -1,4 +1,4 @@
-from .._types import Floats
+from .._core.types import Floats
 from ._loss import Loss
 
 class RowwiseLoss(Loss):

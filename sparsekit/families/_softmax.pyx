@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport log1p
 
-from .._vector cimport axpy, multiply
+from .._core.vector cimport axpy, multiply
 from ._loss cimport Hessian, Loss
 
 

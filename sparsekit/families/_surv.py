@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks, _labels
-from .._types import Floats, Mask
+from .._core import checks
+from .._core.labels import encode_labels
+from .._core.types import Floats, Mask
 
 
 class Surv:
@@ -32,17 +33,17 @@ class Surv:
     def __init__(
         self, time: ArrayLike, event: ArrayLike, start: ArrayLike | None = None, strata: ArrayLike | None = None
     ) -> None:
-        self.time = _checks.floats("time", time, (None,))
+        self.time = checks.floats("time", time, (None,))
         n = len(self.time)
-        status = _checks.floats("event", event, (n,))
-        _checks.reject("event", status, (status != 0) & (status != 1), "be 0 or 1")
+        status = checks.floats("event", event, (n,))
+        checks.reject("event", status, (status != 0) & (status != 1), "be 0 or 1")
         self.event = status == 1
         self.start = self.strata = None
         if start is not None:
-            self.start = _checks.floats("start", start, (n,))
-            _checks.reject("start", self.start, self.start >= self.time, "be before the stop time")
+            self.start = checks.floats("start", start, (n,))
+            checks.reject("start", self.start, self.start >= self.time, "be before the stop time")
         if strata is not None:
-            labels, codes = _labels.encode("strata", strata)
+            labels, codes = encode_labels("strata", strata)
             if len(codes) != n:
                 raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")
             self.strata = labels[codes]

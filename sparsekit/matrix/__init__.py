@@ -1,14 +1,14 @@
 """How X is stored and multiplied."""
 
-from ._ancestry import PhasedAncestry
 from ._base import Matrix
+from ._categorical.features import Interactions, OneHot
 from ._conformance import check_matrix
-from ._dense import Dense
-from ._features import Interactions, OneHot
-from ._genotypes import Genotypes
+from ._dense.array import Dense
+from ._genotypes.ancestry import PhasedAncestry
+from ._genotypes.genotypes import Genotypes
 from ._kronecker import KroneckerEye
 from ._relu import ConvexReLU
-from ._sparse import Sparse
+from ._sparse.array import Sparse
 from ._stack import hstack
 from ._views import ColumnSubset, Standardized
 

@@ -6,14 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .. import _checks, _threads
-from .._types import Floats
-from . import _compressed, _lines
+from .._core import checks, threads
+from .._core.types import Floats
+from ._dense import lines
+from ._sparse import compressed
 
 
 def operand(name: str, values: Any, rows: int) -> Floats:
     """The other factor of a product, as a 2-D float64 array."""
-    array = np.require(_checks.real_array(name, values), np.float64, "A")
+    array = np.require(checks.real_array(name, values), np.float64, "A")
     if array.ndim not in (1, 2) or len(array) != rows:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, k), but has shape {array.shape}")
     return array[:, None] if array.ndim == 1 else array
@@ -25,14 +26,14 @@ def has_contiguous_columns(array: NDArray[Any]) -> bool:
 
 def float_array(name: str, values: Any) -> NDArray[Any]:
     """A 2-D float32 or float64 array with contiguous columns or rows; the same memory if it is one already."""
-    array = _checks.real_array(name, values)
+    array = checks.real_array(name, values)
     if array.ndim != 2:
         raise ValueError(f"{name} must have two dimensions, but has shape {array.shape}")
     usable = array.dtype in (np.float32, np.float64) and array.flags.aligned
     if usable and (has_contiguous_columns(array) or has_contiguous_columns(array.T)):
         return array
     dtype = np.dtype(np.float32 if np.can_cast(array.dtype, np.float32) else np.float64)
-    _checks.fits_in_memory(f"a {dtype} copy of {name}", array.size * dtype.itemsize, "pass a contiguous float array")
+    checks.fits_in_memory(f"a {dtype} copy of {name}", array.size * dtype.itemsize, "pass a contiguous float array")
     return np.array(array, dtype=dtype, order="F")
 
 
@@ -73,7 +74,7 @@ def canonical_csc(name: str, matrix: Any) -> Any:
     _check_indices(name, matrix)
     if matrix.format == "coo":  # repeated entries must be summed in float64, not in a type that overflows
         matrix = sp.coo_array((matrix.data.astype(np.float64, copy=False), (matrix.row, matrix.col)), matrix.shape)
-    _checks.fits_in_memory(
+    checks.fits_in_memory(
         f"an index of the {matrix.shape[1]} columns of {name}", 8.0 * matrix.shape[1], "drop empty ones"
     )
     matrix = matrix.tocsc()
@@ -94,8 +95,8 @@ def block_moments(block: Any, weights: Floats) -> tuple[Floats, Floats]:
     # Sums are taken about an entry of each column, so that a large mean cancels exactly.
     anchor = int(np.argmax(weights))
     if sp.issparse(block):
-        origin, first, second = _compressed.moments(block.data, block.indices, block.indptr, weights, anchor)
+        origin, first, second = compressed.moments(block.data, block.indices, block.indptr, weights, anchor)
     else:
         origin = block[anchor].astype(np.float64)
-        first, second = _lines.moments(block, has_contiguous_columns(block), weights, origin, _threads.count())
+        first, second = lines.moments(block, has_contiguous_columns(block), weights, origin, threads.count())
     return origin + first, np.maximum(second - first**2, 0)

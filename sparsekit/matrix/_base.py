@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
 from ._arrays import block_moments, canonical_csc, float_array, operand
 from ._columns import Columns
 from ._scaling import Scaling
@@ -28,7 +28,7 @@ def slices(count: int, step: int) -> Iterator[slice]:
 def claim(store: Columns, count: int, n_bytes: float) -> None:
     """Account for copies of ``count`` more columns in a working set, unless they cannot fit."""
     held = f"a working set of {store.count - 1 + count} columns"
-    _checks.fits_in_memory(held, store.claimed + n_bytes, "raise min_ratio or the smallest lambda, or use fewer rows")
+    checks.fits_in_memory(held, store.claimed + n_bytes, "raise min_ratio or the smallest lambda, or use fewer rows")
     store.claimed += n_bytes
 
 
@@ -96,7 +96,7 @@ class Matrix(ABC):
     def toarray(self) -> Floats:
         """Return X as a dense float64 array."""
         n, p = self.shape
-        _checks.fits_in_memory(f"a dense {n} x {p} array", 8.0 * n * p, "take some columns at a time")
+        checks.fits_in_memory(f"a dense {n} x {p} array", 8.0 * n * p, "take some columns at a time")
         array = np.empty((n, p), order="F")
         for part, block in self._blocks(np.arange(p)):
             array[:, part] = block.toarray() if sp.issparse(block) else block
@@ -113,7 +113,7 @@ class Matrix(ABC):
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         """``X[:, indices].T @ V`` for a float64 V of shape (n, k), as a new array."""
         name = f"{type(self).__name__}.rmatmul(V)"
-        product = _checks.floats(name, self.rmatmul(V.copy()), (self.shape[1], V.shape[1]))
+        product = checks.floats(name, self.rmatmul(V.copy()), (self.shape[1], V.shape[1]))
         return product if indices is None else product[indices]
 
     def _pass_cost(self) -> float:

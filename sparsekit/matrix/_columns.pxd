@@ -1,6 +1,6 @@
 from libc.stdint cimport uint8_t
 
-from .._buffers cimport Arena
+from .._core.buffers cimport Arena
 
 
 cdef enum Storage:

@@ -2,7 +2,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
 
 class Columns:
     n: int

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._buffers cimport zero
-from .._vector cimport axpy, axpy_single, dot, dot_single, prefetch, total, weighted_axpy, weighted_axpy_single
-from ._bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
-from ._lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated, sk_sparse_panel_dot
+from .._core.buffers cimport zero
+from .._core.vector cimport axpy, axpy_single, dot, dot_single, prefetch, total, weighted_axpy, weighted_axpy_single
+from ._genotypes.bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
+from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated, sk_sparse_panel_dot
 
-from ._lines import addresses_of
+from ._dense.lines import addresses_of
 
 
 cdef inline double sparse_dot(const Column* column, const double* v) noexcept nogil:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
+from .._core import checks
 from ._base import Matrix
 from ._convert import as_matrix
 
@@ -32,7 +32,7 @@ def check_matrix(X: Any, dense: Any = None, *, rtol: float = 1e-9) -> None:
     AssertionError
         Naming the first operation that is wrong, and where.
     """
-    matrix, rtol, rng = as_matrix(X), _checks.number("rtol", rtol), np.random.default_rng(0)
+    matrix, rtol, rng = as_matrix(X), checks.number("rtol", rtol), np.random.default_rng(0)
     n, p = matrix.shape
 
     def expect(operation: str, result: Any, wanted: Any, size: Any) -> None:
@@ -44,7 +44,7 @@ def check_matrix(X: Any, dense: Any = None, *, rtol: float = 1e-9) -> None:
             raise AssertionError(f"{operation} should be {wanted[at]} at {at}, but is {got[at]}")
 
     everything = np.arange(p)
-    A = _checks.floats("dense", _dense(matrix.columns(everything.copy()) if dense is None else dense))
+    A = checks.floats("dense", _dense(matrix.columns(everything.copy()) if dense is None else dense))
     if A.shape != (n, p):
         raise AssertionError(f"shape is {matrix.shape}, but the dense equivalent has shape {A.shape}")
     for attribute in ("groups", "feature_names"):

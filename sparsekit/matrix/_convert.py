@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from ._arrays import canonical_csc, float_array
 from ._base import DEAR_BATCH, Matrix
 from ._dask import DaskArray
-from ._dense import Dense
+from ._dense.array import Dense
 from ._grid import is_dask_array
-from ._sparse import Sparse
+from ._sparse.array import Sparse
 
 
 def as_matrix(X: Any, name: str = "X") -> Matrix:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Floats, Indices
+from .._core.types import Floats, Indices
 from ._base import DEAR_BATCH, Matrix
 from ._grid import Grid
 from ._structured import Structured, gather_columns

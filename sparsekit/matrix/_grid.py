@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _threads
-from .._errors import import_extra
-from .._types import Indices
+from .._core import threads
+from .._core.errors import import_extra
+from .._core.types import Indices
 from ._structured import split
 
 _FAN_IN = 8  # partial results that one task merges
@@ -30,7 +30,7 @@ def chunk_starts(name: str, array: Any) -> list[Indices]:
 
 def _in_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
     # The scheduler already gives each core a task. Entries that are not finite are reported by the caller.
-    with _threads.limit(1), np.errstate(invalid="ignore", over="ignore"):
+    with threads.limit(1), np.errstate(invalid="ignore", over="ignore"):
         return task(*arguments)
 
 

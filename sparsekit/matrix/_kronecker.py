@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
 from ._arrays import canonical_csc
 from ._base import claim
 from ._columns import Columns
@@ -28,9 +28,9 @@ class KroneckerEye(View):
 
     def __init__(self, X: Any, K: int) -> None:
         super().__init__(X)
-        self._K = K = _checks.integer("K", K, 1)
+        self._K = K = checks.integer("K", K, 1)
         n, p = self.shape
-        _checks.fits_in_memory(f"a vector for a design with K={K}", 8.0 * K * max(n, p), "use a smaller K")
+        checks.fits_in_memory(f"a vector for a design with K={K}", 8.0 * K * max(n, p), "use a smaller K")
         self.shape, self._packed = (n * K, p * K), False
         self.groups = np.repeat(np.arange(p) if self.groups is None else self.groups, K)
         if self.feature_names is not None:

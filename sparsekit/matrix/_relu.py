@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
 from ._arrays import block_moments
 from ._base import slices
 from ._columns import Columns
@@ -19,7 +19,7 @@ _BLOCK_ENTRIES = 2**20
 def gate_patterns(X: Floats, gates: Floats) -> NDArray[np.uint8]:
     """A line for each gate u, with a bit (lowest first) for each row x where ``x . u >= 0``."""
     n, m = len(X), gates.shape[1]
-    _checks.fits_in_memory(f"a bit for each of {n} rows and {m} gates", 3 * m * n / 8, "use fewer gates")
+    checks.fits_in_memory(f"a bit for each of {n} rows and {m} gates", 3 * m * n / 8, "use fewer gates")
     patterns = np.empty((m, (n + 7) // 8), np.uint8)
     for part in slices(m, _BLOCK_ENTRIES // max(n, 1)):
         patterns[part] = np.packbits(gates.T[part] @ X.T >= 0, 1, "little")
@@ -42,10 +42,10 @@ class ConvexReLU(Structured):
     _batch = 4  # a pass costs in proportion to its residuals, and a shorter look ahead fetches fewer groups
 
     def __init__(self, X: ArrayLike, gates: ArrayLike, *, gated: bool = False) -> None:
-        self._inputs = np.asfortranarray(_checks.floats("X", X, (None, None)))
+        self._inputs = np.asfortranarray(checks.floats("X", X, (None, None)))
         n, d = self._inputs.shape
-        self._patterns = gate_patterns(self._inputs, _checks.floats("gates", gates, (d, None)))
-        self._halves = 1 if _checks.flag("gated", gated) else 2
+        self._patterns = gate_patterns(self._inputs, checks.floats("gates", gates, (d, None)))
+        self._halves = 1 if checks.flag("gated", gated) else 2
         self.groups = np.arange(self._halves * len(self._patterns)).repeat(d)
         self.shape = (n, len(self.groups))
 
@@ -96,3 +96,8 @@ class ConvexReLU(Structured):
         for part, block in self._blocks(cancelled):
             means[cancelled[part]], variances[cancelled[part]] = block_moments(block, weights)
         return np.concatenate([means, -means][: self._halves]), np.tile(variances, self._halves)
+
+
+def inputs_and_patterns(design: ConvexReLU) -> tuple[Floats, NDArray[np.uint8]]:
+    """The design's own arrays, not copies: its inputs, and a line of packed bits for each gate."""
+    return design._inputs, design._patterns

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask
 
 
 class Scaling(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
 from ._arrays import canonical_csc, operand
 from ._base import Matrix
 
@@ -29,7 +29,7 @@ def positions(name: str, values: Any, size: int) -> Indices:
         return np.empty(0, np.intp)
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} must be integers, a mask or a slice, not {array.dtype}")
-    _checks.reject(name, array, (array < -size) | (array >= size), f"be indices below {size}")
+    checks.reject(name, array, (array < -size) | (array >= size), f"be indices below {size}")
     return array.astype(np.intp) % size
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._types import Floats, Indices
+from .._core import checks
+from .._core.types import Floats, Indices
 from ._columns import Columns
 from ._convert import as_matrix
 from ._scaling import Scaling
@@ -67,7 +67,7 @@ class ColumnSubset(View):
 
     def fold(self, coef: ArrayLike, axis: int = 0) -> Floats:
         """Turn coefficients of these columns into those of X, by adding up repeats. For ``path.coef``, axis is 1."""
-        values = np.moveaxis(_checks.floats("coef", coef), axis, 0)
+        values = np.moveaxis(checks.floats("coef", coef), axis, 0)
         if len(values) != self.shape[1]:
             raise ValueError(f"coef must have length {self.shape[1]} along axis {axis}, but has {len(values)}")
         folded = np.zeros((self._inner.shape[1], *values.shape[1:]))
@@ -128,17 +128,17 @@ class Standardized(View):
     ) -> None:
         super().__init__(X)
         n, p = self.shape
-        shares = _checks.weights(weights, n)
+        shares = checks.weights(weights, n)
         if centres is None or scales is None:
             shares /= shares.max(initial=0)
             means, variances = self._inner._checked_moments(shares / shares.sum())
             centres = means if centres is None else centres
             scales = np.sqrt(np.where(variances > 0, variances, 1)) if scales is None else scales
         self.centres, self.scales = (
-            _checks.floats(name, values if np.ndim(values) else np.full(p, values), (p,))
+            checks.floats(name, values if np.ndim(values) else np.full(p, values), (p,))
             for name, values in (("centres", centres), ("scales", scales))
         )
-        _checks.reject("scales", self.scales, self.scales <= 0, "be positive")
+        checks.reject("scales", self.scales, self.scales <= 0, "be positive")
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         product, chosen = self._inner._correlate(V, indices), self._or_all(indices)

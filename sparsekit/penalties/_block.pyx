@@ -5,10 +5,10 @@ import numpy as np
 from libc.math cimport copysign, fabs, sqrt
 from scipy.linalg.cython_lapack cimport dsyevd
 
-from .._buffers cimport copy, zero
-from .._vector cimport axpy, dot_pair, short_dot
+from .._core.buffers cimport copy, zero
+from .._core.vector cimport axpy, dot_pair, short_dot
 
-from .._threads import interruptibly
+from .._core.threads import interruptibly
 
 # Eigenvalues are raised to this share of the largest: below it they are rounding, and may be negative.
 cdef double EIGENVALUE_FLOOR = 1e-15

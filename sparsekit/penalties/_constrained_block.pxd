@@ -1,4 +1,4 @@
-from .._buffers cimport Arena
+from .._core.buffers cimport Arena
 from ..constraints._regions cimport Region, Regions
 from ._block cimport Spectrum
 

@@ -10,9 +10,9 @@ import numpy as np
 cimport cython
 from libc.math cimport sqrt
 
-from .._buffers cimport copy, zero
-from .._interrupt cimport poll_interrupt
-from .._vector cimport axpy, short_dot
+from .._core.buffers cimport copy, zero
+from .._core.interrupt cimport poll_interrupt
+from .._core.vector cimport axpy, short_dot
 from ..constraints._regions cimport keep_on_face
 from ._block cimport from_eigenbasis, to_eigenbasis
 

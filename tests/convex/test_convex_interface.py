@@ -102,7 +102,7 @@ def test_an_early_end_is_feasible_and_certified(method, limit):
 
 @pytest.mark.parametrize("lipschitz", [1.0, np.linspace(0.1, 2, 700)])
 def test_a_hurried_repair_obeys_the_bounds(lipschitz, monkeypatch):
-    monkeypatch.setattr("sparsekit._shape._monitor._SCAN_RATE", 1e5)
+    monkeypatch.setattr("sparsekit._convex.monitor._SCAN_RATE", 1e5)
     with pytest.warns(sk.ConvergenceWarning):
         fit = sk.convex_regression(*bowl(700, 3), lipschitz=lipschitz, max_iter=3, time_limit=2)
     assert_feasible(fit, {})
@@ -183,6 +183,6 @@ def test_save_and_load(tmp_path):
 
 def test_a_version_1_file_opens():
     """The file holds the concave fit of (0, 2, 1, 3) at (0, 1, 2, 3), with rho 0."""
-    fit = sk.load(Path(__file__).parent / "fixtures" / "convex-fit-v1.npz")
+    fit = sk.load(Path(__file__).parents[1] / "fixtures" / "convex-fit-v1.npz")
     assert fit.shape == "concave" and fit.converged and fit.feature_names.tolist() == ["dose"]
     np.testing.assert_allclose(fit.predict([0, 1, 2.5]), [0, 1.5, 2.25], atol=1e-9)

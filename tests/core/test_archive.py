@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from sparsekit import _archive
+from sparsekit._core import archives
 
 DENSE = np.arange(6.0).reshape(2, 3)
 SPARSE = sp.csr_array(np.array([[0, 2.0, 0], [1, 0, 3]]))
@@ -15,12 +15,12 @@ SPARSE = sp.csr_array(np.array([[0, 2.0, 0], [1, 0, 3]]))
 @pytest.fixture
 def file(tmp_path):
     arrays = {"dense": DENSE.T, "sparse": SPARSE, "names": np.array(["a", "bc"], dtype=object), "absent": None}
-    _archive.write(tmp_path / "fit.saved", "Thing", arrays, {"gap": np.float32(0.5), "note": None})
+    archives.write(tmp_path / "fit.saved", "Thing", arrays, {"gap": np.float32(0.5), "note": None})
     return tmp_path / "fit.saved"
 
 
 def read_all(file):
-    with _archive.read(file) as archive:
+    with archives.read(file) as archive:
         return archive.floats("dense", (3, None)), archive.sparse("sparse", (2, 3)), archive.value("gap", float)
 
 
@@ -49,7 +49,7 @@ def huge_header():
 def test_round_trip(file):
     dense, sparse, gap = read_all(str(file))
     assert (dense == DENSE.T).all() and (sparse != SPARSE).nnz == 0 and gap == 0.5
-    with _archive.read(file) as archive:
+    with archives.read(file) as archive:
         assert (archive.kind, archive.version) == ("Thing", 1)
         assert archive.array("names", "U", (2,)).tolist() == ["a", "bc"]
         assert "sparse" in archive and "absent" not in archive and archive.optional_value("note", str) is None
@@ -64,13 +64,13 @@ def test_failed_write_keeps_the_old_file(file, monkeypatch):
 
     monkeypatch.setattr(np.lib.format, "write_array", disk_full)
     with pytest.raises(OSError, match=r"No space.*fit\.saved"):
-        _archive.write(file, "Thing", {})
+        archives.write(file, "Thing", {})
     assert read_all(file)[2] == 0.5 and list(file.parent.iterdir()) == [file]
 
 
 def test_mixed_labels_are_refused(file):
     with pytest.raises(TypeError, match="labels cannot be saved"):
-        _archive.write(file, "Thing", {"labels": np.array([1, "a"], dtype=object)})
+        archives.write(file, "Thing", {"labels": np.array([1, "a"], dtype=object)})
 
 
 @pytest.mark.parametrize(

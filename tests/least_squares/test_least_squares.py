@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sparsekit as sk
-from sparsekit._least_squares import bvls_gram, nnls_gram
+from sparsekit._least_squares.front import bvls_gram, nnls_gram
 
 seeds = st.integers(0, 2**32)
 kinds = st.sampled_from(["plain", "positive", "low rank", "repeated", "integer", "scaled", "exact fit"])

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from layouts import LAYOUTS
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sparsekit import _threads
+from sparsekit._core import threads
 from sparsekit.matrix import Dense, Sparse
 from sparsekit.matrix._convert import as_matrix
 
@@ -60,7 +60,7 @@ def test_threads_share_large_products(rng, layout):
     for n, p in [(2003, 301), (40_001, 13), (11, 50_003)]:
         X, V, B = counts(rng, (n, p)), rng.normal(size=(n, 5)), rng.normal(size=(p, 3))
         matrix = as_matrix(LAYOUTS[layout](X))
-        with _threads.limit(2):
+        with threads.limit(2):
             assert_allclose(matrix.rmatmul(V), X.T @ V, atol=1e-8)
             assert_allclose(matrix @ B, X @ B, atol=1e-8)
             assert_allclose(matrix._moments(np.full(n, 1 / n)), [X.mean(axis=0), X.var(axis=0)], atol=1e-7)

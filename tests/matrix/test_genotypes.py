@@ -70,7 +70,7 @@ def test_a_file_too_large_to_cache_gets_fewer_passes(tmp_path, rng, monkeypatch)
     to_bed(tmp_path / "a.bed", calls)
     y = calls[:, :5].sum(axis=1) + rng.normal(size=200)
     cached = sk.grpnet(Genotypes.from_bed(tmp_path / "a"), y, min_ratio=0.2)
-    monkeypatch.setattr(sk._checks, "memory_limit", lambda: calls.size / 4)
+    monkeypatch.setattr(sk._core.checks, "memory_limit", lambda: calls.size / 4)
     assert sk.grpnet(Genotypes.from_bed(tmp_path / "a"), y, min_ratio=0.2).n_passes < min(cached.n_passes, 15)
 
 

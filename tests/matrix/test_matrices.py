@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from problems import PlainMatrix as Plain
 
 import sparsekit as sk
-from sparsekit import _checks
+from sparsekit._core import checks
 from sparsekit.matrix import (
     ColumnSubset,
     Dense,
@@ -209,7 +209,7 @@ def test_conforms_at_any_size(kind, n, p, seed):
 def test_threads_and_several_blocks_agree(kind, n, p, rng):
     X, A = kind(rng, n, p)
     y = response(rng, A, "gaussian")
-    with sk._threads.limit(2):
+    with sk._core.threads.limit(2):
         check_matrix(X, A)
     assert_same_fit(X, A, y, n_threads=2)
 
@@ -275,10 +275,10 @@ def test_a_working_set_that_does_not_fit_keeps_the_fitted_lambdas(kind, n, limit
     A = rng.integers(3, size=(n, 500)).astype(float)
     X, y = kind(A), A @ rng.laplace(size=500) ** 3
 
-    def refuse(what, n_bytes, advice, check=_checks.fits_in_memory):
+    def refuse(what, n_bytes, advice, check=checks.fits_in_memory):
         check(what, 1e30 if "working set" in what and n_bytes > limit else n_bytes, advice)
 
-    monkeypatch.setattr(_checks, "fits_in_memory", refuse)
+    monkeypatch.setattr(checks, "fits_in_memory", refuse)
     with pytest.raises(MemoryError, match=r"working set of \d+ columns.*raise min_ratio") as error:
         sk.grpnet(X, y, min_ratio=1e-3, tol=1e-6)
     monkeypatch.undo()

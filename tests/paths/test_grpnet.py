@@ -14,7 +14,6 @@ from scipy.special import expit
 from sklearn import datasets, linear_model
 
 import sparsekit as sk
-from sparsekit import _progress
 
 
 @pytest.fixture
@@ -302,7 +301,7 @@ def test_summary_and_repr(X, y):
     ],
 )
 def test_progress_bar(X, y, capsys, monkeypatch, progress, terminal, delay, shown):
-    monkeypatch.setattr(_progress, "_DELAY", delay)
+    monkeypatch.setattr("sparsekit._core.progress._DELAY", delay)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     sk.grpnet(X, y, progress=progress)

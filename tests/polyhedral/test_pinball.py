@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparsekit._polyhedral._pinball import Pinball
+from sparsekit._polyhedral.pinball import Pinball
 
 OPTIMAL, UNDER_BOUND = 0, 1
 WORKSPACE = Pinball()  # shared, so that it meets problems of every size in turn

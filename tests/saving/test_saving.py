@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import sparsekit as sk
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 ROWS = np.arange(48)
 FRAME = pd.DataFrame(
     {"dose": np.sin(ROWS), "site": np.array(["b", "é", "a"])[ROWS % 3], "stage": pd.Categorical(ROWS // 24 + 1)}

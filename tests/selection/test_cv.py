@@ -13,8 +13,8 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, StratifiedKFold, TimeSeriesSplit
 
 import sparsekit as sk
-from sparsekit._cv import _condensed, _fitter
-from sparsekit._cv._ranking import survival_pairs
+from sparsekit._selection import condensed, fitter
+from sparsekit._selection.ranking import survival_pairs
 
 N, P = 90, 6
 LABELS = np.arange(N) % 3
@@ -98,10 +98,10 @@ def test_condensed_folds_pose_the_same_problem(rng, monkeypatch, options):
     X[:, 2] += 1e6 * options.get("intercept", True)
     y, w = rng.normal(Z.sum(axis=1) + one_hot[:, 0]), rng.integers(0, 3, N)
     options = options | {"weights": w, "offset": Z[:, 1] ** 2, "groups": [0, 1, 2, 0, 3, 4, 5, 5, 5], "tol": 1e-7}
-    monkeypatch.setattr(_condensed, "pays", lambda *_: True)
-    condensed = sk.cv_grpnet(X, y, **options)
-    monkeypatch.setattr(_condensed, "pays", lambda *_: False)
-    np.testing.assert_allclose(condensed.out_of_fold(None), sk.cv_grpnet(X, y, **options).out_of_fold(None), atol=1e-5)
+    monkeypatch.setattr(condensed, "pays", lambda *_: True)
+    short = sk.cv_grpnet(X, y, **options)
+    monkeypatch.setattr(condensed, "pays", lambda *_: False)
+    np.testing.assert_allclose(short.out_of_fold(None), sk.cv_grpnet(X, y, **options).out_of_fold(None), atol=1e-5)
 
 
 def test_cox_deviance_is_what_the_fold_adds():
@@ -193,7 +193,7 @@ def test_parallel_batched_and_other_storage_agree(family, monkeypatch):
     serial, parallel = (sk.cv_grpnet(X, y, family, n_jobs=jobs, **options) for jobs in (None, 2))
     np.testing.assert_array_equal(parallel.scores, serial.scores)
     np.testing.assert_array_equal(parallel.out_of_fold(None), serial.out_of_fold(None))
-    monkeypatch.setattr(_fitter, "_BATCH_ENTRIES", 100)
+    monkeypatch.setattr(fitter, "_BATCH_ENTRIES", 100)
     for stored in (np.asfortranarray(X), sp.csr_array(X), Wrapped(X)):
         np.testing.assert_allclose(sk.cv_grpnet(stored, y, family, **options).scores, serial.scores, rtol=1e-6)
 

@@ -7,15 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _threads
-from .._types import Indices
-from ._certificate import Iterate
-from ._elimination import Slopes
-from ._momentum import Momentum
-from ._monitor import Monitor
-from ._pairs import ROUNDING, Candidates, Pairs
-from ._problem import Problem, inner
-from ._search import most_violated, neighbours
+from ..._core import threads
+from ..._core.types import Indices
+from ..certificate import Iterate
+from ..elimination import Slopes
+from ..monitor import Monitor
+from ..pairs import ROUNDING, Candidates, Pairs
+from ..problem import Problem, inner
+from ..search import most_violated, neighbours
+from .momentum import Momentum
 
 Rule = Callable[[Iterate, np.random.Generator], Candidates]
 
@@ -102,7 +102,7 @@ class _Ascent:
                     ahead,
                     _SET_STIFFNESS,
                     scales,
-                    _threads.count(),
+                    threads.count(),
                     self._monitor.deadline,
                 )
                 slopes, forces, normals, _ = planes.solve(values, slopes, forces)

@@ -5,23 +5,23 @@ After Lin, Sun and Toh, "Efficient algorithms for multivariate shape-constrained
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats
-from . import _pair_loops
-from ._certificate import Iterate
-from ._elimination import Slopes
-from ._monitor import Monitor
-from ._pairs import Pairs
-from ._problem import Problem, length
-from ._schur import Schur
-from ._search import WideningSearch, neighbours
+from ..._core import threads
+from ..._core.types import Floats
+from .. import pair_loops
+from ..certificate import Iterate
+from ..elimination import Slopes
+from ..monitor import Monitor
+from ..pairs import Pairs
+from ..problem import Problem, length
+from ..search import WideningSearch, neighbours
+from .schur import Schur
 
 _STRIDE = 1.618
 
 
 def _inverse_blocks(pairs: Pairs, sigma: float, diagonals: Floats) -> Floats:
     """The inverse of the augmented Lagrangian's Hessian in each slope."""
-    (n, d), blocks = diagonals.shape, _pair_loops.grams(pairs.points, pairs.starts, pairs.targets)
+    (n, d), blocks = diagonals.shape, pair_loops.grams(pairs.points, pairs.starts, pairs.targets)
     count = 1 + 10**8 // d**3  # at a time, so that Ctrl-C gets its turn
     for part in (slice(start, start + count) for start in range(0, n, count)):
         blocks[part] = np.linalg.inv(sigma * blocks[part] + diagonals[part, None] * np.eye(d))
@@ -36,13 +36,13 @@ class _Splitting:
         self._normals = np.zeros_like(problem.ridge)
 
     def run(self, start: Iterate, count: int) -> Iterate:
-        problem, sigma, threads = self._problem, self._sigma, _threads.count()
+        problem, sigma, n_threads = self._problem, self._sigma, threads.count()
         (values, slopes, pairs), free = start, problem.allowed.free
         # Without a slope set the tie is only a proximal term.
         tie = (1e-6 if free else 0.5) * sigma * (1 + problem.ridge)
         inverses = _inverse_blocks(pairs, sigma, problem.ridge + tie)
         laplacian = Schur(
-            np.maximum(problem.weights, 1e-6), sigma, pairs, np.ones(len(pairs)), np.zeros((len(pairs), 1)), threads
+            np.maximum(problem.weights, 1e-6), sigma, pairs, np.ones(len(pairs)), np.zeros((len(pairs), 1)), n_threads
         )
 
         def settle(values: Floats, forces: Floats) -> Floats:
@@ -52,7 +52,7 @@ class _Splitting:
         multipliers, violations = pairs.multipliers, pairs.violations(values, slopes)
         for _ in range(count):
             forces = np.maximum(multipliers + sigma * violations, 0)
-            copy = slopes if free else problem.allowed.minimise(tie, -tie * slopes - self._normals, threads)[0]
+            copy = slopes if free else problem.allowed.minimise(tie, -tie * slopes - self._normals, n_threads)[0]
             # With the slacks fixed, the forces at any other point are `rest + sigma * its violations`.
             rest = forces - sigma * violations
             values = values + settle(values, forces)
@@ -85,7 +85,7 @@ class _Splitting:
             pairs,
             self._sigma,
             scales,
-            _threads.count(),
+            threads.count(),
             self._monitor.deadline,
         )
         slopes, forces, _, _ = planes.solve(values, slopes)

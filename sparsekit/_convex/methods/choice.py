@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .. import _checks
-from . import _active_set, _admm, _line, _newton, _smoothing
-from ._certificate import Iterate
-from ._monitor import Monitor
-from ._pairs import Pairs
-from ._problem import Problem
+from ..._core import checks
+from ..certificate import Iterate
+from ..monitor import Monitor
+from ..pairs import Pairs
+from ..problem import Problem
+from . import active_set, admm, line, newton, smoothing
 
 METHODS = ("auto", "active-set", "newton", "admm", "smoothing")
 
@@ -21,11 +21,9 @@ def choose(problem: Problem, method: str) -> str:
         raise ValueError(f"method={method!r} needs positive weights: {instead}")
     n, d = problem.n, problem.d
     if method == "admm":
-        _checks.fits_in_memory(
-            f"method='admm', with a {d} x {d} matrix for each point,", 8.0 * (n + 4) * d * d, instead
-        )
+        checks.fits_in_memory(f"method='admm', with a {d} x {d} matrix for each point,", 8.0 * (n + 4) * d * d, instead)
     entries = 30.0 * n * d + n * min(n, d + 1, 30) * (d + 20.0)
-    _checks.fits_in_memory(f"convex regression on {n} points in {d} columns", 8 * entries, "use fewer of either")
+    checks.fits_in_memory(f"convex regression on {n} points in {d} columns", 8 * entries, "use fewer of either")
     return method
 
 
@@ -35,7 +33,7 @@ def run(method: str, monitor: Monitor, start: Iterate | None, rng: np.random.Gen
     if monitor.finished:
         return method
     if method == "nnls":
-        _line.solve(problem, monitor, rng)
+        line.solve(problem, monitor, rng)
         if monitor.finished:
             return method
         method, start = "newton", monitor.best
@@ -44,7 +42,7 @@ def run(method: str, monitor: Monitor, start: Iterate | None, rng: np.random.Gen
     else:
         monitor.submit(start)
     if method == "active-set":
-        _active_set.solve(problem, start, monitor, rng, rules)
+        active_set.solve(problem, start, monitor, rng, rules)
     else:
-        {"newton": _newton, "admm": _admm, "smoothing": _smoothing}[method].solve(problem, start, monitor, rng)
+        {"newton": newton, "admm": admm, "smoothing": smoothing}[method].solve(problem, start, monitor, rng)
     return method

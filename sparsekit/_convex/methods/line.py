@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._polyhedral._bounded import solve_bounded
-from .._polyhedral._design import Design, column_norms
-from .._types import Floats, Indices, Mask
-from ..matrix import Dense
-from ._certificate import Iterate
-from ._monitor import Monitor
-from ._pairs import Pairs
-from ._problem import Problem
+from ..._core.types import Floats, Indices, Mask
+from ..._least_squares.bounded import solve_bounded
+from ..._least_squares.design import Design, column_norms
+from ...matrix import Dense
+from ...matrix._operator import Operator
+from ..certificate import Iterate
+from ..monitor import Monitor
+from ..pairs import Pairs
+from ..problem import Problem
 
 _MOST_KNOTS = 700
 _PATIENCE = 8  # rounds in which the gap must fall by a tenth
 
 
 def _nonnegative(A: Floats, b: Floats, upper: Floats) -> Floats:
-    matrix, weights = Dense(A), np.ones(len(A))
+    matrix, weights = Operator(Dense(A)), np.ones(len(A))
     design = Design(matrix, weights, *column_norms(matrix, weights))
     bounds = np.zeros((len(upper), 1)), upper[:, None]
     return solve_bounded(design, b[:, None], *bounds, None, 1e-11, 1000 + 50 * len(upper)).x[:, 0]

@@ -1,7 +1,7 @@
 """Nesterov's acceleration, for the two methods that ascend the dual."""
 
-from .._types import Floats
-from ._problem import inner
+from ..._core.types import Floats
+from ..problem import inner
 
 
 class Momentum:

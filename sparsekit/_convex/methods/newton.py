@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats
-from ._certificate import Iterate
-from ._elimination import Slopes
-from ._monitor import Monitor
-from ._pairs import LIGHTEST, Pairs
-from ._problem import Problem, inner, length
-from ._schur import Schur
-from ._search import WideningSearch, neighbours
+from ..._core import threads
+from ..._core.types import Floats
+from ..certificate import Iterate
+from ..elimination import Slopes
+from ..monitor import Monitor
+from ..pairs import LIGHTEST, Pairs
+from ..problem import Problem, inner, length
+from ..search import WideningSearch, neighbours
+from .schur import Schur
 
 _LARGEST_FACTORISATION = 3000
 
@@ -58,7 +58,7 @@ class _Subproblem:
             pairs,
             self._sigma,
             self._scales,
-            _threads.count(),
+            threads.count(),
             self._deadline,
         )
 
@@ -71,7 +71,7 @@ class _Subproblem:
     def hessian(self, trial: _Trial) -> Schur:
         active = self.pairs.select(trial.forces > 0)
         couplings = self._slopes.couplings(trial.slopes, trial.forces, active.starts)
-        return Schur(self.weights, self._sigma, active, self._scales[trial.forces > 0], couplings, _threads.count())
+        return Schur(self.weights, self._sigma, active, self._scales[trial.forces > 0], couplings, threads.count())
 
     def line_search(self, start: _Trial, direction: Floats) -> _Trial:
         step, rate = 1.0, inner(start.gradient, direction)

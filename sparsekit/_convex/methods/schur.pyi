@@ -1,5 +1,5 @@
-from .._types import Floats
-from ._pairs import Pairs
+from ..._core.types import Floats
+from ..pairs import Pairs
 
 class Schur:
     cost: float

@@ -7,9 +7,9 @@ import numpy as np
 cimport cython
 from cython.parallel cimport prange, threadid
 
-from .._interrupt cimport poll_interrupt
-from .._openmp cimport useful_threads
-from .._vector cimport axpy, dot, short_axpy, short_dot
+from ..._core.interrupt cimport poll_interrupt
+from ..._core.openmp cimport useful_threads
+from ..._core.vector cimport axpy, dot, short_axpy, short_dot
 
 
 @cython.final

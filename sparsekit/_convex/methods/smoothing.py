@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._types import Floats
-from ._certificate import Iterate
-from ._momentum import Momentum
-from ._monitor import Monitor
-from ._newton import AugmentedLagrangian
-from ._pairs import Pairs
-from ._problem import Problem, inner, length
-from ._search import LEAF, WideningSearch, neighbours
+from ..._core.types import Floats
+from ..certificate import Iterate
+from ..monitor import Monitor
+from ..pairs import Pairs
+from ..problem import Problem, inner, length
+from ..search import LEAF, WideningSearch, neighbours
+from .momentum import Momentum
+from .newton import AugmentedLagrangian
 
 _LARGEST_SIGMA = 10.0  # the blocks' responses keep moving, and a stiffer solve could not follow them
 

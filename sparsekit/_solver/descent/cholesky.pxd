@@ -1,4 +1,4 @@
-from .._buffers cimport Arena
+from ..._core.buffers cimport Arena
 
 
 cdef class Factor(Arena):

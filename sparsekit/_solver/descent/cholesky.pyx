@@ -5,8 +5,8 @@ from libc.math cimport hypot, sqrt
 from scipy.linalg.cython_blas cimport dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from .._buffers cimport copy, restride, zero
-from .._vector cimport dot, rotate, solve_lower, solve_upper
+from ..._core.buffers cimport copy, restride, zero
+from ..._core.vector cimport dot, rotate, solve_lower, solve_upper
 
 cdef enum:
     FEW_ROWS = 24  # for fewer, BLAS spends longer repacking the factor than solving with it

@@ -1,11 +1,11 @@
 from libc.stdint cimport uint64_t
 
-from .._buffers cimport Arena
-from ._model cimport Model, Step
-from ._sample_newton cimport SampleNewton
-from ._strategy cimport HISTORY
-from ._subspace cimport Subspace
-from ._working_set cimport WorkingSet
+from ..._core.buffers cimport Arena
+from ..models.model cimport Model, Step
+from .sample_newton cimport SampleNewton
+from ..costs cimport HISTORY
+from .subspace cimport Subspace
+from ..working_set cimport WorkingSet
 
 
 cdef class Descent(Arena):

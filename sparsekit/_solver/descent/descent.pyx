@@ -9,15 +9,15 @@ a fixed order, so the weights here minimise the objective's second-order model i
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
-from .._buffers cimport copy, zero
-from .._vector cimport axpy, dot, short_dot, total
-from ..constraints._regions cimport keep_on_face
-from ._block cimport Spectrum, block_step
-from ._single cimport SingleModel
-from ._strategy cimport BLOCK, constrained_cost
-from ._working_set cimport Block, Live
+from ..._core.buffers cimport copy, zero
+from ..._core.vector cimport axpy, dot, short_dot, total
+from ...constraints._regions cimport keep_on_face
+from ...penalties._block cimport Spectrum, block_step
+from ..models.single cimport SingleModel
+from ..costs cimport BLOCK, constrained_cost
+from ..working_set cimport Block, Live
 
-from . import switches
+from .. import switches
 
 cdef double BRISK = 0.15  # a cycle that leaves less than this share of the violation needs no better factor
 

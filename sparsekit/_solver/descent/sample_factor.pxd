@@ -1,6 +1,6 @@
-from .._buffers cimport Arena
-from ._single cimport SingleModel
-from ._working_set cimport WorkingSet
+from ..._core.buffers cimport Arena
+from ..models.single cimport SingleModel
+from ..working_set cimport WorkingSet
 
 
 cdef class SampleFactor(Arena):

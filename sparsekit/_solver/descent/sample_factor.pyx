@@ -6,11 +6,11 @@ from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport ssyrk, strsm, strsv
 from scipy.linalg.cython_lapack cimport spotrf
 
-from .._buffers cimport zero
-from .._interrupt cimport poll_interrupt
-from ._rounded cimport SK_PADDING, Lines
-from ._strategy cimport keeps_kernel, sample_factor_cost, sample_pass_cost, tolerable_change
-from ._working_set cimport Block
+from ..._core.buffers cimport zero
+from ..._core.interrupt cimport poll_interrupt
+from ..models.rounded cimport SK_PADDING, Lines
+from ..costs cimport keeps_kernel, sample_factor_cost, sample_pass_cost, tolerable_change
+from ..working_set cimport Block
 
 cdef enum:
     GATHERED_AT_ONCE = 256

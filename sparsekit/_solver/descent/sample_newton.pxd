@@ -1,9 +1,9 @@
-from .._buffers cimport Arena
-from ._factor cimport Factor
-from ._model cimport Step
-from ._sample_factor cimport SampleFactor
-from ._single cimport SingleModel
-from ._working_set cimport WorkingSet
+from ..._core.buffers cimport Arena
+from .cholesky cimport Factor
+from ..models.model cimport Step
+from .sample_factor cimport SampleFactor
+from ..models.single cimport SingleModel
+from ..working_set cimport WorkingSet
 
 
 cdef class SampleNewton(Arena):

@@ -11,12 +11,12 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
-from .._buffers cimport copy, zero
-from .._openmp cimport useful_threads
-from .._vector cimport dot
-from ._rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move
-from ._strategy cimport eigen_cost, prefers_samples, sample_pass_cost
-from ._working_set cimport Block, Live
+from ..._core.buffers cimport copy, zero
+from ..._core.openmp cimport useful_threads
+from ..._core.vector cimport dot
+from ..models.rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move
+from ..costs cimport eigen_cost, prefers_samples, sample_pass_cost
+from ..working_set cimport Block, Live
 
 cdef enum:
     MOST_ITERATIONS = 12

@@ -1,9 +1,9 @@
 from libc.stdint cimport uint64_t
 
-from .._buffers cimport Arena
-from ._factor cimport Factor
-from ._model cimport Direction, Model, Step
-from ._working_set cimport WorkingSet
+from ..._core.buffers cimport Arena
+from .cholesky cimport Factor
+from ..models.model cimport Direction, Model, Step
+from ..working_set cimport WorkingSet
 
 
 # What the subspace holds for one block.

@@ -9,14 +9,14 @@ or groups of one, that is every direction and the step is Newton's. A constraine
 cimport cython
 from libc.math cimport INFINITY, sqrt
 
-from .._buffers cimport zero
-from .._vector cimport axpy, short_dot, total
-from ..constraints._regions cimport keep_on_face
-from ._block cimport Spectrum
-from ._strategy cimport LARGEST_ORDER, PATIENCE, cholesky_cost, sweeps_before_newton, worth_factoring, worth_narrowing
-from ._working_set cimport Block, Live
+from ..._core.buffers cimport zero
+from ..._core.vector cimport axpy, short_dot, total
+from ...constraints._regions cimport keep_on_face
+from ...penalties._block cimport Spectrum
+from ..costs cimport LARGEST_ORDER, PATIENCE, cholesky_cost, sweeps_before_newton, worth_factoring, worth_narrowing
+from ..working_set cimport Block, Live
 
-from . import switches
+from .. import switches
 
 cdef double[3] CUTOFFS = [0, 2, 16]
 

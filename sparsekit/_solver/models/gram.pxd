@@ -1,4 +1,4 @@
-from ._model cimport Model
+from .model cimport Model
 
 
 cdef class GramModel(Model):

@@ -1,14 +1,14 @@
 """Covariance updates: the model keeps its Hessian as a matrix, and its state is the change in gradient."""
 
-from .._buffers cimport restride, zero
-from .._vector cimport outer
-from ..families._loss cimport Loss
-from ..matrix._lines cimport PANEL, Doubles, sk_combine_double
-from ._model cimport Direction, Step
-from ._strategy cimport BATCHED
-from ._working_set cimport Block, WorkingSet
+from ..._core.buffers cimport restride, zero
+from ..._core.vector cimport outer
+from ...families._loss cimport Loss
+from ...matrix._dense.lines cimport PANEL, Doubles, sk_combine_double
+from .model cimport Direction, Step
+from ..costs cimport BATCHED
+from ..working_set cimport Block, WorkingSet
 
-from .._checks import fits_in_memory
+from ..._core.checks import fits_in_memory
 
 
 cdef class GramModel(Model):

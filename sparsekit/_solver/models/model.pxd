@@ -1,7 +1,7 @@
-from .._buffers cimport Arena
-from ..families._loss cimport Hessian, Loss
-from ._block cimport Spectrum
-from ._working_set cimport WorkingSet
+from ..._core.buffers cimport Arena
+from ...families._loss cimport Hessian, Loss
+from ...penalties._block cimport Spectrum
+from ..working_set cimport WorkingSet
 
 
 # A change in the live coefficients, with the model's record of it. Both are linear in the change.

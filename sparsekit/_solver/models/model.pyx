@@ -1,10 +1,10 @@
 """A quadratic model of the loss on the live blocks: all that descent knows of X and the family."""
 
-from .._buffers cimport copy, zero
-from .._interrupt cimport poll_interrupt
-from .._vector cimport axpy, short_dot
-from ._block cimport decompose
-from ._strategy cimport eigen_cost
+from ..._core.buffers cimport copy, zero
+from ..._core.interrupt cimport poll_interrupt
+from ..._core.vector cimport axpy, short_dot
+from ...penalties._block cimport decompose
+from ..costs cimport eigen_cost
 
 
 cdef class Model(Arena):

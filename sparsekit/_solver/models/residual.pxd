@@ -1,5 +1,5 @@
-from ..families._loss cimport Hessian
-from ._model cimport Model
+from ...families._loss cimport Hessian
+from .model cimport Model
 
 
 cdef class ResidualModel(Model):

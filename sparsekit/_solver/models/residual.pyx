@@ -1,14 +1,14 @@
 """Naive updates: the model keeps the change in the residual, and reads columns for every gradient."""
 
-from .._buffers cimport copy, zero
-from .._interrupt cimport poll_interrupt
-from .._vector cimport axpy, dot, multiply, total
-from ..families._loss cimport Loss
-from ..matrix._columns cimport Column
-from ..matrix._lines cimport PANEL
-from ._model cimport Direction, Step
-from ._strategy cimport BATCHED, column_cost
-from ._working_set cimport Block, WorkingSet
+from ..._core.buffers cimport copy, zero
+from ..._core.interrupt cimport poll_interrupt
+from ..._core.vector cimport axpy, dot, multiply, total
+from ...families._loss cimport Loss
+from ...matrix._columns cimport Column
+from ...matrix._dense.lines cimport PANEL
+from .model cimport Direction, Step
+from ..costs cimport BATCHED, column_cost
+from ..working_set cimport Block, WorkingSet
 
 
 cdef class ResidualModel(Model):

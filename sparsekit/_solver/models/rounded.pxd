@@ -1,8 +1,8 @@
-from .._buffers cimport Arena
-from ..matrix._columns cimport Columns
+from ..._core.buffers cimport Arena
+from ...matrix._columns cimport Columns
 
 
-cdef extern from "_solver/_single.h" nogil:
+cdef extern from "_solver/models/single.h" nogil:
     enum: SK_PADDING
     ctypedef const float* const* Lines "const float *const *"
     void sk_single_dots(Py_ssize_t, Py_ssize_t, Lines, const float*, double*)

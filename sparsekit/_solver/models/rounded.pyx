@@ -5,9 +5,9 @@ from cython.parallel cimport prange
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
-from .._buffers cimport zero
-from .._openmp cimport useful_threads
-from .._vector cimport dot
+from ..._core.buffers cimport zero
+from ..._core.openmp cimport useful_threads
+from ..._core.vector cimport dot
 
 
 @cython.final

@@ -1,9 +1,9 @@
 /* Float32 kernels over lines that are padded with zeros to a multiple of SK_PADDING entries.
-   As in matrix/_dense_loops.h, lines that are read together lie far apart in their list. */
+   As in matrix/_dense/loops.h, lines that are read together lie far apart in their list. */
 #ifndef SPARSEKIT_SINGLE_H
 #define SPARSEKIT_SINGLE_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 #define SK_PADDING 16
 #if defined(__GNUC__)

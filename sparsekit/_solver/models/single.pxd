@@ -1,6 +1,6 @@
-from ._model cimport Direction
-from ._residual cimport ResidualModel
-from ._rounded cimport Rounded
+from .model cimport Direction
+from .residual cimport ResidualModel
+from .rounded cimport Rounded
 
 
 cdef class SingleModel(ResidualModel):

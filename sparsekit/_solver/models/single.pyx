@@ -7,12 +7,12 @@ cimport cython
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
 
-from .._interrupt cimport poll_interrupt
-from ..families._loss cimport Loss
-from ._model cimport Model
-from ._rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move, sk_unweight, sk_widen
-from ._strategy cimport BATCHED, CALL, SINGLE_SHARE, single_fits
-from ._working_set cimport Block, WorkingSet
+from ..._core.interrupt cimport poll_interrupt
+from ...families._loss cimport Loss
+from .model cimport Model
+from .rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move, sk_unweight, sk_widen
+from ..costs cimport BATCHED, CALL, SINGLE_SHARE, single_fits
+from ..working_set cimport Block, WorkingSet
 
 cdef enum:
     COUPLED_AT_ONCE = 48

@@ -1,8 +1,8 @@
-from .._buffers cimport Arena
-from ..families._loss cimport Loss
-from ._gram cimport GramModel
-from ._rounded cimport Rounded
-from ._working_set cimport WorkingSet
+from ..._core.buffers cimport Arena
+from ...families._loss cimport Loss
+from ..models.gram cimport GramModel
+from ..models.rounded cimport Rounded
+from ..working_set cimport WorkingSet
 
 
 cdef class Evaluator(Arena):

@@ -3,10 +3,10 @@
 cimport cython
 from libc.math cimport fabs, sqrt
 
-from .._buffers cimport copy, zero
-from .._vector cimport axpy, short_dot
-from ._strategy cimport BATCHED, SINGLE_SHARE
-from ._working_set cimport Block
+from ..._core.buffers cimport copy, zero
+from ..._core.vector cimport axpy, short_dot
+from ..costs cimport BATCHED, SINGLE_SHARE
+from ..working_set cimport Block
 
 
 cdef class Evaluator(Arena):

@@ -1,6 +1,6 @@
-from .._types import Floats, Indices
-from ..families._loss import Loss
-from ._working_set import WorkingSet
+from ..._core.types import Floats, Indices
+from ...families._loss import Loss
+from ..working_set import WorkingSet
 
 class Restricted:
     work: float

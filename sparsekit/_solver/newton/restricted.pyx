@@ -5,25 +5,25 @@ import numpy as np
 cimport cython
 from libc.math cimport INFINITY
 
-from .._buffers cimport Arena, copy, zero
-from .._interrupt cimport poll_interrupt
-from .._vector cimport dot
-from ..families._loss cimport Loss
-from ..matrix._columns cimport PACKED, SPARSE, Column
-from ._descent cimport Descent
-from ._evaluation cimport Evaluator, GramEvaluator, RowEvaluator
-from ._gram cimport GivenGramModel, GramModel
-from ._model cimport Model
-from ._residual cimport ResidualModel
-from ._single cimport SingleModel
-from ._starts cimport correct, extrapolate
-from ._strategy cimport (
+from ..._core.buffers cimport Arena, copy, zero
+from ..._core.interrupt cimport poll_interrupt
+from ..._core.vector cimport dot
+from ...families._loss cimport Loss
+from ...matrix._columns cimport PACKED, SPARSE, Column
+from ..descent.descent cimport Descent
+from .evaluation cimport Evaluator, GramEvaluator, RowEvaluator
+from ..models.gram cimport GivenGramModel, GramModel
+from ..models.model cimport Model
+from ..models.residual cimport ResidualModel
+from ..models.single cimport SingleModel
+from .starts cimport correct, extrapolate
+from ..costs cimport (
     GRAM, RESIDUAL, SINGLE_RESIDUAL, Kind, choose_model, single_fits, skips_rows, worth_drafting, worth_refreshing,
     worth_renewing
 )
-from ._working_set cimport Live, WorkingSet
+from ..working_set cimport Live, WorkingSet
 
-from . import switches
+from .. import switches
 
 # Blocks this near their threshold join a descent, since the others' moves may push them over it.
 cdef double MARGIN = 0.005

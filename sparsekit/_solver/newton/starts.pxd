@@ -1,4 +1,4 @@
-from ._working_set cimport WorkingSet
+from ..working_set cimport WorkingSet
 
 
 cdef void extrapolate(WorkingSet ws, const double* lambdas, const double* solutions, Py_ssize_t row,

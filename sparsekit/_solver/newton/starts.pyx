@@ -2,9 +2,9 @@
 
 from libc.math cimport INFINITY
 
-from .._buffers cimport copy, zero
-from .._vector cimport short_dot
-from ._working_set cimport Block
+from ..._core.buffers cimport copy, zero
+from ..._core.vector cimport short_dot
+from ..working_set cimport Block
 
 
 cdef void extrapolate(WorkingSet ws, const double* lambdas, const double* solutions, Py_ssize_t row,

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Floats, Indices
+from ..._core.types import Floats, Indices
 
 class Crossings:
     def __init__(self, levels: NDArray[np.intc], values: Floats, features: Indices) -> None: ...

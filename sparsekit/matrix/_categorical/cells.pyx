@@ -6,7 +6,7 @@ the product of its two values in its own cell and zero in the others.
 
 from cython.parallel cimport prange
 
-from .._vector cimport dot
+from ..._core.vector cimport dot
 
 
 cdef enum:

@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks, _threads
-from .._types import Floats, Indices
-from ._base import Matrix, slices
-from ._cells import Crossings
-from ._columns import Columns
-from ._scaling import Scaling
-from ._structured import Structured, gather_columns, runs, split
-from ._table import FeatureTable
+from ..._core import checks, threads
+from ..._core.types import Floats, Indices
+from .._base import Matrix, slices
+from .._columns import Columns
+from .._scaling import Scaling
+from .._structured import Structured, gather_columns, runs, split
+from .cells import Crossings
+from .table import FeatureTable
 
 _CALL_WORK = 2**28  # rows times pairs times vectors in one compiled call, which Ctrl-C cannot stop
 
@@ -28,7 +28,7 @@ class Crossed(Structured):
         self._pairs, kinds = np.unique(pairs, axis=0, return_inverse=True)
         cells = table.features[self._pairs, 2].prod(axis=1)
         widths = cells[kinds.ravel()]
-        _checks.fits_in_memory(f"a design of {widths.sum()} columns", 200.0 * widths.sum(), "use fewer pairs or levels")
+        checks.fits_in_memory(f"a design of {widths.sum()} columns", 200.0 * widths.sum(), "use fewer pairs or levels")
         self._starts, ends = np.append(0, cells.cumsum()), widths.cumsum()
         self._cells = np.arange(ends[-1]) + (self._starts[kinds.ravel()] - ends + widths).repeat(widths)
         self.shape, self.groups = (table.n, int(ends[-1])), groups.repeat(widths)
@@ -55,13 +55,13 @@ class Crossed(Structured):
         needed = np.arange(len(self._pairs)) if indices is None else np.unique(self._owners(cells))
         by_vector, by_row = np.ascontiguousarray(V.T), np.ascontiguousarray(V)
         for pairs, starts in self._shares(needed, V.shape[1]) if V.size else ():
-            self._crossings().dots(pairs, starts, by_vector, by_row, product, _threads.count())
+            self._crossings().dots(pairs, starts, by_vector, by_row, product, threads.count())
         return product[cells]
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         sums = np.zeros((self._starts[-1], 4))
         for pairs, starts in self._shares(np.arange(len(self._pairs)), 8):
-            self._crossings().moments(pairs, starts, weights, sums, _threads.count())
+            self._crossings().moments(pairs, starts, weights, sums, threads.count())
         mass, origin, first, second = sums.T
         total = np.add.reduceat(mass, self._starts[:-1]).repeat(np.diff(self._starts))
         excess = first / np.where(mass > 0, mass, 1)
@@ -170,7 +170,7 @@ class Interactions(Crossed):
         levels: Mapping[Any, ArrayLike] | None = None,
         hierarchical: bool = True,
     ) -> None:
-        table, hierarchical = FeatureTable(X, categorical, levels), _checks.flag("hierarchical", hierarchical)
+        table, hierarchical = FeatureTable(X, categorical, levels), checks.flag("hierarchical", hierarchical)
         self.pairs = _checked_pairs(table, pairs)
         first, second = self.pairs.T
         constant = np.full(len(first), table.d)
@@ -185,7 +185,7 @@ def _checked_pairs(table: FeatureTable, pairs: Iterable[tuple[Any, Any]] | None)
     if pairs is None:
         if table.d < 2:
             raise ValueError("X must have at least two columns to have interactions")
-        _checks.fits_in_memory(f"every pair of {table.d} columns", 300.0 * table.d**2, "list the pairs")
+        checks.fits_in_memory(f"every pair of {table.d} columns", 300.0 * table.d**2, "list the pairs")
         return np.column_stack(np.triu_indices(table.d, 1))
     listed = np.array(list(pairs), object)
     if listed.shape[1:] != (2,) or not len(listed):

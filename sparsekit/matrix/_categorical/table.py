@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks, _labels
-from .._types import Floats, Indices
-from ._structured import positions
+from ..._core import checks
+from ..._core.labels import encode_labels
+from ..._core.types import Floats, Indices
+from .._structured import positions
 
 
 def _columns_of(X: Any) -> tuple[list[str] | None, list[NDArray[Any]], int]:
@@ -59,7 +60,7 @@ class FeatureTable:
                 self.features[j] = len(self.levels), 0, len(self.levels[j])
             else:
                 self.features[j, 1] = j + 1 - len(self.levels)
-                self.values[self.features[j, 1]] = _checks.floats(name, column)
+                self.values[self.features[j, 1]] = checks.floats(name, column)
 
     def find(self, argument: str, columns: Any) -> Indices:
         """Columns given by name, or as `positions` takes them."""
@@ -76,7 +77,7 @@ class FeatureTable:
 
 
 def _encode(name: str, column: NDArray[Any], levels: ArrayLike | None) -> tuple[NDArray[Any], Indices]:
-    seen, codes = _labels.encode(name, column)
+    seen, codes = encode_labels(name, column)
     if levels is None:
         return seen, codes
     known = np.array(levels)
@@ -84,5 +85,5 @@ def _encode(name: str, column: NDArray[Any], levels: ArrayLike | None) -> tuple[
         raise ValueError(f"the levels of {name} must be a sequence without repeats, not {levels!r}")
     places = {level: place for place, level in enumerate(known.tolist())}
     codes = np.array([places.get(level, -1) for level in seen.tolist()], np.intp)[codes]
-    _checks.reject(name, column, codes < 0, "hold only its given levels")
+    checks.reject(name, column, codes < 0, "hold only its given levels")
     return known, codes

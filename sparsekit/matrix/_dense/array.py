@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _threads
-from .._types import Floats, Indices
-from . import _lines
-from ._arrays import block_moments, float_array, has_contiguous_columns, operand
-from ._base import Matrix
-from ._columns import Columns
-from ._scaling import Scaling
+from ..._core import threads
+from ..._core.types import Floats, Indices
+from .._arrays import block_moments, float_array, has_contiguous_columns, operand
+from .._base import Matrix
+from .._columns import Columns
+from .._scaling import Scaling
+from . import lines
 
 
 class Dense(Matrix):
@@ -39,16 +39,16 @@ class Dense(Matrix):
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         if has_contiguous_columns(self._array):
-            return _lines.dots(self._array.T, indices, np.ascontiguousarray(V.T), _threads.count())
+            return lines.dots(self._array.T, indices, np.ascontiguousarray(V.T), threads.count())
         # Gathering a column reads a cache line for each entry, so it pays only for a small share of them.
         if indices is not None and 16 * len(indices) < self.shape[1]:
             return Dense(np.asfortranarray(self.columns(indices)))._correlate(V)
-        product = _lines.combine(self._array, None, np.ascontiguousarray(V), _threads.count()).T
+        product = lines.combine(self._array, None, np.ascontiguousarray(V), threads.count()).T
         return np.ascontiguousarray(product if indices is None else product[indices])
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         if has_contiguous_columns(self._array) and B.shape[1] <= 8:
-            return _lines.combine(self._array.T, indices, np.ascontiguousarray(B), _threads.count()).T
+            return lines.combine(self._array.T, indices, np.ascontiguousarray(B), threads.count()).T
         return super()._combine(indices, B)
 
     def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:

@@ -2,7 +2,7 @@
 #ifndef SPARSEKIT_DENSE_KERNELS_H
 #define SPARSEKIT_DENSE_KERNELS_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 #define SK_PANEL (2 * SK_LANES) /* vectors that share one reading of the matrix */
 #define SK_NAME(name, type) SK_JOIN(name, type)
@@ -47,10 +47,10 @@ SK_KERNEL void sk_add_gated(ptrdiff_t n, const unsigned char *gate, const double
     }
 
 #define T double
-#include "_dense_loops.h"
+#include "matrix/_dense/loops.h"
 #undef T
 #define T float
-#include "_dense_loops.h"
+#include "matrix/_dense/loops.h"
 #undef T
 
 #endif

@@ -1,6 +1,6 @@
 # Kernels over a list of addresses of contiguous lines, in float32 (`single`) or float64.
 
-cdef extern from "matrix/_dense_kernels.h" nogil:
+cdef extern from "matrix/_dense/kernels.h" nogil:
     enum: PANEL "SK_PANEL"
     ctypedef const double* const* Doubles "const double *const *"
     ctypedef const float* const* Singles "const float *const *"

@@ -2,7 +2,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .._types import Floats, Indices
+from ..._core.types import Floats, Indices
 
 def addresses_of(array: NDArray[Any], rows: Indices | None = None) -> Indices: ...
 def dots(array: NDArray[Any], rows: Indices | None, V: Floats, threads: int) -> Floats: ...

@@ -4,10 +4,10 @@ import numpy as np
 
 from cython.parallel cimport prange
 
-from .._openmp cimport useful_threads
+from ..._core.openmp cimport useful_threads
 
 
-cdef extern from "matrix/_dense_kernels.h" nogil:
+cdef extern from "matrix/_dense/kernels.h" nogil:
     void sk_panel_combine_double(
         Py_ssize_t, Py_ssize_t, Py_ssize_t, Doubles, const double*, Py_ssize_t, double*, Py_ssize_t)
     void sk_panel_combine_float(

@@ -12,14 +12,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks, _threads
-from .._files import File, replacing
-from .._types import Indices
-from . import _bits
-from ._base import slices
-from ._calls import Bytes, Calls, line_bytes
-from ._packed import Packed
-from ._structured import positions
+from ..._core import checks, threads
+from ..._core.files import File, replacing
+from ..._core.types import Indices
+from .._base import slices
+from .._structured import positions
+from . import bits
+from .calls import Bytes, Calls, line_bytes
+from .packed import Packed
 
 _HEADER = struct.Struct("<32s4Q")  # signature, version, samples, variants, ancestries
 _SIGNATURE, _VERSION = b"sparsekit phased ancestry".ljust(32, b"\0"), 1
@@ -32,14 +32,12 @@ class _Planes(Calls):
 
     def fetch(self, lines: Indices) -> Bytes:
         out = np.empty((len(lines), line_bytes(self.n)), np.uint8)
-        _bits.match_planes(
-            self.planes, lines // self.n_ancestries, lines % self.n_ancestries + 1, out, _threads.count()
-        )
+        bits.match_planes(self.planes, lines // self.n_ancestries, lines % self.n_ancestries + 1, out, threads.count())
         return out
 
 
 def _checked_count(n_ancestries: int) -> int:
-    count = _checks.integer("n_ancestries", n_ancestries, 1)
+    count = checks.integer("n_ancestries", n_ancestries, 1)
     if count > _MOST_ANCESTRIES:
         raise ValueError(f"n_ancestries must be at most {_MOST_ANCESTRIES}, but is {count}")
     return count
@@ -58,9 +56,9 @@ def _checked_codes(name: str, values: NDArray[Any], limit: int, first: int) -> B
 
 def _encode(chunks: Iterable[tuple[ArrayLike, ArrayLike]], n_ancestries: int) -> Iterator[tuple[int, Bytes]]:
     """The number of samples and the planes, for a few variants at a time."""
-    n, done, bits = None, 0, (1 << np.arange(n_ancestries.bit_length())).astype(np.uint8)
+    n, done, masks = None, 0, (1 << np.arange(n_ancestries.bit_length())).astype(np.uint8)
     for haplotypes, ancestries in chunks:
-        alleles, origins = _checks.real_array("haplotypes", haplotypes), _checks.real_array("ancestries", ancestries)
+        alleles, origins = checks.real_array("haplotypes", haplotypes), checks.real_array("ancestries", ancestries)
         if alleles.ndim != 3 or alleles.shape[2] != 2 or n not in (None, len(alleles)):
             raise ValueError(f"haplotypes must have shape ({n or 'n'}, variants, 2), but has shape {alleles.shape}")
         if origins.shape != alleles.shape:
@@ -71,7 +69,7 @@ def _encode(chunks: Iterable[tuple[ArrayLike, ArrayLike]], n_ancestries: int) ->
             labels *= _checked_codes("ancestries", origins[:, part], n_ancestries, done) + 1
             lines = labels.transpose(1, 0, 2).reshape(labels.shape[1], 1, 2 * n)
             done += len(lines)
-            yield n, np.packbits(lines & bits[:, None], axis=2, bitorder="little")
+            yield n, np.packbits(lines & masks[:, None], axis=2, bitorder="little")
     if n is None:
         raise ValueError("chunks must hold at least one pair of haplotypes and ancestries")
 
@@ -79,7 +77,7 @@ def _encode(chunks: Iterable[tuple[ArrayLike, ArrayLike]], n_ancestries: int) ->
 def _collect(pieces: Iterable[tuple[int, Bytes]], n_ancestries: int) -> _Planes:
     body, variants = bytearray(), 0  # grows in place, so the planes are never held twice
     for n, planes in pieces:
-        _checks.fits_in_memory("the packed haplotypes", len(body) + planes.size, "pass a file to from_chunks")
+        checks.fits_in_memory("the packed haplotypes", len(body) + planes.size, "pass a file to from_chunks")
         body += planes.tobytes()
         variants += len(planes)
         shape = (n, *planes.shape[1:])
@@ -180,7 +178,7 @@ class PhasedAncestry(Packed):
             planes = self._planes[variants[part]]
             if self._samples is None:
                 return planes
-            lines = _bits.take_calls(planes.reshape(-1, planes.shape[2]), self._samples)
+            lines = bits.take_calls(planes.reshape(-1, planes.shape[2]), self._samples)
             return lines.reshape(*planes.shape[:2], line_bytes(n))
 
         parts = slices(len(variants), 2**26 // max(self._calls.n, 1))

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Floats, Indices
+from ..._core.types import Floats, Indices
 
 def dots(array: NDArray[np.uint8], rows: Indices | None, fills: Floats, V: Floats, threads: int) -> Floats: ...
 def combine(array: NDArray[np.uint8], fills: Floats, A: Floats, out: Floats, threads: int) -> None: ...

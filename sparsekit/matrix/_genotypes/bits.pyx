@@ -6,12 +6,12 @@ from cython.parallel cimport prange
 from libc.stdint cimport uint8_t
 from libc.stdlib cimport free, malloc
 
-from .._openmp cimport useful_threads
+from ..._core.openmp cimport useful_threads
 
-from ._lines import addresses_of
+from .._dense.lines import addresses_of
 
 
-cdef extern from "matrix/_packed_kernels.h" nogil:
+cdef extern from "matrix/_genotypes/kernels.h" nogil:
     enum:
         WIDTH "SK_WIDTH"
         COPIES "SK_COPIES"

@@ -1,6 +1,6 @@
 """Where lines of two-bit calls are kept: in an array or a file, or in the chunks of a Dask array.
 
-A line has a call for each sample, in PLINK's code, which `_packed_kernels.h` describes.
+A line has a call for each sample, in PLINK's code, which `kernels.h` describes.
 """
 
 from abc import ABC, abstractmethod
@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _threads
-from .._types import Floats, Indices
-from . import _bits
-from ._base import slices
-from ._grid import Grid
+from ..._core import threads
+from ..._core.types import Floats, Indices
+from .._base import slices
+from .._grid import Grid
+from . import bits
 
 Bytes = NDArray[np.uint8]
 
@@ -49,7 +49,7 @@ class Calls(ABC):
         """Each line, with its fill for a missing call, times each row of V."""
         product = np.empty((len(lines), len(V)))
         for part, array, rows in self._pieces(lines, len(V)):
-            product[part] = _bits.dots(array, rows, fills[part], V, _threads.count())
+            product[part] = bits.dots(array, rows, fills[part], V, threads.count())
         return product
 
     def tally(self, lines: Indices, weights: Floats) -> Floats:
@@ -57,7 +57,7 @@ class Calls(ABC):
         masses = np.empty((len(lines), len(weights), 4))
         for part, array, rows in self._pieces(lines, 8):
             for r, row in enumerate(weights):
-                masses[part, r] = _bits.tally(array, rows, row, _threads.count())
+                masses[part, r] = bits.tally(array, rows, row, threads.count())
         return masses
 
     def _pieces(self, lines: Indices, vectors: int) -> Iterator[tuple[slice, Bytes, Indices | None]]:
@@ -65,7 +65,7 @@ class Calls(ABC):
             yield part, *self._locate(lines[part])
 
     def _step(self, vectors: int) -> int:
-        return _LEAST_LINES * _threads.count()
+        return _LEAST_LINES * threads.count()
 
     def _locate(self, lines: Indices) -> tuple[Bytes, Indices | None]:
         """An array that holds these lines, and their rows in it."""

@@ -8,22 +8,22 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import _checks
-from .._types import Indices
-from . import _plink
-from ._arrays import operand
-from ._base import DEAR_BATCH, slices
-from ._calls import ArrayCalls, Bytes, Calls, DaskCalls, line_bytes, pack
-from ._grid import chunk_starts, is_dask_array
-from ._packed import MISSING, Packed
-from ._plink import Table
-from ._structured import positions
+from ..._core import checks
+from ..._core.types import Indices
+from .._arrays import operand
+from .._base import DEAR_BATCH, slices
+from .._grid import chunk_starts, is_dask_array
+from .._structured import positions
+from . import plink
+from .calls import ArrayCalls, Bytes, Calls, DaskCalls, line_bytes, pack
+from .packed import MISSING, Packed
+from .plink import Table
 
 
 def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
     """Pack counts of shape (samples, variants), which lie at ``corner`` of the caller's array."""
     n, p = calls.shape
-    _checks.fits_in_memory(f"packing {n} x {p} calls", n * p / 4, "write a .bed file and use Genotypes.from_bed")
+    checks.fits_in_memory(f"packing {n} x {p} calls", n * p / 4, "write a .bed file and use Genotypes.from_bed")
     lines = np.empty((p, line_bytes(n)), np.uint8)
     for part in slices(p, 2**21 // max(n, 1)):
         block = calls[:, part].T
@@ -68,8 +68,8 @@ def _choose(name: str, wanted: Any, table: Table, size: int) -> Indices:
     for place, label in enumerate(table["id"].tolist() if "id" in table else []):
         places[label] = -2 if label in places else place
     found = np.array([places.get(label, -1) for label in given.tolist()], np.intp)
-    _checks.reject(name, given, found == -1, f"be among the IDs of the {name}")
-    _checks.reject(name, given, found == -2, "be IDs that occur once")
+    checks.reject(name, given, found == -1, f"be among the IDs of the {name}")
+    checks.reject(name, given, found == -2, "be IDs that occur once")
     return found
 
 
@@ -100,10 +100,10 @@ class Genotypes(Packed):
         samples: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         if is_dask_array(calls):
-            _checks.real_array("calls", np.empty(0, calls.dtype))
+            checks.real_array("calls", np.empty(0, calls.dtype))
             self._adopt(DaskCalls(_encode_in_chunks(calls), calls.shape[0]), variants, samples)
             return
-        array = _checks.real_array("calls", calls)
+        array = checks.real_array("calls", calls)
         if array.ndim != 2:
             raise ValueError(f"calls must have two dimensions, but has shape {array.shape}")
         self._adopt(ArrayCalls(_encode(array), len(array)), variants, samples)
@@ -133,7 +133,7 @@ class Genotypes(Packed):
         n_samples : int
         variants, samples : mapping, optional
         """
-        n, chunked = _checks.integer("n_samples", n_samples), is_dask_array(packed)
+        n, chunked = checks.integer("n_samples", n_samples), is_dask_array(packed)
         array = packed if chunked else np.asarray(packed)
         if array.dtype != np.uint8:
             raise TypeError(f"packed must hold uint8, not {array.dtype}")
@@ -159,21 +159,21 @@ class Genotypes(Packed):
             Read the file through Dask instead, in chunks of this many samples and variants; -1 is all. The workers
             must see the file at the same path.
         """
-        bed, bim, fam = _plink.file_names(path)
-        _plink.check_bed_header(bed)
-        variants, samples = _plink.read_bim(bim), _plink.read_fam(fam)
+        bed, bim, fam = plink.file_names(path)
+        plink.check_bed_header(bed)
+        variants, samples = plink.read_bim(bim), plink.read_fam(fam)
         n, p = len(samples["id"]), len(variants["id"])
-        packed = _plink.map_bed(bed, n, p)
+        packed = plink.map_bed(bed, n, p)
         if chunks is not None:
             if np.shape(chunks) != (2,):
                 raise ValueError(f"chunks must be a number of samples and a number of variants, not {chunks!r}")
             sizes = zip(chunks, (n, p), strict=True)
-            packed = _plink.bed_in_chunks(
-                bed, n, p, *(whole if size == -1 else _checks.integer("chunks", size, 1) for size, whole in sizes)
+            packed = plink.bed_in_chunks(
+                bed, n, p, *(whole if size == -1 else checks.integer("chunks", size, 1) for size, whole in sizes)
             )
         matrix = cls.from_packed(packed, n, variants=variants, samples=samples)
         if isinstance(count, str):
-            count = variants["counted" if _checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
+            count = variants["counted" if checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
         return matrix._counting(count)
 
     def subset(self, *, samples: Any = None, variants: Any = None, count: ArrayLike | None = None) -> Self:
@@ -201,7 +201,7 @@ class Genotypes(Packed):
         if wanted.shape != counted.shape:
             raise ValueError(f"count must have one allele for each of {len(counted)} variants, not {wanted.shape}")
         flips = wanted != counted
-        _checks.reject("count", wanted, flips & (wanted != other), "name one of each variant's two alleles")
+        checks.reject("count", wanted, flips & (wanted != other), "name one of each variant's two alleles")
         self.variants |= {"counted": np.where(flips, other, counted), "other": np.where(flips, counted, other)}
         self._flipped = self._flipped ^ flips
         self._forget_means()
@@ -210,7 +210,7 @@ class Genotypes(Packed):
     def copy(self) -> Self:
         """Return these samples and variants, packed on their own in this process's memory."""
         n, p = self.shape
-        _checks.fits_in_memory(f"a copy of {n} x {p} calls", n * p / 4, "use this matrix as it is")
+        checks.fits_in_memory(f"a copy of {n} x {p} calls", n * p / 4, "use this matrix as it is")
         lines = np.empty((p, line_bytes(n)), np.uint8)
         for part in slices(p, 2**26 // max(lines.shape[1], 1)):
             lines[part] = self._copy_lines(np.arange(part.start, part.stop))
@@ -238,4 +238,4 @@ class Genotypes(Packed):
         """
         if not {"id", "counted"} <= self.variants.keys():
             raise ValueError('a score file needs names: give variants the fields "id" and "counted"')
-        _plink.write_scores(file, self.variants, operand("coef", _checks.floats("coef", coef), self.shape[1]))
+        plink.write_scores(file, self.variants, operand("coef", checks.floats("coef", coef), self.shape[1]))

@@ -3,7 +3,7 @@
 #ifndef SPARSEKIT_PACKED_KERNELS_H
 #define SPARSEKIT_PACKED_KERNELS_H
 
-#include "_simd.h"
+#include "_core/simd.h"
 
 #define SK_LOW_BITS UINT64_C(0x5555555555555555)
 #define SK_WIDTH 8 /* vectors that share one reading of the lines */

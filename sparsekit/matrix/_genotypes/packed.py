@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from .. import _checks, _threads
-from .._types import Floats, Indices, Mask
-from . import _bits
-from ._base import DEAR_BATCH, claim, slices
-from ._calls import Bytes, Calls, line_bytes, pack
-from ._columns import Columns
-from ._scaling import Scaling
-from ._structured import Structured
+from ..._core import checks, threads
+from ..._core.types import Floats, Indices, Mask
+from .._base import DEAR_BATCH, claim, slices
+from .._columns import Columns
+from .._scaling import Scaling
+from .._structured import Structured
+from . import bits
+from .calls import Bytes, Calls, line_bytes, pack
 
 MISSING = 1
 _COPIES = np.array([2.0, 0.0, 1.0, 0.0])  # for each code
@@ -39,7 +39,7 @@ class Packed(Structured):
 
     def _note_file(self, n_bytes: int) -> None:
         """A pass over a mapped file is dear only if the system cannot keep the file in memory."""
-        if n_bytes > _checks.memory_limit() / 2:
+        if n_bytes > checks.memory_limit() / 2:
             self._batch = DEAR_BATCH
 
     def _forget_means(self) -> None:
@@ -92,7 +92,7 @@ class Packed(Structured):
         else:
             lines = np.empty((len(indices), line_bytes(self.shape[0])), np.uint8)
             for part in slices(len(indices), _FETCH_BYTES // max(line_bytes(self._calls.n), 1)):
-                lines[part] = _bits.take_calls(self._calls.fetch(self._lines[indices[part]]), self._samples)
+                lines[part] = bits.take_calls(self._calls.fetch(self._lines[indices[part]]), self._samples)
         flipped = np.flatnonzero(self._flipped[indices])
         for part in self._parts(len(flipped)):
             lines[flipped[part]] = _FLIPPED[lines[flipped[part]]]
@@ -111,12 +111,12 @@ class Packed(Structured):
         product, fills = np.zeros((B.shape[1], self.shape[0])), self._fills(indices)
         for part in slices(len(indices), 16 * _FETCH_BYTES // max(self.shape[0] * max(B.shape[1], 4), 1)):
             lines = self._copy_lines(indices[part])
-            _bits.combine(lines, fills[part], np.ascontiguousarray(B[part]), product, _threads.count())
+            bits.combine(lines, fills[part], np.ascontiguousarray(B[part]), product, threads.count())
         return product.T
 
     def _take(self, indices: Indices) -> Floats:
         n, count = self.shape[0], len(indices)
-        _checks.fits_in_memory(f"a dense {n} x {count} array", 10.0 * n * count, "take some columns at a time")
+        checks.fits_in_memory(f"a dense {n} x {count} array", 10.0 * n * count, "take some columns at a time")
         codes = _CODES[self._copy_lines(indices)].reshape(count, 4 * line_bytes(n))[:, :n]
         block = _COPIES[codes]
         np.copyto(block, self._fills(indices)[:, None], where=codes == MISSING)

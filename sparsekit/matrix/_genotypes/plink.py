@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import import_extra
-from .._files import replacing
-from .._types import Floats
-from ._calls import Bytes, line_bytes
+from ..._core.errors import import_extra
+from ..._core.files import replacing
+from ..._core.types import Floats
+from .calls import Bytes, line_bytes
 
 Table = dict[str, NDArray[Any]]
 

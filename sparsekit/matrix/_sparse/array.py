@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _threads
-from .._types import Floats, Indices
-from . import _compressed
-from ._arrays import block_moments, canonical_csc, operand
-from ._base import Matrix, lend_sparse
-from ._columns import Columns
-from ._scaling import Scaling
+from ..._core import threads
+from ..._core.types import Floats, Indices
+from .._arrays import block_moments, canonical_csc, operand
+from .._base import Matrix, lend_sparse
+from .._columns import Columns
+from .._scaling import Scaling
+from . import compressed
 
 
 class Sparse(Matrix):
@@ -37,7 +37,7 @@ class Sparse(Matrix):
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         csc, columns = self._csc, np.arange(self.shape[1]) if indices is None else indices
-        return _compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V), _threads.count())
+        return compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V), threads.count())
 
     def _pass_cost(self) -> float:
         return 5.0 * self._csc.nnz + 30.0 * self.shape[1]

@@ -5,8 +5,8 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.stdint cimport int32_t, int64_t
 
-from .._openmp cimport useful_threads
-from .._vector cimport prefetch
+from ..._core.openmp cimport useful_threads
+from ..._core.vector cimport prefetch
 
 
 ctypedef fused index:

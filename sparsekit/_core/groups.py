@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import _checks, _labels
-from .._types import Floats, Indices
+from . import checks
+from .labels import encode_labels
+from .types import Floats, Indices
 
 _WIDEST = 30_000  # beyond it the size of LAPACK's workspace overflows 32 bits
 
@@ -31,13 +32,13 @@ class Groups:
     order: Indices | None  # the columns, group by group; None if that is their own order
 
     def __init__(self, groups: Any, penalty: Any, p: int, K: int, grouped: bool) -> None:
-        _checks.fits_in_memory(f"a model with {p} x {K} coefficients", p * (100.0 + 24 * K), "use fewer columns")
+        checks.fits_in_memory(f"a model with {p} x {K} coefficients", p * (100.0 + 24 * K), "use fewer columns")
         if groups is None or isinstance(groups, numbers.Number):
-            run = 1 if groups is None else min(_checks.integer("groups", groups, 1), p)
+            run = 1 if groups is None else min(checks.integer("groups", groups, 1), p)
             self.starts, self.order = np.append(np.arange(0, p, run), p), None
             self.labels = np.arange(len(self.starts) - 1)
         else:
-            self.labels, codes = _labels.encode("groups", groups)
+            self.labels, codes = encode_labels("groups", groups)
             if len(codes) != p:
                 raise ValueError(f"groups must have one label for each of the {p} columns, but has {len(codes)}")
             self.starts = np.append(0, np.bincount(codes).cumsum())
@@ -51,24 +52,24 @@ class Groups:
         if isinstance(penalty, Mapping):
             for label, weight in penalty.items():
                 name = f"penalty[{label!r}]"
-                value = _checks.floats(name, weight, (), infinite=True)
-                _checks.reject(name, value, value < 0, "not be negative")
+                value = checks.floats(name, weight, (), infinite=True)
+                checks.reject(name, value, value < 0, "not be negative")
                 weights[self.index("penalty", label)] = value
         elif penalty is not None:
-            weights = _checks.floats("penalty", penalty, infinite=True)
+            weights = checks.floats("penalty", penalty, infinite=True)
             if weights.shape != self.sizes.shape:
                 raise ValueError(
                     f"penalty must have one weight for each of the {len(self.sizes)} groups, "
                     f"but has shape {weights.shape}"
                 )
-            _checks.reject("penalty", weights, weights < 0, "not be negative")
+            checks.reject("penalty", weights, weights < 0, "not be negative")
         return weights
 
     def check_widths(self, quadratic: bool) -> None:
         """Refuse a group whose Hessian could not be decomposed. The responses of a quadratic loss share theirs."""
         widest = int(self.sizes.max(initial=0, where=self.weights[:: self.split] < np.inf))
         order = widest * (1 if quadratic else self.K // self.split)
-        _checks.fits_in_memory(f"the Hessian of a group of {widest} columns", 32.0 * order**2, "use smaller groups")
+        checks.fits_in_memory(f"the Hessian of a group of {widest} columns", 32.0 * order**2, "use smaller groups")
         if order > _WIDEST:
             raise MemoryError(f"a group has {order} coefficients, and the limit is {_WIDEST}: use smaller groups")
 

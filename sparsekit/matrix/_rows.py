@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats, Indices
-from ..matrix import Dense, Matrix
-from ..matrix._arrays import has_contiguous_columns
-from ..matrix._base import _CHUNK_ENTRIES, slices
+from .._core.types import Floats, Indices
+from ._arrays import has_contiguous_columns
+from ._base import _CHUNK_ENTRIES, Matrix, slices
+from ._dense.array import Dense
+from ._operator import describe_like
 
 _SMALL_COPY = 2**24  # bytes
 
@@ -43,12 +44,6 @@ class Rows(Matrix):
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         return self._whole._moments(np.bincount(self._rows, weights, self._whole.shape[0]).astype(np.float64))
-
-
-def describe_like(stand_in: Matrix, matrix: Matrix) -> None:
-    """Give a stand-in for some rows the groups and names of the matrix, and the factors of its frame."""
-    for name in ("groups", "feature_names", "_layout"):
-        setattr(stand_in, name, getattr(matrix, name, None))
 
 
 def view_pays(matrix: Matrix, n_used: int) -> bool:

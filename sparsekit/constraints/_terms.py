@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Floats, Indices
-from ..constraints._kinds import Targets, _Constraint
-from ..constraints._regions import Regions
-from .groups import Groups
+from .._core.groups import Groups
+from .._core.types import Floats, Indices
+from ._kinds import Constraint, Targets
+from ._regions import Regions
 
 
 class Constraints:
@@ -30,7 +30,7 @@ class Constraints:
         self.coupled = np.zeros(len(groups.sizes), bool)  # groups in which a constant column need not get 0
         together = groups.K // groups.split
         for name, constraint, members in given:
-            if not isinstance(constraint, _Constraint):
+            if not isinstance(constraint, Constraint):
                 raise TypeError(f"{name} must come from sparsekit.constraints, not be a {type(constraint).__name__}")
             targets = Targets(groups.labels[members], groups.sizes[members], groups.columns(members), together)
             share = constraint._share(targets)

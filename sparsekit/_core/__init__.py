@@ -1,0 +1,1 @@
+"""What every package shares: checks, errors, threads, progress, files, buffers and vector kernels."""

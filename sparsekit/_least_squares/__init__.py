@@ -1,0 +1,1 @@
+"""Least squares over an orthant, a box or a simplex."""

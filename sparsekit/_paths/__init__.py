@@ -1,0 +1,1 @@
+"""Regularisation paths: the front ends, the result, its file and its plots."""

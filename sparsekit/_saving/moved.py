@@ -1,0 +1,33 @@
+"""Pickles name a class by its module, so the modules of earlier releases must still be found."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+
+# Where classes were, and where each of them is.
+MOVED = {
+    "_convex_fit": {"ConvexFit": "_convex.result"},
+    "_cv._result": {"CrossValidation": "_selection.result"},
+    "_errors": {"ConvergenceWarning": "_core.errors"},
+    "_frames._encode": {"Layout": "_design.encode"},
+    "_least_squares": {"LeastSquaresFit": "_least_squares.front"},
+    "_path": {"Path": "_paths.path", "_Table": "_paths.path"},
+    "_path_file": {"UnsavedFamily": "_paths.path_file"},
+    "_relu._inputs": {"Inputs": "_relu.inputs"},
+    "_relu._result": {"ConvexReLUFit": "_relu.result", "Network": "_relu.result"},
+    "_spikes": {"Spikes": "_signals.spikes"},
+    "matrix._ancestry": {"PhasedAncestry": "matrix._genotypes.ancestry", "_Planes": "matrix._genotypes.ancestry"},
+    "matrix._calls": {"ArrayCalls": "matrix._genotypes.calls", "DaskCalls": "matrix._genotypes.calls"},
+    "matrix._dense": {"Dense": "matrix._dense.array"},
+    "matrix._features": {"Interactions": "matrix._categorical.features", "OneHot": "matrix._categorical.features"},
+    "matrix._genotypes": {"Genotypes": "matrix._genotypes.genotypes"},
+    "matrix._sparse": {"Sparse": "matrix._sparse.array"},
+    "matrix._table": {"FeatureTable": "matrix._categorical.table"},
+}
+
+
+def keep_old_names() -> None:
+    for old, classes in MOVED.items():
+        places = {name: import_module(f"sparsekit.{module}") for name, module in classes.items()}
+        stand_in = sys.modules.setdefault(f"sparsekit.{old}", ModuleType(f"sparsekit.{old}"))
+        vars(stand_in).update({name: getattr(module, name) for name, module in places.items()})

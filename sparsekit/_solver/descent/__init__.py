@@ -1,0 +1,1 @@
+"""Minimising a quadratic model plus the penalty."""

@@ -1,0 +1,1 @@
+"""Genotypes in two bits for each call, and their files."""
