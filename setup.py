@@ -1,5 +1,6 @@
 """Builds every .pyx under sparsekit/. The environment switches are listed in docs/contributing.md."""
 
+import gc
 import multiprocessing
 import os
 import tempfile
@@ -15,7 +16,19 @@ def switch(name: str, default: str = "0") -> bool:
     return os.environ.get(f"SPARSEKIT_{name}", default) != "0"
 
 
+# In Cython's output, only its runtime and the module's set-up come after this line. They do no arithmetic.
+END_OF_OUR_CODE = "/* #### Code section: module_exttypes ### */\n"
+QUICK_TO_COMPILE = '#if __GNUC__ && !__clang__ && __OPTIMIZE__\n#pragma GCC optimize("Og")\n#endif\n'
+
+
 class BuildExtensions(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        source = Path(extension.sources[0])
+        text = source.read_text(encoding="utf-8")
+        if QUICK_TO_COMPILE not in text:
+            source.write_text(text.replace(END_OF_OUR_CODE, END_OF_OUR_CODE + QUICK_TO_COMPILE, 1), encoding="utf-8")
+        super().build_extension(extension)
+
     def links_openmp(self) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             source = Path(folder, "probe.c")
@@ -39,8 +52,9 @@ class BuildExtensions(build_ext):
             if not switch("OPTIMIZE", "1"):
                 flags += ["-O0"]
             for extension in self.extensions:
-                extension.extra_compile_args += flags + both
+                extension.extra_compile_args += flags + both + ["-Og"] * (extension.name == shared.name)
                 extension.extra_link_args += both
+        self.extensions.sort(key=lambda extension: -os.path.getsize(extension.sources[0]))  # the longest first
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
 
@@ -63,6 +77,7 @@ directives = {
 workers = os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0
 # One copy of Cython's memoryview code for all modules, which saves much of the time to compile them.
 shared = Extension("sparsekit._cyutility", [])
+gc.disable()  # collections would take a third of Cython's time
 setup(
     ext_modules=cythonize(
         [*extensions, shared],

@@ -1,4 +1,4 @@
-"""What each device earns: the time of a path with it turned off, over the time with everything on."""
+"""What each shortcut earns: the time of a path with it turned off, over the time with everything on."""
 
 import argparse
 import multiprocessing
@@ -14,7 +14,7 @@ from sparsekit._solver import switches
 
 
 def seconds(problem, variants, rounds=5):
-    """The least time of each variant: a set of devices off, and a screening rule."""
+    """The least time of each variant: a set of shortcuts off, and a screening rule."""
     lambdas = lambda_grid(problem)
 
     def fit(off, rule):
@@ -32,9 +32,9 @@ def screening():
         print(f"{rho:<18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others))
 
 
-def devices():
-    variants = [(set(), "pivot"), *(({device}, "pivot") for device in switches.DEVICES)]
-    print(f"{'workload':18} {'all on, s':>9}", *(f"{device:>13}" for device in switches.DEVICES))
+def shortcuts():
+    variants = [(set(), "pivot"), *(({shortcut}, "pivot") for shortcut in switches.SHORTCUTS)]
+    print(f"{'workload':18} {'all on, s':>9}", *(f"{shortcut:>13}" for shortcut in switches.SHORTCUTS))
     names = ("group-wide", "group-correlated", "group-of-100", "group-poisson", "lasso-binomial")
     problems = {name: WORKLOADS[name] for name in names}
     problems["binomial-of-100"] = partial(plain, 500, 10_000, 0.5, "binomial", group_size=100)
@@ -67,7 +67,7 @@ def growth():
 
 
 if __name__ == "__main__":
-    parts = {"screening": screening, "devices": devices, "growth": growth}
+    parts = {"screening": screening, "shortcuts": shortcuts, "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for part in parser.parse_args().parts or parts:

@@ -5,7 +5,7 @@ import numpy as np
 
 from libc.math cimport fabs, sqrt
 
-from sparsekit.penalties._block cimport solve_norm
+from sparsekit.penalties._compiled cimport solve_norm
 
 ctypedef void (*Method)(Py_ssize_t d, const double* s, const double* v, double t, double* x,
                         double* work) noexcept nogil

@@ -1,6 +1,6 @@
 """Sparse regression whose every fit is certified optimal."""
 
-from . import constraints, families, matrix
+from . import constraints, families, matrix, penalties
 from ._convex.front import convex_regression
 from ._convex.result import ConvexFit
 from ._core.errors import ConvergenceWarning
@@ -38,5 +38,6 @@ __all__ = [
     "matrix",
     "nnls",
     "nnls_gram",
+    "penalties",
     "simplex_lstsq",
 ]

@@ -41,7 +41,7 @@ def test_imports_point_down_the_table_of_layers():
         )
 
 
-@pytest.mark.parametrize("name", ["", ".constraints", ".estimators", ".families", ".matrix"])
+@pytest.mark.parametrize("name", ["", ".constraints", ".estimators", ".families", ".matrix", ".penalties"])
 def test_every_public_name_is_declared(name):
     module = importlib.import_module(f"sparsekit{name}")
     assert {name for name in vars(module) if name[0] != "_"} - {"estimators"} == set(module.__all__)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats
-from . import scan
+from . import compiled
 from .pairs import ROUNDING, Pairs
 from .problem import Problem, heights, inner, length
 from .search import highest_planes
@@ -35,7 +35,7 @@ def repair(problem: Problem, values: Floats, slopes: Floats) -> tuple[Floats, Fl
     else:
         steepness = heights(slopes, slopes * problem.ridge[0] if problem.penalised else slopes)
     order = np.argsort(-steepness)
-    levels, highest = scan.cover(points[order], values[order], slopes[order], ROUNDING, threads.count())
+    levels, highest = compiled.cover(points[order], values[order], slopes[order], ROUNDING, threads.count())
     highest = highest[np.argsort(order)]
     slopes = slopes[order[highest]]
     return rescale(problem, levels[highest] + heights(points, slopes), slopes)

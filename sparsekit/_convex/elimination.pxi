@@ -1,19 +1,4 @@
-"""The slopes of the augmented Lagrangian. Given the values, each is a small problem of its own."""
-
-import time
-
-import numpy as np
-
-cimport cython
-from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, fabs, sqrt
-from libc.string cimport memcpy, memset
-
-from .._core.interrupt cimport poll_interrupt
-from .._core.openmp cimport useful_threads
-from .._core.vector cimport short_axpy, short_dot
-from .slope_set cimport SlopeSet
-
+# The slopes of the augmented Lagrangian. Given the values, each is a small problem of its own.
 
 cdef struct Local:
     # One point's problem, in one thread's scratch space.

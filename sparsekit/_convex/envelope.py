@@ -4,12 +4,11 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats
-from . import scan
-from .elimination import Slopes
+from . import compiled
+from .compiled import Slopes, SlopeSet
 from .pairs import Pairs
 from .problem import heights
 from .search import highest_planes
-from .slope_set import SlopeSet
 
 _BATCH = 4096
 
@@ -73,7 +72,7 @@ def _moreau_batch(queries: Floats, slopes: Floats, levels: Floats, smooth: float
         if (upper - top - unit * lower <= 1e-10 * (np.abs(top) + np.abs(upper) + np.abs(levels[highest]))).all():
             break
         skip = pairs.starts[:m], pairs.starts[1 : m + 1], planes
-        found = scan.top(moved, top + unit * unknowns[:m, d], slopes, levels, 4, n_threads, skip)
+        found = compiled.top(moved, top + unit * unknowns[:m, d], slopes, levels, 4, n_threads, skip)
         pairs = pairs.extend((np.nonzero(found >= 0)[0].copy(), m + found[found >= 0]))
         sigma = min(4 * sigma, 1e9)
     return upper

@@ -1,13 +1,4 @@
-"""Products with a working set's constraints. Plane i is paired with the points ``targets[starts[i]:starts[i + 1]]``."""
-
-import numpy as np
-
-from cython.parallel cimport prange
-
-from .._core.interrupt cimport poll_interrupt
-from .._core.openmp cimport useful_threads
-from .._core.vector cimport short_axpy
-
+# Products with a working set's constraints. Plane i is paired with the points ``targets[starts[i]:starts[i + 1]]``.
 
 def violations(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets,
                const double[::1] values, const double[:, ::1] slopes, int threads):

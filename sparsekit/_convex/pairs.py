@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats, Indices, Mask
-from . import pair_loops
+from . import compiled
 
 Candidates = tuple[Indices, Indices]  # planes, in increasing order, and their targets
 
@@ -57,7 +57,7 @@ class Pairs:
 
     def extend(self, candidates: Candidates) -> Self:
         """With those of the candidates that are new, at multiplier 0."""
-        starts, targets, places = pair_loops.merge(self.starts, self.targets, *candidates)
+        starts, targets, places = compiled.merge(self.starts, self.targets, *candidates)
         multipliers = np.zeros(len(targets))
         multipliers[places] = self.multipliers
         return type(self)(self.points, starts, targets, multipliers)
@@ -71,10 +71,10 @@ class Pairs:
         return self.select((self.multipliers > 0) | (-violations < np.partition(idle, spare)[spare]))
 
     def violations(self, values: Floats, slopes: Floats) -> Floats:
-        return pair_loops.violations(self.points, self.starts, self.targets, values, slopes, threads.count())
+        return compiled.violations(self.points, self.starts, self.targets, values, slopes, threads.count())
 
     def shift(self) -> Floats:
-        return pair_loops.shift(self.starts, self.targets, self.multipliers)
+        return compiled.shift(self.starts, self.targets, self.multipliers)
 
     def tilt(self) -> Floats:
-        return pair_loops.tilt(self.points, self.starts, self.targets, self.multipliers, threads.count())
+        return compiled.tilt(self.points, self.starts, self.targets, self.multipliers, threads.count())

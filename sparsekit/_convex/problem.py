@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats
-from .slope_set import SlopeSet
+from .compiled import SlopeSet
 
 
 def inner(a: Floats, b: Floats) -> float:

@@ -5,10 +5,10 @@ import scipy.sparse as sp
 
 from .._core.types import Floats, Indices
 from .certificate import Iterate
+from .compiled import SlopeSet
 from .pairs import Pairs
 from .problem import Problem, heights, inner
 from .search import highest_planes, spatial_order
-from .slope_set import SlopeSet
 from .specification import SIGNS, Specification, distinct_rows
 
 _AUTO_RHO = 1e-3

@@ -1,13 +1,4 @@
-"""The one scan over all pairs. It finds violated constraints, highest planes and near neighbours."""
-
-import numpy as np
-
-from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
-
-from .._core.openmp cimport useful_threads
-from .._core.vector cimport short_dot
-
+# The one scan over all pairs. It finds violated constraints, highest planes and near neighbours.
 
 cdef extern from "_convex/scan.h" nogil:
     enum:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats, Indices
-from . import scan
+from . import compiled
 from .pairs import ROUNDING, Candidates, Pairs
 from .problem import heights
 
@@ -38,7 +38,7 @@ def neighbours(points: Floats) -> Candidates:
     for start in range(0, len(points), _NEIGHBOURHOOD):
         cell = points[start : start + _NEIGHBOURHOOD]
         squares = heights(cell, cell) / 2
-        nearest = scan.top(
+        nearest = compiled.top(
             cell, np.full(len(cell), -4 * squares.max() - 1), cell, -squares, _NEIGHBOURS + 1, threads.count()
         )
         found.append(np.where(nearest >= 0, nearest + start, -1))
@@ -49,7 +49,7 @@ def highest_planes(queries: Floats, slopes: Floats, levels: Floats) -> Indices:
     """For each query, the plane ``levels[i] + slopes[i] . query`` that is highest there."""
     flattest = heights(slopes, slopes).argmin()
     floors = levels[flattest] + np.einsum("ij,j->i", queries, slopes[flattest])
-    found = scan.top(queries, floors, np.ascontiguousarray(slopes), levels, 1, threads.count())[:, 0]
+    found = compiled.top(queries, floors, np.ascontiguousarray(slopes), levels, 1, threads.count())[:, 0]
     return np.where(found >= 0, found, flattest)
 
 
@@ -73,7 +73,7 @@ def most_violated(
     floors = (heights(points, slopes) - values)[planes]
     floors += margin + ROUNDING * (1 + np.abs(floors))
     skip = pairs.starts[planes], pairs.starts[planes + 1], np.argsort(order)[pairs.targets]
-    found = scan.top(slopes[planes], floors, points[order], -values[order], keep, threads.count(), skip, sample)
+    found = compiled.top(slopes[planes], floors, points[order], -values[order], keep, threads.count(), skip, sample)
     planes, places = _listed(planes, found)
     return planes, order[places]
 

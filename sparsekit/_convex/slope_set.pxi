@@ -1,13 +1,4 @@
-"""Where a slope may lie, and the one routine that projects onto it."""
-
-import numpy as np
-
-cimport cython
-from cython.parallel cimport prange
-from libc.math cimport INFINITY, copysign, fabs, sqrt
-
-from .._core.openmp cimport useful_threads
-
+# Where a slope may lie, and the one routine that projects onto it.
 
 cdef inline double clip(double value, double lower, double upper) noexcept nogil:
     return min(max(value, lower), upper)
@@ -19,6 +10,10 @@ cdef class SlopeSet:
 
     The anchor, the point of the box nearest to zero, must obey every radius.
     """
+
+    cdef const double[::1] _lower, _upper, _units, _radii
+    cdef readonly double norm
+    cdef readonly bint free, bounded, uniform
 
     def __init__(self, lower, upper, units, radii, double norm):
         self._lower, self._upper, self._units, self._radii, self.norm = lower, upper, units, radii, norm

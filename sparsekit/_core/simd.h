@@ -7,25 +7,32 @@
 #include <stdint.h>
 #include <string.h>
 
-/* SK_KERNEL marks a hot loop. Dispatch needs glibc's indirect functions; elsewhere the loop is compiled once. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(SK_NO_CLONES)
-#if defined(__clang__)
-#if __clang_major__ >= 14
-#define SK_CLONES __attribute__((target_clones("avx512f", "fma", "default")))
+/* Dispatch needs glibc's indirect functions; elsewhere a loop is compiled once. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(SK_NO_CLONES) && (__clang_major__ >= 14 || __GNUC__ >= 8)
+#define SK_CLONES(...) __attribute__((target_clones(__VA_ARGS__, "default")))
+#else
+#define SK_CLONES(...)
 #endif
-#elif __GNUC__ >= 12
-#define SK_CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#elif __GNUC__ >= 8
-#define SK_CLONES __attribute__((target_clones("avx512f", "fma", "default")))
+#if __GNUC__ >= 12 && !defined(__clang__)
+#define SK_AVX2 "arch=x86-64-v3"
+#define SK_AVX512 "arch=x86-64-v4"
+#else
+#define SK_AVX2 "fma"
+#define SK_AVX512 "avx512f"
 #endif
+#if defined(__GNUC__) && !defined(__clang__)
+#define SK_AS_WRITTEN __attribute__((optimize("no-tree-loop-vectorize")))
+#else
+#define SK_AS_WRITTEN
 #endif
-#ifndef SK_CLONES
-#define SK_CLONES
-#endif
+
+/* SK_KERNEL marks a hot loop that the compiler vectorises. SK_LANE_KERNEL marks one that is written in sk_vec, where
+   AVX-512 would add no width, and vectorising the leftover entries would only slow the build. */
+#define SK_KERNEL static SK_CLONES(SK_AVX512, SK_AVX2)
+#define SK_LANE_KERNEL static SK_CLONES(SK_AVX2) SK_AS_WRITTEN
 
 /* sk_vec holds SK_LANES doubles. Helpers are SK_INLINE so that they take the instruction set of their caller. */
 #if defined(__GNUC__)
-#define SK_KERNEL static SK_CLONES
 #define SK_INLINE static inline __attribute__((always_inline))
 #define SK_PREFETCH(p) __builtin_prefetch(p)
 #define SK_LANES 4
@@ -34,7 +41,6 @@ typedef double sk_vec __attribute__((vector_size(32), aligned(8), may_alias));
 #define SK_LOAD(p) ((sk_vec){(p)[0], (p)[1], (p)[2], (p)[3]}) /* from doubles or floats */
 #define SK_SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
 #else
-#define SK_KERNEL static
 #define SK_INLINE static inline
 #define SK_PREFETCH(p)
 #define SK_LANES 1

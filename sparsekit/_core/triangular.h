@@ -5,7 +5,7 @@
 #include "_core/simd.h"
 
 /* v = inv(R') v for `count` adjacent vectors, four rows at a time */
-SK_KERNEL void sk_forward(ptrdiff_t k, const double *R, ptrdiff_t stride, ptrdiff_t count, double *vectors) {
+SK_LANE_KERNEL void sk_forward(ptrdiff_t k, const double *R, ptrdiff_t stride, ptrdiff_t count, double *vectors) {
     for (ptrdiff_t i = 0; i < k; i += 4) {
         const double *row = R + i * stride;
         ptrdiff_t end = SK_MIN(i + 4, k);
@@ -27,7 +27,7 @@ SK_KERNEL void sk_forward(ptrdiff_t k, const double *R, ptrdiff_t stride, ptrdif
 }
 
 /* v = inv(R) v, four rows at a time */
-SK_KERNEL void sk_backward(ptrdiff_t k, const double *R, ptrdiff_t stride, double *v) {
+SK_LANE_KERNEL void sk_backward(ptrdiff_t k, const double *R, ptrdiff_t stride, double *v) {
     for (ptrdiff_t end = k; end > 0; end -= 4) {
         const double *row[4];
         sk_vec sum[4];

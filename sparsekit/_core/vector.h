@@ -5,7 +5,7 @@
 #include "_core/simd.h"
 
 #define SK_VECTOR_KERNELS(T)                                                                          \
-    SK_KERNEL double sk_dot_##T(ptrdiff_t n, const T *x, const double *y) {                           \
+    SK_LANE_KERNEL double sk_dot_##T(ptrdiff_t n, const T *x, const double *y) {                      \
         sk_vec a = SK_SPLAT(0), b = a, c = a, d = a;                                                  \
         ptrdiff_t i = 0;                                                                              \
         for (; i + 4 * SK_LANES <= n; i += 4 * SK_LANES) {                                            \
@@ -20,12 +20,12 @@
         for (; i < n; i++) sum += x[i] * y[i];                                                        \
         return sum;                                                                                   \
     }                                                                                                 \
-    SK_KERNEL void sk_axpy_##T(ptrdiff_t n, double a, const T *x, double *y) {                        \
+    SK_LANE_KERNEL void sk_axpy_##T(ptrdiff_t n, double a, const T *x, double *y) {                   \
         ptrdiff_t i = 0;                                                                              \
         for (; i + SK_LANES <= n; i += SK_LANES) SK_AT(y + i) += SK_SPLAT(a) * SK_LOAD(x + i);        \
         for (; i < n; i++) y[i] += a * x[i];                                                          \
     }                                                                                                 \
-    SK_KERNEL void sk_weighted_axpy_##T(ptrdiff_t n, double a, const T *x, const double *w, double *y) { \
+    SK_LANE_KERNEL void sk_weighted_axpy_##T(ptrdiff_t n, double a, const T *x, const double *w, double *y) { \
         ptrdiff_t i = 0;                                                                              \
         for (; i + SK_LANES <= n; i += SK_LANES) SK_AT(y + i) += a * SK_AT(w + i) * SK_LOAD(x + i);   \
         for (; i < n; i++) y[i] += a * w[i] * x[i];                                                   \
@@ -34,7 +34,7 @@
 SK_VECTOR_KERNELS(double)
 SK_VECTOR_KERNELS(float)
 
-SK_KERNEL double sk_total(ptrdiff_t n, const double *x) {
+SK_LANE_KERNEL double sk_total(ptrdiff_t n, const double *x) {
     sk_vec a = SK_SPLAT(0), b = a;
     ptrdiff_t i = 0;
     for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) a += SK_AT(x + i), b += SK_AT(x + i + SK_LANES);
@@ -44,7 +44,7 @@ SK_KERNEL double sk_total(ptrdiff_t n, const double *x) {
     return sum;
 }
 
-SK_KERNEL void sk_dot_pair(ptrdiff_t n, const double *x, const double *y, const double *z, double *xy, double *xz) {
+SK_LANE_KERNEL void sk_dot_pair(ptrdiff_t n, const double *x, const double *y, const double *z, double *xy, double *xz) {
     sk_vec a = SK_SPLAT(0), b = a, c = a, d = a;
     ptrdiff_t i = 0;
     for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) {
@@ -58,7 +58,7 @@ SK_KERNEL void sk_dot_pair(ptrdiff_t n, const double *x, const double *y, const 
     *xy = first, *xz = second;
 }
 
-SK_KERNEL void sk_outer(ptrdiff_t n, ptrdiff_t k, const double *a, const double *x, double *y) {
+SK_LANE_KERNEL void sk_outer(ptrdiff_t n, ptrdiff_t k, const double *a, const double *x, double *y) {
     for (ptrdiff_t r = 0; r < k; r++, y += n) {
         double amount = a[r];
         ptrdiff_t i = 0;

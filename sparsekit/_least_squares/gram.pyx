@@ -4,11 +4,11 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport sqrt
 from libc.string cimport memcpy
-from scipy.linalg.cython_lapack cimport dpotrf
 
+from .._core.blas cimport cholesky
 from .._core.interrupt cimport poll_interrupt
 from .._core.vector cimport axpy, dot
-from ..matrix._dense.lines cimport Doubles, sk_combine_double
+from ..matrix._dense.lines cimport add_lines
 from .._polyhedral.active_set cimport ActiveSet, norm_of
 
 
@@ -85,7 +85,7 @@ cdef class GramSolver(ActiveSet):
             for j in range(i, k):
                 R[i * stride + j] = self.gram[self.free[i] * self.count + self.free[j]]
         order = <int>k
-        dpotrf("L", &order, R, &stride, &failed_at)
+        failed_at = cholesky(order, R, stride)
         for i in range(0 if failed_at else k):
             if not R[i * stride + i] > 1e-3 * norm_of(self, self.free[i]):
                 break
@@ -118,5 +118,5 @@ cdef class GramSolver(ActiveSet):
                 self.lines[moved], self.spare[moved] = self.gram + j * m, self.priced[j] - self.x[j]
                 self.priced[j] = self.x[j]
                 moved += 1
-        sk_combine_double(0, m, moved, <Doubles>self.lines, self.spare, 1, 1, self.pull, m)  # pull -= gram @ step
+        add_lines(m, moved, <const Py_ssize_t*>self.lines, self.spare, 1, self.pull)  # pull -= gram @ step
         return False

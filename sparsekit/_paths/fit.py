@@ -1,7 +1,7 @@
 """Runs the path loop for a front end, and converts between the caller's units and the solver's."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -10,17 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._core import checks
+from .._core import checks, threads
 from .._core.errors import ConvergenceWarning
 from .._core.progress import Progress
 from .._core.types import Floats, Indices
-from .._solver.path import SATURATED, PathLoop, Trace
+from .._solver.path import PathLoop, Solution
 from .._solver.problem import GramProblem, Problem
 from .._solver.screening import RULES
 from ..families import Gaussian
 from ..families._cox import Baseline
 from ..families._response import Response
 from .path import Path
+
+_SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
 
 _warns = ContextVar("sparsekit_warns", default=True)
 
@@ -47,6 +49,7 @@ class Settings:
     screen: str | None
     warm_start: Path | None
     progress: bool | None
+    n_threads: int | None
 
     def __post_init__(self) -> None:
         if self.lambdas is not None:
@@ -63,10 +66,16 @@ class Settings:
         self.tol = checks.number("tol", self.tol, strict=True)
         self.max_iter = min(checks.integer("max_iter", self.max_iter, 1), 2**31 - 1)
         checks.choice("screen", self.screen, RULES)
+        if self.n_threads is not None:
+            checks.integer("n_threads", self.n_threads, 1)
         if self.progress is not None:
             checks.flag("progress", self.progress)
         if not (self.warm_start is None or isinstance(self.warm_start, Path)):
             raise TypeError(f"warm_start must be a Path, not {type(self.warm_start).__name__}")
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Settings":
+        return cls(*(arguments[name] for name in cls.__annotations__))
 
     def check_warm_start(self, shape: tuple[int, ...]) -> None:
         if self.warm_start is not None and self.warm_start._shape != shape:
@@ -83,7 +92,10 @@ class Observations(NamedTuple):
 
 @dataclass
 class Fit:
-    """A problem, with what it takes to report its solutions. ``start`` is the intercept folded into its offset."""
+    """A path in the making: `run` fits all of it, or `extend` fits some at a time.
+
+    ``start`` is the intercept folded into its offset.
+    """
 
     problem: Problem
     shape: tuple[int, ...]
@@ -96,35 +108,58 @@ class Fit:
         self.family, self.classes = (Gaussian(), None) if response is None else (response.family, response.classes)
         self.has_own_loss = response is not None and response.has_own_loss
         self.sums_to_zero = response is not None and response.sums_to_zero
+        self.loop = PathLoop(self.problem, self.settings.tol, self.settings.max_iter, self.settings.screen)
+        self.solutions: list[Solution] = []
+        self.stop_reason: str | None = None  # why no more lambdas are fitted
+
+    def grid(self) -> Floats:
+        """The lambdas that the settings ask for."""
+        given = self.settings.lambdas
+        return self.loop.null.grid(self.settings.n_lambdas, self.settings.min_ratio) if given is None else given
 
     def run(self) -> Path:
-        settings = self.settings
-        loop = PathLoop(self.problem, settings.tol, settings.max_iter, settings.screen)
-        automatic = settings.lambdas is None
-        lambdas = loop.grid(settings.n_lambdas, settings.min_ratio) if automatic else settings.lambdas
-        with Progress(settings.progress) as progress:
-            try:
-                loop.run(lambdas, automatic, None if settings.warm_start is None else self._guess, progress)
-            except MemoryError as error:
-                partial = MemoryError(
-                    f"{error}. The {len(loop.trace.points)} lambdas fitted are in this error's `path`"
-                )
-                partial.path = self._report(loop.trace, "out of memory")  # type: ignore[attr-defined]
-                raise partial from None
-        if self.has_own_loss and not all(np.isfinite(point.value) for point in loop.trace.points):
+        with Progress(self.settings.progress) as progress:
+            self.extend(self.grid(), progress)
+        path = self.path()
+        self.warn(path, stacklevel=4)
+        return path
+
+    def extend(self, lambdas: Floats, progress: Progress | None = None) -> None:
+        """Fit decreasing lambdas below those that are done. An automatic grid may stop early."""
+        null, wanted = self.loop.null, len(self.solutions) + len(lambdas)
+        low_enough = (1 - _SATURATED) * null.value if self.settings.lambdas is None and null.top > 0 else -np.inf
+        warm_start = None if self.settings.warm_start is None else self._warm_start
+        try:
+            with threads.solving(self.settings.n_threads):
+                for batch in self.loop.walk(lambdas, low_enough, warm_start):
+                    self.solutions += batch
+                    fitted = len(self.solutions)
+                    if batch and batch[-1].point.value < low_enough and fitted < wanted:
+                        self.stop_reason = f"{_SATURATED:.1%} of the deviance is explained"
+                    if progress is not None:
+                        progress.update(1 if self.stop_reason else fitted / wanted, f"{fitted} of {wanted} lambdas")
+        except MemoryError as error:
+            partial = MemoryError(f"{error}. The {len(self.solutions)} lambdas fitted are in this error's `path`")
+            partial.path = self.path(stop_reason="out of memory")  # type: ignore[attr-defined]
+            raise partial from None
+        if self.has_own_loss and not all(np.isfinite(solution.point.value) for solution in self.solutions):
             raise ValueError(f"{type(self.family).__name__}.loss() must be finite at a solution, but was not")
-        reason = f"{SATURATED:.1%} of the deviance is explained" if loop.trace.saturated else "all lambdas fitted"
-        path = self._report(loop.trace, reason)
+
+    def path(self, rows: slice = slice(None), stop_reason: str | None = None) -> Path:
+        """Some of the solutions so far, or all, in the caller's units."""
+        with threads.solving(self.settings.n_threads):
+            return self._report(self.solutions[rows], stop_reason or self.stop_reason or "all lambdas fitted")
+
+    def warn(self, path: Path, stacklevel: int) -> None:
         if _warns.get() and not path.converged.all():
-            worst = np.argmax(path.kkt)
+            worst, settings = np.argmax(path.kkt), self.settings
             warnings.warn(
                 f"{np.count_nonzero(~path.converged)} of {len(path.lambdas)} fits did not converge: the KKT violation "
                 f"is {path.kkt[worst]:.2e} at lambda {path.lambdas[worst]:.4g}, and tol is {settings.tol:g}. "
                 + self._advice(path.n_iter[worst] >= settings.max_iter),
                 ConvergenceWarning,
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
-        return path
 
     def _advice(self, capped: bool) -> str:
         advice = "Raise max_iter." if capped else "Rounding allows no more: raise tol or lambda, or standardize."
@@ -136,7 +171,7 @@ class Fit:
             return f"{advice} Check too that {type(self.family).__name__}'s gradient and hessian are those of its loss."
         return advice
 
-    def _guess(self, lambdas: Floats) -> tuple[Indices, Floats, Floats]:
+    def _warm_start(self, lambdas: Floats) -> tuple[Indices, Floats, Floats]:
         """The warm start's nearest solutions, in the solver's units."""
         warm, K = self.settings.warm_start, len(self.start)
         assert warm is not None
@@ -158,12 +193,12 @@ class Fit:
         terms = values * centres
         return np.stack([terms[:, coefficients % K == k].sum(axis=1) for k in range(K)], axis=1)
 
-    def _report(self, trace: Trace, stop_reason: str) -> Path:
+    def _report(self, found: list[Solution], stop_reason: str) -> Path:
         problem, groups, K = self.problem, self.problem.groups, len(self.start)
-        constraints = problem.constraints
-        lambdas = np.array([point.lam for point in trace.points])
+        constraints, null, points = problem.constraints, self.loop.null, [solution.point for solution in found]
+        lambdas = np.array([point.lam for point in points])
         solutions = np.zeros((len(lambdas), K + len(problem.coefficients)))
-        for row, point in zip(solutions, trace.points, strict=True):
+        for row, point in zip(solutions, points, strict=True):
             row[: len(point.x)] = point.x
         used = np.argsort(problem.coefficients)
         coefficients, terms = problem.coefficients[used], problem.terms[used]
@@ -187,8 +222,8 @@ class Fit:
         starts = np.concatenate([[0], stored.sum(axis=1).cumsum()])
         sparse = (values[stored], np.broadcast_to(coefficients, values.shape)[stored], starts)
         coefs = sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K))
-        losses, kkt = np.array([point.value for point in trace.points]), np.array(trace.kkt)
-        explained = np.zeros_like(losses) if trace.null_value <= problem.noise**2 else 1 - losses / trace.null_value
+        losses, kkt = np.array([point.value for point in points]), np.array([solution.kkt for solution in found])
+        explained = np.zeros_like(losses) if null.value <= problem.noise**2 else 1 - losses / null.value
         return Path(
             family=self.family,
             lambdas=lambdas,
@@ -199,13 +234,13 @@ class Fit:
             deviance_explained=explained,
             stop_reason=stop_reason,
             groups=groups.labels[groups.codes],
-            n_iter=np.array(trace.sweeps, np.intp),
-            n_screened=np.array(trace.watched, np.intp),
+            n_iter=np.array([solution.sweeps for solution in found], np.intp),
+            n_screened=np.array([solution.n_screened for solution in found], np.intp),
             n_passes=problem.passes,
-            multipliers=constraints and constraints.multipliers([point.multipliers for point in trace.points]),
+            multipliers=constraints and constraints.multipliers([point.multipliers for point in points]),
             feature_names=problem.matrix.feature_names,
             classes=self.classes,
-            _null_above=trace.null_above,
+            _null_above=null.point.lam,
             _baseline=self._baseline(coefs),
             _layout=problem.matrix.layout,
         )

@@ -3,23 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks, threads
-from .._core.groups import Groups
-from .._core.types import Floats
-from .._design import as_design, resolve_names
-from .._solver.problem import DataProblem, GramProblem, Penalty
-from ..constraints._terms import Constraints
-from ..families import Cox, Family
-from ..families._base import by_response
+from ..families import Family
 from ..families._names import as_family
-from ..families._response import Response
-from ..matrix._convert import as_matrix
-from ..matrix._operator import Operator
-from ..matrix._scaling import Scaling
-from .fit import Fit, Observations, Settings
+from ..penalties._base import Penalty
+from .arguments import start_on_gram, start_on_rows
+from .fit import Fit
 from .path import Path
 
 
@@ -29,7 +19,7 @@ def grpnet(
     family: str | Family = "gaussian",
     *,
     groups: int | ArrayLike | Mapping[Any, Any] | None = None,
-    penalty: ArrayLike | Mapping[Any, float] | None = None,
+    penalty: Penalty | ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
     constraints: Any = None,
     weights: ArrayLike | None = None,
@@ -65,7 +55,8 @@ def grpnet(
     groups : int or array_like of shape (p,), optional
         Runs of that many columns, or a label for each column in any order. By default each column is alone, unless
         X has groups of its own.
-    penalty : array_like or mapping, optional
+    penalty : penalty, array_like or mapping, optional
+        An object from `sparsekit.penalties`, or the weights of the group lasso:
         ``omega_g`` for each group in sorted label order, or by label; used as given. 0 never penalises and ``inf``
         excludes. The default is the square root of the group's number of coefficients.
     l1_ratio : float
@@ -107,47 +98,15 @@ def grpnet(
     ConvergenceWarning
         If a certificate is above ``tol``. That fit is returned with ``converged`` False.
     """
-    settings = Settings(lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, progress)
-    family, matrix = as_family(family), as_design(X)
-    groups, penalty, constraints = resolve_names(matrix, groups, penalty, constraints)
-    intercept, standardize = checks.flag("intercept", intercept), checks.flag("standardize", standardize)
-    n, p = matrix.shape
-    if n == 0 or p == 0:
-        raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
-    response = Response(family, y, n)
-    eta_shape, K, intercept = response.eta_shape, response.K, intercept and not response.shift_invariant
-    shape = (p, *eta_shape[1:])
-    row_weights = checks.weights(weights, n)
-    row_weights /= row_weights.max()
-    row_weights /= row_weights.sum()
-    shift = np.zeros(eta_shape) if offset is None else checks.offset(offset, eta_shape)
-    response.check_support(row_weights)
-    partition = Groups(matrix.groups if groups is None else groups, penalty, p, K, family.grouped)
-    terms = _penalty(partition, l1_ratio, constraints)
-    settings.check_warm_start(shape)
-    loss = response.loss(row_weights)
-    partition.check_widths(loss.quadratic)
-    if screen == "edpp" and not loss.quadratic:
-        raise ValueError(f'screen="edpp" needs a Gaussian loss, but family is {family!r}')
-
-    if isinstance(family, Cox):
-        size = 16.0 * settings.n_lambdas * len(np.unique(response.values.time[response.values.event]))
-        checks.fits_in_memory(f"the baseline hazard at {settings.n_lambdas} lambdas", size, "ask for fewer")
-
-    with threads.solving(n_threads):
-        operator = Operator(matrix)
-        scaling = Scaling.from_moments(
-            *operator.moments(row_weights), intercept or response.shift_invariant, standardize
-        )
-        start = response.first_intercept(row_weights, shift) if intercept else np.zeros(K)
-        base = by_response(shift) + start[:, None]
-        problem = DataProblem(operator, scaling, terms, intercept, loss, row_weights, base)
-        return Fit(problem, shape, start, settings, Observations(response, row_weights, shift)).run()
+    return start_path(**locals()).run()
 
 
-def _penalty(groups: Groups, l1_ratio: float, constraints: Any) -> Penalty:
-    ratio = checks.number("l1_ratio", l1_ratio, 0, 1)
-    return Penalty(groups, ratio, None if constraints is None else Constraints(constraints, groups))
+def start_path(X: Any, y: Any, family: str | Family = "gaussian", **arguments: Any) -> Fit:
+    """Check any of the arguments of `grpnet`, and fit its null model."""
+    defaults = grpnet.__kwdefaults__ or {}
+    if unknown := arguments.keys() - defaults.keys():
+        raise TypeError(f"grpnet takes no argument {min(unknown)!r}")
+    return start_on_rows(X, y, as_family(family), defaults | arguments)
 
 
 def grpnet_gram(
@@ -156,7 +115,7 @@ def grpnet_gram(
     *,
     yty: float | None = None,
     groups: int | ArrayLike | None = None,
-    penalty: ArrayLike | Mapping[Any, float] | None = None,
+    penalty: Penalty | ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
     constraints: Any = None,
     lambdas: ArrayLike | None = None,
@@ -195,36 +154,4 @@ def grpnet_gram(
     -------
     Path
     """
-    settings = Settings(lambdas, n_lambdas, min_ratio, tol, max_iter, screen, warm_start, progress)
-    matrix = Operator(as_matrix(gram, "gram"))
-    p = matrix.shape[1]
-    if matrix.shape[0] != p or p == 0:
-        raise ValueError(f"gram must be square and not empty, but has shape {matrix.shape}")
-    linear = checks.floats("xty", xty, (p,))
-    constant = None if yty is None else checks.number("yty", yty) / 2
-    if screen == "edpp" and constant is None:
-        raise ValueError('screen="edpp" needs yty')
-    partition = Groups(groups, penalty, p, 1, True)
-    terms = _penalty(partition, l1_ratio, constraints)
-    settings.check_warm_start((p,))
-    partition.check_widths(True)
-    with threads.solving(n_threads):
-        spreads = np.sqrt(_checked_diagonal(matrix))
-        checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
-        problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
-        return Fit(problem, (p,), np.zeros(1), settings, None).run()
-
-
-def _checked_diagonal(gram: Operator) -> Floats:
-    """The diagonal, after the checks on a Gram matrix that cost no more than reading it."""
-    p = gram.shape[0]
-    gram.check_finite("gram")
-    diagonal = np.concatenate([block.diagonal(-part.start) for part, block in gram.blocks(np.arange(p))]).astype(float)
-    checks.reject("the diagonal of gram", diagonal, diagonal < 0, "not be negative")
-    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
-    probe = np.random.default_rng(0).normal(size=(p, 1)) / scales
-    left, right = gram.correlate(probe) / scales, gram.combine(np.arange(p), probe) / scales
-    skew = np.abs(left - right).ravel()
-    if skew.max() > 1e-5 * np.abs(left).max():
-        raise ValueError(f"gram must be symmetric, but row {np.argmax(skew)} differs from that column")
-    return diagonal
+    return start_on_gram(gram, xty, yty, locals()).run()

@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy
 
 from .._core.vector cimport axpy, dot
-from ..matrix._dense.lines cimport Doubles, sk_dots_double
+from ..matrix._dense.lines cimport dot_lines
 from .active_set cimport OUT_OF_STEPS, UNDER_BOUND, ActiveSet, norm_of
 
 
@@ -164,5 +164,5 @@ cdef class Pinball(ActiveSet):
         length = sqrt(dot(self.height, self.residual, self.residual))
         self.threshold = self.tolerance * length if length > self.fit_noise else INFINITY
         self.pull_noise = 2 * sqrt(self.dependence) * max(length, self.residual_norm)
-        sk_dots_double(self.height, self.count, <Doubles>self.lines, self.residual, self.pull)
+        dot_lines(self.height, self.count, <const Py_ssize_t*>self.lines, self.residual, self.pull)
         return False

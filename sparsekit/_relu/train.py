@@ -1,6 +1,6 @@
 """The front end: choose gates, and fit the path over their cones."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from inspect import signature
 from typing import Any
 
@@ -84,7 +84,7 @@ def convex_relu(
         if name in ("groups", "penalty", "constraints") or name not in signature(grpnet).parameters:
             raise TypeError(f"convex_relu takes no argument {name!r}")
     given = {name: parameter.default for name, parameter in signature(grpnet).parameters.items()} | grpnet_arguments
-    Settings(*(given[field.name] for field in fields(Settings)))  # refuse bad ones before refining, not after
+    Settings.among(given)  # refuse bad ones before refining, not after
     family, matrix = _by_neuron(family), as_design(X)
     if 0 in matrix.shape:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")

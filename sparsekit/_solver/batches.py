@@ -1,36 +1,58 @@
-"""The cost model's choices for the path loop. Its unit, and the choices made inside a solve, are in the .pxd file."""
+"""How many lambdas to solve between two passes over X, and how many terms to screen in. costs.pxi has the unit."""
 
-from libc.math cimport sqrt
+from math import sqrt
+
+from ..penalties._compiled import polyhedral_cost
+from . import switches
+from .problem import Problem
 
 PANEL = 8  # residuals that cost one pass over X little more than one does
 SPACING = 4  # of a check's anchors; wider, and its bound clears too few terms
-LONGEST_BATCH = (PANEL - 1) * SPACING + 1
+_LONGEST_BATCH = (PANEL - 1) * SPACING + 1
+_PASS_ENTRIES = 2**24  # bounds the memory of one pass's residuals and gradients
 
 
-def is_small(double entries):
-    """Whether screening a problem with that many entries in X, for all responses, costs more than it saves."""
-    return entries <= 20000
+def is_small(problem: Problem) -> bool:
+    """Whether screening would cost more than it saves."""
+    n, p = problem.matrix.shape
+    return n * p * problem.groups.K <= 20_000
 
 
-def batch_size(double overhead, double work_rate, bint interpolates):
-    """Lambdas to solve between two checks, given what a batch costs however short, and the work for each lambda.
+def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
+    """Lambdas to solve between two checks, given the work that each took in the last batch.
 
-    Longer batches take fewer passes, but watch more terms and lose more work when they fail.
+    Longer batches take fewer passes, but need a larger working set and lose more work when they fail.
     """
-    size = int(PANEL * sqrt(overhead / work_rate)) if work_rate else PANEL
-    return min(max(size, 3), LONGEST_BATCH if interpolates else PANEL)
+    if "batching" in switches.off:
+        return 1
+    matrix, K = problem.matrix, problem.groups.K
+    size = matrix.batch
+    if is_small(problem):
+        size = 1000
+    elif not screens:  # no check can fail
+        size = max(size, _LONGEST_BATCH)
+    elif matrix.indexable:
+        best = int(PANEL * sqrt((matrix.pass_cost + problem.newton.overhead) / work_rate)) if work_rate else PANEL
+        size = max(min(max(best, 3), _LONGEST_BATCH if problem.interpolates else PANEL), size if size > PANEL else 1)
+    return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
 
 
-def most_added(Py_ssize_t held, double width):
-    """The most terms of that width that may join those held at one time, since a rule can be far too generous."""
-    return 2 * held + int(min(max(800 / width, 4), 64))
+def _mean_width(problem: Problem) -> float:
+    return problem.matrix.shape[1] / len(problem.groups.sizes)
 
 
-def spare_terms(double pass_cost, double batch, double work_rate, double terms, double width, double rows):
-    """How many of the terms, of that width and with that many constraints, to watch just in case.
+def most_added(problem: Problem, held: int) -> int:
+    """The most terms that may join those held at one time, since a rule can be far too generous."""
+    return 2 * held + int(min(max(800 / _mean_width(problem), 4), 64))
 
-    At each lambda, watching one reads its columns twice and projects about four times. Spend a quarter of the passes
+
+def spare_terms(problem: Problem, batch: int, work_rate: float) -> float:
+    """How many terms to screen in just in case.
+
+    At each lambda, one costs two readings of its columns and about four projections. Spend a quarter of the passes
     and a thirtieth of the other work on that. The columns may have to be copied, so there are at most 800.
     """
-    cdef double each = 2 * pass_cost / terms + (4 * constrained_cost(width, rows) if rows else 0)
-    return min((pass_cost / batch / 4 + work_rate / 30) / each, 800 / width)
+    terms, width, pass_cost = len(problem.groups.weights), _mean_width(problem), problem.matrix.pass_cost
+    rows = 0.0 if problem.constraints is None else problem.constraints.starts[-1] / terms
+    each = 2 * pass_cost / terms + (4 * polyhedral_cost(width, rows) if rows else 0)
+    return min((pass_cost / batch / 4 + work_rate / 30) / each, 800 / width) if each else 0.0

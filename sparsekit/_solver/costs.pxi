@@ -1,8 +1,5 @@
 # The cost model, and every choice made from it. The unit of work is one float64 entry read from cache.
 
-from ..matrix._columns cimport SPARSE, Column
-
-
 cdef extern from *:
     """
     #define SK_BATCHED 0.25
@@ -37,10 +34,6 @@ cdef inline double eigen_cost(double d) noexcept nogil:
     return CALL + d * d * (200 + 0.7 * d) * (d > 1)
 
 
-cdef inline double constrained_cost(double d, double rows) noexcept nogil:
-    return 3000 + d * (12 * rows + min(rows, 4 * d) * (40 + 4 * d))
-
-
 cdef inline double cholesky_cost(double order) noexcept nogil:
     return order * order * (5 + BATCHED * order / 6)
 
@@ -49,28 +42,28 @@ cdef inline bint single_fits(double entries) noexcept nogil:
     return entries <= 2 ** 27
 
 
-cdef inline bint worth_drafting(double tol, double watched, double live, double n) noexcept nogil:
-    """Drafts need float32 copies of all the watched columns, and a tolerance that float32 can tell."""
-    return tol >= 1e-6 and watched <= 4 * live and single_fits(watched * n)
+cdef inline bint worth_mixed_precision(double tol, double screened, double active, double n) noexcept nogil:
+    """Mixed precision needs float32 copies of all the screened columns, and a tolerance that float32 can tell."""
+    return tol >= 1e-6 and screened <= 4 * active and single_fits(screened * n)
 
 
-cdef inline Kind choose_model(Kind present, bint quadratic, bint may_round, double lines, double column) noexcept nogil:
+cdef inline Kind choose_model(Kind present, bint quadratic, bint may_use_single, double lines, double column) noexcept nogil:
     """A move costs `lines` with a Gram matrix, and a `column` or two without; only a quadratic loss forms it once."""
-    cdef double limit = column * (1.5 if quadratic else 0.2) * (SINGLE_SHARE / 1.5 if may_round else 1)
+    cdef double limit = column * (1.5 if quadratic else 0.2) * (SINGLE_SHARE / 1.5 if may_use_single else 1)
     limit = min(max(limit, 24), LARGEST_ORDER if quadratic else 500)
     if lines <= (limit if present == GRAM or present == NO_MODEL else limit / 2):
         return GRAM
-    return SINGLE_RESIDUAL if may_round else RESIDUAL
+    return SINGLE_RESIDUAL if may_use_single else RESIDUAL
 
 
-cdef inline bint skips_rows(double watched, double admitted, double column) noexcept nogil:
-    """Whether a quadratic loss should be evaluated through a Gram matrix on every watched column."""
-    return watched <= min(column / 2, <double>LARGEST_ORDER) and watched <= max(300, 1.5 * admitted)
+cdef inline bint skips_rows(double screened, double admitted, double column) noexcept nogil:
+    """Whether a quadratic loss should be evaluated through a Gram matrix on every screened column."""
+    return screened <= min(column / 2, <double>LARGEST_ORDER) and screened <= max(300, 1.5 * admitted)
 
 
-cdef inline bint worth_renewing(Kind kind, double held, double watched, double n) noexcept nogil:
+cdef inline bint worth_renewing(Kind kind, double held, double screened, double n) noexcept nogil:
     """Whether to start a model afresh. Columns that have left slow a Gram matrix, but copies only take memory."""
-    return held > 2 * watched and (held > 1000 if kind == GRAM else held * n > 2 ** 24)
+    return held > 2 * screened and (held > 1000 if kind == GRAM else held * n > 2 ** 24)
 
 
 cdef inline bint worth_refreshing(double work_since, double cost) noexcept nogil:

@@ -1,45 +1,35 @@
 """The path loop: screen, solve a batch of lambdas on the working set, and check them in one pass over X."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.progress import Progress
-from .._core.types import Floats, Indices, Mask
-from . import screening, switches
-from .check import check, interpolates
-from .costs import LONGEST_BATCH, PANEL, batch_size, is_small, most_added, spare_terms
+from .._core.types import Floats, Indices
+from .batches import batch_size
+from .check import check
+from .null import fit_null
 from .problem import Point, Problem
+from .screening import Screen
 
-SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
-_RIDGE_L1_RATIO = 1e-3  # ridge has no largest lambda, so its grid starts where this l1_ratio's would
 _WIDEST_STEP = 0.7  # between lambdas; wider gaps are bridged by rough solutions that are not reported
 _BRIDGE_TOL = 0.03
-_PIVOT_SLACK = 2.0  # terms watched beyond the pivot, for each one that is expected to enter
-_PASS_ENTRIES = 2**24  # bounds the memory of one pass's residuals and gradients
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
-Guess = Callable[[Floats], tuple[Indices, Floats, Floats]]
+WarmStart = Callable[[Floats], tuple[Indices, Floats, Floats]]
 
 
-@dataclass
-class Trace:
-    """The accepted solutions and their diagnostics."""
-
-    null_value: float = np.nan
-    null_above: float = np.inf  # every penalised term is zero from this lambda up
-    points: list[Point] = field(default_factory=list)
-    kkt: list[float] = field(default_factory=list)
-    sweeps: list[int] = field(default_factory=list)
-    watched: list[int] = field(default_factory=list)
-    saturated: bool = False
+class Solution(NamedTuple):
+    point: Point
+    kkt: float
+    sweeps: int
+    n_screened: int
 
 
-def bridge(lambdas: Floats, top: float) -> Floats:
-    """Lambdas to put in the wide gaps below ``top``, down to where the penalty is rounding."""
-    ends = np.append(top, lambdas[(lambdas < top) & (lambdas > 0)]).clip(1e-10 * top)
+def bridge(lambdas: Floats, start: float, top: float) -> Floats:
+    """Lambdas to put in the wide gaps below ``start``, down to where the penalty is rounding beside ``top``."""
+    ends = np.append(start, lambdas[(lambdas < start) & (lambdas > 0)]).clip(1e-10 * top)
     if (ends[1:] >= _WIDEST_STEP * ends[:-1]).all():
         return np.empty(0)
     steps = [(high, low, int(np.ceil(np.log(low / high) / np.log(_WIDEST_STEP)))) for high, low in pairwise(ends)]
@@ -47,170 +37,99 @@ def bridge(lambdas: Floats, top: float) -> Floats:
 
 
 class PathLoop:
+    """Walks down from the null model.
+
+    Attributes
+    ----------
+    null
+        The fit with no penalised term, and the largest lambda.
+    screen
+        Which terms are in the working set.
+    recent
+        The last few solutions, from which the next are extrapolated.
+    rejected
+        Solutions of the last batch that missed a term. They are warm starts for the second try.
+    work_rate
+        The work for each lambda of the last batch.
+    """
+
     def __init__(self, problem: Problem, tol: float, max_iter: int, rule: str | None) -> None:
-        """Fit the model with no penalised term, and find the largest lambda from its gradient."""
-        self.problem, self.tol, self.max_iter, self.rule = problem, tol, max_iter, rule
-        self.trace, self.width = Trace(), problem.matrix.shape[1] / len(problem.groups.sizes)
-        weights = problem.groups.weights
-        self.unpenalized, self.included = weights == 0, weights < np.inf
-        self.null = self._fit_unpenalized(np.empty(0, np.intp))
-        self.trace.null_value = self.null.value if problem.knows_deviance else np.nan
-        if self.unpenalized.any():
-            self.null = self._fit_unpenalized(np.flatnonzero(self.unpenalized))
-        norms, (self.null,) = problem.scores([self.null])
-        norms[norms <= 10 * problem.noise * problem.term_spreads] = 0
-        scores = norms * problem.inverse_weights / (problem.l1_ratio or _RIDGE_L1_RATIO)
-        self.top = float(scores.max())
-        self.null = self.null._replace(lam=np.inf if self.top and not problem.l1_ratio else self.top)
-        self.scores = screening.Scores(np.array([self.top]), scores)
-        self.history, self.trace.null_above = [self.null], self.null.lam
-        self.watching, self.ever_active = self.unpenalized, self.unpenalized.copy()
-        self.entry_rate = self.work_rate = 0.0  # for each lambda of the last batch
-        self.violators = np.empty(0, np.intp)
-        self.failed: list[Point] = []  # solutions that missed a term; good guesses for the second try
+        self.problem, self.tol, self.max_iter = problem, tol, max_iter
+        self.null = fit_null(problem, tol, max_iter)
+        self.screen = Screen(problem, rule, self.null)
+        self.recent, self.rejected, self.work_rate = [self.null.point], list[Point](), 0.0
 
-    def _fit_unpenalized(self, terms: Indices) -> Point:
-        self.problem.watch(terms)
-        x, value = np.zeros((1, self.problem.ws.n_coefs)), np.zeros(1)
-        tol = np.array([min(self.tol, 1e-7)])
-        self.problem.restricted.solve(np.zeros(1), tol, x, value, 0, 0, max(self.max_iter, 100), -np.inf)
-        return Point(np.inf, x[0], value[0])
+    def walk(self, lambdas: Floats, low_enough: float, warm_start: WarmStart | None) -> Iterator[list[Solution]]:
+        """Yield the solutions at decreasing lambdas, a batch at a time. A later walk goes on from this one's end.
 
-    def grid(self, count: int, min_ratio: float) -> Floats:
-        # With nothing left to explain every lambda gives the same fit, so any grid will do.
-        return (self.top or 1.0) * min_ratio ** (np.arange(count) / max(count - 1, 1))
-
-    def run(self, lambdas: Floats, may_stop: bool, guess: Guess | None, progress: Progress) -> None:
-        """Fit decreasing lambdas into `trace`."""
-        wanted = len(lambdas)
-        hidden = bridge(lambdas, self.top) if guess is None and self.top > 0 else np.empty(0)
+        It ends early with the first solution whose loss is below ``low_enough``.
+        """
+        wanted, top = len(lambdas), self.null.top
+        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top) if warm_start is None and top > 0 else np.empty(0)
         order = np.argsort(-np.append(lambdas, hidden), kind="stable")
         lambdas, reported = np.append(lambdas, hidden)[order], order < wanted
         tols = np.where(reported, self.tol, max(self.tol, _BRIDGE_TOL))
-        low_enough = (1 - SATURATED) * self.trace.null_value if may_stop and self.top > 0 else -np.inf
-        done, trivial = 0, np.count_nonzero(lambdas >= self.null.lam)
-        while done < len(lambdas) and not self.trace.saturated:
-            batch = slice(done, trivial if done < trivial else done + self._batch_size())
-            points, kkt, sweeps = self._advance(lambdas[batch], tols[batch], low_enough, guess)
-            shown = np.flatnonzero(reported[done : done + len(points)])
-            self.trace.points += [points[row] for row in shown.tolist()]
-            self.trace.kkt += kkt[shown].tolist()
-            self.trace.sweeps += sweeps[shown].tolist()
-            self.trace.watched += [int(self.watching.sum())] * len(shown)
-            done += len(points)
-            self.trace.saturated = len(shown) > 0 and self.trace.points[-1].value < low_enough and done < len(lambdas)
-            fitted = len(self.trace.points)
-            progress.update(1 if self.trace.saturated else fitted / wanted, f"{fitted} of {wanted} lambdas")
+        done, trivial = 0, np.count_nonzero(lambdas >= self.null.point.lam)
+        while done < len(lambdas):
+            if done < trivial:
+                found = self._repeat_null(lambdas[:trivial], tols[:trivial])
+            else:
+                batch = slice(done, done + batch_size(self.problem, not self.screen.keeps_all, self.work_rate))
+                found = self._advance(lambdas[batch], tols[batch], low_enough, warm_start)
+            shown = [solution for solution, is_wanted in zip(found, reported[done:], strict=False) if is_wanted]
+            done += len(found)
+            yield shown
+            if shown and shown[-1].point.value < low_enough:
+                return
 
-    def _is_small(self) -> bool:
-        n, p = self.problem.matrix.shape
-        return is_small(n * p * self.problem.groups.K)
+    def _repeat_null(self, lambdas: Floats, tols: Floats) -> list[Solution]:
+        points, kkt, sweeps, _ = self._solve(lambdas, tols, -np.inf, [])
+        points = [point._replace(multipliers=self.null.point.multipliers) for point in points]
+        return self._solutions(points, kkt, sweeps)
 
-    def _batch_size(self) -> int:
-        if "batching" in switches.off:
-            return 1
-        matrix = self.problem.matrix
-        size = matrix.batch
-        if self._is_small():
-            size = 1000
-        elif self.watching is self.included:  # no check can fail
-            size = max(size, LONGEST_BATCH)
-        elif matrix.indexable:
-            overhead = matrix.pass_cost + self.problem.restricted.overhead
-            size = max(batch_size(overhead, self.work_rate, interpolates(self.problem)), size if size > PANEL else 1)
-        K = self.problem.groups.K
-        return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
-
-    def _advance(
-        self, lambdas: Floats, tols: Floats, low_enough: float, guess: Guess | None
-    ) -> tuple[list[Point], Floats, Indices]:
+    def _advance(self, lambdas: Floats, tols: Floats, low_enough: float, warm: WarmStart | None) -> list[Solution]:
         """Solve a batch, and return the solutions before the first that missed a term."""
-        if lambdas[0] >= self.null.lam:
-            points, kkt, sweeps, _ = self._solve(lambdas, tols, -np.inf, [])
-            return [point._replace(multipliers=self.null.multipliers) for point in points], kkt, sweeps
-        guesses = self.failed
-        self._screen(lambdas)
-        if guess is not None and not guesses:
-            guesses = self._place(lambdas, guess)
-        self.problem.watch(np.flatnonzero(self.watching))
-        work = self.problem.restricted.work
-        points, kkt, sweeps, residuals = self._solve(lambdas, tols, low_enough, guesses)
-        self.work_rate = (self.problem.restricted.work - work) / len(points) + 1
-        accepted, outside = len(points), self.included & ~self.watching
-        if outside.any() or self.problem.constraints is not None:
-            points, misses, self.violators, self.scores = check(self.problem, points, residuals, outside)
+        problem, screen = self.problem, self.screen
+        screen.choose(lambdas, self.recent, self.rejected, self.work_rate)
+        starts = self.rejected if self.rejected or warm is None else self._place(lambdas, warm)
+        problem.restrict_to(np.flatnonzero(screen.chosen))
+        work = problem.newton.work
+        points, kkt, sweeps, residuals = self._solve(lambdas, tols, low_enough, starts)
+        self.work_rate = (problem.newton.work - work) / len(points) + 1
+        accepted, outside = len(points), screen.included & ~screen.chosen
+        if outside.any() or problem.constraints is not None:
+            points, misses, scores = check(problem, points, residuals, outside)
+            screen.observe(scores, points)
             failing = misses > tols[:accepted]
             accepted, kkt = int(np.argmax(failing)) if failing.any() else accepted, np.maximum(kkt, misses)
-        self.failed = points[accepted:]
-        self.history = (self.history + points[:accepted])[-3:]
-        active = self._support(points[-1:]) if outside.any() else self.watching
-        self.entry_rate = float(np.count_nonzero(active & ~self.ever_active)) / len(points)
-        self.ever_active |= active
-        return points[:accepted], kkt[:accepted], sweeps[:accepted]
+        self.recent, self.rejected = (self.recent + points[:accepted])[-3:], points[accepted:]
+        return self._solutions(points[:accepted], kkt, sweeps)
 
     def _solve(
-        self, lambdas: Floats, tols: Floats, low_enough: float, guesses: list[Point]
+        self, lambdas: Floats, tols: Floats, low_enough: float, starts: list[Point]
     ) -> tuple[list[Point], Floats, Indices, Floats | None]:
-        known, given = len(self.history), self.history + guesses[: len(lambdas)]
-        lambdas = np.append([point.lam for point in self.history], lambdas)
+        known, given = len(self.recent), self.recent + starts[: len(lambdas)]
+        lambdas = np.append([point.lam for point in self.recent], lambdas)
         solutions, values = np.zeros((len(lambdas), self.problem.ws.n_coefs)), np.zeros(len(lambdas))
         for row, point in enumerate(given):
             solutions[row, : len(point.x)], values[row] = point.x, point.value
-        kkt, sweeps, residuals = self.problem.restricted.solve(
+        kkt, sweeps, residuals = self.problem.newton.solve(
             lambdas, np.append(np.ones(known), tols), solutions, values, known, len(given), self.max_iter, low_enough
         )
         solved = slice(known, known + len(kkt))
         points = list(map(Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist()))
         return points, kkt, sweeps, residuals
 
-    def _support(self, points: list[Point]) -> Mask:
-        """The terms that are unpenalised, or not zero at one of these points."""
-        support = self.unpenalized.copy()
-        for point in points:
-            support[self.problem.terms[np.flatnonzero(point.x[self.problem.groups.K :])]] = True
-        return support
+    def _solutions(self, points: list[Point], kkt: Floats, sweeps: Indices) -> list[Solution]:
+        n_screened = [int(np.count_nonzero(self.screen.chosen))] * len(points)
+        return list(map(Solution, points, kkt.tolist(), sweeps.tolist(), n_screened))
 
-    def _screen(self, lambdas: Floats) -> None:
-        """Choose the terms to watch for a batch."""
-        lam = lambdas[-1]
-        if self.rule is None or lam == 0 or self.problem.l1_ratio == 0 or self._is_small():
-            self.watching = self.included
-        if self.watching is self.included:
-            return
-        active = self._support(self.history + self.failed[-1:])
-        room = self._room(active)
-        # After a failure the set only grows, so the tries at one lambda must end.
-        chosen = self.watching.copy() if self.failed else active.copy()
-        if self.failed:
-            chosen[screening.near_misses(self.scores, self.violators, self.watching, self._room(self.watching))] = True
-        if self.rule == "pivot":
-            watched = int(np.count_nonzero(self.watching))
-            affordable = self._spare_terms(len(lambdas))
-            slack = int(max(_PIVOT_SLACK * self.entry_rate * len(lambdas), affordable)) + 2
-            chosen[screening.pivot_rule(self.scores, lam, active, room, watched, slack)] = True
-        elif self.rule == "strong":
-            chosen[screening.strong_rule(self.scores, lam, active, room)] = True
-        else:
-            chosen[screening.edpp_rule(self.problem, self.null, self.history[-1], lam, active, room)] = True
-        chosen &= self.included
-        self.watching = self.included if chosen.sum() > 0.85 * self.included.sum() else chosen
-
-    def _room(self, held: Mask) -> int:
-        return most_added(int(np.count_nonzero(held)), self.width)
-
-    def _spare_terms(self, count: int) -> float:
-        groups, constraints, cost = self.problem.groups, self.problem.constraints, self.problem.matrix.pass_cost
-        rows = 0.0 if constraints is None else constraints.starts[-1] / len(groups.weights)
-        return spare_terms(cost, count, self.work_rate, len(groups.weights), self.width, rows)
-
-    def _place(self, lambdas: Floats, guess: Guess) -> list[Point]:
-        """Watch the terms of a warm start, and lay its solutions out over the working set."""
+    def _place(self, lambdas: Floats, warm_start: WarmStart) -> list[Point]:
+        """Screen in the terms of a warm start, and lay its solutions out over the working set."""
         problem, K = self.problem, self.problem.groups.K
-        coefficients, values, intercepts = guess(lambdas)
-        terms = problem.groups.terms_of(coefficients)
-        if self.watching is not self.included:
-            self.watching[terms] = self.included[terms]
-        problem.watch(np.flatnonzero(self.watching))
+        coefficients, values, intercepts = warm_start(lambdas)
+        self.screen.add(problem.groups.terms_of(coefficients))
+        problem.restrict_to(np.flatnonzero(self.screen.chosen))
         _, here, there = np.intersect1d(problem.coefficients, coefficients, return_indices=True)
         solutions = np.zeros((len(lambdas), problem.ws.n_coefs))
         solutions[:, :K], solutions[:, K + here] = intercepts, values[:, there]

@@ -6,28 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import threads
-from .._core.groups import Groups, ranges
+from .._core.groups import ranges
 from .._core.types import Floats, Indices
-from ..constraints._terms import Constraints
 from ..families._loss import Loss
 from ..matrix._columns import Columns
 from ..matrix._operator import Operator
 from ..matrix._scaling import Scaling
-from .newton.restricted import Restricted
-from .scores import term_norms
-from .working_set import WorkingSet
+from ..penalties._base import Terms
+from ..penalties._compiled import ConstrainedGroupNorm
+from . import switches
+from .compiled import ProximalNewton, WorkingSet
 
 _ROUNDING = 20 * np.finfo(float).eps
 
 
 # A solution's multipliers that are not zero: their places, and their values.
 Multipliers = tuple[Indices, Floats]
-
-
-class Penalty(NamedTuple):
-    groups: Groups
-    l1_ratio: float
-    constraints: Constraints | None
 
 
 class Point(NamedTuple):
@@ -52,21 +46,25 @@ class Problem(ABC):
     column they give the natural size of its gradient, and the error in that.
     """
 
-    restricted: Restricted
+    newton: ProximalNewton
+    interpolates = False  # a pass may take only some of its residuals, since it is cheap to go back for a few columns
     knows_deviance = True
 
     def __init__(
-        self, matrix: Operator, scaling: Scaling, penalty: Penalty, intercept: bool, spread: float, noise: float
+        self, matrix: Operator, scaling: Scaling, penalty: Terms, intercept: bool, spread: float, noise: float
     ) -> None:
-        groups, l1_ratio, constraints = self.groups, self.l1_ratio, self.constraints = penalty
+        self.penalty, self.groups, self.constraints, groups = (
+            penalty,
+            penalty.groups,
+            penalty.constraints,
+            penalty.groups,
+        )
         self.matrix, self.scaling, self.intercept = matrix, scaling, intercept
         self.spread, self.noise = spread, noise
         K, weights = groups.K, groups.weights[:: groups.split]
         self.term_spreads = np.sqrt(groups.totals(scaling.spreads**2)).repeat(groups.split)
-        self.inverse_weights = 1 / np.where(groups.weights > 0, groups.weights, np.inf)
         self.store = Columns(matrix.shape[0], threads.count())
-        regions = None if constraints is None else constraints.regions(scaling.units)
-        self.ws = WorkingSet(self.store, K, intercept, l1_ratio, regions)
+        self.ws = WorkingSet(self.store, K, intercept, penalty.regularizer(scaling))
         self.store.add_ones()
         one, zeros = np.ones(1), np.zeros(K, np.intp)
         self.ws.add(np.array([-1]), np.array([K]), 0 * one, spread * one, noise * one, zeros, np.arange(K), np.zeros(K))
@@ -81,13 +79,13 @@ class Problem(ABC):
         self._scanned_scaling = scaling if self._scanned is None else scaling.take(self._scanned)
         self.passes = 0
 
-    def watch(self, terms: Indices) -> None:
+    def restrict_to(self, terms: Indices) -> None:
         """Restrict the next solve to these terms and the intercept."""
         missing = terms[self.block_of[terms] == 0]
         if len(missing):
             self._fetch(missing)
         blocks = np.sort(self.block_of[terms])
-        self.ws.watch(np.append(0, blocks) if self.intercept else blocks)
+        self.ws.restrict_to(np.append(0, blocks) if self.intercept else blocks)
 
     def _fetch(self, terms: Indices) -> None:
         groups, K, split = self.groups, self.groups.K, self.groups.split
@@ -118,7 +116,7 @@ class Problem(ABC):
         self.coefficients = np.append(self.coefficients, columns * K + responses)
         self.terms = np.append(self.terms, terms.repeat(sizes * together))
 
-    def scores(
+    def gradient_norms(
         self, points: list[Point], residuals: Floats | None = None, share: float = 0.0
     ) -> tuple[Floats, list[Point]]:
         """Each term's gradient norm at each point, from one pass over X. Excluded terms score 0.
@@ -129,7 +127,8 @@ class Problem(ABC):
         solutions = self._stack(points)
         product, rounding = self._correlate(solutions, residuals)
         norms = self._all_norms(product, rounding)
-        if self.constraints is None:
+        regularizer = self.ws.regularizer
+        if self.constraints is None or not isinstance(regularizer, ConstrainedGroupNorm):
             return norms, points
         K, split, sizes = self.groups.K, self.groups.split, self.groups.sizes
         scaling = self._scanned_scaling
@@ -142,14 +141,14 @@ class Problem(ABC):
             own = slice(row * K, (row + 1) * K)
             pulls = scaling.factors[:, None] * (product[:, own] - scaling.centres[:, None] * rounding[own])
             lam = point.lam if point.lam < np.inf else 0.0
-            strengths = lam * self.l1_ratio, lam * (1 - self.l1_ratio), share
-            found = self.ws.constrained.correct(
+            found = regularizer.correct(
                 self.constraints.starts,
                 table,
                 pulls.ravel(),
                 solutions[row],
                 self.groups.weights,
-                *strengths,
+                lam,
+                share,
                 norms[row],
             )
             corrected.append(point._replace(multipliers=found))
@@ -160,10 +159,10 @@ class Problem(ABC):
 
     def _all_norms(self, product: Floats, rounding: Floats) -> Floats:
         self.passes += 1
-        K, split, sizes, scaling = self.groups.K, self.groups.split, self.groups.sizes, self._scanned_scaling
+        split, sizes, scaling = self.groups.split, self.groups.sizes, self._scanned_scaling
         if len(self._included) == len(sizes):
-            return term_norms(product, sizes, scaling.centres, scaling.factors, rounding, K, split)
-        norms = term_norms(product, sizes[self._included], scaling.centres, scaling.factors, rounding, K, split)
+            return self.penalty.norms(product, rounding, scaling, None)
+        norms = self.penalty.norms(product, rounding, scaling, self._included)
         padded = np.zeros((len(norms), len(sizes), split))
         padded[:, self._included] = norms.reshape(len(norms), -1, split)
         return padded.reshape(len(norms), -1)
@@ -184,7 +183,7 @@ class DataProblem(Problem):
         self,
         matrix: Operator,
         scaling: Scaling,
-        penalty: Penalty,
+        penalty: Terms,
         intercept: bool,
         loss: Loss,
         weights: Floats,
@@ -199,7 +198,8 @@ class DataProblem(Problem):
             sensitivity = loss.hessian().at(offset) * inverse * (np.abs(offset) + (not loss.quadratic))
             noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
         super().__init__(matrix, scaling, penalty, intercept, spread, noise)
-        self.restricted = Restricted(self.ws, loss, offset)
+        self.newton = ProximalNewton(self.ws, loss, offset)
+        self.interpolates = matrix.indexable and self.constraints is None and "interpolation" not in switches.off
         # The norm of a residual times this, times a column's spread, bounds their product.
         self.whitener = np.sqrt(inverse)
 
@@ -207,7 +207,7 @@ class DataProblem(Problem):
         self.matrix.lend(columns, self.scaling.take(columns), self.store)
 
     def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
-        return self._multiply(self.restricted.residuals(solutions) if residuals is None else residuals, self._scanned)
+        return self._multiply(self.newton.residuals(solutions) if residuals is None else residuals, self._scanned)
 
     def _multiply(self, residuals: Floats, columns: Indices | None) -> tuple[Floats, Floats]:
         rows = residuals.reshape(-1, self.matrix.shape[0])
@@ -216,7 +216,7 @@ class DataProblem(Problem):
 
     def residuals(self, points: list[Point]) -> Floats:
         """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""
-        return self.restricted.residuals(self._stack(points))
+        return self.newton.residuals(self._stack(points))
 
     def norms(self, residuals: Floats, terms: Indices | None = None) -> Floats:
         """The gradient norms of some terms, or of all, for each residual. Constraints are ignored."""
@@ -228,7 +228,7 @@ class DataProblem(Problem):
         owners, places = np.unique(terms // split, return_inverse=True)
         columns = groups.columns(owners)
         (product, rounding), scaling = self._multiply(residuals, columns), self.scaling.take(columns)
-        norms = term_norms(product, groups.sizes[owners], scaling.centres, scaling.factors, rounding, groups.K, split)
+        norms = self.penalty.norms(product, rounding, scaling, owners)
         return norms[:, places * split + terms % split]
 
 
@@ -236,20 +236,20 @@ class GramProblem(Problem):
     """The loss ``b'Gb / 2 - linear'b + constant``, where the matrix is G."""
 
     def __init__(
-        self, matrix: Operator, scaling: Scaling, penalty: Penalty, linear: Floats, constant: float | None
+        self, matrix: Operator, scaling: Scaling, penalty: Terms, linear: Floats, constant: float | None
     ) -> None:
         used = scaling.spreads > 0
         spread = np.abs(linear * scaling.factors)[used] / scaling.spreads[used]
         largest = spread.max(initial=0.0)
         super().__init__(matrix, scaling, penalty, False, largest, _ROUNDING * largest)
         self._linear, self._constant, self.knows_deviance = linear, constant or 0.0, constant is not None
-        self.restricted = Restricted(self.ws, None, None)
+        self.newton = ProximalNewton(self.ws, None, None)
         self._lend(np.empty(0, np.intp))
 
     def _lend(self, columns: Indices) -> None:
         self.matrix.lend(columns, self.scaling.take(columns), self.store)
         held = np.concatenate([[0], self.coefficients, columns])
-        self.restricted.give(held, self._linear[held], self._constant)
+        self.newton.give(held, self._linear[held], self._constant)
 
     def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
         coefs = np.ascontiguousarray(solutions[:, 1:].T)

@@ -1,5 +1,14 @@
-"""Devices that benchmarks/ablation.py turns off, one at a time, to show what each earns."""
+"""Shortcuts that benchmarks/ablation.py turns off, one at a time, to show what each earns."""
 
-DEVICES = ("batching", "interpolation", "extrapolation", "anderson", "newton", "float32", "drafts", "samples")
+SHORTCUTS = (
+    "batching",
+    "interpolation",
+    "extrapolation",
+    "anderson",
+    "newton",
+    "float32",
+    "mixed precision",
+    "samples",
+)
 
 off: set[str] = set()

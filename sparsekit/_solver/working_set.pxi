@@ -1,77 +1,106 @@
-"""The groups that the solver has fetched, their penalty, and the optimality conditions."""
+# The groups that the solver has fetched, and the certificate of those that passed screening.
 
-cimport cython
-from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
+cdef struct Block:
+    Py_ssize_t start, size  # its coefficients
+    Term term
+    double unit, noise      # the natural size of its gradient, and the rounding error in it
+    double mean_norm             # the norm of its `means`
+    double scale            # what its violation is divided by, at the present lambda
 
-from .._core.vector cimport short_dot
-from .costs cimport column_cost
+
+# A block that descent may move. Descent's vectors hold these blocks only, each from its `offset`.
+cdef struct Active:
+    Py_ssize_t block, offset, size
+
 
 # At lambda 0 nothing else sets a scale, so gradients are measured against this share of their natural size.
 cdef double UNPENALIZED_SHARE = 1e-4
-# A fit should be feasible whatever the tolerance, so a breach that is more than rounding counts many times over.
-cdef double ROUNDED_BREACH = 1e-10, BREACH_WEIGHT = 1e6
 
 
 @cython.final
 cdef class WorkingSet(Arena):
     """Groups are *blocks* here, in order of arrival. With an intercept, block 0 is the intercept."""
 
-    def __init__(self, Columns columns, Py_ssize_t K, bint intercept, double l1_ratio, Regions regions):
-        self.columns, self.K, self.l1_ratio = columns, K, l1_ratio
-        self.n_intercepts = K if intercept else 0
-        if regions is not None:
-            self.regions, self.constrained = regions, ConstrainedBlock(regions)
+    cdef readonly Columns columns
+    cdef readonly Py_ssize_t K, n_blocks, n_coefs
+    cdef Py_ssize_t widest, n_intercepts
+    cdef double lam
+    cdef double intercept_scale  # what descent divides the intercept's violation by
+    cdef Block* blocks
+    cdef readonly Regularizer regularizer
+
+    # One entry for each coefficient.
+    cdef Py_ssize_t* column
+    cdef Py_ssize_t* response
+    cdef double* means  # the column's mean before centring, in the solver's units
+    cdef double* x
+    cdef double* gradient
+
+    cdef Py_ssize_t* screened
+    cdef Py_ssize_t n_screened
+    cdef Active* active
+    cdef Py_ssize_t n_active, n_active_coefs
+
+    # A list of distinct columns, and the place of each in it.
+    cdef Py_ssize_t* listed
+    cdef Py_ssize_t* place
+    cdef Py_ssize_t n_listed
+
+    cdef double* work
+
+    def __init__(self, Columns columns, Py_ssize_t K, bint intercept, Regularizer regularizer):
+        self.columns, self.K, self.regularizer, self.n_intercepts = columns, K, regularizer, K if intercept else 0
 
     def add(self, const Py_ssize_t[:] terms, const Py_ssize_t[:] sizes, const double[:] weights, const double[:] units,
-            const double[:] noises, const Py_ssize_t[:] column, const Py_ssize_t[:] response, const double[:] lean):
+            const double[:] noises, const Py_ssize_t[:] column, const Py_ssize_t[:] response, const double[:] means):
         """Append blocks: five arrays with an entry for each block, then three with one for each coefficient."""
         cdef Py_ssize_t i, blocks = self.n_blocks + sizes.shape[0], coefs = self.n_coefs + column.shape[0]
         self.reserve(&self.blocks, blocks, sizeof(Block))
-        self.reserve(&self.live, blocks, sizeof(Live))
-        self.indices(&self.watched, blocks)
+        self.reserve(&self.active, blocks, sizeof(Active))
+        self.indices(&self.screened, blocks)
         self.indices(&self.column, coefs)
         self.indices(&self.response, coefs)
-        self.doubles(&self.lean, coefs)
+        self.doubles(&self.means, coefs)
         self.doubles(&self.x, coefs)
         self.doubles(&self.gradient, coefs)
         self.indices(&self.listed, self.columns.count)
         self.indices(&self.place, self.columns.count)
         for i in range(column.shape[0]):
             self.column[self.n_coefs + i], self.response[self.n_coefs + i] = column[i], response[i]
-            self.lean[self.n_coefs + i] = lean[i]
+            self.means[self.n_coefs + i] = means[i]
         for i in range(sizes.shape[0]):
-            tilt = sqrt(short_dot(sizes[i], self.lean + self.n_coefs, self.lean + self.n_coefs))
+            mean_norm = sqrt(short_dot(sizes[i], self.means + self.n_coefs, self.means + self.n_coefs))
             self.blocks[self.n_blocks] = Block(
-                self.n_coefs, sizes[i], weights[i], units[i], noises[i], tilt, 0, 0, 1, NULL)
-            if self.regions is not None and terms[i] >= 0 and self.regions.at[terms[i]].m:
-                self.blocks[self.n_blocks].region = self.regions.at + terms[i]
+                self.n_coefs, sizes[i], Term(terms[i], sizes[i], weights[i], 0, 0, False, NULL), units[i], noises[i],
+                mean_norm, 1)
+            self.regularizer.adopt(&self.blocks[self.n_blocks].term)
             self.n_blocks += 1
             self.n_coefs += sizes[i]
             self.widest = max(self.widest, sizes[i])
         self.doubles(&self.work, self.widest)
 
-    def watch(self, const Py_ssize_t[:] blocks):
+    def restrict_to(self, const Py_ssize_t[:] blocks):
         """Choose the blocks that the next solve considers; the others stay at zero."""
-        self.n_watched = blocks.shape[0]
-        for i in range(self.n_watched):
-            self.watched[i] = blocks[i]
+        self.n_screened = blocks.shape[0]
+        for i in range(self.n_screened):
+            self.screened[i] = blocks[i]
 
     cdef void set_lambda(self, double lam, double tol) noexcept nogil:
         cdef Py_ssize_t i
         cdef Block* block
         cdef double strength
-        self.lam, self.drift_scale = lam, INFINITY
-        for i in range(self.n_watched):
-            block = self.blocks + self.watched[i]
-            strength = block.scale = lam * block.weight
-            block.threshold, block.ridge = strength * self.l1_ratio, strength * (1 - self.l1_ratio)
-            if block.threshold == 0:
+        self.lam, self.intercept_scale = lam, INFINITY
+        for i in range(self.n_screened):
+            block = self.blocks + self.screened[i]
+            strength = block.scale = lam * block.term.weight
+            self.regularizer.set_lambda(&block.term, lam)
+            if block.term.threshold == 0:
                 block.scale = min(strength or lam, block.unit) if lam > 0 else UNPENALIZED_SHARE * block.unit
                 block.scale = max(block.scale, block.noise / tol, 1e-300)
             # The intercept's gradient enters every group's certificate, times that group's column means.
-            if lam > 0 and 3 * block.tilt * self.drift_scale > block.scale:
-                self.drift_scale = block.scale / (3 * block.tilt)
-        self.drift_scale = min(max(self.drift_scale, self.blocks[0].noise / tol, 1e-300), self.blocks[0].scale)
+            if lam > 0 and 3 * block.mean_norm * self.intercept_scale > block.scale:
+                self.intercept_scale = block.scale / (3 * block.mean_norm)
+        self.intercept_scale = min(max(self.intercept_scale, self.blocks[0].noise / tol, 1e-300), self.blocks[0].scale)
 
     cdef void list_columns(self, Py_ssize_t b) noexcept nogil:
         """Add a block's columns to the list, which setting n_listed to 0 empties."""
@@ -82,17 +111,17 @@ cdef class WorkingSet(Arena):
                 self.listed[self.n_listed], self.place[j] = j, self.n_listed
                 self.n_listed += 1
 
-    cdef void list_live(self) noexcept nogil:
+    cdef void list_active(self) noexcept nogil:
         cdef Py_ssize_t i
         self.n_listed = 0
-        for i in range(self.n_live):
-            self.list_columns(self.live[i].block)
+        for i in range(self.n_active):
+            self.list_columns(self.active[i].block)
 
-    cdef void list_watched(self) noexcept nogil:
+    cdef void list_screened(self) noexcept nogil:
         cdef Py_ssize_t i
         self.n_listed = 0
-        for i in range(self.n_watched):
-            self.list_columns(self.watched[i])
+        for i in range(self.n_screened):
+            self.list_columns(self.screened[i])
 
     cdef double listed_cost(self) noexcept nogil:
         """Of one product with each listed column."""
@@ -103,89 +132,60 @@ cdef class WorkingSet(Arena):
         return cost
 
     cdef double penalty(self, const double* x) noexcept nogil:
-        cdef double result = 0, square
+        cdef double result = 0
         cdef Py_ssize_t i
         cdef const Block* block
-        for i in range(self.n_watched):
-            block = self.blocks + self.watched[i]
-            square = short_dot(block.size, x + block.start, x + block.start)
-            if square != 0:
-                result += block.threshold * sqrt(square) + block.ridge * square / 2
+        for i in range(self.n_screened):
+            block = self.blocks + self.screened[i]
+            if block.size > 1 or x[block.start] != 0:
+                result += self.regularizer.value(&block.term, x + block.start)
         return result
 
-    cdef double violation(self, Py_ssize_t b, const double* x, const double* gradient) except -1 nogil:
-        """How far minus the loss's gradient is from the subdifferential of the block's penalty at x."""
-        cdef const Block* block = self.blocks + b
-        cdef double square = short_dot(block.size, x, x), stiffness, miss, breach
-        cdef Py_ssize_t i
-        if square == 0 and short_dot(block.size, gradient, gradient) <= block.threshold * block.threshold:
-            return 0
-        if block.region:
-            miss = self.constrained.violation(block.region, x, gradient, block.threshold, block.ridge, block.threshold)
-            if square == 0:
-                miss -= block.threshold
-            else:
-                breach = self.regions.infeasibility(block.region, x)
-                miss = max(block.scale * max(breach, BREACH_WEIGHT * (breach - ROUNDED_BREACH)), miss)
-        elif square == 0:
-            miss = sqrt(short_dot(block.size, gradient, gradient)) - block.threshold
-        else:
-            stiffness, square = block.ridge + block.threshold / sqrt(square), 0
-            for i in range(block.size):
-                miss = gradient[i] + stiffness * x[i]
-                square += miss * miss
-            miss = sqrt(square)
-        return INFINITY if isnan(miss) else max(miss, 0)
-
-    cdef double drift(self, Py_ssize_t k) noexcept nogil:
+    cdef double intercept_gradient(self, Py_ssize_t k) noexcept nogil:
         """The gradient in response k's intercept, less its rounding error."""
         return copysign(max(fabs(self.gradient[k]) - self.blocks[0].noise, 0), self.gradient[k])
 
     cdef double certificate(self) except -1 nogil:
-        """The largest scaled violation among the watched blocks, for the columns as the caller gave them."""
+        """The largest scaled violation among the screened blocks, for the columns as the caller gave them."""
         cdef double worst = 0
         cdef Py_ssize_t i, j
         cdef const Block* block
         cdef const double* gradient
-        cdef bint drifts = False
+        cdef bint intercept_is_off = False
         for i in range(self.n_intercepts if self.lam > 0 else 0):
-            drifts |= self.drift(i) != 0
-        for i in range(self.n_watched):
-            block = self.blocks + self.watched[i]
+            intercept_is_off |= self.intercept_gradient(i) != 0
+        for i in range(self.n_screened):
+            block = self.blocks + self.screened[i]
             gradient = self.gradient + block.start
-            if drifts:
+            if intercept_is_off:
                 for j in range(block.size):
-                    self.work[j] = gradient[j] + self.lean[block.start + j] * self.drift(self.response[block.start + j])
+                    self.work[j] = gradient[j] + self.means[block.start + j] * self.intercept_gradient(self.response[block.start + j])
                 gradient = self.work
-            worst = max(worst, self.violation(self.watched[i], self.x + block.start, gradient) / block.scale)
+            worst = max(worst, self.regularizer.violation(&block.term, self.x + block.start, gradient, block.scale))
         return worst
 
-    cdef int choose_live(self, double margin) except -1 nogil:
-        """Make live the watched blocks that are not zero, or are within `margin` of their threshold."""
+    cdef int choose_active(self, double margin) except -1 nogil:
+        """Make active the screened blocks that are not zero, or are within `margin` of their threshold."""
         cdef Py_ssize_t i
         cdef const Block* block
         cdef const double* x
-        cdef const double* gradient
-        cdef double near
-        self.n_live = self.n_live_coefs = 0
-        for i in range(self.n_watched):
-            block = self.blocks + self.watched[i]
-            x, gradient, near = self.x + block.start, self.gradient + block.start, (1 - margin) * block.threshold
-            if short_dot(block.size, x, x) == 0 and near > 0:
-                if short_dot(block.size, gradient, gradient) < near * near:
-                    continue
-                if block.region and self.constrained.violation(block.region, x, gradient, 0, 0, near) < near:
-                    continue
-            self.live[self.n_live] = Live(self.watched[i], self.n_live_coefs, block.size)
-            self.n_live += 1
-            self.n_live_coefs += block.size
+        self.n_active = self.n_active_coefs = 0
+        for i in range(self.n_screened):
+            block = self.blocks + self.screened[i]
+            x = self.x + block.start
+            if short_dot(block.size, x, x) == 0 and self.regularizer.stays_zero(
+                    &block.term, self.gradient + block.start, margin):
+                continue
+            self.active[self.n_active] = Active(self.screened[i], self.n_active_coefs, block.size)
+            self.n_active += 1
+            self.n_active_coefs += block.size
         return 0
 
     cdef int make_feasible(self) except -1 nogil:
         cdef Py_ssize_t i
         cdef const Block* block
-        for i in range(self.n_watched):
-            block = self.blocks + self.watched[i]
-            if block.region:
-                self.regions.project(block.region, self.x + block.start, self.work)
+        for i in range(self.n_screened if self.regularizer.has_faces else 0):
+            block = self.blocks + self.screened[i]
+            if block.term.has_faces:
+                self.regularizer.make_feasible(&block.term, self.x + block.start, self.work)
         return 0

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.types import Floats
-from ._callback import CallbackLoss
-from ._loss import Loss
+from ._loss import CallbackLoss, Loss
 
 _DERIVATIVES = ("loss", "gradient", "hessian", "hessian_product")
 

@@ -1,10 +1,4 @@
-"""A loss whose values come from Python."""
-
-import numpy as np
-
-from .._core.buffers cimport copy
-from ._loss cimport Hessian, Loss
-
+# A loss whose values come from Python.
 
 cdef read(const double* source, Loss loss):
     cdef double[:, ::1] array = np.empty((loss.K, loss.n))

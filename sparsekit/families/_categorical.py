@@ -10,10 +10,8 @@ from .._core import checks
 from .._core.labels import encode_labels
 from .._core.types import Floats
 from ._base import Family, by_response
-from ._loss import Loss
+from ._loss import Loss, RowwiseLoss, SoftmaxLoss
 from ._numeric import one_column
-from ._rowwise import RowwiseLoss
-from ._softmax import SoftmaxLoss
 
 
 def _require_every_class(shares: Floats, classes: NDArray[Any] | None) -> None:

@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices
 from ._base import Family
-from ._partial import PartialLoss
+from ._loss import PartialLoss
 from ._risk_sets import RiskSets, risk_sets
 from ._surv import Surv
 

@@ -1,4 +1,7 @@
+from collections.abc import Callable
+
 from .._core.types import Floats
+from ._risk_sets import RiskSets
 
 class Hessian:
     is_diagonal: bool
@@ -11,3 +14,22 @@ class Loss:
     quadratic: bool
     def hessian(self) -> Hessian: ...
     def __call__(self, eta: Floats) -> tuple[float, Floats]: ...
+
+class RowwiseLoss(Loss):
+    def __init__(self, kind: str, y: Floats, weights: Floats, perfect: float = 0) -> None: ...
+
+class SoftmaxLoss(Loss):
+    def __init__(self, y: Floats, weights: Floats, perfect: float) -> None: ...
+
+class PartialLoss(Loss):
+    def __init__(self, sets: RiskSets, weights: Floats, efron: bool) -> None: ...
+    def log_hazards(self, eta: Floats) -> Floats: ...
+
+class CallbackLoss(Loss):
+    def __init__(
+        self,
+        first_order: Callable[[Floats], tuple[float, Floats]],
+        second_order: Callable[[Floats], tuple[Floats, Callable[[Floats], Floats] | None]],
+        weights: Floats,
+        K: int,
+    ) -> None: ...

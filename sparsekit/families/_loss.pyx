@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from .._core.vector cimport multiply
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, exp, log, log1p, sqrt
+from scipy.special.cython_special cimport erfcx, log_ndtr
+
+from .._core.buffers cimport copy, zero
+from .._core.vector cimport axpy, multiply
 
 
 cdef class Hessian:
@@ -52,3 +56,9 @@ cdef class Loss:
         with nogil:
             self.evaluate(&eta[0, 0], &value, &residual[0, 0])
         return value, residual.base
+
+
+include "_rowwise.pxi"
+include "_softmax.pxi"
+include "_partial.pxi"
+include "_callback.pxi"

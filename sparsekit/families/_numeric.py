@@ -9,8 +9,7 @@ from scipy.special import logsumexp, xlogy
 from .._core import checks
 from .._core.types import Floats
 from ._base import Family, by_response
-from ._loss import Loss
-from ._rowwise import RowwiseLoss
+from ._loss import Loss, RowwiseLoss
 
 
 def one_column(y: Any, advice: str = "") -> Any:

@@ -1,16 +1,8 @@
-"""The Cox partial likelihood, over the chains of _risk_sets.py.
-
-An event time with d tied events contributes w sum_l log(R + c_l E), where w is their mean weight, E sums
-weight * exp(eta) over them and R over the others at risk. c_l is 1 - l / d for Efron and 1 for Breslow.
-Each node and each time keeps its sums relative to their largest term, so nothing overflows.
-"""
-
-import numpy as np
-
-from libc.math cimport INFINITY, exp, log
-
-from .._core.buffers cimport zero
-from ._loss cimport Hessian, Loss
+# The Cox partial likelihood, over the chains of _risk_sets.py.
+#
+# An event time with d tied events contributes w sum_l log(R + c_l E), where w is their mean weight, E sums
+# weight * exp(eta) over them and R over the others at risk. c_l is 1 - l / d for Efron and 1 for Breslow.
+# Each node and each time keeps its sums relative to their largest term, so nothing overflows.
 
 # Where one row dominates each risk set the Hessian cancels to rounding, of either sign; this keeps it positive.
 cdef double UNDAMPED = 1 - 1e-13

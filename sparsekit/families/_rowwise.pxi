@@ -1,11 +1,4 @@
-"""Losses that are a sum over rows and responses, and so have a diagonal Hessian."""
-
-import numpy as np
-
-from libc.math cimport M_PI, M_SQRT1_2, sqrt
-from scipy.special.cython_special cimport erfcx, log_ndtr
-
-from ._loss cimport Hessian, Loss
+# Losses that are a sum over rows and responses, and so have a diagonal Hessian.
 
 cdef extern from "families/_rowwise.h" nogil:
     double sk_gaussian(Py_ssize_t, const double*, const double*, const double*, double*, double*)

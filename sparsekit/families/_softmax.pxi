@@ -1,12 +1,4 @@
-"""The multinomial loss."""
-
-import numpy as np
-
-from libc.math cimport log1p
-
-from .._core.vector cimport axpy, multiply
-from ._loss cimport Hessian, Loss
-
+# The multinomial loss.
 
 cdef extern from "families/_rowwise.h" nogil:
     void sk_exp_all(Py_ssize_t, double*)

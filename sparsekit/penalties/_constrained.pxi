@@ -1,184 +1,91 @@
-"""The block update over a polyhedron, and the optimality conditions there.
+# The group lasso, with some terms confined to polyhedra.
 
-The update is proximal Newton. Each step is solved in the dual, as a pinball least squares on the binding rows from
-their last multipliers. The Hessian is taken at a feasible point and backtracking stays between feasible points, so
-the update can stop at any time, and a singular block does not trouble it.
-"""
+# A fit should be feasible whatever the tolerance, so a breach that is more than rounding counts many times over.
+cdef double ROUNDED_BREACH = 1e-10, BREACH_WEIGHT = 1e6
 
-import numpy as np
 
-cimport cython
-from libc.math cimport sqrt
-
-from .._core.buffers cimport copy, zero
-from .._core.interrupt cimport poll_interrupt
-from .._core.vector cimport axpy, short_dot
-from ..constraints._regions cimport keep_on_face
-from ._block cimport from_eigenbasis, to_eigenbasis
-
-# Eigenvalues are raised to this share of the largest, which damps the update but does not move its fixed point.
-cdef double DAMPING = 1e-9
-# A point whose pull on its own gradient is under this share of the threshold may be only what a cancellation left.
-cdef double NEGLIGIBLE = 1e-9
-cdef double OUTSIDE = 1e-11  # infeasibility, over ||b||, that is more than rounding
+cpdef double polyhedral_cost(double size, double rows) noexcept nogil:
+    """Of one block update over that many constraints, in float64 entries read from cache."""
+    return 3000 + size * (12 * rows + min(rows, 4 * size) * (40 + 4 * size))
 
 
 @cython.final
-cdef class ConstrainedBlock(Arena):
-    def __init__(self, Regions regions):
-        self.regions = regions
+cdef class ConstrainedGroupNorm(GroupNorm):
+    """A constrained term's `own` is its region."""
 
-    cdef int carve(self, Py_ssize_t size) except -1 nogil:
-        self.doubles(&self.memory, 8 * size)
-        cdef double* at = self.memory
-        self.size, self.s, self.position, self.slope, self.turned = size, at, at + size, at + 2 * size, at + 3 * size
-        self.point, self.pull, self.delta, self.spare = at + 4 * size, at + 5 * size, at + 6 * size, at + 7 * size
+    cdef Regions regions
+    cdef PolyhedralBlock block
+
+    def __init__(self, double l1_ratio, Regions regions):
+        super().__init__(l1_ratio)
+        self.regions, self.block, self.has_faces = regions, PolyhedralBlock(regions), True
+
+    cdef int adopt(self, Term* term) except -1:
+        if term.index >= 0 and self.regions.at[term.index].m:
+            term.own, term.has_faces = self.regions.at + term.index, True
         return 0
 
-    cdef double violation(self, Region* region, const double* x, const double* gradient, double t, double ridge,
-                          double bound) except -1 nogil:
-        """With the best multipliers: the norm of what is left of the gradient, plus their complementary slackness.
+    cdef double violation(self, const Term* term, const double* x, const double* gradient,
+                          double scale) except -1 nogil:
+        cdef double miss = GroupNorm.violation(self, term, x, gradient, scale), breach
+        cdef bint at_zero = short_dot(term.size, x, x) == 0
+        if not term.own or (at_zero and miss == 0):
+            return miss
+        miss = self.block.violation(<Region*>term.own, x, gradient, term.threshold, term.ridge, term.threshold)
+        if isnan(miss):
+            return INFINITY
+        if at_zero:
+            return max(miss - term.threshold, 0) / scale
+        breach = self.regions.infeasibility(<Region*>term.own, x)
+        return max(breach, BREACH_WEIGHT * (breach - ROUNDED_BREACH), miss / scale, 0)
 
-        At zero the penalty's part is left in, and the search may stop once the norm is under `bound`.
-        """
-        cdef Py_ssize_t i
-        cdef double square = short_dot(region.size, x, x), stiffness = ridge + t / sqrt(square) if square > 0 else 0
-        self.carve(region.size)
-        for i in range(region.size):
-            self.pull[i] = -gradient[i] - stiffness * x[i]
-        return (self.regions.nearest(region, x, self.pull, NULL, True, bound if square == 0 else 0, self.delta)
-                + self.regions.slackness(region, x))
+    cdef int stays_zero(self, const Term* term, const double* gradient, double margin) except -1 nogil:
+        cdef double near = (1 - margin) * term.threshold
+        if GroupNorm.stays_zero(self, term, gradient, margin):
+            return True
+        return term.own != NULL and near > 0 and self.block.pull_at_zero(<Region*>term.own, gradient, near) < near
 
-    cdef int step(self, Region* region, const Spectrum* spectrum, const double* x, const double* gradient, double t,
-                  double ridge, double* step) except -1 nogil:
-        """As `block_step`, but x + step stays in the region."""
-        cdef Py_ssize_t i, _, size = region.size
-        cdef double largest = 0, gain = 0, norm = sqrt(short_dot(size, x, x))
-        self.carve(size)
-        self.t = t
-        for i in range(spectrum.order):
-            largest = max(largest, spectrum.values[i])
-        copy(size, x, self.point)
-        to_eigenbasis(spectrum, x, self.position)
-        to_eigenbasis(spectrum, gradient, self.slope)
-        for i in range(size):
-            self.s[i] = max(spectrum.values[i // spectrum.copies], DAMPING * largest, 1e-200) + ridge
-            self.slope[i] += ridge * self.position[i]
-            gain += self.position[i] * (self.s[i] * self.position[i] / 2 - self.slope[i])
-        # Only a point no better than zero calls for the test of zero.
-        if (t == 0 or (gain > t * norm and (largest + ridge) * norm > NEGLIGIBLE * t)
-                or self.leave_zero(region, spectrum)):
-            for _ in range(8):
-                if self.newton(region, spectrum) < 0.05:
-                    break
-        for i in range(size):
-            step[i] = self.point[i] - x[i]
+    cdef double update(self, const Term* term, const Spectrum* spectrum, const double* x, const double* gradient,
+                       double* dx, double* work) except -1 nogil:
+        if not term.own:
+            return GroupNorm.update(self, term, spectrum, x, gradient, dx, work)
+        self.block.step(<Region*>term.own, spectrum, x, gradient, term.threshold, term.ridge, dx)
+        return polyhedral_cost(term.size, (<Region*>term.own).m)
+
+    cdef bint estimates_violation(self, const Term* term, double norm) noexcept nogil:
+        """Not where rounding decides: at zero, or without a threshold."""
+        return term.own != NULL and term.threshold > 0 and norm > 0
+
+    cdef double removed_violation(self, const Term* term, const Spectrum* spectrum, const double* x,
+                                  const double* dx) except -1 nogil:
+        return self.block.removed(<Region*>term.own, spectrum, x, dx)
+
+    cdef Kink first_kink(self, const Term* term, const double* x, double norm, const double* dx) noexcept nogil:
+        cdef Kink kink = GroupNorm.first_kink(self, term, x, norm, dx), bound
+        if not term.own or short_dot(term.size, dx, dx) == 0:
+            return kink
+        bound.length = self.regions.reach(<Region*>term.own, x, dx, &bound.place)
+        return bound if bound.length < (1 - 1e-6) * kink.length else kink
+
+    cdef int find_face(self, const Term* term, const double* x, uint64_t* face) except -1 nogil:
+        self.regions.find_face(<Region*>term.own)
+        face[0] = (<Region*>term.own).face
         return 0
 
-    cdef double removed(self, Region* region, const Spectrum* spectrum, const double* x,
-                        const double* step) except -1 nogil:
-        """About the violation that the last step, from an x that is not zero, removed.
+    cdef Py_ssize_t face_dimension(self, const Term* term, const double* x) noexcept nogil:
+        return term.size - (<Region*>term.own).rank
 
-        That is the change in the objective's gradient, less what the multipliers absorb.
-        """
-        cdef Py_ssize_t i, size = self.size
-        cdef double norm = sqrt(short_dot(size, x, x)), reached = sqrt(short_dot(size, self.point, self.point))
-        to_eigenbasis(spectrum, step, self.turned)
-        for i in range(size):
-            self.turned[i] *= self.s[i]
-        from_eigenbasis(spectrum, self.turned, self.pull)
-        if reached > 0:
-            for i in range(size):
-                self.pull[i] += self.t * (self.point[i] / reached - x[i] / norm)
-            self.regions.find_face(region)
-            keep_on_face(region, self.pull)
-        return sqrt(short_dot(size, self.pull, self.pull))
+    cdef bint keep_on_face(self, const Term* term, const double* x, double* dx) noexcept nogil:
+        return keep_on_face(<Region*>term.own, dx)
 
-    cdef int leave_zero(self, Region* region, const Spectrum* spectrum) except -1 nogil:
-        """Go to zero; if that is not optimal, go on along the steepest feasible direction and return True."""
-        cdef Py_ssize_t i, blocker, size = self.size
-        cdef double norm, curvature = 0
-        for i in range(size):
-            self.slope[i] -= self.s[i] * self.position[i]
-            self.position[i], self.point[i], self.turned[i] = 0, 0, -self.slope[i]
-        from_eigenbasis(spectrum, self.turned, self.pull)
-        norm = self.regions.nearest(region, NULL, self.pull, NULL, True, self.t, self.delta)
-        if not norm > self.t:
-            return False
-        self.regions.settle(region, self.delta)
-        to_eigenbasis(spectrum, self.delta, self.turned)
-        for i in range(size):
-            curvature += self.s[i] * self.turned[i] * self.turned[i]
-        if curvature > 0:
-            self.advance(min(norm * (norm - self.t) / curvature,
-                             self.regions.reach(region, NULL, self.delta, &blocker)))
-        return short_dot(size, self.point, self.point) > 0
+    cdef int join_face(self, const Term* term, Kink kink) except -1 nogil:
+        return self.regions.block(<Region*>term.own, kink.place)
 
-    cdef double newton(self, Region* region, const Spectrum* spectrum) except -1 nogil:
-        """Take one step, and return its size relative to the point; 0 if another would not help."""
-        cdef Py_ssize_t i, j, _, size = self.size
-        cdef double norm = sqrt(short_dot(size, self.position, self.position)), length = 1
-        cdef double bend = self.t / norm if self.t > 0 else 0, inverse = 1 / norm if self.t > 0 else 0
-        cdef double remainder = 0, stretch = 0, overlap, weight
-        cdef double* scales = self.turned
-        cdef double* radial = self.delta
-        self.doubles(&self.root, size * size)
-        # The Hessian is D - bend u u', with D = diag(s + bend).
-        # Its inverse is R R' for R = D^(-1/2) (I + stretch w w'), where w is `radial`.
-        for i in range(size):
-            scales[i] = 1 / sqrt(self.s[i] + bend)
-            radial[i] = scales[i] * self.position[i] * inverse
-            remainder += self.s[i] * radial[i] * radial[i]
-            self.pull[i] = -scales[i] * (self.slope[i] + bend * self.position[i])
-        if self.t > 0:
-            stretch = (1 / sqrt(remainder) - 1) / short_dot(size, radial, radial)
-        axpy(size, stretch * short_dot(size, radial, self.pull), radial, self.pull)
-        zero(size * size, self.root)
-        for i in range(size):
-            for j in range(spectrum.order):
-                weight = spectrum.vectors[j * spectrum.order + i // spectrum.copies]
-                self.root[i * size + j * spectrum.copies + i % spectrum.copies] = (
-                    weight * scales[j * spectrum.copies + i % spectrum.copies])
-            axpy(size, stretch * short_dot(size, radial, self.root + i * size), radial, self.root + i * size)
-        self.regions.nearest(region, self.point, self.pull, self.root, False, 0, self.delta)
-
-        copy(size, self.point, self.spare)
-        axpy(size, 1, self.delta, self.spare)
-        self.regions.settle(region, self.spare)
-        for i in range(size):
-            self.delta[i] = self.spare[i] - self.point[i]
-        to_eigenbasis(spectrum, self.delta, self.turned)
-        overlap = sqrt(short_dot(size, self.delta, self.delta))
-        if self.t == 0 or overlap < 1e-5 * norm:  # the model is exact, or nearer than the objective can tell
-            self.advance(1)
-            return 0
-        for _ in range(30):
-            # From outside the region, the way back in may lead uphill.
-            if self.change(length) < 0 or self.regions.infeasibility(region, self.point) > OUTSIDE:
-                self.advance(length)
-                return overlap / norm if short_dot(size, self.point, self.point) > 0 else 0
-            length /= 2
-        return 0
-
-    cdef double change(self, double length) noexcept nogil:
-        """In the objective, for that much of the direction."""
-        cdef Py_ssize_t i
-        cdef double smooth = 0, growth = 0, square = short_dot(self.size, self.position, self.position), dx
-        for i in range(self.size):
-            dx = length * self.turned[i]
-            smooth += dx * (self.slope[i] + self.s[i] * dx / 2)
-            growth += dx * (2 * self.position[i] + dx)
-        return smooth + self.t * growth / (sqrt(square) + sqrt(max(square + growth, 0)))
-
-    cdef void advance(self, double length) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.size):
-            self.point[i] += length * self.delta[i]
-            self.position[i] += length * self.turned[i]
-            self.slope[i] += length * self.s[i] * self.turned[i]
+    cdef int make_feasible(self, const Term* term, double* x, double* work) except -1 nogil:
+        return self.regions.project(<Region*>term.own, x, work)
 
     def correct(self, Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table, const double[::1] pulls,
-                const double[::1] solution, const double[::1] weights, double threshold, double ridge, double share,
+                const double[::1] solution, const double[::1] weights, double lam, double share,
                 double[::1] norms):
         """At one solution, reduce the gradient norms of terms that are zero by their best multipliers.
 
@@ -198,13 +105,13 @@ cdef class ConstrainedBlock(Arena):
         with nogil:
             for i in range(table.shape[0]):
                 term = table[i, 0]
-                region, t = self.regions.at + term, threshold * weights[term]
+                region, t = self.regions.at + term, lam * self.l1_ratio * weights[term]
                 x = &solution[table[i, 3]] if table[i, 3] else &origin[0]
                 if short_dot(region.size, x, x) == 0 and norms[term] <= share * t:
                     continue
                 for j in range(region.size):
                     gradient[j] = -pulls[table[i, 1] + j * table[i, 2]]
-                left = self.violation(region, x, &gradient[0], t, ridge * weights[term], share * t)
+                left = self.block.violation(region, x, &gradient[0], t, lam * weights[term] - t, share * t)
                 if short_dot(region.size, x, x) == 0:
                     norms[term] = left
                 # A network's cones are so many that the multipliers of the idle ones would outweigh the fit.

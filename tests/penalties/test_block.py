@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparsekit._solver.scores import pivot
-from sparsekit.penalties._block import block_update
+from sparsekit._solver.compiled import pivot
+from sparsekit.penalties._compiled import block_update
 
 seeds = st.integers(0, 2**32)
 scales = st.floats(-12, 12).map(lambda power: 10.0**power)

@@ -18,12 +18,12 @@ from sparsekit._solver.path import PathLoop
 
 @pytest.fixture
 def models(monkeypatch):
-    """The names of the classes that the restricted solver held after each of its runs."""
+    """The names of the classes that proximal Newton held after each of its runs."""
     seen, solve = set(), PathLoop._solve
 
     def recording(loop, *arguments):
         result = solve(loop, *arguments)
-        seen.update(type(part).__name__ for part in gc.get_referents(loop.problem.restricted))
+        seen.update(type(part).__name__ for part in gc.get_referents(loop.problem.newton))
         return result
 
     monkeypatch.setattr(PathLoop, "_solve", recording)
@@ -87,18 +87,18 @@ def test_sample_space_takes_fewer_passes_than_sweeps(rng, monkeypatch):
         assert violations(path, X, y, "gaussian", groups=groups).max() <= 1.01e-4
 
 
-@pytest.mark.parametrize("device", switches.DEVICES)
+@pytest.mark.parametrize("shortcut", switches.SHORTCUTS)
 @pytest.mark.parametrize("family", ["gaussian", "multinomial"])
-def test_any_device_may_be_off(rng, monkeypatch, device, family):
+def test_any_shortcut_may_be_off(rng, monkeypatch, shortcut, family):
     X, _ = wide_groups(rng)
     y = response(rng, X, family)
-    monkeypatch.setattr(switches, "off", {device})
+    monkeypatch.setattr(switches, "off", {shortcut})
     path = sk.grpnet(X, y, family, groups=4, n_lambdas=30)
     assert violations(some_fits(path, [10, -1]), X, y, family, groups=4).max() <= 1.01e-4
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "cox", "multinomial"])
-def test_a_drafted_fit_reports_its_exact_certificate(rng, family):
+def test_a_mixed_precision_fit_reports_its_exact_certificate(rng, family):
     """Float32 would be wrong in the third digit."""
     X, _ = wide_groups(rng, 100, 30, 40)
     y = response(rng, X, family)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core import threads
 from ..._core.types import Indices
 from ..certificate import Iterate
-from ..elimination import Slopes
+from ..compiled import Slopes
 from ..monitor import Monitor
 from ..pairs import ROUNDING, Candidates, Pairs
 from ..problem import Problem, inner

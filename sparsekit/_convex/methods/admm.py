@@ -7,21 +7,20 @@ import numpy as np
 
 from ..._core import threads
 from ..._core.types import Floats
-from .. import pair_loops
+from .. import compiled
 from ..certificate import Iterate
-from ..elimination import Slopes
+from ..compiled import Schur, Slopes
 from ..monitor import Monitor
 from ..pairs import Pairs
 from ..problem import Problem, length
 from ..search import WideningSearch, neighbours
-from .schur import Schur
 
 _STRIDE = 1.618
 
 
 def _inverse_blocks(pairs: Pairs, sigma: float, diagonals: Floats) -> Floats:
     """The inverse of the augmented Lagrangian's Hessian in each slope."""
-    (n, d), blocks = diagonals.shape, pair_loops.grams(pairs.points, pairs.starts, pairs.targets)
+    (n, d), blocks = diagonals.shape, compiled.grams(pairs.points, pairs.starts, pairs.targets)
     count = 1 + 10**8 // d**3  # at a time, so that Ctrl-C gets its turn
     for part in (slice(start, start + count) for start in range(0, n, count)):
         blocks[part] = np.linalg.inv(sigma * blocks[part] + diagonals[part, None] * np.eye(d))

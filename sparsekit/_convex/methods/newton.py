@@ -11,12 +11,11 @@ import numpy as np
 from ..._core import threads
 from ..._core.types import Floats
 from ..certificate import Iterate
-from ..elimination import Slopes
+from ..compiled import Schur, Slopes
 from ..monitor import Monitor
 from ..pairs import LIGHTEST, Pairs
 from ..problem import Problem, inner, length
 from ..search import WideningSearch, neighbours
-from .schur import Schur
 
 _LARGEST_FACTORISATION = 3000
 

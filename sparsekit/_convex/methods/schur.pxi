@@ -1,16 +1,4 @@
-"""The Newton system in the values, once the slopes are eliminated."""
-
-import time
-
-import numpy as np
-
-cimport cython
-from cython.parallel cimport prange, threadid
-
-from ..._core.interrupt cimport poll_interrupt
-from ..._core.openmp cimport useful_threads
-from ..._core.vector cimport axpy, dot, short_axpy, short_dot
-
+# The Newton system in the values, once the slopes are eliminated.
 
 @cython.final
 cdef class Schur:

@@ -1,12 +1,4 @@
-"""A Cholesky factor that gains and loses rows."""
-
-cimport cython
-from libc.math cimport hypot, sqrt
-from scipy.linalg.cython_blas cimport dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf
-
-from ..._core.buffers cimport copy, restride, zero
-from ..._core.vector cimport dot, rotate, solve_lower, solve_upper
+# A Cholesky factor that gains and loses rows.
 
 cdef enum:
     FEW_ROWS = 24  # for fewer, BLAS spends longer repacking the factor than solving with it
@@ -14,6 +6,10 @@ cdef enum:
 
 @cython.final
 cdef class Factor(Arena):
+    cdef Py_ssize_t order, stride
+    cdef double* lower  # by columns
+    cdef double* saved
+
     cdef int make_room(self, Py_ssize_t order) except -1 nogil:
         cdef Py_ssize_t old = self.stride
         if order > old:
@@ -27,17 +23,16 @@ cdef class Factor(Arena):
 
         The matrix may be singular, so its diagonal is raised by a share `damping`, or more until this succeeds.
         """
-        cdef int old = <int>self.order, added = <int>(order - old), stride = <int>self.stride, info = 0
-        cdef Py_ssize_t i, j, width = added
-        cdef double one = 1, minus_one = -1
+        cdef Py_ssize_t i, j, old = self.order, width = order - old
+        cdef int info = 0
         cdef double* side = self.lower + old
         cdef double* corner = side + old * self.stride
-        self.enlarge(&self.saved, width * (width + 1 + (old if added < FEW_ROWS else 0)), sizeof(double))
+        self.enlarge(&self.saved, width * (width + 1 + (old if width < FEW_ROWS else 0)), sizeof(double))
         cdef double* diagonal = self.saved + width * width
         cdef double* rows = diagonal + width
         for i in range(width):
             diagonal[i] = corner[i * (self.stride + 1)] if corner[i * (self.stride + 1)] > 0 else 1
-        if added < FEW_ROWS:
+        if width < FEW_ROWS:
             for j in range(old):
                 for i in range(width):
                     rows[i * old + j] = side[i + j * self.stride]
@@ -49,14 +44,14 @@ cdef class Factor(Arena):
                 for i in range(j, width):
                     corner[i + j * self.stride] -= dot(old, rows + i * old, rows + j * old)
         elif old:
-            dtrsm("R", "L", "T", "N", &added, &old, &one, self.lower, &stride, side, &stride)
-            dsyrk("L", "N", &added, &old, &minus_one, side, &stride, &one, corner, &stride)
+            solve_rows(width, old, self.lower, side, self.stride)
+            add_gram(False, width, old, -1, side, self.stride, corner, self.stride)
         for i in range(width):
             copy(width - i, corner + i * (self.stride + 1), self.saved + i * width)
         while damping < 1:
             for i in range(width):
                 corner[i * (self.stride + 1)] += damping * diagonal[i]
-            dpotrf("L", &added, corner, &stride, &info)
+            info = cholesky(width, corner, self.stride)
             if info == 0:
                 break
             for i in range(width):

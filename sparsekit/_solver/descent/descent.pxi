@@ -1,25 +1,11 @@
-"""Minimises the quadratic model plus the penalty over the live blocks.
+# Minimises the quadratic model plus the penalty over the active blocks.
+#
+# Each cycle is a sweep of block updates, which finds the support; a Newton step in the slow directions, once that
+# pays; and Anderson acceleration over those and the last few cycles. Sweeps are shuffled, because a fixed order can
+# be thousands of times slower when the columns share a common factor. Anderson's usual least-squares weights need
+# a fixed order, so the weights here minimise the objective's second-order model instead.
 
-Each cycle is a sweep of block updates, which finds the support; a Newton step in the slow directions, once that
-pays; and Anderson acceleration over those and the last few cycles. Sweeps are shuffled, because a fixed order can
-be thousands of times slower when the columns share a common factor. Anderson's usual least-squares weights need
-a fixed order, so the weights here minimise the objective's second-order model instead.
-"""
-
-cimport cython
-from libc.math cimport INFINITY, fabs, sqrt
-
-from ..._core.buffers cimport copy, zero
-from ..._core.vector cimport axpy, dot, short_dot, total
-from ...constraints._regions cimport keep_on_face
-from ...penalties._block cimport Spectrum, block_step
-from ..models.single cimport SingleModel
-from ..costs cimport BLOCK, constrained_cost
-from ..working_set cimport Block, Live
-
-from .. import switches
-
-cdef double BRISK = 0.15  # a cycle that leaves less than this share of the violation needs no better factor
+cdef double FAST_RATE = 0.15  # a cycle that leaves less than this share of the violation needs no better factor
 
 cdef enum:
     STEPS = HISTORY + 2
@@ -27,10 +13,41 @@ cdef enum:
 
 @cython.final
 cdef class Descent(Arena):
+    cdef WorkingSet ws
+    cdef Regularizer regularizer
+    cdef Model model
+    cdef Subspace subspace
+    cdef SampleNewton samples  # None if the model does not allow it
+    cdef uint64_t seed
+    cdef double rate  # the share of the violation that the last cycle left
+    cdef Py_ssize_t size, length
+    cdef double* memory
+    cdef Py_ssize_t* order
+
+    # Over the active coefficients.
+    cdef double* x
+    cdef double* start_gradient
+    cdef double* slope
+    cdef double* bent
+    # Over the active blocks.
+    cdef double* norms
+    cdef double* floors       # curvature that rounding hides
+    cdef Kink* kinks          # the first that each meets along the proposal
+    # Over one block.
+    cdef double* gradient
+    cdef double* delta
+    cdef double* work
+
+    cdef Step total, proposal, trial, spare
+    cdef Step steps[HISTORY + 2]  # the Newton step, the last sweep, then earlier cycles
+    cdef int n_steps, most_steps
+
     def __init__(self, Model model):
         self.model, self.ws, self.subspace, self.seed, self.rate = model, model.ws, Subspace(model), 1, 1
+        self.regularizer = self.ws.regularizer
         self.most_steps = 2 if "anderson" in switches.off else STEPS
-        if isinstance(model, SingleModel) and self.ws.K == 1 and model.hessian.is_diagonal:
+        if (isinstance(model, SingleModel) and self.ws.K == 1 and model.hessian.is_diagonal
+                and self.regularizer.is_group_lasso):
             self.samples = None if "samples" in switches.off else SampleNewton(model)
 
     cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess,
@@ -64,7 +81,7 @@ cdef class Descent(Arena):
                 break
             if worst < best:
                 best, best_at = worst, sweeps
-            self.accelerate(sweeps, self.model.work - began, worst < BRISK * last)
+            self.accelerate(sweeps, self.model.work - began, worst < FAST_RATE * last)
             self.n_steps = min(self.n_steps + 1, self.most_steps)
             oldest = self.steps[self.n_steps - 1]
             for i in range(self.n_steps - 1, 1, -1):
@@ -73,7 +90,7 @@ cdef class Descent(Arena):
             if self.model.keeps_gradient:
                 worst = 0
                 self.model.load(self.total.state)
-                for i in range(self.ws.n_live):
+                for i in range(self.ws.n_active):
                     self.find_gradient(i)
                     worst = max(worst, self.violation(i))
             else:  # predict what the next sweep would find
@@ -86,7 +103,7 @@ cdef class Descent(Arena):
                 break
         return sweeps
 
-    cdef int accelerate(self, Py_ssize_t sweeps, double spent, bint brisk) except -1 nogil:
+    cdef int accelerate(self, Py_ssize_t sweeps, double spent, bint is_fast) except -1 nogil:
         """Take the best mix of a Newton step and the recorded ones. The arguments are for `Subspace.update`."""
         cdef Py_ssize_t i, repeats
         cdef bint newton
@@ -95,7 +112,7 @@ cdef class Descent(Arena):
         for repeats in range(10):
             for i in range(1, self.n_steps):
                 self.confine(self.steps[i])
-            newton = self.subspace.update(self.x, self.norms, sweeps if repeats == 0 else 0, spent, brisk)
+            newton = self.subspace.update(self.x, self.norms, sweeps if repeats == 0 else 0, spent, is_fast)
             if not newton and self.n_steps == 1:
                 break
             self.find_slope()
@@ -107,14 +124,14 @@ cdef class Descent(Arena):
         return 0
 
     cdef int begin(self) except -1 nogil:
-        cdef Py_ssize_t i, size = self.ws.n_live_coefs, blocks = self.ws.n_live, widest = self.ws.widest
-        cdef const Live* live
+        cdef Py_ssize_t i, size = self.ws.n_active_coefs, blocks = self.ws.n_active, widest = self.ws.widest
+        cdef const Active* active
         cdef Step[STEPS + 4] steps
         # A step's two parts are adjacent, so one kernel call handles both.
         self.size, self.length, self.n_steps = size, size + self.model.state_size, 2
-        self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 3 * blocks + 6 * widest)
+        self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 2 * blocks + 6 * widest)
         self.indices(&self.order, blocks)
-        self.indices(&self.blockers, blocks)
+        self.reserve(&self.kinks, blocks, sizeof(Kink))
         for i in range(STEPS + 4):
             steps[i] = Step(self.memory + i * self.length, self.memory + i * self.length + size)
         for i in range(STEPS):
@@ -123,15 +140,15 @@ cdef class Descent(Arena):
         self.x = self.memory + (STEPS + 4) * self.length
         self.start_gradient, self.slope, self.bent = self.x + size, self.x + 2 * size, self.x + 3 * size
         self.norms = self.bent + STEPS * size
-        self.crossings, self.floors = self.norms + blocks, self.norms + 2 * blocks
-        self.gradient = self.norms + 3 * blocks
+        self.floors = self.norms + blocks
+        self.gradient = self.norms + 2 * blocks
         self.delta, self.work = self.gradient + widest, self.gradient + 2 * widest
         zero(self.length, self.total.dx)
         for i in range(blocks):
-            live, self.order[i] = self.ws.live + i, i
-            copy(live.size, self.ws.x + self.ws.blocks[live.block].start, self.x + live.offset)
-            copy(live.size, self.ws.gradient + self.ws.blocks[live.block].start, self.start_gradient + live.offset)
-            self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
+            active, self.order[i] = self.ws.active + i, i
+            copy(active.size, self.ws.x + self.ws.blocks[active.block].start, self.x + active.offset)
+            copy(active.size, self.ws.gradient + self.ws.blocks[active.block].start, self.start_gradient + active.offset)
+            self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
         return 0
 
     cdef int solve_in_samples(self, double target, const double* guess) except -1 nogil:
@@ -148,47 +165,47 @@ cdef class Descent(Arena):
         cdef Py_ssize_t i
         cdef Spectrum spectrum
         self.model.find_spectra()
-        for i in range(self.ws.n_live):
-            spectrum = self.model.spectrum(self.ws.live[i].block)
+        for i in range(self.ws.n_active):
+            spectrum = self.model.spectrum(self.ws.active[i].block)
             self.floors[i] = self.model.precision * total(spectrum.order, spectrum.values) / spectrum.order
         return 0
 
     cdef int jump(self, const double* guess) except -1 nogil:
         cdef Py_ssize_t i, k
-        cdef const Live* live
+        cdef const Active* active
         cdef const double* target
         self.model.load(NULL)
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            target = guess + self.ws.blocks[live.block].start
-            for k in range(live.size):
-                self.total.dx[live.offset + k] = target[k] - self.x[live.offset + k]
-                self.x[live.offset + k] = target[k]
-            self.norms[i] = sqrt(short_dot(live.size, target, target))
-            self.model.move(live.block, self.total.dx + live.offset, self.ws.live[min(i + 1, self.ws.n_live - 1)].block)
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            target = guess + self.ws.blocks[active.block].start
+            for k in range(active.size):
+                self.total.dx[active.offset + k] = target[k] - self.x[active.offset + k]
+                self.x[active.offset + k] = target[k]
+            self.norms[i] = sqrt(short_dot(active.size, target, target))
+            self.model.move(active.block, self.total.dx + active.offset, self.ws.active[min(i + 1, self.ws.n_active - 1)].block)
         return self.model.store(self.total.state)
 
     cdef void find_gradient(self, Py_ssize_t i) noexcept nogil:
-        """Put that of live block i in `gradient`."""
-        cdef const Live* live = self.ws.live + i
+        """Put that of active block i in `gradient`."""
+        cdef const Active* active = self.ws.active + i
         cdef Py_ssize_t k
-        for k in range(live.size):
-            self.gradient[k] = self.start_gradient[live.offset + k]
-        self.model.add_gradient(live.block, self.gradient)
+        for k in range(active.size):
+            self.gradient[k] = self.start_gradient[active.offset + k]
+        self.model.add_gradient(active.block, self.gradient)
 
     cdef double violation(self, Py_ssize_t i) except -1 nogil:
-        """The scaled violation of live block i, given its `gradient`."""
-        cdef const Live* live = self.ws.live + i
-        cdef const Block* block = self.ws.blocks + live.block
-        cdef double scale = self.ws.drift_scale if block.start < self.ws.n_intercepts else block.scale
-        return self.ws.violation(live.block, self.x + live.offset, self.gradient) / scale
+        """The scaled violation of active block i, given its `gradient`."""
+        cdef const Active* active = self.ws.active + i
+        cdef const Block* block = self.ws.blocks + active.block
+        cdef double scale = self.ws.intercept_scale if block.start < self.ws.n_intercepts else block.scale
+        return self.regularizer.violation(&block.term, self.x + active.offset, self.gradient, scale)
 
     cdef double sweep(self, double target, bint fresh) except -1 nogil:
         """Update the blocks in random order, record that as steps[1], and return the largest violation met."""
         cdef Step step = self.steps[1]
-        cdef Py_ssize_t turn, i, k, count = self.ws.n_live
-        cdef double worst = 0, violation
-        cdef const Live* live
+        cdef Py_ssize_t turn, i, k, count = self.ws.n_active
+        cdef double worst = 0, violation, work
+        cdef const Active* active
         cdef const Block* block
         cdef double* x
         cdef Spectrum spectrum
@@ -201,30 +218,27 @@ cdef class Descent(Arena):
             self.order[k], self.order[turn] = self.order[turn], self.order[k]
         for turn in range(count):
             i = self.order[turn]
-            live = self.ws.live + i
-            block, x, spectrum = self.ws.blocks + live.block, self.x + live.offset, self.model.spectrum(live.block)
+            active = self.ws.active + i
+            block, x, spectrum = self.ws.blocks + active.block, self.x + active.offset, self.model.spectrum(active.block)
             self.find_gradient(i)
-            # Measuring a constrained block's violation costs as much as updating it. An estimate will do, except
-            # where rounding decides: at zero, without a threshold, or when an earlier descent has fallen short.
-            estimates = fresh and block.region != NULL and block.threshold > 0 and self.norms[i] > 0
+            # An estimate will do, except when an earlier descent has fallen short.
+            estimates = fresh and block.term.has_faces and self.regularizer.estimates_violation(
+                &block.term, self.norms[i])
             if not estimates:
                 violation = self.violation(i)
                 worst = max(worst, violation)
                 if violation <= 0.1 * target:
                     continue
-            if block.region:
-                self.ws.constrained.step(block.region, &spectrum, x, self.gradient, block.threshold, block.ridge,
-                                         step.dx + live.offset)
-                if estimates:
-                    violation = self.ws.constrained.removed(block.region, &spectrum, x, step.dx + live.offset)
-                    worst = max(worst, violation / block.scale)
-                self.model.spend(constrained_cost(live.size, block.region.m))
-            else:
-                block_step(&spectrum, x, self.gradient, block.threshold, block.ridge, step.dx + live.offset, self.work)
-            for k in range(live.size):
-                x[k] += step.dx[live.offset + k]
-            self.norms[i] = sqrt(short_dot(live.size, x, x))
-            self.model.move(live.block, step.dx + live.offset, self.ws.live[self.order[min(turn + 1, count - 1)]].block)
+            work = self.regularizer.update(&block.term, &spectrum, x, self.gradient, step.dx + active.offset, self.work)
+            if work:
+                self.model.spend(work)
+            if estimates:
+                violation = self.regularizer.removed_violation(&block.term, &spectrum, x, step.dx + active.offset)
+                worst = max(worst, violation / block.scale)
+            for k in range(active.size):
+                x[k] += step.dx[active.offset + k]
+            self.norms[i] = sqrt(short_dot(active.size, x, x))
+            self.model.move(active.block, step.dx + active.offset, self.ws.active[self.order[min(turn + 1, count - 1)]].block)
         self.model.store(step.state)
         if self.model.relative:
             self.centre(step.dx)
@@ -240,49 +254,50 @@ cdef class Descent(Arena):
         Sweeps would remove it very slowly, since their bound on the Hessian has curvature there.
         """
         cdef Py_ssize_t i, j, k, at, K = self.ws.K
-        cdef const Live* live
+        cdef const Active* active
         cdef const Block* block
         cdef double mean
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            block = self.ws.blocks + live.block
-            if block.region or self.ws.response[block.start] == self.ws.response[block.start + live.size - 1]:
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            block = self.ws.blocks + active.block
+            if block.term.has_faces or self.ws.response[block.start] == self.ws.response[block.start + active.size - 1]:
                 continue
-            for j in range(live.size // K):
-                at = live.offset + j * K
+            for j in range(active.size // K):
+                at = active.offset + j * K
                 mean = total(K, self.x + at) / K
                 for k in range(at, at + K):
                     self.x[k], dx[k] = self.x[k] - mean, dx[k] - mean
-            self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
+            self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
 
     cdef int confine(self, Step step) except -1 nogil:
         """Remove from a step what would move a block off zero or off its face, where the objective has a kink."""
         cdef Py_ssize_t i
-        cdef const Live* live
+        cdef const Active* active
         cdef const Block* block
         cdef double* dx
         cdef bint found = False
-        for i in range(self.ws.n_live):
-            if self.norms[i] > 0 and self.ws.regions is None:
+        cdef uint64_t face
+        for i in range(self.ws.n_active):
+            if self.norms[i] > 0 and not self.regularizer.has_faces:
                 continue
-            live = self.ws.live + i
-            block, dx = self.ws.blocks + live.block, step.dx + live.offset
-            if short_dot(live.size, dx, dx) == 0:
+            active = self.ws.active + i
+            block, dx = self.ws.blocks + active.block, step.dx + active.offset
+            if short_dot(active.size, dx, dx) == 0:
                 continue
-            copy(live.size, dx, self.delta)
-            if self.norms[i] == 0 and block.threshold > 0:
-                zero(live.size, dx)
-            elif block.region:
-                self.ws.regions.find_face(block.region)
-                if not keep_on_face(block.region, dx):
+            copy(active.size, dx, self.delta)
+            if self.norms[i] == 0 and block.term.threshold > 0:
+                zero(active.size, dx)
+            elif block.term.has_faces:
+                self.regularizer.find_face(&block.term, self.x + active.offset, &face)
+                if not self.regularizer.keep_on_face(&block.term, self.x + active.offset, dx):
                     continue
-                axpy(live.size, -1, dx, self.delta)
+                axpy(active.size, -1, dx, self.delta)
             else:
                 continue
             if not found:
                 self.model.load(NULL)
             found = True
-            self.model.move(live.block, self.delta, live.block)
+            self.model.move(active.block, self.delta, active.block)
         if found:
             self.model.store(self.spare.state)
             axpy(self.model.state_size, -1, self.spare.state, step.state)
@@ -290,16 +305,14 @@ cdef class Descent(Arena):
 
     cdef void find_slope(self) noexcept nogil:
         """The objective's gradient on the support, but for the part that `total` records."""
-        cdef Py_ssize_t i, k
-        cdef const Live* live
-        cdef const Block* block
-        cdef double stiffness
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            block = self.ws.blocks + live.block
-            stiffness = block.ridge + (block.threshold / self.norms[i] if self.norms[i] > 0 else 0)
-            for k in range(live.offset, live.offset + live.size):
-                self.slope[k] = self.start_gradient[k] + stiffness * self.x[k]
+        cdef Py_ssize_t i
+        cdef const Active* active
+        copy(self.size, self.start_gradient, self.slope)
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            if self.norms[i] > 0:
+                self.regularizer.add_slope(&self.ws.blocks[active.block].term, self.x + active.offset, self.norms[i],
+                                           self.slope + active.offset)
 
     cdef bint mix(self, int first) noexcept nogil:
         """Set `proposal` to the best combination of the steps from `first` on. Returns False if there is none."""
@@ -308,22 +321,24 @@ cdef class Descent(Arena):
         cdef Py_ssize_t i, k, size = self.size
         cdef int a, b, count = self.n_steps - first
         cdef const Step* steps = self.steps + first
-        cdef const Live* live
+        cdef const Active* active
         cdef const Block* block
         cdef const double* x
         cdef double bend, ridge, radial, inverse
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            block, x = self.ws.blocks + live.block, self.x + live.offset
+        cdef Curvature curvature
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            block, x = self.ws.blocks + active.block, self.x + active.offset
             inverse = 1 / self.norms[i] if self.norms[i] > 0 else 0
-            bend, ridge = block.threshold * inverse, block.ridge + self.floors[i]
-            if live.size == 1:
+            curvature = self.regularizer.curvature(&block.term, self.norms[i])
+            bend, ridge = curvature.across - curvature.along, curvature.along + self.floors[i]
+            if active.size == 1:
                 for a in range(count):
-                    self.bent[a * size + live.offset] = ridge * steps[a].dx[live.offset]
+                    self.bent[a * size + active.offset] = ridge * steps[a].dx[active.offset]
                 continue
             for a in range(count):
-                radial = short_dot(live.size, x, steps[a].dx + live.offset) * inverse * inverse
-                for k in range(live.offset, live.offset + live.size):
+                radial = short_dot(active.size, x, steps[a].dx + active.offset) * inverse * inverse
+                for k in range(active.offset, active.offset + active.size):
                     self.bent[a * size + k] = (ridge + bend) * steps[a].dx[k] - bend * radial * self.x[k]
         for a in range(count):
             weights[a] = -dot(size, self.slope, steps[a].dx) - self.model.inner(steps[a], self.total)
@@ -340,24 +355,15 @@ cdef class Descent(Arena):
     cdef double search(self) except -1 nogil:
         """Move along the proposal if that lowers the objective, and return the step length, or 0."""
         cdef Py_ssize_t i, k
-        cdef const Live* live
-        cdef const Block* block
-        cdef const double* dx
-        cdef double approach, reach, first_crossing = INFINITY, length = 1
+        cdef const Active* active
+        cdef double first_crossing = INFINITY, length = 1
         cdef int tries
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            block, dx = self.ws.blocks + live.block, self.proposal.dx + live.offset
-            approach = -short_dot(live.size, self.x + live.offset, dx)
-            self.crossings[i], self.blockers[i] = INFINITY, -1
-            if approach > 0 and block.threshold > 0:
-                self.crossings[i] = self.norms[i] * self.norms[i] / approach
-            if block.region and short_dot(live.size, dx, dx) > 0:
-                reach = self.ws.regions.reach(block.region, self.x + live.offset, dx, &k)
-                if reach < (1 - 1e-6) * self.crossings[i]:
-                    self.crossings[i], self.blockers[i] = reach, k
-            if self.crossings[i] > 1e-9 or self.blockers[i] < 0:
-                first_crossing = min(first_crossing, self.crossings[i])
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            self.kinks[i] = self.regularizer.first_kink(&self.ws.blocks[active.block].term, self.x + active.offset,
+                                                        self.norms[i], self.proposal.dx + active.offset)
+            if self.kinks[i].length > 1e-9 or self.kinks[i].place < 0:
+                first_crossing = min(first_crossing, self.kinks[i].length)
         for tries in range(7):
             if self.improves(length):
                 break
@@ -369,46 +375,40 @@ cdef class Descent(Arena):
             return 0
         axpy(self.length, 1, self.trial.dx, self.total.dx)
         axpy(self.length, 1, self.trial.dx, self.steps[1].dx)
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            for k in range(live.offset, live.offset + live.size):
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            for k in range(active.offset, active.offset + active.size):
                 self.x[k] += self.trial.dx[k]
-            self.norms[i] = sqrt(short_dot(live.size, self.x + live.offset, self.x + live.offset))
-            if self.crossings[i] <= length and self.blockers[i] >= 0:
-                self.ws.regions.block(self.ws.blocks[live.block].region, self.blockers[i])
+            self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
+            if self.kinks[i].length <= length and self.kinks[i].place >= 0:
+                self.regularizer.join_face(&self.ws.blocks[active.block].term, self.kinks[i])
         return length if length >= first_crossing else 1
 
     cdef int improves(self, double length) except -1 nogil:
         """Set `trial` to that much of the proposal, stopping blocks at kinks. Returns whether that is better."""
         cdef Step trial = self.trial
         cdef Py_ssize_t i, k
-        cdef const Live* live
+        cdef const Active* active
         cdef const Block* block
         cdef const double* x
         cdef double* dx
-        cdef double change = 0, growth, stop
+        cdef double change = 0
         cdef bint stopped = False
         zero(self.length, trial.dx)
         axpy(self.length, length, self.proposal.dx, trial.dx)
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            block, x, dx = self.ws.blocks + live.block, self.x + live.offset, trial.dx + live.offset
-            if self.crossings[i] <= length:
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            block, x, dx = self.ws.blocks + active.block, self.x + active.offset, trial.dx + active.offset
+            if self.kinks[i].length <= length:
                 if not stopped:
                     self.model.load(NULL)
                 stopped = True
-                for k in range(live.size):
-                    stop = -x[k] if self.blockers[i] < 0 else dx[k] * (self.crossings[i] / length)
-                    self.delta[k], dx[k] = stop - dx[k], stop
-                    if x[k] != 0 and fabs(x[k] + stop) < 1e-14 * fabs(x[k]):
-                        dx[k] = -x[k]
-                self.model.move(live.block, self.delta, live.block)
-            growth = 0  # of the squared norm, in a form that does not cancel
-            for k in range(live.size):
-                growth += dx[k] * (2 * x[k] + dx[k])
-            if growth != 0:
-                change += growth * (block.ridge / 2 + block.threshold / (
-                    self.norms[i] + sqrt(max(self.norms[i] * self.norms[i] + growth, 0))))
+                copy(active.size, dx, self.delta)
+                self.regularizer.stop_at(&block.term, self.kinks[i], x, length, dx)
+                for k in range(active.size):
+                    self.delta[k] = dx[k] - self.delta[k]
+                self.model.move(active.block, self.delta, active.block)
+            change += self.regularizer.change(&block.term, x, self.norms[i], dx)
         if stopped:
             self.model.store(self.spare.state)
             axpy(self.model.state_size, 1, self.spare.state, trial.state)

@@ -1,16 +1,4 @@
-"""A float32 Cholesky factor of the n x n matrix I + sum_g c_g A_g A_g', where A is X times the roots of the weights."""
-
-cimport cython
-from libc.math cimport fabs, sqrt
-from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport ssyrk, strsm, strsv
-from scipy.linalg.cython_lapack cimport spotrf
-
-from ..._core.buffers cimport zero
-from ..._core.interrupt cimport poll_interrupt
-from ..models.rounded cimport SK_PADDING, Lines
-from ..costs cimport keeps_kernel, sample_factor_cost, sample_pass_cost, tolerable_change
-from ..working_set cimport Block
+# A float32 Cholesky factor of the n x n matrix I + sum_g c_g A_g A_g', where A is X times the roots of the weights.
 
 cdef enum:
     GATHERED_AT_ONCE = 256
@@ -18,20 +6,36 @@ cdef enum:
 
 @cython.final
 cdef class SampleFactor(Arena):
-    """Arrays of c run over the live blocks. A wide block's A_g A_g' is formed once and kept; that is its *kernel*."""
+    """Arrays of c run over the active blocks. A wide block's A_g A_g' is formed once and kept; that is its *kernel*."""
+
+    cdef WorkingSet ws
+    cdef SingleModel model
+    cdef int n
+    cdef Py_ssize_t packed, n_kernels, built_on
+    cdef Py_ssize_t* kernel_of  # one more than each block's place among the kernels; 0 if it has none
+    cdef float* kernels         # X_g X_g' over the square of the block's scale: the lower triangle, by columns
+    cdef const float** lines
+    cdef double* amounts
+    cdef double* roots          # of the weights, over the largest
+    cdef float* root_pairs      # their products, laid out like a kernel
+    cdef float* total
+    cdef float* lower
+    cdef float* panel
+    cdef Py_ssize_t n_gathered
+    cdef double* compliance     # of each block, when the factor was built
 
     def __init__(self, SingleModel model):
         self.model, self.ws, self.n, self.built_on = model, model.ws, <int>min(model.n, 1 << 30), -1
         self.packed = (<Py_ssize_t>self.n * (self.n + 1) // 2 // SK_PADDING + 1) * SK_PADDING
 
     cdef double cost(self) noexcept nogil:
-        """The work of building it for the live blocks."""
+        """The work of building it for the active blocks."""
         cdef Py_ssize_t i, kernels = 0, columns = 0
-        for i in range(self.ws.n_live):
-            if keeps_kernel(self.ws.live[i].size, self.n):
+        for i in range(self.ws.n_active):
+            if keeps_kernel(self.ws.active[i].size, self.n):
                 kernels += 1
             else:
-                columns += self.ws.live[i].size
+                columns += self.ws.active[i].size
         return sample_factor_cost(self.n, max(kernels, self.n_kernels), columns)
 
     cdef double scale(self, Py_ssize_t b) noexcept nogil:
@@ -49,12 +53,12 @@ cdef class SampleFactor(Arena):
         cdef double weight, change = 0, whole = 0
         if self.built_on != self.model.refreshes:
             return False
-        for i in range(self.ws.n_live):
-            b = self.ws.live[i].block
-            weight = self.ws.live[i].size * self.scale(b) ** 2
+        for i in range(self.ws.n_active):
+            b = self.ws.active[i].block
+            weight = self.ws.active[i].size * self.scale(b) ** 2
             change += weight * fabs(compliance[i] - self.compliance[b])
             whole += weight * compliance[i]
-        return change <= whole * tolerable_change(self.cost(), sample_pass_cost(self.n, self.ws.n_live_coefs))
+        return change <= whole * tolerable_change(self.cost(), sample_pass_cost(self.n, self.ws.n_active_coefs))
 
     cdef int build(self, const double* compliance) except -1 nogil:
         """Returns whether float32 could factor it."""
@@ -64,8 +68,8 @@ cdef class SampleFactor(Arena):
         self.reserve(&self.panel, GATHERED_AT_ONCE * n, sizeof(float))
         self.reserve(&self.total, self.packed, sizeof(float))
         self.reserve(&self.root_pairs, self.packed, sizeof(float))
-        self.reserve(&self.lines, self.ws.n_live, sizeof(float*))
-        self.doubles(&self.amounts, self.ws.n_live)
+        self.reserve(&self.lines, self.ws.n_active, sizeof(float*))
+        self.doubles(&self.amounts, self.ws.n_active)
         self.doubles(&self.roots, n)
         self.indices(&self.kernel_of, self.ws.n_blocks)
         if self.built_on != self.model.refreshes:
@@ -76,29 +80,29 @@ cdef class SampleFactor(Arena):
                     self.root_pairs[at + i - j] = <float>(self.roots[i] * self.roots[j])
                 at += n - j
         zero(self.ws.n_blocks, self.compliance)
-        for i in range(self.ws.n_live):
-            b = self.ws.live[i].block
+        for i in range(self.ws.n_active):
+            b = self.ws.active[i].block
             self.compliance[b] = compliance[i]
-            if compliance[i] > 0 and not self.kernel_of[b] and keeps_kernel(self.ws.live[i].size, n):
+            if compliance[i] > 0 and not self.kernel_of[b] and keeps_kernel(self.ws.active[i].size, n):
                 self.add_kernel(b)
-        for i in range(self.ws.n_live):
-            b = self.ws.live[i].block
+        for i in range(self.ws.n_active):
+            b = self.ws.active[i].block
             if compliance[i] > 0 and self.kernel_of[b]:
                 self.lines[count] = self.kernels + (self.kernel_of[b] - 1) * self.packed
                 self.amounts[count] = compliance[i] * self.model.top * self.scale(b) ** 2
                 count += 1
         memset(self.total, 0, self.packed * sizeof(float))
-        self.model.rounded.move(self.packed, count, <Lines>self.lines, self.amounts, self.root_pairs, self.total)
+        self.model.single_columns.move(self.packed, count, <Lines>self.lines, self.amounts, self.root_pairs, self.total)
         at = 0
         for j in range(n):
             memcpy(self.lower + j * (n + 1), self.total + at, (n - j) * sizeof(float))
             self.lower[j * (n + 1)] += 1
             at += n - j
-        for i in range(self.ws.n_live):
-            if compliance[i] > 0 and not self.kernel_of[self.ws.live[i].block]:
-                self.gather(self.ws.live[i].block, sqrt(compliance[i] * self.model.top), True)
+        for i in range(self.ws.n_active):
+            if compliance[i] > 0 and not self.kernel_of[self.ws.active[i].block]:
+                self.gather(self.ws.active[i].block, sqrt(compliance[i] * self.model.top), True)
         self.flush()
-        spotrf("L", &self.n, self.lower, &self.n, &info)
+        info = cholesky_single(self.n, self.lower, self.n)
         self.built_on = self.model.refreshes if info == 0 else -1
         self.model.spend(self.cost())
         return info == 0
@@ -139,15 +143,10 @@ cdef class SampleFactor(Arena):
         cdef int count = <int>self.n_gathered
         cdef float one = 1
         if count:
-            ssyrk("L", "N", &self.n, &count, &one, self.panel, &self.n, &one, self.lower, &self.n)
+            add_gram_single(False, self.n, count, self.panel, self.n, self.lower, self.n)
         self.n_gathered = 0
         return poll_interrupt(&self.model.unpolled, <double>count * self.n * self.n)
 
-    cdef void solve(self, char* transpose, int count, float* vectors) noexcept nogil:
-        """Multiply vectors, which are the model's stride apart, by the inverse of the factor or of its transpose."""
-        cdef int stride = <int>self.model.stride, step = 1
-        cdef float one = 1
-        if count == 1:
-            strsv("L", transpose, "N", &self.n, self.lower, &self.n, vectors, &step)
-        else:
-            strsm("L", "L", transpose, "N", &self.n, &count, &one, self.lower, &self.n, vectors, &stride)
+    cdef void solve(self, bint transposed, Py_ssize_t count, float* vectors) noexcept nogil:
+        """Multiply padded vectors by the inverse of the lower factor, or of its transpose."""
+        solve_columns_single(transposed, self.n, count, self.lower, vectors, self.model.stride)

@@ -1,22 +1,9 @@
-"""Newton's method in sample space, for a few wide groups with far more columns than there are rows.
-
-Let A be X times the roots of the weights, and w = A dx. At the model's optimum each block is x_g = c_g s_g, where
-s_g = -(gradient_g + A_g'w) and the *compliance* c_g is zero or gives ||s_g|| = t_g + ridge ||x_g||. So the unknowns
-are just w and c. With u_g the direction of s_g, U the matrix of columns A_g u_g and M = I + sum c_g A_g A_g', a step
-moves w by inv(M) (A dx - w + U a) and c_g by a_g / ||s_g||, where a solves a small system that keeps c >= 0.
-"""
-
-cimport cython
-from cython.parallel cimport prange
-from libc.math cimport INFINITY, fabs, sqrt
-from libc.string cimport memset
-
-from ..._core.buffers cimport copy, zero
-from ..._core.openmp cimport useful_threads
-from ..._core.vector cimport dot
-from ..models.rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move
-from ..costs cimport eigen_cost, prefers_samples, sample_pass_cost
-from ..working_set cimport Block, Live
+# Newton's method in sample space, for a group lasso of a few wide groups with far more columns than there are rows.
+#
+# Let A be X times the roots of the weights, and w = A dx. At the model's optimum each block is x_g = c_g s_g, where
+# s_g = -(gradient_g + A_g'w) and the *compliance* c_g is zero or gives ||s_g|| = t_g + ridge ||x_g||. So the unknowns
+# are just w and c. With u_g the direction of s_g, U the matrix of columns A_g u_g and M = I + sum c_g A_g A_g', a step
+# moves w by inv(M) (A dx - w + U a) and c_g by a_g / ||s_g||, where a solves a small system that keeps c >= 0.
 
 cdef enum:
     MOST_ITERATIONS = 12
@@ -27,29 +14,65 @@ cdef enum:
 cdef class SampleNewton(Arena):
     """An unpenalised coefficient has c = 0, and moves by its a."""
 
+    cdef WorkingSet ws
+    cdef SingleModel model
+    cdef SampleFactor factor
+    cdef Factor small
+    cdef Py_ssize_t n, stride, count, threads
+    cdef Py_ssize_t iterations      # of the last solve
+    cdef Py_ssize_t rest, failures  # descents to sit out, which double with each failure
+    cdef const double* start        # the active coefficients, and
+    cdef const double* gradient     # their gradient, where the solve began
+    cdef double* memory
+    cdef float* floats
+
+    # Over the active coefficients.
+    cdef double* dx
+    cdef double* pull       # s
+    cdef double* direction  # u
+    cdef double* amounts
+    # Over the active blocks.
+    cdef double* compliance  # c
+    cdef double* lengths     # of s
+    cdef double* excess      # of that over what the penalty can balance
+    cdef double* units       # of the block's column of `images`
+    cdef double* along       # a
+    cdef double* slopes
+    cdef double* packed
+    cdef double* coupling    # U' inv(M) U
+    cdef Py_ssize_t* free
+    cdef float* images       # U, whitened by the factor
+    cdef const float** image_lines
+    # Over the rows.
+    cdef double* dual        # w
+    cdef double* change      # X dx
+    cdef double* gap         # A dx - w
+    cdef float* vector
+    cdef float* parts        # each thread's share of X dx
+
     def __init__(self, SingleModel model):
         self.model, self.ws, self.n, self.stride = model, model.ws, model.n, model.stride
         self.factor, self.small = SampleFactor(model), Factor()
 
     cdef bint is_cheaper(self) noexcept nogil:
-        """Whether the live blocks suit this method, and it should cost less than sweeps."""
+        """Whether the active blocks suit this method, and it should cost less than sweeps."""
         cdef Py_ssize_t i
         cdef const Block* block
         cdef double squares = 0, eigenvectors = 0
         self.rest -= 1
-        for i in range(self.ws.n_live):
-            block = self.ws.blocks + self.ws.live[i].block
-            if block.region or (block.threshold == 0 and (block.size > 1 or block.ridge > 0)):
+        for i in range(self.ws.n_active):
+            block = self.ws.blocks + self.ws.active[i].block
+            if block.term.has_faces or (block.term.threshold == 0 and (block.size > 1 or block.term.ridge > 0)):
                 return False
             squares, eigenvectors = squares + block.size * block.size, eigenvectors + eigen_cost(block.size)
         return self.rest < 0 and prefers_samples(
-            self.n, self.ws.n_live, self.ws.n_live_coefs, squares, eigenvectors, self.factor.cost())
+            self.n, self.ws.n_active, self.ws.n_active_coefs, squares, eigenvectors, self.factor.cost())
 
     cdef int solve(self, const double* start, const double* gradient, const double* guess, double target,
                    Step total) except -1 nogil:
         """Fill `total` with the step to the model's optimum, and return True; or give up, and return False.
 
-        `guess` is over the working set, and the other arrays are over the live blocks.
+        `guess` is over the working set, and the other arrays are over the active blocks.
         """
         cdef double worst = INFINITY, previous
         cdef bint renews = True
@@ -74,8 +97,8 @@ cdef class SampleNewton(Arena):
 
     cdef int begin(self, const double* guess, double* dx) except -1 nogil:
         """Take c and u from the guess, which makes the first step Newton's from there."""
-        cdef Py_ssize_t i, k, count = self.ws.n_live, size = self.ws.n_live_coefs, n = self.n
-        cdef const Live* live
+        cdef Py_ssize_t i, k, count = self.ws.n_active, size = self.ws.n_active_coefs, n = self.n
+        cdef const Active* active
         cdef const Block* block
         cdef const double* x
         cdef double norm, sign
@@ -99,23 +122,23 @@ cdef class SampleNewton(Arena):
         zero(n, self.dual)
         memset(self.vector, 0, self.stride * sizeof(float))
         for i in range(count):
-            live = self.ws.live + i
-            block, self.image_lines[i] = self.ws.blocks + live.block, self.images + i * self.stride
-            self.units[i] = self.factor.scale(live.block)
+            active = self.ws.active + i
+            block, self.image_lines[i] = self.ws.blocks + active.block, self.images + i * self.stride
+            self.units[i] = self.factor.scale(active.block)
             x, sign = guess + block.start, 1
-            norm = sqrt(dot(live.size, x, x))
-            self.lengths[i] = block.threshold + block.ridge * norm
-            self.compliance[i] = norm / self.lengths[i] if block.threshold > 0 else 0
+            norm = sqrt(dot(active.size, x, x))
+            self.lengths[i] = block.term.threshold + block.term.ridge * norm
+            self.compliance[i] = norm / self.lengths[i] if block.term.threshold > 0 else 0
             if norm == 0:
-                x, sign = self.gradient + live.offset, -1
-                norm = sqrt(dot(live.size, x, x)) or 1
-            for k in range(live.size):
-                self.direction[live.offset + k] = sign * x[k] / norm if block.threshold > 0 else 1
-            dx[live.offset] = 0
+                x, sign = self.gradient + active.offset, -1
+                norm = sqrt(dot(active.size, x, x)) or 1
+            for k in range(active.size):
+                self.direction[active.offset + k] = sign * x[k] / norm if block.term.threshold > 0 else 1
+            dx[active.offset] = 0
         return 0
 
     cdef int read_columns(self, bint first, bint with_images) except -1 nogil:
-        """Find s, x and X dx at the present w and c, and perhaps U, from one reading of the live columns."""
+        """Find s, x and X dx at the present w and c, and perhaps U, from one reading of the active columns."""
         cdef Py_ssize_t i, k, part, n = self.n
         cdef const double* diagonal = &self.model.hessian.diagonal[0]
         for i in range(n):
@@ -125,19 +148,19 @@ cdef class SampleNewton(Arena):
         memset(self.parts, 0, self.threads * self.stride * sizeof(float))
         for part in prange(self.threads, num_threads=self.threads, schedule="static"):
             for k in range(self.count):
-                if self.ws.live[k].offset * self.threads // self.ws.n_live_coefs == part:
+                if self.ws.active[k].offset * self.threads // self.ws.n_active_coefs == part:
                     self.read_block(k, size, first, with_images, self.parts + part * self.stride)
         for i in range(n):
             self.change[i] = 0
             for part in range(self.threads):
                 self.change[i] += self.model.unit * self.parts[part * self.stride + i]
             self.gap[i] = self.change[i] * sqrt(diagonal[i]) - self.dual[i]
-        return self.model.spend(sample_pass_cost(n, self.ws.n_live_coefs))
+        return self.model.spend(sample_pass_cost(n, self.ws.n_active_coefs))
 
     cdef void read_block(self, Py_ssize_t i, double size, bint first, bint with_images, float* part) noexcept nogil:
-        cdef const Live* live = self.ws.live + i
-        cdef const Block* block = self.ws.blocks + live.block
-        cdef Py_ssize_t k, d = live.size, at = live.offset
+        cdef const Active* active = self.ws.active + i
+        cdef const Block* block = self.ws.blocks + active.block
+        cdef Py_ssize_t k, d = active.size, at = active.offset
         cdef Lines lines = <Lines>self.model.lines + block.start
         cdef const double* scales = self.model.scales + block.start
         cdef double* s = self.pull + at
@@ -150,21 +173,21 @@ cdef class SampleNewton(Arena):
             sk_single_dots(self.stride, d, lines, self.vector, s)
         for k in range(d):
             s[k] = -self.gradient[at + k] - s[k] * size * scales[k]
-            if block.threshold > 0:
+            if block.term.threshold > 0:
                 self.dx[at + k] = self.compliance[i] * s[k] - self.start[at + k]
             amounts[k] = self.dx[at + k] * scales[k] / self.model.unit
         if dot(d, amounts, amounts) != 0:
-            sk_single_move(self.stride, d, lines, amounts, self.model.rounded.ones, part, NULL)
-        if not first and block.threshold > 0:
-            self.lengths[i] = sqrt(dot(d, s, s)) or block.threshold
+            sk_single_move(self.stride, d, lines, amounts, self.model.single_columns.ones, part, NULL)
+        if not first and block.term.threshold > 0:
+            self.lengths[i] = sqrt(dot(d, s, s)) or block.term.threshold
             for k in range(d):
                 u[k] = s[k] / self.lengths[i]
-        self.excess[i] = dot(d, u, s) - block.threshold / (1 - block.ridge * self.compliance[i])
+        self.excess[i] = dot(d, u, s) - block.term.threshold / (1 - block.term.ridge * self.compliance[i])
         if with_images:
             for k in range(d):
                 amounts[k] = u[k] * scales[k] / self.units[i]
             memset(image, 0, self.stride * sizeof(float))
-            sk_single_move(self.stride, d, lines, amounts, self.model.rounded.ones, image, NULL)
+            sk_single_move(self.stride, d, lines, amounts, self.model.single_columns.ones, image, NULL)
 
     cdef double violation(self) noexcept nogil:
         """An estimate of the scaled violation. The part due to the gap is measured on a few blocks only."""
@@ -176,14 +199,14 @@ cdef class SampleNewton(Arena):
             weighted[i] = self.gap[i] * sqrt(self.model.hessian.diagonal[i])
         self.model.load(weighted)
         for i in range(self.count):
-            b = self.ws.live[i].block
+            b = self.ws.active[i].block
             block, miss = self.ws.blocks + b, 0
-            if block.threshold == 0 or i % step == step - 1:
+            if block.term.threshold == 0 or i % step == step - 1:
                 zero(block.size, self.ws.work)
                 self.model.add_gradient(b, self.ws.work)
                 miss = sqrt(dot(block.size, self.ws.work, self.ws.work))
-            if block.threshold == 0:
-                miss = fabs(self.ws.work[0] - self.excess[i]) / (self.ws.drift_scale if b == 0 else block.scale)
+            if block.term.threshold == 0:
+                miss = fabs(self.ws.work[0] - self.excess[i]) / (self.ws.intercept_scale if b == 0 else block.scale)
             else:
                 shared = max(shared, miss / block.scale)
                 miss = (fabs(self.excess[i]) if self.compliance[i] > 0 else self.excess[i]) / block.scale
@@ -199,14 +222,14 @@ cdef class SampleNewton(Arena):
         for j in range(count):
             for i in range(self.n):
                 self.images[j * self.stride + i] *= <float>self.factor.roots[i]
-        self.factor.solve("N", <int>count, self.images)
-        self.model.rounded.products(self.stride, count, <Lines>self.image_lines, count, <Lines>self.image_lines,
+        self.factor.solve(False, count, self.images)
+        self.model.single_columns.products(self.stride, count, <Lines>self.image_lines, count, <Lines>self.image_lines,
                                     self.coupling, count)
         for j in range(count):
             for i in range(count):
                 self.coupling[j * count + i] *= self.model.top * self.units[i] * self.units[j]
-            block = self.ws.blocks + self.ws.live[j].block
-            self.coupling[j * (count + 1)] += block.ridge / (1 - block.ridge * self.compliance[j])
+            block = self.ws.blocks + self.ws.active[j].block
+            self.coupling[j * (count + 1)] += block.term.ridge / (1 - block.term.ridge * self.compliance[j])
         return True
 
     cdef int newton_step(self) except -1 nogil:
@@ -215,23 +238,23 @@ cdef class SampleNewton(Arena):
         cdef double size = sqrt(dot(n, self.gap, self.gap)), root = sqrt(self.model.top), compliance
         size = size or self.model.unit * root
         sk_narrow(n, 1 / size, self.gap, self.vector)
-        self.factor.solve("N", 1, self.vector)
+        self.factor.solve(False, 1, self.vector)
         sk_single_dots(self.stride, self.count, <Lines>self.image_lines, self.vector, self.slopes)
         for i in range(self.count):
             self.slopes[i] = self.excess[i] - self.slopes[i] * size * root * self.units[i]
         self.solve_bounded()
         for i in range(self.count):
-            block, self.slopes[i] = self.ws.blocks + self.ws.live[i].block, self.along[i] * root * self.units[i] / size
-            if block.threshold == 0:
-                self.dx[self.ws.live[i].offset] += self.along[i]
+            block, self.slopes[i] = self.ws.blocks + self.ws.active[i].block, self.along[i] * root * self.units[i] / size
+            if block.term.threshold == 0:
+                self.dx[self.ws.active[i].offset] += self.along[i]
                 continue
             compliance = self.compliance[i] + self.along[i] / self.lengths[i] if self.free[i] else 0
-            if block.ridge > 0:  # 1 / ridge is the compliance of an infinite block
-                compliance = min(compliance, 0.1 * self.compliance[i] + 0.9 / block.ridge)
+            if block.term.ridge > 0:  # 1 / ridge is the compliance of an infinite block
+                compliance = min(compliance, 0.1 * self.compliance[i] + 0.9 / block.term.ridge)
             self.compliance[i] = max(compliance, 0)
-        sk_single_move(self.stride, self.count, <Lines>self.image_lines, self.slopes, self.model.rounded.ones,
+        sk_single_move(self.stride, self.count, <Lines>self.image_lines, self.slopes, self.model.single_columns.ones,
                        self.vector, NULL)
-        self.factor.solve("T", 1, self.vector)
+        self.factor.solve(True, 1, self.vector)
         for i in range(n):
             self.dual[i] += size * self.vector[i]
         return 0
@@ -243,7 +266,7 @@ cdef class SampleNewton(Arena):
         cdef bint changed, free
         for i in range(count):
             self.free[i] = (self.compliance[i] > 0 or self.slopes[i] > 0
-                            or self.ws.blocks[self.ws.live[i].block].threshold == 0)
+                            or self.ws.blocks[self.ws.active[i].block].term.threshold == 0)
         self.small.order = 0
         self.small.make_room(count)
         for _ in range(10):
@@ -265,7 +288,7 @@ cdef class SampleNewton(Arena):
                     free = self.slopes[i] > dot(count, self.coupling + i * count, self.along)
                 else:
                     free = (self.along[i] > -self.compliance[i] * self.lengths[i]
-                            or self.ws.blocks[self.ws.live[i].block].threshold == 0)
+                            or self.ws.blocks[self.ws.active[i].block].term.threshold == 0)
                 changed, self.free[i] = changed or free != self.free[i], free
             if not changed:
                 break

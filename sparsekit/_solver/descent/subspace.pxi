@@ -1,32 +1,25 @@
-"""Newton steps in the directions where block descent is slow.
+# Newton steps in the directions where block descent is slow.
+#
+# Across a group's own direction b / ||b|| a penalty has much curvature, which holds the group nearly
+# independent of the others; along it there is little. So the slow directions are that radial one, and those
+# eigenvectors of the group's Hessian whose eigenvalue exceeds `cutoff` times the penalty's curvature. With cutoff 0,
+# or groups of one, that is every direction and the step is Newton's. A group moves only along its face.
 
-Across a group's own direction b / ||b|| the penalty has curvature t / ||b||, which holds the group nearly
-independent of the others; along it there is none. So the slow directions are that radial one, and those
-eigenvectors of the group's Hessian whose eigenvalue exceeds `cutoff` times the penalty's curvature. With cutoff 0,
-or groups of one, that is every direction and the step is Newton's. A constrained group moves only along its face.
-"""
+# What the subspace holds for one block.
+cdef struct Member:
+    Py_ssize_t count   # its directions; 0 if it is not in the factor
+    Py_ssize_t offset  # of the block among the active coefficients; -1 if it is off the support
+    Curvature bend     # the penalty's when it joined
+    uint64_t face      # where it was then
+    bint follows       # its one direction is the radial one, which turns with the block
+    double curvature   # the loss's, on average
 
-cimport cython
-from libc.math cimport INFINITY, sqrt
-
-from ..._core.buffers cimport zero
-from ..._core.vector cimport axpy, short_dot, total
-from ...constraints._regions cimport keep_on_face
-from ...penalties._block cimport Spectrum
-from ..costs cimport LARGEST_ORDER, PATIENCE, cholesky_cost, sweeps_before_newton, worth_factoring, worth_narrowing
-from ..working_set cimport Block, Live
-
-from .. import switches
 
 cdef double[3] CUTOFFS = [0, 2, 16]
 
 
-cdef inline double stiffness_of(const Block* block, double norm) noexcept nogil:
-    return block.ridge + (block.threshold / norm if block.threshold > 0 else 0)
-
-
 cdef inline bint supported(const Block* block, double norm) noexcept nogil:
-    return norm > 0 or block.threshold == 0
+    return norm > 0 or block.term.threshold == 0
 
 
 cdef Py_ssize_t count_directions(const Spectrum* spectrum, double limit) noexcept nogil:
@@ -41,21 +34,37 @@ cdef Py_ssize_t count_directions(const Spectrum* spectrum, double limit) noexcep
 cdef class Subspace(Arena):
     """Keeps a factor of the Hessian on those directions. It may be stale: it only proposes steps."""
 
+    cdef WorkingSet ws
+    cdef Regularizer regularizer
+    cdef Model model
+    cdef Factor factor
+    cdef bint allowed, engaged, exact
+    cdef double cutoff, built_at
+    cdef double delay       # sweeps that a descent takes before its first Newton step, unless
+    cdef Py_ssize_t patience  # this is positive
+    cdef double cycle_cost  # of descent without this
+    cdef Py_ssize_t built_on, n_directions, n_entries
+    cdef Member* members
+    cdef Direction* directions
+    cdef double* entries
+    cdef Py_ssize_t* kept
+    cdef double* solution
+
     def __init__(self, Model model):
         self.model, self.ws, self.factor, self.cutoff = model, model.ws, Factor(), CUTOFFS[2]
-        self.allowed = "newton" not in switches.off
+        self.regularizer, self.allowed = self.ws.regularizer, "newton" not in switches.off
 
     cdef int update(self, const double* x, const double* norms, Py_ssize_t sweeps, double spent,
-                    bint brisk) except -1 nogil:
+                    bint is_fast) except -1 nogil:
         """Follow the support, and build anew once sweeps have cost as much. Returns whether a step can be taken.
 
         `sweeps` and `spent` measure the present descent; `sweeps` is 0 for a step that does not follow one.
-        While descent is `brisk`, the factor is good enough.
+        While descent is `is_fast`, the factor is good enough.
         """
         cdef double count
         self.reserve(&self.members, self.ws.n_blocks, sizeof(Member))
         if sweeps == 1:
-            count, self.patience = self.count(norms, self.cutoff), self.patience - 1
+            count, self.patience = self.count(x, norms, self.cutoff), self.patience - 1
             self.delay = sweeps_before_newton(self.model.subspace_cost(count) + count * count, self.cycle_cost)
         if sweeps > self.delay > 0:
             self.patience = PATIENCE
@@ -64,19 +73,19 @@ cdef class Subspace(Arena):
         if self.engaged and not self.model.frozen:
             self.rebuild(self.cutoff)
         elif sweeps % 3 == 0 and sweeps:
-            if not (self.engaged and (brisk or (self.exact and self.built_on == self.model.refreshes))):
-                self.reconsider(norms, spent)
+            if not (self.engaged and (is_fast or (self.exact and self.built_on == self.model.refreshes))):
+                self.reconsider(x, norms, spent)
         if self.engaged:
-            self.drop_stale(norms)
+            self.drop_stale(x, norms)
             self.append_missing(x, norms)
         return self.engaged and self.n_directions > 0
 
-    cdef int reconsider(self, const double* norms, double spent) except -1 nogil:
+    cdef int reconsider(self, const double* x, const double* norms, double spent) except -1 nogil:
         """Build on the widest subspace that the work so far pays for."""
         cdef double debt = self.model.work - self.built_at, count, cost, present = INFINITY
         cdef int i
         for i in range(3):
-            count = self.count(norms, CUTOFFS[i])
+            count = self.count(x, norms, CUTOFFS[i])
             if count > LARGEST_ORDER:
                 continue
             if self.engaged and CUTOFFS[i] == self.cutoff:
@@ -91,17 +100,19 @@ cdef class Subspace(Arena):
                 return self.rebuild(CUTOFFS[i])
         return 0
 
-    cdef double count(self, const double* norms, double cutoff) noexcept nogil:
+    cdef double count(self, const double* x, const double* norms, double cutoff) noexcept nogil:
         """The directions that a cutoff would take."""
-        cdef Py_ssize_t i, count = 0
+        cdef Py_ssize_t i, slow, count = 0
         cdef const Block* block
         cdef Spectrum spectrum
-        for i in range(self.ws.n_live):
-            block = self.ws.blocks + self.ws.live[i].block
+        for i in range(self.ws.n_active):
+            block = self.ws.blocks + self.ws.active[i].block
             if supported(block, norms[i]):
-                spectrum = self.model.spectrum(self.ws.live[i].block)
-                count += min(count_directions(&spectrum, cutoff * stiffness_of(block, norms[i])),
-                             block.size - (block.region.rank if block.region else 0))
+                spectrum = self.model.spectrum(self.ws.active[i].block)
+                slow = count_directions(&spectrum, cutoff * self.regularizer.curvature(&block.term, norms[i]).across)
+                if block.term.has_faces:
+                    slow = min(slow, self.regularizer.face_dimension(&block.term, x + self.ws.active[i].offset))
+                count += slow
         return count
 
     cdef int rebuild(self, double cutoff) except -1 nogil:
@@ -114,24 +125,25 @@ cdef class Subspace(Arena):
         self.cutoff, self.built_on = cutoff, self.model.refreshes
         return self.model.freeze()
 
-    cdef int drop_stale(self, const double* norms) except -1 nogil:
+    cdef int drop_stale(self, const double* x, const double* norms) except -1 nogil:
         """Remove the blocks that have left the support or their face, or whose penalty curvature has moved far."""
         cdef Py_ssize_t i, count = 0
         cdef Member* member
         cdef const Block* block
         cdef double ratio, work = 0
+        cdef uint64_t face
         for i in range(self.n_directions):
             self.members[self.directions[i].block].offset = -1
-        for i in range(self.ws.n_live):
-            member, block = self.members + self.ws.live[i].block, self.ws.blocks + self.ws.live[i].block
+        for i in range(self.ws.n_active):
+            member, block = self.members + self.ws.active[i].block, self.ws.blocks + self.ws.active[i].block
             if supported(block, norms[i]):
-                member.offset = self.ws.live[i].offset
-                if block.region:
-                    self.ws.regions.find_face(block.region)
-                    if block.region.face != member.face:
+                member.offset = self.ws.active[i].offset
+                if block.term.has_faces:
+                    self.regularizer.find_face(&block.term, x + member.offset, &face)
+                    if face != member.face:
                         member.offset = -1
-                if block.size > 1 and member.stiffness > 0 and not member.follows:
-                    ratio = stiffness_of(block, norms[i]) / member.stiffness
+                if block.size > 1 and member.bend.across > 0 and not member.follows:
+                    ratio = self.regularizer.curvature(&block.term, norms[i]).across / member.bend.across
                     if not 0.4 < ratio < 2.5:
                         member.offset = -1
         self.indices(&self.kept, self.n_directions)
@@ -150,12 +162,12 @@ cdef class Subspace(Arena):
 
     cdef int append_missing(self, const double* x, const double* norms) except -1 nogil:
         cdef Py_ssize_t i, first = self.n_directions, count
-        cdef const Live* live
-        for i in range(self.ws.n_live):
-            live = self.ws.live + i
-            if supported(self.ws.blocks + live.block, norms[i]) and not self.members[live.block].count:
-                self.members[live.block].offset = live.offset
-                self.append(live.block, x + live.offset, norms[i])
+        cdef const Active* active
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            if supported(self.ws.blocks + active.block, norms[i]) and not self.members[active.block].count:
+                self.members[active.block].offset = active.offset
+                self.append(active.block, x + active.offset, norms[i])
             if self.n_directions > LARGEST_ORDER:
                 self.rebuild(CUTOFFS[2])
                 self.engaged, self.built_at = False, self.model.work
@@ -174,7 +186,7 @@ cdef class Subspace(Arena):
         return 0
 
     cdef void add_penalty(self, const double* x, Py_ssize_t first) noexcept nogil:
-        """Add its Hessian, ridge I + t / ||b|| (I - u u') for the radial direction u, to the new rows."""
+        """Add its Hessian to the new rows."""
         cdef Py_ssize_t i, j, b
         cdef const Block* block
         cdef const double* radial
@@ -183,10 +195,10 @@ cdef class Subspace(Arena):
         for i in range(first, self.n_directions):
             b, row = self.directions[i].block, self.factor.lower + i
             block, radial = self.ws.blocks + b, x + self.members[b].offset
-            row[i * self.factor.stride] += block.ridge
-            if block.threshold == 0 or block.size == 1 or self.members[b].follows:
+            row[i * self.factor.stride] += self.members[b].bend.along
+            bend, j = self.members[b].bend.across - self.members[b].bend.along, i
+            if bend == 0 or block.size == 1 or self.members[b].follows:
                 continue
-            bend, j = self.members[b].stiffness - block.ridge, i
             share = short_dot(block.size, self.entries + self.directions[i].offset, radial)
             share /= short_dot(block.size, radial, radial)
             while j >= first and self.directions[j].block == b:
@@ -199,7 +211,8 @@ cdef class Subspace(Arena):
         cdef const Block* block = self.ws.blocks + b
         cdef Member* member = self.members + b
         cdef Spectrum spectrum = self.model.spectrum(b)
-        cdef double stiffness = stiffness_of(block, norm)
+        member.bend = self.regularizer.curvature(&block.term, norm)
+        cdef double stiffness = member.bend.across
         cdef Py_ssize_t i, j, size = block.size, copies = spectrum.copies, order = spectrum.order, found = 0
         cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff * stiffness)
         cdef bint deflected = False
@@ -219,17 +232,16 @@ cdef class Subspace(Arena):
                     found += 1
             if norm > 0:
                 axpy(size, 1 / norm, x, basis + found * size)
-        if block.region:
-            self.ws.regions.find_face(block.region)
-            member.face = block.region.face
+        if block.term.has_faces:
+            self.regularizer.find_face(&block.term, x, &member.face)
             for i in range(count):
-                deflected |= keep_on_face(block.region, basis + i * size)
+                deflected |= self.regularizer.keep_on_face(&block.term, x, basis + i * size)
         found = orthonormalize(basis, count, size, 0 if deflected else count - 1)
         for i in range(found):
             self.directions[self.n_directions + i] = Direction(b, self.n_entries + i * size)
-        member.count, member.stiffness, member.curvature = found, stiffness, total(order, spectrum.values) / order
+        member.count, member.curvature = found, total(order, spectrum.values) / order
         member.follows = count == 1 and size > 1 and norm > 0 and not deflected
-        self.exact &= stiffness == 0 or (size == 1 and block.ridge == 0)
+        self.exact &= stiffness == 0 or (size == 1 and member.bend.along == 0)
         self.n_directions += found
         self.n_entries += found * size
         return 0
@@ -241,6 +253,7 @@ cdef class Subspace(Arena):
         cdef const Block* block
         cdef double* direction
         cdef double square, overlap
+        cdef Curvature bend
         for i in range(self.n_directions):
             member, block = self.members + self.directions[i].block, self.ws.blocks + self.directions[i].block
             if not member.follows:
@@ -248,7 +261,8 @@ cdef class Subspace(Arena):
             direction = self.entries + self.directions[i].offset
             square = short_dot(block.size, x + member.offset, x + member.offset)
             overlap = short_dot(block.size, x + member.offset, direction)
-            if block.threshold * (square - overlap * overlap) > 0.003 * member.curvature * square * sqrt(square):
+            bend = self.regularizer.curvature(&block.term, sqrt(square))
+            if (bend.across - bend.along) * (square - overlap * overlap) > 0.003 * member.curvature * square:
                 for k in range(block.size):
                     direction[k] = x[member.offset + k] / sqrt(square)
                 self.model.redirect(self.directions, self.entries, i)
@@ -265,7 +279,7 @@ cdef class Subspace(Arena):
         self.model.load(state)
         self.model.add_slopes(self.directions, self.entries, count, self.solution)
         self.factor.solve(self.solution)
-        zero(self.ws.n_live_coefs, step.dx)
+        zero(self.ws.n_active_coefs, step.dx)
         for i in range(count):
             size, direction = self.ws.blocks[self.directions[i].block].size, self.entries + self.directions[i].offset
             dx, self.solution[i] = step.dx + self.members[self.directions[i].block].offset, -self.solution[i]

@@ -1,18 +1,19 @@
-"""Covariance updates: the model keeps its Hessian as a matrix, and its state is the change in gradient."""
-
-from ..._core.buffers cimport restride, zero
-from ..._core.vector cimport outer
-from ...families._loss cimport Loss
-from ...matrix._dense.lines cimport PANEL, Doubles, sk_combine_double
-from .model cimport Direction, Step
-from ..costs cimport BATCHED
-from ..working_set cimport Block, WorkingSet
-
-from ..._core.checks import fits_in_memory
-
+# Covariance updates: the model keeps its Hessian as a matrix, and its state is the change in gradient.
 
 cdef class GramModel(Model):
     """The state has one copy of the matrix's lines for each response that shares them."""
+
+    cdef Py_ssize_t width      # lines for each column: K if responses interact, else 1
+    cdef Py_ssize_t n_columns, lines, capacity
+    cdef Py_ssize_t* columns   # the admitted ones, in order
+    cdef Py_ssize_t* slot      # one more than each column's place among them; 0 if not admitted
+    cdef Py_ssize_t* line      # of each coefficient whose column is admitted, and
+    cdef Py_ssize_t* place     # its entry in the state
+    cdef Py_ssize_t* position  # the same for each active coefficient
+    cdef Py_ssize_t* addresses
+    cdef double* gram
+    cdef double* images
+    cdef double* products
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
@@ -86,16 +87,16 @@ cdef class GramModel(Model):
     cdef int prepare(self) except -1 nogil:
         cdef Py_ssize_t i, j, start
         cdef double entries = 0
-        self.indices(&self.position, self.ws.n_live_coefs)
-        self.ws.list_live()
+        self.indices(&self.position, self.ws.n_active_coefs)
+        self.ws.list_active()
         self.admit_listed()
-        for i in range(self.ws.n_live):
-            start = self.ws.blocks[self.ws.live[i].block].start
-            for j in range(self.ws.live[i].size):
-                self.position[self.ws.live[i].offset + j] = self.place[start + j]
+        for i in range(self.ws.n_active):
+            start = self.ws.blocks[self.ws.active[i].block].start
+            for j in range(self.ws.active[i].size):
+                self.position[self.ws.active[i].offset + j] = self.place[start + j]
         for i in range(self.ws.n_listed):
             entries += self.ws.columns.at[self.ws.listed[i]].entries
-        self.pass_cost = <double>self.ws.n_live_coefs * self.lines
+        self.pass_cost = <double>self.ws.n_active_coefs * self.lines
         self.refresh_cost = self.ws.n_listed * self.width * self.width * (BATCHED * entries / 2 + 4 * self.ws.columns.n)
         return Model.prepare(self)
 
@@ -129,11 +130,11 @@ cdef class GramModel(Model):
             return
         for j in range(d):
             self.addresses[j] = <Py_ssize_t>(self.gram + self.line[start + j * copies] * self.capacity)
-        sk_combine_double(0, self.lines, d, <Doubles>self.addresses, delta, copies, copies, target, self.lines)
+        add_lines(self.lines, d, self.addresses, delta, copies, target)
 
     cdef double inner(self, Step first, Step second) noexcept nogil:
         cdef double even = 0, odd = 0
-        cdef Py_ssize_t i, size = self.ws.n_live_coefs
+        cdef Py_ssize_t i, size = self.ws.n_active_coefs
         for i in range(0, size - 1, 2):
             even += first.dx[i] * second.state[self.position[i]]
             odd += first.dx[i + 1] * second.state[self.position[i + 1]]
@@ -165,12 +166,14 @@ cdef class GramModel(Model):
         return 0
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
-        cdef double size = <double>self.ws.n_live_coefs / self.ws.n_live
+        cdef double size = <double>self.ws.n_active_coefs / self.ws.n_active
         return directions * (size * self.lines + self.state_size + directions * (6 + 2 * size) / 2)
 
 
 cdef class GivenGramModel(GramModel):
     """The working set's columns are those of a Gram matrix that the caller gave."""
+
+    cdef Py_ssize_t* origin
 
     def locate(self, const Py_ssize_t[:] indices):
         """Say which columns of that matrix the working set's are."""

@@ -1,14 +1,39 @@
-"""A quadratic model of the loss on the live blocks: all that descent knows of X and the family."""
+# A quadratic model of the loss on the active blocks: all that descent knows of X and the family.
 
-from ..._core.buffers cimport copy, zero
-from ..._core.interrupt cimport poll_interrupt
-from ..._core.vector cimport axpy, short_dot
-from ...penalties._block cimport decompose
-from ..costs cimport eigen_cost
+# A change in the active coefficients, with the model's record of it. Both are linear in the change.
+cdef struct Step:
+    double* dx
+    double* state
+
+
+# A vector that is zero outside one block. Its entries start at `offset` in an array passed beside it.
+cdef struct Direction:
+    Py_ssize_t block, offset
 
 
 cdef class Model(Arena):
     """Subclasses differ in the *state* by which they know H dx, the change in gradient after a step dx."""
+
+    cdef WorkingSet ws
+    cdef Hessian hessian
+    cdef Py_ssize_t copies      # K if the Hessian is the same for every response, else 1
+    cdef Py_ssize_t state_size
+    cdef double* working        # the state that moves change, and
+    cdef const double* loaded   # what it was before them
+    cdef double precision       # curvature below this share of the diagonal is rounding
+    cdef bint keeps_gradient    # reading a block's gradient is free
+    cdef bint relative          # as the loss is
+    cdef bint frozen            # `couple` still uses the Hessian that it had at the last `freeze`
+    cdef Py_ssize_t refreshes
+    cdef double pass_cost       # of moving every active block once
+    cdef double refresh_cost
+    cdef double work            # done so far, by this model and the layers that use it
+    cdef double unpolled
+
+    cdef double* spectra
+    cdef Py_ssize_t* spectrum_end
+    cdef Py_ssize_t spectra_used
+    cdef double* square
 
     def __init__(self, WorkingSet ws, Loss loss):
         self.ws, self.copies, self.precision = ws, 1, 1e-13
@@ -32,17 +57,17 @@ cdef class Model(Arena):
         return 0
 
     cdef int prepare(self) except -1 nogil:
-        """Get ready to move the live blocks."""
+        """Get ready to move the active blocks."""
         self.doubles(&self.working, self.state_size)
         return self.indices(&self.spectrum_end, self.ws.n_blocks)
 
     cdef int find_spectra(self) except -1 nogil:
-        """Of the live blocks that have none yet."""
+        """Of the active blocks that have none yet."""
         cdef Py_ssize_t i, b, d
         cdef Spectrum spectrum
         cdef double* values
-        for i in range(self.ws.n_live):
-            b = self.ws.live[i].block
+        for i in range(self.ws.n_active):
+            b = self.ws.active[i].block
             spectrum = self.spectrum(b)
             d = spectrum.order
             self.refresh_cost += eigen_cost(d)
@@ -81,7 +106,7 @@ cdef class Model(Arena):
         """Add the block's part of H dx. For the moves since `load`, a bound above H may stand in."""
 
     cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
-        """Change one block. The live block `ahead` will be read next."""
+        """Change one block. The active block `ahead` will be read next."""
 
     cdef int store(self, double* state) except -1 nogil:
         """Write the exact state of the moves since `load`."""
@@ -121,10 +146,10 @@ cdef class Model(Arena):
 
     cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
                         const double* dx) except -1 nogil:
-        """Move by those amounts of the directions, which is dx over the live blocks."""
+        """Move by those amounts of the directions, which is dx over the active blocks."""
         cdef Py_ssize_t i
-        for i in range(self.ws.n_live):
-            self.move(self.ws.live[i].block, dx + self.ws.live[i].offset, self.ws.live[i].block)
+        for i in range(self.ws.n_active):
+            self.move(self.ws.active[i].block, dx + self.ws.active[i].offset, self.ws.active[i].block)
         return 0
 
     cdef double subspace_cost(self, double directions) noexcept nogil:
@@ -132,4 +157,4 @@ cdef class Model(Arena):
         return self.pass_cost * (1 if self.keeps_gradient else 2)
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
-        """The work of coupling that many directions, spread over the live blocks, with each other."""
+        """The work of coupling that many directions, spread over the active blocks, with each other."""

@@ -1,15 +1,4 @@
-"""Naive updates: the model keeps the change in the residual, and reads columns for every gradient."""
-
-from ..._core.buffers cimport copy, zero
-from ..._core.interrupt cimport poll_interrupt
-from ..._core.vector cimport axpy, dot, multiply, total
-from ...families._loss cimport Loss
-from ...matrix._columns cimport Column
-from ...matrix._dense.lines cimport PANEL
-from .model cimport Direction, Step
-from ..costs cimport BATCHED, column_cost
-from ..working_set cimport Block, WorkingSet
-
+# Naive updates: the model keeps the change in the residual, and reads columns for every gradient.
 
 cdef class ResidualModel(Model):
     """The state is [H e, e], where e = X dx has shape (K, n).
@@ -17,6 +6,17 @@ cdef class ResidualModel(Model):
     A move uses the diagonal bound D in place of H, and touches only the entries that its columns store: their
     shifts wait in `pending`, as a multiple of D for each response. After those come the sums of each response's H e.
     """
+
+    cdef Hessian frozen_hessian
+    cdef Py_ssize_t n, size
+    cdef double* eta
+    cdef double* pending
+    cdef double* inverse      # of the Hessian's diagonal bound D
+    cdef double* total        # of D, for each response
+    cdef double* mass         # stored column . D, for each coefficient
+    cdef double* blank        # zeros
+    cdef double* images
+    cdef double* products
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
@@ -47,11 +47,11 @@ cdef class ResidualModel(Model):
         self.doubles(&self.mass, self.ws.n_coefs)
         self.indices(&self.spectrum_end, self.ws.n_blocks)
         self.pass_cost, self.refresh_cost = 0, 20 * self.size
-        for i in range(self.ws.n_live):
-            block, cost = self.ws.blocks + self.ws.live[i].block, 0
+        for i in range(self.ws.n_active):
+            block, cost = self.ws.blocks + self.ws.active[i].block, 0
             for j in range(block.start, block.start + block.size):
                 cost += column_cost(self.ws.columns.at + self.ws.column[j])
-                if not self.spectrum_end[self.ws.live[i].block]:
+                if not self.spectrum_end[self.ws.active[i].block]:
                     self.mass[j] = self.ws.columns.stored_dot(
                         self.ws.column[j], &self.hessian.diagonal[self.ws.response[j] * self.n])
             self.pass_cost += cost
@@ -173,5 +173,5 @@ cdef class ResidualModel(Model):
         return 0
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
-        cdef double size = <double>self.ws.n_live_coefs / self.ws.n_live
+        cdef double size = <double>self.ws.n_active_coefs / self.ws.n_active
         return directions * (BATCHED * self.pass_cost / 2 + (3 + size) * self.size + directions * (4 + 2 * size) / 2)

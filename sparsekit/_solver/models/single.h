@@ -46,7 +46,7 @@ SK_INLINE void sk_few_dots(int count, ptrdiff_t n, const float *const *x, ptrdif
 }
 
 /* out[j] = x[j] . v */
-SK_KERNEL void sk_single_dots(ptrdiff_t n, ptrdiff_t count, const float *const *x, const float *v, double *out) {
+SK_LANE_KERNEL void sk_single_dots(ptrdiff_t n, ptrdiff_t count, const float *const *x, const float *v, double *out) {
     ptrdiff_t apart = count / 4;
     for (ptrdiff_t j = 0; j < apart; j++) sk_few_dots(4, n, x + j, apart, v, out + j);
     count -= 4 * apart, x += 4 * apart, out += 4 * apart;
@@ -77,8 +77,8 @@ SK_INLINE void sk_product_tile(int width, ptrdiff_t from, ptrdiff_t to, const fl
 }
 
 /* out[j * stride + r] = many[j] . few[r]. BLAS would first repack `many`, which for a few costs more than this. */
-SK_KERNEL void sk_single_products(ptrdiff_t n, ptrdiff_t width, const float *const *few, ptrdiff_t count,
-                                  const float *const *many, double *out, ptrdiff_t stride) {
+SK_LANE_KERNEL void sk_single_products(ptrdiff_t n, ptrdiff_t width, const float *const *few, ptrdiff_t count,
+                                       const float *const *many, double *out, ptrdiff_t stride) {
     for (ptrdiff_t from = 0, to; from < n; from = to) {
         to = n - from < 1536 ? n : from + 1024;
         for (ptrdiff_t j = 0, apart = (count + 3) / 4; j < apart; j++) {
@@ -116,8 +116,8 @@ SK_INLINE void sk_few_moves(int count, ptrdiff_t n, const float *const *x, const
 }
 
 /* y += w * sum_j a[j] x[j]. If the lines are in cache already, memory is meanwhile read from `ahead` on. */
-SK_KERNEL void sk_single_move(ptrdiff_t n, ptrdiff_t count, const float *const *x, const double *a, const float *w,
-                              float *y, const float *ahead) {
+SK_LANE_KERNEL void sk_single_move(ptrdiff_t n, ptrdiff_t count, const float *const *x, const double *a, const float *w,
+                                   float *y, const float *ahead) {
 #define SK_AHEAD(j) (ahead ? (const float *)((uintptr_t)ahead + 4 * (j) * n) : NULL)
     ptrdiff_t apart = count / 4, done = 4 * apart;
     for (ptrdiff_t j = 0; j < apart; j++) sk_few_moves(4, n, x + j, a + j, apart, w, y, SK_AHEAD(j), j + 1 < apart);

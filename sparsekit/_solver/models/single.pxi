@@ -1,18 +1,6 @@
-"""Naive updates on a float32 copy of the live columns, which halves the traffic that bounds their speed.
-
-Only steps are rounded, so their errors shrink with them, as in iterative refinement.
-"""
-
-cimport cython
-from libc.math cimport sqrt
-from libc.string cimport memcpy, memset
-
-from ..._core.interrupt cimport poll_interrupt
-from ...families._loss cimport Loss
-from .model cimport Model
-from .rounded cimport Lines, sk_narrow, sk_single_dots, sk_single_move, sk_unweight, sk_widen
-from ..costs cimport BATCHED, CALL, SINGLE_SHARE, single_fits
-from ..working_set cimport Block, WorkingSet
+# Naive updates on a float32 copy of the active columns, which halves the traffic that bounds their speed.
+#
+# Only steps lose digits, so their errors shrink with them, as in iterative refinement.
 
 cdef enum:
     COUPLED_AT_ONCE = 48
@@ -23,11 +11,27 @@ cdef enum:
 cdef class SingleModel(ResidualModel):
     """Everything in float32 is scaled to about 1: columns by `scales`, weights by `top` and eta by `unit`."""
 
+    cdef SingleColumns single_columns
+    cdef Py_ssize_t stride
+    cdef double top, unit       # of the weights, and of eta
+    cdef const float** lines    # for each active coefficient
+    cdef double* scales
+    cdef float* weights         # these three have shape (K, stride)
+    cdef float* present
+    cdef float* initial
+    cdef float* predictors        # X z, for each direction z of the subspace
+    cdef const float** predictor_lines
+    cdef double* predictor_norms
+    cdef float* panel
+    cdef const float** panel_lines
+    cdef const float** responses  # the rows of `present`
+    cdef double* amounts
+
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
         cdef Py_ssize_t k
-        self.rounded = Rounded(ws.columns)
-        self.precision, self.stride = 1e-6, self.rounded.stride
+        self.single_columns = SingleColumns(ws.columns)
+        self.precision, self.stride = 1e-6, self.single_columns.stride
         self.reserve(&self.weights, 3 * loss.K * self.stride, sizeof(float))
         self.present, self.initial = self.weights + loss.K * self.stride, self.weights + 2 * loss.K * self.stride
         self.reserve(&self.responses, loss.K, sizeof(float*))
@@ -59,15 +63,15 @@ cdef class SingleModel(ResidualModel):
         self.reserve(&self.panel, min(self.ws.widest, <Py_ssize_t>WEIGHTED_AT_ONCE) * self.stride, sizeof(float))
         self.doubles(&self.scales, self.ws.n_coefs)
         self.doubles(&self.amounts, self.ws.widest)
-        self.pass_cost, self.refresh_cost = cost * self.ws.n_live_coefs, 20 * self.size
-        self.ws.list_live()
-        self.rounded.admit(self.ws.listed, self.ws.n_listed)
-        for i in range(self.ws.n_live):
-            block = self.ws.blocks + self.ws.live[i].block
+        self.pass_cost, self.refresh_cost = cost * self.ws.n_active_coefs, 20 * self.size
+        self.ws.list_active()
+        self.single_columns.admit(self.ws.listed, self.ws.n_listed)
+        for i in range(self.ws.n_active):
+            block = self.ws.blocks + self.ws.active[i].block
             self.refresh_cost += cost * block.size * (1 + BATCHED * block.size / self.ws.K)
             for j in range(block.start, block.start + block.size):
-                slot = self.rounded.slot[self.ws.column[j]] - 1
-                self.lines[j], self.scales[j] = self.rounded.copies + slot * self.stride, self.rounded.norms[slot]
+                slot = self.single_columns.slot[self.ws.column[j]] - 1
+                self.lines[j], self.scales[j] = self.single_columns.copies + slot * self.stride, self.single_columns.norms[slot]
         return Model.prepare(self)
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
@@ -86,7 +90,7 @@ cdef class SingleModel(ResidualModel):
                 sk_single_move(self.stride, 1, <Lines>lines + first + i, &one,
                                self.weights + self.ws.response[start + (first + i) * copies] * self.stride, weighted,
                                NULL)
-            self.rounded.products(self.stride, width, <Lines>self.panel_lines, first + width, <Lines>lines,
+            self.single_columns.products(self.stride, width, <Lines>self.panel_lines, first + width, <Lines>lines,
                                   out + first, d)
             first += width
             poll_interrupt(&self.unpolled, <double>self.n * width * first)
@@ -141,7 +145,7 @@ cdef class SingleModel(ResidualModel):
         for i in range(size // run):
             at = self.ws.response[start + i] * self.stride
             sk_single_move(self.stride, run, <Lines>self.lines + start + i, self.amounts + i,
-                           weights + at if weights else self.rounded.ones, target + at, following)
+                           weights + at if weights else self.single_columns.ones, target + at, following)
 
     cdef void redirect(self, const Direction* directions, const double* entries, Py_ssize_t i) noexcept nogil:
         cdef Py_ssize_t j, b = directions[i].block, length = self.ws.K * self.stride
@@ -149,68 +153,68 @@ cdef class SingleModel(ResidualModel):
         cdef double square = 0
         for j in range(self.ws.blocks[b].size):
             square += (values[j] * self.scales[self.ws.blocks[b].start + j]) ** 2
-        self.picture_norms[i] = sqrt(square) or 1
-        memset(self.pictures + i * length, 0, length * sizeof(float))
-        self.add_block(b, values, 1 / self.picture_norms[i], NULL, self.pictures + i * length, b)
+        self.predictor_norms[i] = sqrt(square) or 1
+        memset(self.predictors + i * length, 0, length * sizeof(float))
+        self.add_block(b, values, 1 / self.predictor_norms[i], NULL, self.predictors + i * length, b)
 
     cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t i, length = self.ws.K * self.stride
         for i in range(count):
             if kept[i] != i:
-                memcpy(self.pictures + i * length, self.pictures + kept[i] * length, length * sizeof(float))
-                self.picture_norms[i] = self.picture_norms[kept[i]]
+                memcpy(self.predictors + i * length, self.predictors + kept[i] * length, length * sizeof(float))
+                self.predictor_norms[i] = self.predictor_norms[kept[i]]
 
     cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
                          double* out) noexcept nogil:
         cdef Py_ssize_t i
-        if not self.reads_pictures(count):
+        if not self.reads_predictors(count):
             Model.add_slopes(self, directions, entries, count, out)
             return
-        self.rounded.products(self.ws.K * self.stride, 1, <Lines>self.responses, count, <Lines>self.picture_lines,
+        self.single_columns.products(self.ws.K * self.stride, 1, <Lines>self.responses, count, <Lines>self.predictor_lines,
                               self.products, 1)
         for i in range(count):
-            out[i] += self.products[i] * (self.top * self.unit * self.picture_norms[i])
+            out[i] += self.products[i] * (self.top * self.unit * self.predictor_norms[i])
 
     cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
                         const double* dx) except -1 nogil:
         cdef Py_ssize_t i, length = self.ws.K * self.stride
-        if not self.reads_pictures(count):
+        if not self.reads_predictors(count):
             return Model.move_along(self, directions, amounts, count, dx)
         for i in range(count):
-            self.products[i] = amounts[i] * self.picture_norms[i] / self.unit
-        return self.rounded.move(length, count, <Lines>self.picture_lines, self.products, self.weights, self.present)
+            self.products[i] = amounts[i] * self.predictor_norms[i] / self.unit
+        return self.single_columns.move(length, count, <Lines>self.predictor_lines, self.products, self.weights, self.present)
 
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil:
         cdef Py_ssize_t i, j, k, width, reached, K = self.ws.K, length = K * self.stride
         cdef Py_ssize_t batch = max(min(<Py_ssize_t>COUPLED_AT_ONCE, count - first, (1 << 22) // length), 1)
-        self.enlarge(&self.pictures, count * length, sizeof(float))
-        self.reserve(&self.picture_lines, count, sizeof(float*))
+        self.enlarge(&self.predictors, count * length, sizeof(float))
+        self.reserve(&self.predictor_lines, count, sizeof(float*))
         self.reserve(&self.panel, batch * length, sizeof(float))
-        self.doubles(&self.picture_norms, count)
+        self.doubles(&self.predictor_norms, count)
         self.doubles(&self.products, batch * count)
         self.doubles(&self.images, 2 * self.size)
         for i in range(batch):
             self.panel_lines[i] = self.panel + i * length
         for i in range(count):
-            self.picture_lines[i] = self.pictures + i * length
+            self.predictor_lines[i] = self.predictors + i * length
         while first < count:
             width = min(batch, count - first)
             reached = first + width
             for i in range(first, reached):
                 self.redirect(directions, entries, i)
                 for k in range(K):
-                    sk_widen(self.n, 1, self.picture_lines[i] + k * self.stride, self.images + k * self.n)
+                    sk_widen(self.n, 1, self.predictor_lines[i] + k * self.stride, self.images + k * self.n)
                 self.frozen_hessian.apply(self.images, self.images + self.size)
                 for k in range(K):
                     sk_narrow(self.n, 1 / self.top, self.images + self.size + k * self.n,
                               self.panel + (i - first) * length + k * self.stride)
-            self.rounded.products(length, width, <Lines>self.panel_lines, reached, <Lines>self.picture_lines,
+            self.single_columns.products(length, width, <Lines>self.panel_lines, reached, <Lines>self.predictor_lines,
                                   self.products, width)
             for j in range(reached):
                 for i in range(max(first, j), reached):
                     out[i + j * stride] = (self.products[i - first + j * width] * self.top
-                                           * self.picture_norms[i] * self.picture_norms[j])
+                                           * self.predictor_norms[i] * self.predictor_norms[j])
             first = reached
             self.spend(self.size * width * (BATCHED * SINGLE_SHARE * reached + 6))
         return 0
@@ -221,10 +225,10 @@ cdef class SingleModel(ResidualModel):
         return directions * self.size * (BATCHED * SINGLE_SHARE * directions / 2 + 6)
 
     cdef double subspace_cost(self, double directions) noexcept nogil:
-        if not self.reads_pictures(directions):
+        if not self.reads_predictors(directions):
             return Model.subspace_cost(self, directions)
         return 2 * SINGLE_SHARE * directions * self.size
 
-    cdef bint reads_pictures(self, double directions) noexcept nogil:
-        """With many responses the pictures soon outgrow the columns, which each response reads from cache."""
-        return directions * self.ws.K <= self.ws.n_live_coefs * (0.5 + 0.5 / self.ws.K)
+    cdef bint reads_predictors(self, double directions) noexcept nogil:
+        """With many responses the predictors soon outgrow the columns, which each response reads from cache."""
+        return directions * self.ws.K <= self.ws.n_active_coefs * (0.5 + 0.5 / self.ws.K)

@@ -1,18 +1,33 @@
-"""Float32 copies of some of a working set's columns. They are half the size, so they tend to stay in cache."""
+# Float32 copies of some of a working set's columns. They are half the size, so they tend to stay in cache.
 
-cimport cython
-from cython.parallel cimport prange
-from libc.math cimport fabs, sqrt
-from libc.string cimport memset
-
-from ..._core.buffers cimport zero
-from ..._core.openmp cimport useful_threads
-from ..._core.vector cimport dot
+cdef extern from "_solver/models/single.h" nogil:
+    enum: SK_PADDING
+    ctypedef const float* const* Lines "const float *const *"
+    void sk_single_dots(Py_ssize_t, Py_ssize_t, Lines, const float*, double*)
+    void sk_single_move(Py_ssize_t, Py_ssize_t, Lines, const double*, const float*, float*, const float*)
+    void sk_single_products(Py_ssize_t, Py_ssize_t, Lines, Py_ssize_t, Lines, double*, Py_ssize_t)
+    void sk_narrow(Py_ssize_t, double, const double*, float*)
+    void sk_widen(Py_ssize_t, double, const float*, double*)
+    void sk_unweight(Py_ssize_t, double, const float*, const float*, const float*, double*)
 
 
 @cython.final
-cdef class Rounded(Arena):
+cdef class SingleColumns(Arena):
     """Each copy is centred, scaled to a root mean square of 1, and padded with zeros to `stride` entries."""
+
+    cdef Columns columns
+    cdef Py_ssize_t n, stride, count
+    cdef Py_ssize_t* slot  # one more than each column's place among the copies; 0 if it has none
+    cdef Py_ssize_t* missing
+    cdef double* norms     # what each copy was divided by
+    cdef float* copies
+    cdef float* ones
+    cdef float* vectors
+    cdef float* parts
+    cdef const float** lines
+    cdef const float** vector_lines
+    cdef double* scales
+    cdef double* plain
 
     def __init__(self, Columns columns):
         self.columns, self.n = columns, columns.n

@@ -1,15 +1,9 @@
-"""The loss and its gradient on the watched blocks, at the working set's x."""
-
-cimport cython
-from libc.math cimport fabs, sqrt
-
-from ..._core.buffers cimport copy, zero
-from ..._core.vector cimport axpy, short_dot
-from ..costs cimport BATCHED, SINGLE_SHARE
-from ..working_set cimport Block
-
+# The loss and its gradient on the screened blocks, at the working set's x.
 
 cdef class Evaluator(Arena):
+    cdef WorkingSet ws
+    cdef double value
+
     cdef int evaluate(self) except -1 nogil:
         """Find `value`."""
         return 0
@@ -26,17 +20,29 @@ cdef class Evaluator(Arena):
 cdef class RowEvaluator(Evaluator):
     """Reads the columns.
 
-    In a *draft* it reads their float32 copies instead, and only to follow changes from the last exact point, so the
-    error is a small share of those changes. A draft's solutions must be certified afterwards.
+    In *mixed precision* it reads their float32 copies instead, and only to follow changes from the last exact point, so the
+    error is a small share of those changes. Such solutions must be certified afterwards.
     """
+
+    cdef Loss loss
+    cdef const double[::1] offset
+    cdef Py_ssize_t size
+    cdef double* eta
+    cdef double* residual
+    cdef double* table      # a row for each listed column, and an entry in it for each solution and response
+
+    cdef SingleColumns single_columns    # None, except in mixed precision
+    cdef double* evaluated  # the x that eta belongs to
+    cdef double* derived    # the residual that the gradient belongs to
+    cdef double* departure  # eta where a line search began
 
     def __init__(self, WorkingSet ws, Loss loss, offset):
         self.ws, self.loss, self.offset, self.size = ws, loss, offset.ravel(), offset.size
         self.doubles(&self.eta, self.size)
         self.doubles(&self.residual, self.size)
 
-    cdef int begin_draft(self, bint differentiated) except -1 nogil:
-        """Call at a point that is evaluated, once `rounded` is set."""
+    cdef int begin_mixed_precision(self, bint differentiated) except -1 nogil:
+        """Call at a point that is evaluated, once `single_columns` is set."""
         self.doubles(&self.evaluated, self.ws.n_coefs)
         self.doubles(&self.derived, self.size)
         self.doubles(&self.departure, self.size)
@@ -46,12 +52,12 @@ cdef class RowEvaluator(Evaluator):
         else:
             zero(self.size, self.derived)
             zero(self.ws.n_coefs, self.ws.gradient)
-        self.ws.list_watched()
-        return self.rounded.admit(self.ws.listed, self.ws.n_listed)
+        self.ws.list_screened()
+        return self.single_columns.admit(self.ws.listed, self.ws.n_listed)
 
     cdef int evaluate(self) except -1 nogil:
         cdef Py_ssize_t i
-        if self.rounded is None:
+        if self.single_columns is None:
             copy(self.size, &self.offset[0], self.eta)
             self.add_predictors(self.ws.x, 1, self.eta)
         else:
@@ -62,7 +68,7 @@ cdef class RowEvaluator(Evaluator):
         return self.loss.evaluate(self.eta, &self.value, self.residual)
 
     cdef int follow(self, const double* change, double length, bint departs) except -1 nogil:
-        """In a draft's line search: evaluate, given that eta is that much of `change` from where the search began."""
+        """In a mixed-precision line search: evaluate, given that eta is that much of `change` from where the search began."""
         if departs:
             copy(self.size, self.eta, self.departure)
         else:
@@ -74,8 +80,8 @@ cdef class RowEvaluator(Evaluator):
 
     cdef double differentiate(self) except -1 nogil:
         cdef Py_ssize_t i
-        self.ws.list_watched()
-        if self.rounded is None:
+        self.ws.list_screened()
+        if self.single_columns is None:
             self.correlate(self.residual, 1)
             self.read_gradient(0, 1)
             return 2 * self.ws.listed_cost() + 20 * self.size
@@ -90,8 +96,8 @@ cdef class RowEvaluator(Evaluator):
         cdef double result = 1e-13 * fabs(objective)
         cdef Py_ssize_t i
         cdef const Block* block
-        for i in range(self.ws.n_watched):  # columns that cancel in eta leave their rounding errors there
-            block = self.ws.blocks + self.ws.watched[i]
+        for i in range(self.ws.n_screened):  # columns that cancel in eta leave their rounding errors there
+            block = self.ws.blocks + self.ws.screened[i]
             result += 0.1 * block.noise * sqrt(short_dot(block.size, self.ws.x + block.start, self.ws.x + block.start))
         for i in range(self.size):
             if curvature:
@@ -107,20 +113,20 @@ cdef class RowEvaluator(Evaluator):
         cdef const double* x
         self.ws.n_listed = 0
         self.doubles(&self.table, self.ws.columns.count * count * K)
-        for i in range(self.ws.n_watched):
-            block = self.ws.blocks + self.ws.watched[i]
+        for i in range(self.ws.n_screened):
+            block = self.ws.blocks + self.ws.screened[i]
             for row in range(count):
                 x, k = solutions + row * stride + block.start, self.ws.n_listed
                 if short_dot(block.size, x, x) == 0:
                     continue
-                self.ws.list_columns(self.ws.watched[i])
+                self.ws.list_columns(self.ws.screened[i])
                 if self.ws.n_listed > k:
                     zero((self.ws.n_listed - k) * count * K, self.table + k * count * K)
                 for k in range(block.start, block.start + block.size):
                     place = self.ws.place[self.ws.column[k]]
                     self.table[(place * count + row) * K + self.ws.response[k]] = x[k - block.start]
-        if self.rounded is not None:
-            return self.rounded.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
+        if self.single_columns is not None:
+            return self.single_columns.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
         return self.ws.columns.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
 
     cdef int find_residuals(self, const double* solutions, Py_ssize_t count, double* values,
@@ -139,19 +145,19 @@ cdef class RowEvaluator(Evaluator):
         """Fill the table with the products of the listed columns and that many residuals."""
         cdef Py_ssize_t width = count * self.ws.K
         self.doubles(&self.table, self.ws.n_listed * width)
-        if self.rounded is not None:
-            return self.rounded.dots(self.ws.listed, self.ws.n_listed, residuals, width, self.table)
+        if self.single_columns is not None:
+            return self.single_columns.dots(self.ws.listed, self.ws.n_listed, residuals, width, self.table)
         return self.ws.columns.dots(self.ws.listed, self.ws.n_listed, residuals, width, self.table)
 
     cdef void read_gradient(self, Py_ssize_t row, Py_ssize_t count) noexcept nogil:
-        """From one of the table's `count` residuals. In a draft that is a change of residual."""
+        """From one of the table's `count` residuals. In mixed precision that is a change of residual."""
         cdef Py_ssize_t i, k, K = self.ws.K
         cdef const Block* block
         cdef const double* table = self.table + row * K
         cdef double* gradient = self.ws.gradient
-        cdef bint changes = self.rounded is not None
-        for i in range(self.ws.n_watched):
-            block = self.ws.blocks + self.ws.watched[i]
+        cdef bint changes = self.single_columns is not None
+        for i in range(self.ws.n_screened):
+            block = self.ws.blocks + self.ws.screened[i]
             for k in range(block.start, block.start + block.size):
                 gradient[k] = (gradient[k] if changes else 0) - table[
                     self.ws.place[self.ws.column[k]] * count * K + self.ws.response[k]]
@@ -159,7 +165,12 @@ cdef class RowEvaluator(Evaluator):
 
 @cython.final
 cdef class GramEvaluator(Evaluator):
-    """For a quadratic loss whose model holds every watched column. It finds the gradient along with the value."""
+    """For a quadratic loss whose model holds every screened column. It finds the gradient along with the value."""
+
+    cdef GramModel model
+    cdef double* linear  # minus the gradient at zero
+    cdef Py_ssize_t n_linear
+    cdef double base_value
 
     def __init__(self, WorkingSet ws):
         self.ws = ws
@@ -183,14 +194,14 @@ cdef class GramEvaluator(Evaluator):
         cdef Py_ssize_t i, k
         cdef const Block* block
         self.model.load(NULL)
-        for i in range(self.ws.n_watched):
-            self.model.move(self.ws.watched[i], self.ws.x + self.ws.blocks[self.ws.watched[i]].start, 0)
+        for i in range(self.ws.n_screened):
+            self.model.move(self.ws.screened[i], self.ws.x + self.ws.blocks[self.ws.screened[i]].start, 0)
         self.value = self.base_value
-        for i in range(self.ws.n_watched):
-            block = self.ws.blocks + self.ws.watched[i]
+        for i in range(self.ws.n_screened):
+            block = self.ws.blocks + self.ws.screened[i]
             for k in range(block.start, block.start + block.size):
                 self.ws.gradient[k] = -self.linear[k]
-            self.model.add_gradient(self.ws.watched[i], self.ws.gradient + block.start)
+            self.model.add_gradient(self.ws.screened[i], self.ws.gradient + block.start)
             for k in range(block.start, block.start + block.size):
                 self.value += self.ws.x[k] * (self.ws.gradient[k] - self.linear[k]) / 2
         return 0
@@ -202,8 +213,8 @@ cdef class GramEvaluator(Evaluator):
         cdef Py_ssize_t i, k
         cdef const Block* block
         cdef double terms = 0  # what the fit's norm would be if no columns cancelled
-        for i in range(self.ws.n_watched):
-            block = self.ws.blocks + self.ws.watched[i]
+        for i in range(self.ws.n_screened):
+            block = self.ws.blocks + self.ws.screened[i]
             for k in range(block.start, block.start + block.size):
                 terms += fabs(self.ws.x[k]) * sqrt(self.model.gram[self.model.line[k] * (self.model.capacity + 1)])
         return 1e-13 * (fabs(objective) + fabs(self.base_value)) + 1e-15 * terms * terms

@@ -1,29 +1,4 @@
-"""Proximal Newton on the watched blocks, for a run of lambdas."""
-
-import numpy as np
-
-cimport cython
-from libc.math cimport INFINITY
-
-from ..._core.buffers cimport Arena, copy, zero
-from ..._core.interrupt cimport poll_interrupt
-from ..._core.vector cimport dot
-from ...families._loss cimport Loss
-from ...matrix._columns cimport PACKED, SPARSE, Column
-from ..descent.descent cimport Descent
-from .evaluation cimport Evaluator, GramEvaluator, RowEvaluator
-from ..models.gram cimport GivenGramModel, GramModel
-from ..models.model cimport Model
-from ..models.residual cimport ResidualModel
-from ..models.single cimport SingleModel
-from .starts cimport correct, extrapolate
-from ..costs cimport (
-    GRAM, RESIDUAL, SINGLE_RESIDUAL, Kind, choose_model, single_fits, skips_rows, worth_drafting, worth_refreshing,
-    worth_renewing
-)
-from ..working_set cimport Live, WorkingSet
-
-from .. import switches
+# Proximal Newton on the screened blocks, for a run of lambdas.
 
 # Blocks this near their threshold join a descent, since the others' moves may push them over it.
 cdef double MARGIN = 0.005
@@ -32,7 +7,7 @@ cdef int LONGEST_FOLLOWED = 6  # sweeps; in a longer descent, large steps may ha
 
 
 @cython.final
-cdef class Restricted(Arena):
+cdef class ProximalNewton(Arena):
     """The problem restricted to a working set.
 
     Certificates always come from the exact gradient; the model's Hessian may be old. A quadratic loss is evaluated
@@ -47,11 +22,11 @@ cdef class Restricted(Arena):
     cdef Descent descent
     cdef Model model
     cdef Kind kind
-    cdef bint quadratic, by_gram, extrapolates, allows_drafts
-    cdef bint may_draft, drafting
+    cdef bint quadratic, by_gram, extrapolates, allows_mixed
+    cdef bint may_mix, mixed
     cdef bint follows  # the line search takes eta from the model
     cdef bint precise  # float32 has proved too coarse
-    cdef readonly double overhead  # what the last run's draft cost whatever its length
+    cdef readonly double overhead  # what the last run's mixed precision cost whatever its length
     cdef double refreshed_at
     cdef double past_work  # of the models before this one
     cdef double* origin
@@ -60,7 +35,7 @@ cdef class Restricted(Arena):
     def __init__(self, WorkingSet ws, Loss loss, offset):
         self.ws, self.loss, self.quadratic, self.gram = ws, loss, loss is None or loss.quadratic, GramEvaluator(ws)
         self.precise, self.extrapolates = "float32" in switches.off, "extrapolation" not in switches.off
-        self.allows_drafts = "drafts" not in switches.off
+        self.allows_mixed = "mixed precision" not in switches.off
         if loss is None:
             self.use(GRAM)
         else:
@@ -92,27 +67,27 @@ cdef class Restricted(Arena):
         return 0
 
     def solve(self, const double[::1] lambdas, const double[::1] tols, double[:, ::1] solutions, double[::1] values,
-              Py_ssize_t known, Py_ssize_t guessed, Py_ssize_t most_sweeps, double low_enough):
+              Py_ssize_t known, Py_ssize_t n_warm, Py_ssize_t most_sweeps, double low_enough):
         """Fill the solutions and loss values from row `known` on. Returns their certificates, sweeps and residuals.
 
-        Earlier rows are solutions at the earlier lambdas. Rows from `known` to `guessed` hold guesses.
+        Earlier rows are solutions at the earlier lambdas. Rows from `known` to `n_warm` hold warm_starts.
         The run ends early at a loss below `low_enough`. The residuals are None if no rows were read.
         """
-        cdef Py_ssize_t row, count = lambdas.shape[0], size = self.ws.n_coefs, first_draft = count
+        cdef Py_ssize_t row, count = lambdas.shape[0], size = self.ws.n_coefs, first_mixed = count
         cdef double[::1] kkt = np.zeros(count)
         cdef Py_ssize_t[::1] sweeps = np.zeros(count, np.intp)
-        cdef double[:, ::1] guesses = np.array(solutions[:guessed])
+        cdef double[:, ::1] warm_starts = np.array(solutions[:n_warm])
         cdef bint jumps
         self.doubles(&self.origin, size)
         self.doubles(&self.guess, size)
         self.choose_evaluation()
         cdef double[:, ::1] residuals = np.empty((count - known, 1 if self.by_gram else self.rows.size))
-        self.may_draft, self.overhead = self.allows_drafts, 0
+        self.may_mix, self.overhead = self.allows_mixed, 0
         with nogil:
             for row in range(known, count):
                 self.ws.set_lambda(lambdas[row], tols[row])
-                if row < guessed:
-                    correct(self.ws, &guesses[row, 0], &guesses[row - 1, 0], &solutions[row - 1, 0])
+                if row < n_warm:
+                    correct(self.ws, &warm_starts[row, 0], &warm_starts[row - 1, 0], &solutions[row - 1, 0])
                 elif row > 0 and self.extrapolates:
                     extrapolate(self.ws, &lambdas[0], &solutions[0, 0], row, self.quadratic)
                 elif row > 0:
@@ -133,16 +108,16 @@ cdef class Restricted(Arena):
                         self.evaluator.evaluate()
                 kkt[row] = self.converge(tols[row], most_sweeps, &sweeps[row], jumps)
                 self.record(&solutions[row, 0], &values[row], &residuals[row - known, 0])
-                if self.drafting:
-                    first_draft = min(first_draft, row)
+                if self.mixed:
+                    first_mixed = min(first_mixed, row)
                 if values[row] < low_enough:
                     count = row + 1
                     break
-            self.end_draft()
-            if first_draft < count:
-                self.certify(count - first_draft, &lambdas[first_draft], &tols[first_draft], &solutions[first_draft, 0],
-                             &values[first_draft], &residuals[first_draft - known, 0], &kkt[first_draft])
-            for row in range(first_draft, count):
+            self.end_mixed_precision()
+            if first_mixed < count:
+                self.certify(count - first_mixed, &lambdas[first_mixed], &tols[first_mixed], &solutions[first_mixed, 0],
+                             &values[first_mixed], &residuals[first_mixed - known, 0], &kkt[first_mixed])
+            for row in range(first_mixed, count):
                 if not kkt[row] <= tols[row]:
                     self.ws.set_lambda(lambdas[row], tols[row])
                     copy(size, &solutions[row, 0], self.ws.x)
@@ -169,10 +144,10 @@ cdef class Restricted(Arena):
 
     cdef int certify(self, Py_ssize_t count, const double* lambdas, const double* tols, const double* solutions,
                      double* values, double* residuals, double* kkt) except -1 nogil:
-        """Evaluate drafted solutions exactly, all in one reading of the columns for eta and one for the gradient."""
+        """Evaluate mixed-precision solutions exactly, all in one reading of the columns for eta and one for the gradient."""
         cdef Py_ssize_t row
         self.rows.find_residuals(solutions, count, values, residuals)
-        self.ws.list_watched()
+        self.ws.list_screened()
         poll_interrupt(&self.model.unpolled, count * self.ws.listed_cost())
         self.rows.correlate(residuals, count)
         for row in range(count):
@@ -182,11 +157,11 @@ cdef class Restricted(Arena):
             kkt[row] = self.ws.certificate()
         return 0
 
-    cdef void end_draft(self) noexcept nogil:
-        if self.drafting:
+    cdef void end_mixed_precision(self) noexcept nogil:
+        if self.mixed:
             with gil:
-                self.rows.rounded = None
-        self.drafting = self.may_draft = False
+                self.rows.single_columns = None
+        self.mixed = self.may_mix = False
 
     cdef double converge(self, double tol, Py_ssize_t most_sweeps, Py_ssize_t* sweeps, bint jumps) except -1 nogil:
         """Take proximal Newton steps from an evaluated point, and return the certificate.
@@ -197,7 +172,7 @@ cdef class Restricted(Arena):
         cdef Py_ssize_t spent
         cdef int idle = 0, struggles = 0
         cdef bint fell = True
-        self.consider_draft(tol, jumps)
+        self.consider_mixed_precision(tol, jumps)
         while True:
             if not jumps:
                 work = self.evaluator.differentiate()
@@ -209,7 +184,7 @@ cdef class Restricted(Arena):
                 return kkt
             struggles = struggles + 1 if length < 1 or kkt > 0.3 * previous else 0
             self.precise |= self.kind == SINGLE_RESIDUAL and (idle > 1 or struggles > (3 if self.quadratic else 10))
-            self.ws.choose_live(JUMP_MARGIN if jumps else MARGIN)
+            self.ws.choose_active(JUMP_MARGIN if jumps else MARGIN)
             self.prepare_model(struggles > 0, tol)
             target = max(0.8 * tol * 0.4 ** min(struggles, 3),
                          kkt * (100 * self.model.precision if self.quadratic else 0.02))
@@ -217,19 +192,19 @@ cdef class Restricted(Arena):
                                        previous == INFINITY)
             self.precise |= self.kind == SINGLE_RESIDUAL and spent > 50 and self.descent.subspace.engaged
             sweeps[0] += spent
-            self.follows = self.drafting and spent <= LONGEST_FOLLOWED
+            self.follows = self.mixed and spent <= LONGEST_FOLLOWED
             length = self.step(&fell)
             previous, best, jumps = kkt, min(best, kkt), False
 
     cdef int prepare_model(self, bint struggling, double tol) except -1 nogil:
         cdef Kind kind = GRAM
         if not self.by_gram:
-            self.ws.list_live()
-            kind = choose_model(self.kind, self.quadratic, self.may_round(),
+            self.ws.list_active()
+            kind = choose_model(self.kind, self.quadratic, self.may_use_single(),
                                 self.ws.n_listed * (1 if self.quadratic else self.ws.K), self.mean_column_cost())
         if kind != self.kind:
-            if self.drafting:
-                self.end_draft()
+            if self.mixed:
+                self.end_mixed_precision()
                 self.rows.evaluate()
                 self.rows.differentiate()
             with gil:
@@ -238,22 +213,22 @@ cdef class Restricted(Arena):
                 struggling or worth_refreshing(self.model.work - self.refreshed_at, self.model.refresh_cost)):
             self.model.refresh(self.rows.eta)
             self.refreshed_at = self.model.work + self.model.refresh_cost
-        self.consider_draft(tol, True)
+        self.consider_mixed_precision(tol, True)
         return self.model.prepare()
 
-    cdef int consider_draft(self, double tol, bint differentiated) except -1 nogil:
-        """At an evaluated point, begin a draft if that pays."""
-        if self.kind != SINGLE_RESIDUAL or self.drafting or not self.may_draft:
+    cdef int consider_mixed_precision(self, double tol, bint differentiated) except -1 nogil:
+        """At an evaluated point, change to mixed precision if that pays."""
+        if self.kind != SINGLE_RESIDUAL or self.mixed or not self.may_mix:
             return 0
-        self.ws.list_watched()
-        if worth_drafting(tol, self.ws.n_listed, self.ws.n_live_coefs, self.ws.columns.n):
+        self.ws.list_screened()
+        if worth_mixed_precision(tol, self.ws.n_listed, self.ws.n_active_coefs, self.ws.columns.n):
             with gil:
-                self.rows.rounded, self.drafting = (<SingleModel>self.model).rounded, True
+                self.rows.single_columns, self.mixed = (<SingleModel>self.model).single_columns, True
             self.overhead = 3 * self.ws.listed_cost()
-            self.rows.begin_draft(differentiated)
+            self.rows.begin_mixed_precision(differentiated)
         return 0
 
-    cdef bint may_round(self) noexcept nogil:
+    cdef bint may_use_single(self) noexcept nogil:
         """Whether the listed columns may be copied to float32: they are dense already, and not too many."""
         cdef Py_ssize_t i, dense = 0
         cdef const Column* column
@@ -290,12 +265,12 @@ cdef class Restricted(Arena):
     cdef int go(self, double length, bint departs) except -1 nogil:
         """Evaluate that share of the way from `origin` to the descent's result."""
         cdef Py_ssize_t i, k, start
-        cdef const Live* live
-        for i in range(self.ws.n_live if length > 0 else 0):
-            live = self.ws.live + i
-            start = self.ws.blocks[live.block].start
-            for k in range(start, start + live.size):
-                self.ws.x[k] = (1 - length) * self.origin[k] + length * self.descent.x[live.offset + k - start]
+        cdef const Active* active
+        for i in range(self.ws.n_active if length > 0 else 0):
+            active = self.ws.active + i
+            start = self.ws.blocks[active.block].start
+            for k in range(start, start + active.size):
+                self.ws.x[k] = (1 - length) * self.origin[k] + length * self.descent.x[active.offset + k - start]
         if length == 0:
             copy(self.ws.n_coefs, self.origin, self.ws.x)
         if self.follows:  # the second half of the model's state is the change in eta
@@ -308,9 +283,9 @@ cdef class Restricted(Arena):
         if self.kind == GRAM:
             held = self.gram.model.n_columns
         elif self.kind == SINGLE_RESIDUAL:
-            held = (<SingleModel>self.model).rounded.count
-        self.end_draft()  # one that an exception cut short
-        self.ws.list_watched()
+            held = (<SingleModel>self.model).single_columns.count
+        self.end_mixed_precision()  # one that an exception cut short
+        self.ws.list_screened()
         if self.loss is not None and worth_renewing(self.kind, held, self.ws.n_listed, self.ws.columns.n):
             self.use(self.kind)  # most of the model is columns that have since left
         self.by_gram = self.loss is None or (self.quadratic and skips_rows(
@@ -324,6 +299,6 @@ cdef class Restricted(Arena):
         with nogil:
             if self.gram.n_linear < self.ws.n_coefs:
                 self.gram.find_linear_terms(self.rows)
-                self.ws.list_watched()
+                self.ws.list_screened()
             self.gram.model.admit_listed()
         return 0

@@ -1,11 +1,4 @@
-"""Where to start at the next lambda. Each function sets the working set's x."""
-
-from libc.math cimport INFINITY
-
-from ..._core.buffers cimport copy, zero
-from ..._core.vector cimport short_dot
-from ..working_set cimport Block
-
+# Where to start at the next lambda. Each function sets the working set's x.
 
 cdef void extrapolate(WorkingSet ws, const double* lambdas, const double* solutions, Py_ssize_t row,
                       bint quadratic) noexcept nogil:
@@ -21,20 +14,21 @@ cdef void extrapolate(WorkingSet ws, const double* lambdas, const double* soluti
     before = lambdas[row - 3] - lambdas[row - 2] if row > 2 else 0
     if not 0 < ahead <= 4 * behind < INFINITY:
         return
-    linear, curved = ahead / behind, not quadratic or ws.l1_ratio < 1
+    linear = ahead / behind
     if behind / 2 < before < INFINITY:
         bend, earlier = linear * (ahead + behind) / (behind + before), behind / before
-    for i in range(ws.n_watched):
-        block = ws.blocks + ws.watched[i]
+    for i in range(ws.n_screened):
+        block = ws.blocks + ws.screened[i]
         x, last = ws.x + block.start, solutions + (row - 1) * stride + block.start
         if short_dot(block.size, last, last) == 0:
             continue
+        curved = not quadratic or block.size > 1 or block.term.ridge > 0
         for k in range(block.size):
             slope = last[k] - last[k - stride]
             x[k] += linear * slope
-            if bend != 0 and last[k - 2 * stride] != 0 and last[k - stride] != 0 and (curved or block.size > 1):
+            if bend != 0 and last[k - 2 * stride] != 0 and last[k - stride] != 0 and curved:
                 x[k] += bend * (slope - earlier * (last[k - stride] - last[k - 2 * stride]))
-        if block.threshold > 0 and short_dot(block.size, x, last) <= 0:
+        if block.term.threshold > 0 and short_dot(block.size, x, last) <= 0:
             zero(block.size, x)
 
 
@@ -43,8 +37,8 @@ cdef void correct(WorkingSet ws, const double* guess, const double* last_guess, 
     cdef Py_ssize_t i, k, start
     cdef const Block* block
     copy(ws.n_coefs, guess, ws.x)
-    for i in range(ws.n_watched):
-        block = ws.blocks + ws.watched[i]
+    for i in range(ws.n_screened):
+        block = ws.blocks + ws.screened[i]
         start = block.start
         if short_dot(block.size, last + start, last + start) == 0:
             continue

@@ -9,8 +9,8 @@
 #define SK_JOIN(name, type) sk_##name##_##type
 
 /* out[:k] = a sparse column . panel[:, :k] */
-SK_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const ptrdiff_t *rows, const double *panel,
-                                   ptrdiff_t k, double *out) {
+SK_LANE_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const ptrdiff_t *rows, const double *panel,
+                                        ptrdiff_t k, double *out) {
     sk_vec low = SK_SPLAT(0), high = low;
     double sums[SK_PANEL];
     for (ptrdiff_t i = 0; i < count; i++) {
@@ -29,7 +29,7 @@ static const double sk_bits[16][4] = {SK_BITS(0),  SK_BITS(1),  SK_BITS(2),  SK_
                                       SK_BITS(12), SK_BITS(13), SK_BITS(14), SK_BITS(15)};
 
 /* y += x in the rows whose bit of `gate` is set */
-SK_KERNEL void sk_add_gated(ptrdiff_t n, const unsigned char *gate, const double *x, double *y) {
+SK_LANE_KERNEL void sk_add_gated(ptrdiff_t n, const unsigned char *gate, const double *x, double *y) {
     ptrdiff_t i = 0;
     for (; i + SK_LANES <= n; i += SK_LANES)
         SK_AT(y + i) += SK_AT(x + i) * SK_AT(sk_bits[gate[i >> 3] >> (i & 4) & 15] + (i & 3));

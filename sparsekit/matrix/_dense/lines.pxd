@@ -31,3 +31,8 @@ cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* pa
 cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, double* out, int threads) noexcept nogil
 # out[r] += sum_j A[j, r] lines[j]. A is count x k and out is k x length.
 cdef void line_combine(Lines lines, const double* A, Py_ssize_t k, double* out, int threads) noexcept nogil
+# The same on one thread, for `count` float64 lines of length n that are too few or short to repay any planning.
+cdef void dot_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, const double* v,
+                    double* out) noexcept nogil
+cdef void add_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, const double* A, Py_ssize_t k,
+                    double* out) noexcept nogil

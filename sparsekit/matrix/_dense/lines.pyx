@@ -93,6 +93,16 @@ cdef void line_combine(Lines lines, const double* A, Py_ssize_t k, double* out, 
             combine_part(lines, n * part // threads, n * (part + 1) // threads, A, k, out)
 
 
+cdef void dot_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, const double* v,
+                    double* out) noexcept nogil:
+    sk_dots_double(n, count, <Doubles>lines, v, out)
+
+
+cdef void add_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, const double* A, Py_ssize_t k,
+                    double* out) noexcept nogil:
+    sk_combine_double(0, n, count, <Doubles>lines, A, k, k, out, n)
+
+
 def addresses_of(array, rows=None):
     """Where the given rows (all by default) of a 2-D array start."""
     if rows is None:

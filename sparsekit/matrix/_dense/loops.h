@@ -2,7 +2,7 @@
    Lines that are read together lie far apart in the list, which gives the processor several long streams to fetch. */
 
 /* out[j] = x[j] . v */
-SK_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *v, double *out) {
+SK_LANE_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *v, double *out) {
     for (ptrdiff_t j = 0, apart = (count + 3) / 4; j < apart; j++) {
         const T *line[4], *next[4];
         sk_vec even[4], odd[4];
@@ -31,8 +31,8 @@ SK_KERNEL void SK_NAME(dots, T)(ptrdiff_t n, ptrdiff_t count, const T *const *x,
 
 /* out[j, :k] = x[j] . panel[:, :k] over n rows from `from`, added to the earlier rows' share if there are any.
    The panel has SK_PANEL entries in each row, and the rows of out are `stride` apart. */
-SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x,
-                                      const double *panel, ptrdiff_t k, double *out, ptrdiff_t stride) {
+SK_LANE_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x,
+                                           const double *panel, ptrdiff_t k, double *out, ptrdiff_t stride) {
     panel += from * SK_PANEL;
     for (ptrdiff_t j = 0, apart = (count + 5) / 6; j < apart; j++) {
         const T *line[6], *next[6];
@@ -52,8 +52,7 @@ SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t cou
             for (int c = 0; c < 6; c++) {
                 SK_PREFETCH(next[c] + i);
                 SK_PREFETCH(next[c] + i + 16);
-#pragma omp simd
-                for (int row = 0; row < 32; row++) wide[c][row] = line[c][i + row];
+                for (int row = 0; row < 32; row += SK_LANES) SK_AT(wide[c] + row) = SK_LOAD(line[c] + i + row);
             }
             for (int row = 0; row < 32; row++) SK_PANEL_ROW(wide[c][row], i + row)
         }
@@ -71,8 +70,8 @@ SK_KERNEL void SK_NAME(panel_dots, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t cou
 }
 
 /* out[r, :] += sum_j a[j, r] x[j][from : from + n], for r < k. Rows of a and out are the two strides apart. */
-SK_KERNEL void SK_NAME(combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *a,
-                                   ptrdiff_t a_stride, ptrdiff_t k, double *out, ptrdiff_t out_stride) {
+SK_LANE_KERNEL void SK_NAME(combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x, const double *a,
+                                        ptrdiff_t a_stride, ptrdiff_t k, double *out, ptrdiff_t out_stride) {
     for (ptrdiff_t j = 0, apart = (count + 3) / 4; j < apart; j++) {
         const T *line[4], *next[4];
         for (int c = 0; c < 4; c++) {
@@ -107,8 +106,8 @@ SK_KERNEL void SK_NAME(combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count,
 }
 
 /* The same as `combine`, for many r: a tile of out stays in registers while a few lines are added to it. */
-SK_KERNEL void SK_NAME(panel_combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x,
-                                         const double *a, ptrdiff_t k, double *out, ptrdiff_t out_stride) {
+SK_LANE_KERNEL void SK_NAME(panel_combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t count, const T *const *x,
+                                              const double *a, ptrdiff_t k, double *out, ptrdiff_t out_stride) {
     ptrdiff_t whole = n - n % (3 * SK_LANES), groups = k - k % 4;
     for (ptrdiff_t j = 0; j < count; j += 8) {
         ptrdiff_t last = SK_MIN(j + 8, count);
@@ -135,7 +134,7 @@ SK_KERNEL void SK_NAME(panel_combine, T)(ptrdiff_t from, ptrdiff_t n, ptrdiff_t 
 }
 
 /* sums = weighted sums of x - origin and of its square, down one column. */
-SK_KERNEL void SK_NAME(column_moments, T)(ptrdiff_t n, const T *x, const double *w, double origin, double *sums) {
+SK_LANE_KERNEL void SK_NAME(column_moments, T)(ptrdiff_t n, const T *x, const double *w, double origin, double *sums) {
     sk_vec first[2] = {SK_SPLAT(0), SK_SPLAT(0)}, second[2] = {SK_SPLAT(0), SK_SPLAT(0)};
     ptrdiff_t i = 0;
     for (; i + 2 * SK_LANES <= n; i += 2 * SK_LANES) {

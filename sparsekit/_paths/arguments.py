@@ -1,0 +1,92 @@
+"""From the arguments of a front end, checked, to a fit that is ready to walk its path."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._core import checks, threads
+from .._core.groups import Groups
+from .._core.types import Floats
+from .._design import as_design, resolve_names
+from .._solver.problem import DataProblem, GramProblem
+from ..families import Cox, Family
+from ..families._base import by_response
+from ..families._response import Response
+from ..matrix._convert import as_matrix
+from ..matrix._operator import Operator
+from ..matrix._scaling import Scaling
+from ..penalties._names import as_penalty, lay_out
+from .fit import Fit, Observations, Settings
+
+
+def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> Fit:
+    """``given`` has every keyword argument of `grpnet`."""
+    settings, matrix, penalty = Settings.among(given), as_design(X), as_penalty(given["penalty"])
+    labels, omega, constraints = resolve_names(matrix, given["groups"], penalty.weights, given["constraints"])
+    intercept, standardize = (checks.flag(name, given[name]) for name in ("intercept", "standardize"))
+    n, p = matrix.shape
+    if n == 0 or p == 0:
+        raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
+    response = Response(family, y, n)
+    shape, intercept = (p, *response.eta_shape[1:]), intercept and not response.shift_invariant
+    weights = checks.weights(given["weights"], n)
+    weights /= weights.max()
+    weights /= weights.sum()
+    offset = (
+        np.zeros(response.eta_shape) if given["offset"] is None else checks.offset(given["offset"], response.eta_shape)
+    )
+    response.check_support(weights)
+    groups = Groups(matrix.groups if labels is None else labels, omega, p, response.K, family.grouped)
+    terms = lay_out(penalty, groups, given["l1_ratio"], constraints)
+    settings.check_warm_start(shape)
+    loss = response.loss(weights)
+    groups.check_widths(loss.quadratic)
+    if settings.screen == "edpp" and not loss.quadratic:
+        raise ValueError(f'screen="edpp" needs a Gaussian loss, but family is {family!r}')
+    if isinstance(family, Cox):
+        size = 16.0 * settings.n_lambdas * len(np.unique(response.values.time[response.values.event]))
+        checks.fits_in_memory(f"the baseline hazard at {settings.n_lambdas} lambdas", size, "ask for fewer")
+
+    with threads.solving(settings.n_threads):
+        operator = Operator(matrix)
+        scaling = Scaling.from_moments(*operator.moments(weights), intercept or response.shift_invariant, standardize)
+        start = response.first_intercept(weights, offset) if intercept else np.zeros(response.K)
+        problem = DataProblem(operator, scaling, terms, intercept, loss, weights, by_response(offset) + start[:, None])
+        return Fit(problem, shape, start, settings, Observations(response, weights, offset))
+
+
+def start_on_gram(gram: Any, xty: Any, yty: Any, given: Mapping[str, Any]) -> Fit:
+    """``given`` has every keyword argument of `grpnet_gram`."""
+    settings, matrix, penalty = Settings.among(given), Operator(as_matrix(gram, "gram")), as_penalty(given["penalty"])
+    p = matrix.shape[1]
+    if matrix.shape[0] != p or p == 0:
+        raise ValueError(f"gram must be square and not empty, but has shape {matrix.shape}")
+    linear = checks.floats("xty", xty, (p,))
+    constant = None if yty is None else checks.number("yty", yty) / 2
+    if settings.screen == "edpp" and constant is None:
+        raise ValueError('screen="edpp" needs yty')
+    groups = Groups(given["groups"], penalty.weights, p, 1, True)
+    terms = lay_out(penalty, groups, given["l1_ratio"], given["constraints"])
+    settings.check_warm_start((p,))
+    groups.check_widths(True)
+    with threads.solving(settings.n_threads):
+        spreads = np.sqrt(_checked_diagonal(matrix))
+        checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
+        problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
+        return Fit(problem, (p,), np.zeros(1), settings, None)
+
+
+def _checked_diagonal(gram: Operator) -> Floats:
+    """The diagonal, after the checks on a Gram matrix that cost no more than reading it."""
+    p = gram.shape[0]
+    gram.check_finite("gram")
+    diagonal = np.concatenate([block.diagonal(-part.start) for part, block in gram.blocks(np.arange(p))]).astype(float)
+    checks.reject("the diagonal of gram", diagonal, diagonal < 0, "not be negative")
+    scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
+    probe = np.random.default_rng(0).normal(size=(p, 1)) / scales
+    left, right = gram.correlate(probe) / scales, gram.combine(np.arange(p), probe) / scales
+    skew = np.abs(left - right).ravel()
+    if skew.max() > 1e-5 * np.abs(left).max():
+        raise ValueError(f"gram must be symmetric, but row {np.argmax(skew)} differs from that column")
+    return diagonal

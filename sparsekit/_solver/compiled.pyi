@@ -1,0 +1,45 @@
+from .._core.types import Floats, Indices
+from ..families._loss import Loss
+from ..matrix._columns import Columns
+from ..penalties._compiled import Regularizer
+
+class WorkingSet:
+    columns: Columns
+    regularizer: Regularizer
+    K: int
+    n_blocks: int
+    n_coefs: int
+    def __init__(self, columns: Columns, K: int, intercept: bool, regularizer: Regularizer) -> None: ...
+    def add(
+        self,
+        terms: Indices,
+        sizes: Indices,
+        weights: Floats,
+        units: Floats,
+        noises: Floats,
+        column: Indices,
+        response: Indices,
+        means: Floats,
+    ) -> None: ...
+    def restrict_to(self, blocks: Indices) -> None: ...
+
+class ProximalNewton:
+    work: float
+    overhead: float
+    def __init__(self, ws: WorkingSet, loss: Loss | None, offset: Floats | None) -> None: ...
+    def give(self, indices: Indices, linear: Floats, base_value: float) -> None: ...
+    def solve(
+        self,
+        lambdas: Floats,
+        tols: Floats,
+        solutions: Floats,
+        values: Floats,
+        known: int,
+        n_warm: int,
+        most_sweeps: int,
+        low_enough: float,
+    ) -> tuple[Floats, Indices, Floats | None]: ...
+    def residuals(self, solutions: Floats) -> Floats: ...
+
+def interpolation_error(residuals: Floats, whitener: Floats, lambdas: Floats, anchors: Indices) -> float: ...
+def pivot(scores: Floats) -> int: ...

@@ -1,0 +1,39 @@
+"""The loops of the path solver. Each included file uses only those above it."""
+
+import numpy as np
+
+cimport cython
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, copysign, fabs, hypot, sqrt
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy, memset
+
+from .._core.blas cimport add_gram, add_gram_single, cholesky, cholesky_single, solve_columns_single, solve_rows
+from .._core.buffers cimport Arena, copy, restride, zero
+from .._core.interrupt cimport poll_interrupt
+from .._core.openmp cimport useful_threads
+from .._core.vector cimport axpy, dot, multiply, outer, rotate, short_dot, solve_lower, solve_upper, total
+from ..families._loss cimport Hessian, Loss
+from ..matrix._columns cimport PACKED, SPARSE, Column, Columns
+from ..matrix._dense.lines cimport PANEL, add_lines
+from ..penalties._compiled cimport Curvature, Kink, Regularizer, Spectrum, Term, decompose
+
+from . import switches
+from .._core.checks import fits_in_memory
+
+include "costs.pxi"
+include "scores.pxi"
+include "working_set.pxi"
+include "models/model.pxi"
+include "models/gram.pxi"
+include "models/residual.pxi"
+include "models/single_columns.pxi"
+include "models/single.pxi"
+include "descent/cholesky.pxi"
+include "descent/subspace.pxi"
+include "descent/sample_factor.pxi"
+include "descent/sample_newton.pxi"
+include "descent/descent.pxi"
+include "newton/warm_starts.pxi"
+include "newton/evaluation.pxi"
+include "newton/proximal_newton.pxi"

@@ -1,1 +1,0 @@
-"""Minimising a quadratic model plus the penalty."""

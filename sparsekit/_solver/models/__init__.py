@@ -1,1 +1,0 @@
-"""Quadratic models of the loss."""

@@ -1,1 +1,0 @@
-"""Proximal Newton on a working set, for a run of lambdas."""

@@ -1,0 +1,35 @@
+"""The top of a path: the fit with no penalised term."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Floats, Indices
+from .problem import Point, Problem
+
+
+class Null(NamedTuple):
+    point: Point  # it is the solution from its own lambda up, which for ridge is infinite
+    scores: Floats  # of every term there
+    top: float  # where an automatic grid starts; 0 if there is nothing left to explain
+    value: float  # the loss with only the intercept; NaN if deviances are not known
+
+    def grid(self, count: int, min_ratio: float) -> Floats:
+        # With nothing left to explain every lambda gives the same fit, so any grid will do.
+        return (self.top or 1.0) * min_ratio ** (np.arange(count) / max(count - 1, 1))
+
+
+def fit_null(problem: Problem, tol: float, max_iter: int) -> Null:
+    def fit(terms: Indices) -> Point:
+        problem.restrict_to(terms)
+        x, value = np.zeros((1, problem.ws.n_coefs)), np.zeros(1)
+        problem.newton.solve(np.zeros(1), np.array([min(tol, 1e-7)]), x, value, 0, 0, max(max_iter, 100), -np.inf)
+        return Point(np.inf, x[0], value[0])
+
+    point, unpenalized = fit(np.empty(0, np.intp)), np.flatnonzero(problem.groups.weights == 0)
+    value = point.value if problem.knows_deviance else np.nan
+    norms, (point,) = problem.gradient_norms([fit(unpenalized) if len(unpenalized) else point])
+    norms[norms <= 10 * problem.noise * problem.term_spreads] = 0
+    scores = norms * problem.penalty.to_score
+    top = float(scores.max())
+    return Null(point._replace(lam=np.inf if top and not problem.penalty.selects else top), scores, top, value)

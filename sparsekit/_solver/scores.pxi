@@ -1,0 +1,53 @@
+# The loops of the KKT check and of the pivot rule.
+
+def interpolation_error(const double[:, :, ::1] residuals, const double[::1] whitener, const double[::1] lambdas,
+                        const Py_ssize_t[::1] anchors):
+    """The furthest that a whitened residual over its lambda is from the segment between the anchors on either side.
+
+    By the triangle and Cauchy-Schwarz inequalities, a term's score at any lambda is at most its largest score at an
+    anchor, plus this times the norm of its columns.
+    """
+    cdef Py_ssize_t a, row, size = residuals.shape[1] * residuals.shape[2]
+    cdef double[:, ::1] work = np.empty((3, size))
+    cdef double* left = &work[0, 0]
+    cdef double* span = &work[1, 0]
+    cdef double* offset = &work[2, 0]
+    cdef double length, square, worst = 0
+    with nogil:
+        for a in range(anchors.shape[0] - 1):
+            if anchors[a + 1] == anchors[a] + 1:
+                continue
+            whiten(residuals[anchors[a]], whitener, lambdas[anchors[a]], NULL, left)
+            whiten(residuals[anchors[a + 1]], whitener, lambdas[anchors[a + 1]], left, span)
+            length = dot(size, span, span) or 1
+            for row in range(anchors[a] + 1, anchors[a + 1]):
+                whiten(residuals[row], whitener, lambdas[row], left, offset)
+                axpy(size, -min(max(dot(size, span, offset) / length, 0), 1), span, offset)
+                square = dot(size, offset, offset)
+                worst = max(worst, square) if square == square else INFINITY
+    return sqrt(worst)
+
+
+cdef void whiten(const double[:, ::1] residual, const double[::1] whitener, double lam, const double* origin,
+                 double* out) noexcept nogil:
+    cdef Py_ssize_t i, k, n = residual.shape[1]
+    cdef double inverse = 1 / lam
+    for k in range(residual.shape[0]):
+        for i in range(n):
+            out[k * n + i] = residual[k, i] * whitener[i] * inverse - (origin[k * n + i] if origin else 0)
+
+
+def pivot(const double[::1] scores):
+    """Where increasing scores level off: the j that best fits scores[i] = a + b max(j - i, 0), in linear time."""
+    cdef Py_ssize_t j, n = scores.shape[0], best = n - 1
+    cdef double mean = 0, before = 0, covariance = 0, total, variance, explained = 0
+    for j in range(n):
+        mean += scores[j] / n
+    for j in range(1, n):
+        before += scores[j - 1] - mean
+        covariance += before
+        total = j * (j + 1.0) / 2
+        variance = total * (2.0 * j + 1) / 3 - total * total / n
+        if covariance * covariance > explained * variance:
+            best, explained = j, covariance * covariance / variance
+    return best

@@ -1,0 +1,70 @@
+"""The interface of a penalty: what the caller chooses, and what the solver gets for one fit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.groups import Groups
+from .._core.types import Floats, Indices
+from ..constraints._terms import Constraints
+from ..matrix._scaling import Scaling
+from ._compiled import Regularizer
+
+_RIDGE_L1_RATIO = 1e-3  # ridge has no largest lambda, so its grid starts where this l1_ratio's would
+
+
+class Terms(ABC):
+    """A penalty laid out over the terms of one fit. This is all that the path loop knows of it.
+
+    Attributes
+    ----------
+    selects
+        Whether a term can be exactly zero.
+    to_score
+        For each term, what turns its `norms` into its *score*: the lambda below which it leaves zero.
+    """
+
+    def __init__(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> None:
+        self.groups, self.l1_ratio, self.constraints, self.selects = groups, l1_ratio, constraints, l1_ratio > 0
+        self.to_score = 1 / np.where(groups.weights > 0, groups.weights, np.inf) / (l1_ratio or _RIDGE_L1_RATIO)
+
+    @abstractmethod
+    def regularizer(self, scaling: Scaling) -> Regularizer:
+        """What the compiled loops ask, for the coefficients of columns that are scaled in this way."""
+
+    @abstractmethod
+    def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
+        """The dual norm of each term's gradient, with shape (L, terms). Constraints are ignored.
+
+        ``product`` is X'R for the unscaled columns of the groups ``owners``, or of all, and R has K columns for each
+        of L lambdas. ``rounding`` is the part of each one's sum that is only rounding error.
+        """
+
+    def score_slopes(self) -> Floats:
+        """The most that each term's score can grow when its gradient moves a distance of 1."""
+        return self.to_score
+
+    def violations(self, ratios: Floats, terms: Indices) -> Floats:
+        """The certificates of terms that are zero, from their scores over lambda; negative where they have room."""
+        return self.l1_ratio * (ratios - 1)
+
+    def radial_slopes(self, squares: Floats, lam: float) -> Floats:
+        """For each term, given its squared norm: its coefficients times the penalty's gradient there."""
+        raise ValueError('screen="edpp" needs the group lasso')
+
+
+class Penalty(ABC):
+    """A penalty as the caller chooses it."""
+
+    def __init__(self, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
+        self.weights = weights
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    @abstractmethod
+    def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms: ...

@@ -1,3 +1,0 @@
-from .._core.types import Floats
-
-def block_update(S: Floats, v: Floats, t: float, start: Floats | None = None) -> Floats: ...

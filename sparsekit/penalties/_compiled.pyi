@@ -1,0 +1,28 @@
+from .._core.types import Floats, Indices
+from ..constraints._regions import Regions
+
+class Regularizer:
+    is_group_lasso: bool
+
+class GroupNorm(Regularizer):
+    def __init__(self, l1_ratio: float) -> None: ...
+
+class ConstrainedGroupNorm(GroupNorm):
+    def __init__(self, l1_ratio: float, regions: Regions) -> None: ...
+    def correct(
+        self,
+        starts: Indices,
+        table: Indices,
+        pulls: Floats,
+        solution: Floats,
+        weights: Floats,
+        lam: float,
+        share: float,
+        norms: Floats,
+    ) -> tuple[Indices, Floats]: ...
+
+def polyhedral_cost(size: float, rows: float) -> float: ...
+def term_norms(
+    product: Floats, sizes: Indices, centres: Floats, factors: Floats, rounding: Floats, K: int, split: int
+) -> Floats: ...
+def block_update(S: Floats, v: Floats, t: float, start: Floats | None = None) -> Floats: ...

@@ -1,0 +1,42 @@
+"""The group lasso and the group elastic net."""
+
+import numpy as np
+
+from .._core.groups import Groups
+from .._core.types import Floats, Indices
+from ..constraints._terms import Constraints
+from ..matrix._scaling import Scaling
+from ._base import Penalty, Terms
+from ._compiled import ConstrainedGroupNorm, GroupNorm, Regularizer, term_norms
+
+
+class GroupLasso(Penalty):
+    """The default penalty, which selects whole groups. With ``r = l1_ratio`` it is::
+
+        lam * sum_g omega_g (r ||b_g|| + (1 - r) / 2 ||b_g||^2)
+
+    Parameters
+    ----------
+    weights : array_like or mapping, optional
+        ``omega_g`` for each group in sorted label order, or by label; used as given. 0 never penalises and ``inf``
+        excludes. The default is the square root of the group's number of coefficients.
+    """
+
+    def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
+        return GroupLassoTerms(groups, l1_ratio, constraints)
+
+
+class GroupLassoTerms(Terms):
+    def regularizer(self, scaling: Scaling) -> Regularizer:
+        if self.constraints is None:
+            return GroupNorm(self.l1_ratio)
+        return ConstrainedGroupNorm(self.l1_ratio, self.constraints.regions(scaling.units))
+
+    def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
+        groups = self.groups
+        sizes = groups.sizes if owners is None else groups.sizes[owners]
+        return term_norms(product, sizes, scaling.centres, scaling.factors, rounding, groups.K, groups.split)
+
+    def radial_slopes(self, squares: Floats, lam: float) -> Floats:
+        weights = np.where(squares > 0, self.groups.weights, 0)
+        return lam * weights * (self.l1_ratio * np.sqrt(squares) + (1 - self.l1_ratio) * squares)
