@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .._core import checks
 from .._core.types import Indices
 from ..matrix import Matrix
+from ..matrix._categorical.factors import Factors, with_factors
 from ..matrix._convert import as_matrix
 from ..matrix._operator import Operator, describe
 from .read import Frame, is_frame
@@ -68,25 +69,16 @@ def as_fitted_design(X: Any, layout: Layout | None, feature_names: NDArray[Any] 
 
 
 def _encode(frame: Frame, places: list[int], layout: Layout) -> Any:
-    n, widths = frame.n_rows, layout.widths
-    p, starts, rows = int(widths.sum()), widths.cumsum() - widths, np.arange(n)
-    sparse = p > _SPARSE_WIDTH * len(places)
-    size = 32.0 * n * len(places) if sparse else 8.0 * n * p
-    checks.fits_in_memory(f"X, encoded as {n} x {p} numbers,", size, "pass a float32 array or a sparse matrix")
-    values = np.zeros((n, len(places) if sparse else p), order="F")
-    columns = np.tile(starts, (n, 1)) if sparse else None
-    for column, place in enumerate(places):
-        is_factor = column in layout.levels
-        codes = _codes(frame, place, layout.levels[column]) if is_factor else 0
-        entries = 1.0 if is_factor else frame.numbers(place)
-        if columns is None:
-            values[rows if is_factor else slice(None), starts[column] + codes] = entries
-        else:
-            values[:, column] = entries
-            columns[:, column] += codes
-    if columns is None:
-        return values
-    return sp.csr_array((values.ravel(), columns.ravel(), np.arange(n + 1) * len(places)), shape=(n, p))
+    widths = layout.widths
+    numeric = [place for column, place in enumerate(places) if column not in layout.levels]
+    numbers = np.empty((frame.n_rows, len(numeric)), order="F")
+    for column, place in enumerate(numeric):
+        numbers[:, column] = frame.numbers(place)
+    if not layout.levels:
+        return numbers
+    codes = np.array([_codes(frame, places[column], levels) for column, levels in layout.levels.items()], np.int32)
+    is_level = np.isin(np.arange(len(places)), list(layout.levels)).repeat(widths)
+    return with_factors(as_matrix(numbers), Factors(codes, widths[list(layout.levels)].tolist()), is_level)
 
 
 def _codes(frame: Frame, place: int, levels: list[Any]) -> Indices:

@@ -18,6 +18,14 @@ def is_small(problem: Problem) -> bool:
     return n * p * problem.groups.K <= 20_000
 
 
+def is_tall(problem: Problem) -> bool:
+    """Whether a Hessian of all the columns costs only a few passes over X, so that screening cannot save much."""
+    (n, p), width = problem.matrix.shape, 1 if problem.is_quadratic else problem.groups.K
+    in_row, is_dense = problem.matrix.pass_cost / n, problem.matrix.pass_cost >= n * p
+    cheap_rows = in_row * width <= 128 if is_dense else in_row * width <= 250
+    return problem.matrix.indexable and cheap_rows and 8 * (p * width) ** 2 <= problem.matrix.pass_cost * width
+
+
 def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
     """Lambdas to solve between two checks, given the work that each took in the last batch.
 
@@ -27,10 +35,10 @@ def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
         return 1
     matrix, K = problem.matrix, problem.groups.K
     size = matrix.batch
-    if is_small(problem):
-        size = 1000
-    elif not screens:  # no check can fail
-        size = max(size, _LONGEST_BATCH)
+    if not screens and problem.constraints is None:  # no check can fail, and no residuals are kept
+        return 1000 if is_small(problem) else max(min(_PASS_ENTRIES // (matrix.shape[1] * K), 2 * _LONGEST_BATCH), 1)
+    if not screens:
+        size = 1000 if is_small(problem) else max(size, _LONGEST_BATCH)
     elif matrix.indexable:
         best = int(PANEL * sqrt((matrix.pass_cost + problem.newton.overhead) / work_rate)) if work_rate else PANEL
         size = max(min(max(best, 3), _LONGEST_BATCH if problem.interpolates else PANEL), size if size > PANEL else 1)

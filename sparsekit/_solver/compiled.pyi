@@ -1,3 +1,6 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from .._core.types import Floats, Indices
 from ..families._loss import Loss
 from ..matrix._columns import Columns
@@ -13,6 +16,7 @@ class WorkingSet:
     def add(
         self,
         terms: Indices,
+        disjoint: NDArray[np.uint8],
         sizes: Indices,
         weights: Floats,
         units: Floats,
@@ -38,6 +42,7 @@ class ProximalNewton:
         n_warm: int,
         most_sweeps: int,
         low_enough: float,
+        wants_residuals: bool,
     ) -> tuple[Floats, Indices, Floats | None]: ...
     def residuals(self, solutions: Floats) -> Floats: ...
 

@@ -14,9 +14,9 @@ from .._core.interrupt cimport poll_interrupt
 from .._core.openmp cimport useful_threads
 from .._core.vector cimport axpy, dot, multiply, outer, rotate, short_dot, solve_lower, solve_upper, total
 from ..families._loss cimport Hessian, Loss
-from ..matrix._columns cimport PACKED, SPARSE, Column, Columns
+from ..matrix._columns cimport PACKED, SPARSE, Column, Columns, CrossProducts
 from ..matrix._dense.lines cimport PANEL, add_lines
-from ..penalties._compiled cimport Curvature, Kink, Regularizer, Spectrum, Term, decompose
+from ..penalties._compiled cimport Curvature, Kink, Regularizer, Spectrum, Term, decompose, raise_to_floor
 
 from . import switches
 from .._core.checks import fits_in_memory

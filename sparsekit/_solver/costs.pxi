@@ -56,9 +56,9 @@ cdef inline Kind choose_model(Kind present, bint quadratic, bint may_use_single,
     return SINGLE_RESIDUAL if may_use_single else RESIDUAL
 
 
-cdef inline bint skips_rows(double screened, double admitted, double column) noexcept nogil:
+cdef inline bint skips_rows(double screened, double admitted, double column, bint is_cheap) noexcept nogil:
     """Whether a quadratic loss should be evaluated through a Gram matrix on every screened column."""
-    return screened <= min(column / 2, <double>LARGEST_ORDER) and screened <= max(300, 1.5 * admitted)
+    return screened <= min(column / 2, <double>LARGEST_ORDER) and (is_cheap or screened <= max(300, 1.5 * admitted))
 
 
 cdef inline bint worth_renewing(Kind kind, double held, double screened, double n) noexcept nogil:
@@ -114,3 +114,8 @@ cdef inline bint prefers_samples(double n, double blocks, double columns, double
     cdef double reading = sample_pass_cost(n, columns), sweeps = min(2 + 2 * columns / n, 7)
     cdef double coupling = BATCHED * blocks * (SINGLE_SHARE * n * (n / 2 + blocks) + 2 * blocks * blocks)
     return 2 * blocks <= n and factor + coupling + 3 * reading < sweeps * (reading + 1.3 * squares) + eigenvectors / 30
+
+
+cdef inline bint sparse_gram_pays(double lines, double refresh, double reading, double rows) noexcept nogil:
+    """For a loss that is not quadratic. A Hessian lasts some eight lambdas, and a lambda takes some four sweeps."""
+    return lines <= LARGEST_ORDER and (refresh + cholesky_cost(lines)) / 8 + 4 * lines * lines < 12 * (reading + 15 * rows)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .batches import batch_size
+from .batches import batch_size, is_tall
 from .check import check
 from .null import fit_null
 from .problem import Point, Problem
 from .screening import Screen
 
 _WIDEST_STEP = 0.7  # between lambdas; wider gaps are bridged by rough solutions that are not reported
+_TALL_STEP = 0.03  # where a Hessian of all the columns is cheap, and passes over X are not
 _BRIDGE_TOL = 0.03
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
@@ -27,12 +28,12 @@ class Solution(NamedTuple):
     n_screened: int
 
 
-def bridge(lambdas: Floats, start: float, top: float) -> Floats:
+def bridge(lambdas: Floats, start: float, top: float, step: float) -> Floats:
     """Lambdas to put in the wide gaps below ``start``, down to where the penalty is rounding beside ``top``."""
     ends = np.append(start, lambdas[(lambdas < start) & (lambdas > 0)]).clip(1e-10 * top)
-    if (ends[1:] >= _WIDEST_STEP * ends[:-1]).all():
+    if (ends[1:] >= step * ends[:-1]).all():
         return np.empty(0)
-    steps = [(high, low, int(np.ceil(np.log(low / high) / np.log(_WIDEST_STEP)))) for high, low in pairwise(ends)]
+    steps = [(high, low, int(np.ceil(np.log(low / high) / np.log(step)))) for high, low in pairwise(ends)]
     return np.concatenate([np.geomspace(high, low, count + 1)[1:-1] for high, low, count in steps])
 
 
@@ -65,7 +66,8 @@ class PathLoop:
         It ends early with the first solution whose loss is below ``low_enough``.
         """
         wanted, top = len(lambdas), self.null.top
-        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top) if warm_start is None and top > 0 else np.empty(0)
+        step = _TALL_STEP if is_tall(self.problem) else _WIDEST_STEP
+        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top, step) if warm_start is None and top > 0 else np.empty(0)
         order = np.argsort(-np.append(lambdas, hidden), kind="stable")
         lambdas, reported = np.append(lambdas, hidden)[order], order < wanted
         tols = np.where(reported, self.tol, max(self.tol, _BRIDGE_TOL))
@@ -114,7 +116,8 @@ class PathLoop:
         for row, point in enumerate(given):
             solutions[row, : len(point.x)], values[row] = point.x, point.value
         kkt, sweeps, residuals = self.problem.newton.solve(
-            lambdas, np.append(np.ones(known), tols), solutions, values, known, len(given), self.max_iter, low_enough
+            lambdas, np.append(np.ones(known), tols), solutions, values, known, len(given), self.max_iter, low_enough,
+            not self.screen.keeps_all or self.problem.constraints is not None,
         )
         solved = slice(known, known + len(kkt))
         points = list(map(Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist()))
@@ -129,7 +132,10 @@ class PathLoop:
         problem, K = self.problem, self.problem.groups.K
         coefficients, values, intercepts = warm_start(lambdas)
         self.screen.add(problem.groups.terms_of(coefficients))
+        scaling = problem.scaling
         problem.restrict_to(np.flatnonzero(self.screen.chosen))
+        if problem.scaling is not scaling:  # some columns are no longer centred
+            intercepts = warm_start(lambdas)[2]
         _, here, there = np.intersect1d(problem.coefficients, coefficients, return_indices=True)
         solutions = np.zeros((len(lambdas), problem.ws.n_coefs))
         solutions[:, :K], solutions[:, K + here] = intercepts, values[:, there]

@@ -19,6 +19,8 @@ from .compiled import ProximalNewton, WorkingSet
 
 _ROUNDING = 20 * np.finfo(float).eps
 
+import os
+def widest_decomposed(q): return int(os.environ.get("WQ", 150) if q else os.environ.get("WG", 24))
 
 # A solution's multipliers that are not zero: their places, and their values.
 Multipliers = tuple[Indices, Floats]
@@ -48,7 +50,7 @@ class Problem(ABC):
 
     newton: ProximalNewton
     interpolates = False  # a pass may take only some of its residuals, since it is cheap to go back for a few columns
-    knows_deviance = True
+    knows_deviance = is_quadratic = True
 
     def __init__(
         self, matrix: Operator, scaling: Scaling, penalty: Terms, intercept: bool, spread: float, noise: float
@@ -67,10 +69,11 @@ class Problem(ABC):
         self.ws = WorkingSet(self.store, K, intercept, penalty.regularizer(scaling))
         self.store.add_ones()
         one, zeros = np.ones(1), np.zeros(K, np.intp)
-        self.ws.add(np.array([-1]), np.array([K]), 0 * one, spread * one, noise * one, zeros, np.arange(K), np.zeros(K))
+        self.ws.add(np.array([-1]), np.zeros(1, np.uint8), np.array([K]), 0 * one, spread * one, noise * one, zeros, np.arange(K), np.zeros(K))
         self.block_of = np.zeros(len(groups.weights), np.intp)  # 0 until the term is fetched
         self._first_coefficient = np.zeros_like(self.block_of)  # likewise
         self._first_column = np.zeros(len(weights), np.intp)  # of each group in the store; 0 until it is fetched
+        self._disjoint = np.zeros(len(weights), np.uint8)  # the groups whose columns share no row, and are not centred
         self.coefficients = np.empty(0, np.intp)  # column * K + response, for the working set's after the intercepts
         self.terms = np.empty(0, np.intp)  # of those
         self._included = np.flatnonzero(weights < np.inf)
@@ -95,6 +98,7 @@ class Problem(ABC):
             columns, sizes, first = groups.columns(new), groups.sizes[new], self.store.count
             self._lend(columns)
             self._first_column[new] = first + sizes.cumsum() - sizes
+            self._find_disjoint(new[sizes * (1 if self.is_quadratic else K // split) > widest_decomposed(self.is_quadratic)])
         sizes, together = groups.sizes[owners], K // split
         columns = groups.columns(owners)
         spreads = self.scaling.spreads[columns]
@@ -105,6 +109,7 @@ class Problem(ABC):
         self._first_coefficient[terms] = self.ws.n_coefs + (sizes.cumsum() - sizes) * together
         self.ws.add(
             terms,
+            self._disjoint[owners],
             sizes * together,
             groups.weights[terms],
             self.spread * np.minimum(smallest, 1e150),
@@ -115,6 +120,17 @@ class Problem(ABC):
         )
         self.coefficients = np.append(self.coefficients, columns * K + responses)
         self.terms = np.append(self.terms, terms.repeat(sizes * together))
+
+    def _find_disjoint(self, wide: Indices) -> None:
+        """Centring a factor's levels would fill their Hessian, which is diagonal and then needs no eigenvectors."""
+        groups, constraints = self.groups, self.constraints
+        for group in wide.tolist():
+            if constraints is None or not constraints.counts[group * groups.split]:
+                self._disjoint[group] = self.store.uncentre_if_disjoint(self._first_column[group], groups.sizes[group])
+        if len(found := wide[self._disjoint[wide] > 0]):
+            centres = self.scaling.centres.copy()
+            centres[groups.columns(found)] = 0
+            self.scaling = self.scaling._replace(centres=centres)
 
     def gradient_norms(
         self, points: list[Point], residuals: Floats | None = None, share: float = 0.0
@@ -197,6 +213,7 @@ class DataProblem(Problem):
                 raise ValueError("the loss is not finite at the start of the fit: y or offset is too large for it")
             sensitivity = loss.hessian().at(offset) * inverse * (np.abs(offset) + (not loss.quadratic))
             noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
+        self.is_quadratic = loss.quadratic
         super().__init__(matrix, scaling, penalty, intercept, spread, noise)
         self.newton = ProximalNewton(self.ws, loss, offset)
         self.interpolates = matrix.indexable and self.constraints is None and "interpolation" not in switches.off
@@ -245,6 +262,9 @@ class GramProblem(Problem):
         self._linear, self._constant, self.knows_deviance = linear, constant or 0.0, constant is not None
         self.newton = ProximalNewton(self.ws, None, None)
         self._lend(np.empty(0, np.intp))
+
+    def _find_disjoint(self, wide: Indices) -> None:
+        """The store holds columns of G, which say nothing of the rows."""
 
     def _lend(self, columns: Indices) -> None:
         self.matrix.lend(columns, self.scaling.take(columns), self.store)

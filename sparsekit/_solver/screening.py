@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices, Mask
-from .batches import is_small, most_added, spare_terms
+from .batches import is_small, is_tall, most_added, spare_terms
 from .compiled import pivot
 from .null import Null
 from .problem import Point, Problem, widen
@@ -119,7 +119,7 @@ class Screen:
 
     def choose(self, lambdas: Floats, recent: list[Point], rejected: list[Point], work_rate: float) -> None:
         problem, lam = self._problem, lambdas[-1]
-        if self._rule is None or lam == 0 or not problem.penalty.selects or is_small(problem):
+        if self._rule is None or lam == 0 or not problem.penalty.selects or is_small(problem) or is_tall(problem):
             self.chosen = self.included
         if self.keeps_all:
             return

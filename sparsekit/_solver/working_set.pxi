@@ -3,6 +3,7 @@
 cdef struct Block:
     Py_ssize_t start, size  # its coefficients
     Term term
+    bint disjoint           # its columns share no row, so its Hessian has a diagonal bound that is close
     double unit, noise      # the natural size of its gradient, and the rounding error in it
     double mean_norm             # the norm of its `means`
     double scale            # what its violation is divided by, at the present lambda
@@ -24,6 +25,7 @@ cdef class WorkingSet(Arena):
     cdef readonly Columns columns
     cdef readonly Py_ssize_t K, n_blocks, n_coefs
     cdef Py_ssize_t widest, n_intercepts
+    cdef bint has_disjoint
     cdef double lam
     cdef double intercept_scale  # what descent divides the intercept's violation by
     cdef Block* blocks
@@ -51,9 +53,10 @@ cdef class WorkingSet(Arena):
     def __init__(self, Columns columns, Py_ssize_t K, bint intercept, Regularizer regularizer):
         self.columns, self.K, self.regularizer, self.n_intercepts = columns, K, regularizer, K if intercept else 0
 
-    def add(self, const Py_ssize_t[:] terms, const Py_ssize_t[:] sizes, const double[:] weights, const double[:] units,
-            const double[:] noises, const Py_ssize_t[:] column, const Py_ssize_t[:] response, const double[:] means):
-        """Append blocks: five arrays with an entry for each block, then three with one for each coefficient."""
+    def add(self, const Py_ssize_t[:] terms, const unsigned char[:] disjoint, const Py_ssize_t[:] sizes,
+            const double[:] weights, const double[:] units, const double[:] noises, const Py_ssize_t[:] column,
+            const Py_ssize_t[:] response, const double[:] means):
+        """Append blocks: six arrays with an entry for each block, then three with one for each coefficient."""
         cdef Py_ssize_t i, blocks = self.n_blocks + sizes.shape[0], coefs = self.n_coefs + column.shape[0]
         self.reserve(&self.blocks, blocks, sizeof(Block))
         self.reserve(&self.active, blocks, sizeof(Active))
@@ -71,9 +74,10 @@ cdef class WorkingSet(Arena):
         for i in range(sizes.shape[0]):
             mean_norm = sqrt(short_dot(sizes[i], self.means + self.n_coefs, self.means + self.n_coefs))
             self.blocks[self.n_blocks] = Block(
-                self.n_coefs, sizes[i], Term(terms[i], sizes[i], weights[i], 0, 0, False, NULL), units[i], noises[i],
-                mean_norm, 1)
+                self.n_coefs, sizes[i], Term(terms[i], sizes[i], weights[i], 0, 0, False, NULL), disjoint[i], units[i],
+                noises[i], mean_norm, 1)
             self.regularizer.adopt(&self.blocks[self.n_blocks].term)
+            self.has_disjoint |= disjoint[i]
             self.n_blocks += 1
             self.n_coefs += sizes[i]
             self.widest = max(self.widest, sizes[i])
@@ -122,6 +126,32 @@ cdef class WorkingSet(Arena):
         self.n_listed = 0
         for i in range(self.n_screened):
             self.list_columns(self.screened[i])
+
+    cdef int list_near(self, double margin, Py_ssize_t most) except -1 nogil:
+        """Add to the list, up to that length, the screened blocks that are within `margin` of their threshold."""
+        cdef Py_ssize_t i
+        cdef const Block* block
+        for i in range(self.n_screened):
+            block = self.blocks + self.screened[i]
+            if self.n_listed + block.size // self.K <= most and not self.regularizer.stays_zero(
+                    &block.term, self.gradient + block.start, margin):
+                self.list_columns(self.screened[i])
+        return 0
+
+    cdef Py_ssize_t responses_of(self, const Block* block) noexcept nogil:
+        return 1 if self.response[block.start] == self.response[block.start + block.size - 1] else self.K
+
+    cdef void level_directions(self, const Block* block, double* out) noexcept nogil:
+        """For each of the block's responses, the unit vector that raises all of its levels alike. `out` is zero."""
+        cdef Py_ssize_t j, k, K = self.responses_of(block)
+        cdef double factor, square = 0
+        for j in range(block.size // K):
+            factor = self.columns.at[self.column[block.start + j * K]].factor
+            square += 1 / (factor * factor) if factor != 0 else 0
+        for j in range(block.size // K):
+            factor = self.columns.at[self.column[block.start + j * K]].factor
+            for k in range(K if factor != 0 else 0):
+                out[k * block.size + j * K + k] = 1 / (factor * sqrt(square))
 
     cdef double listed_cost(self) noexcept nogil:
         """Of one product with each listed column."""

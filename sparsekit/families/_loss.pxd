@@ -4,9 +4,11 @@ cdef class Hessian:
     cdef Py_ssize_t size
     cdef double[::1] diagonal  # the Hessian itself if is_diagonal, otherwise a diagonal matrix above it
     cdef readonly bint is_diagonal
+    cdef bint is_pairwise  # in each row it is a sum over pairs of responses, of a weight times (e_k - e_l)(e_k - e_l)'
 
     cdef int update(self, const double* eta) except -1 nogil
     cdef int apply(self, const double* v, double* out) except -1 nogil
+    cdef void pair_weights(self, Py_ssize_t k, Py_ssize_t other, double* out) noexcept nogil
 
 
 cdef class Loss:

@@ -25,6 +25,9 @@ cdef class Hessian:
         multiply(self.size, &self.diagonal[0], v, out)
         return 0
 
+    cdef void pair_weights(self, Py_ssize_t k, Py_ssize_t other, double* out) noexcept nogil:
+        """For each row, if the Hessian is pairwise."""
+
     def at(self, const double[:, ::1] eta):
         """Move to eta, and return the diagonal bound there."""
         self.update(&eta[0, 0])

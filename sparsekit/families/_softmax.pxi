@@ -53,7 +53,7 @@ cdef class SoftmaxHessian(Hessian):
         super().__init__(loss, False)
         self.weights, self.n, self.K, self.probability = loss.weights, loss.n, loss.K, np.empty(self.size)
         self.odds, self.level, self.mean = np.empty((3, loss.n))
-        self.likeliest = np.empty(loss.n, np.intp)
+        self.likeliest, self.is_pairwise = np.empty(loss.n, np.intp), True
 
     cdef void softmax(self, const double* eta) noexcept nogil:
         """Fill the probabilities, and leave each row's largest eta in `level`."""
@@ -91,6 +91,10 @@ cdef class SoftmaxHessian(Hessian):
         for i in range(n):
             self.diagonal[self.likeliest[i]] = 2 * self.weights[i] * self.odds[i] * p[self.likeliest[i]] ** 2
         return 0
+
+    cdef void pair_weights(self, Py_ssize_t k, Py_ssize_t other, double* out) noexcept nogil:
+        multiply(self.n, &self.probability[k * self.n], &self.probability[other * self.n], out)
+        multiply(self.n, out, &self.weights[0], out)
 
     cdef int apply(self, const double* v, double* out) except -1 nogil:
         cdef Py_ssize_t i, k, n = self.n

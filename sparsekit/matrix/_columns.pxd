@@ -1,4 +1,5 @@
-from libc.stdint cimport uint8_t
+cimport cython
+from libc.stdint cimport int32_t, uint8_t, uint16_t
 
 from .._core.buffers cimport Arena
 
@@ -11,16 +12,51 @@ cdef enum Storage:
     GATED  # float64, but zero in the rows whose bit of `gate` is not set
 
 
+# An indicator is set in the rows whose code, in its bundle, has `level` as this digit. `radix` is 0 for other columns.
+cdef struct Digit:
+    Py_ssize_t bundle, place, radix, level
+
+
 # The solver sees factor * (stored - shift).
 cdef struct Column:
     Storage storage
     const void* values
-    const Py_ssize_t* rows  # SPARSE only
+    const int32_t* rows  # SPARSE only
     const uint8_t* gate  # GATED only
     Py_ssize_t entries  # what one product with it costs, in dense float64 entries
     double shift
     double factor
     double fill  # PACKED only: what a missing call stands for
+    Digit digit
+
+
+cdef struct Bundle:
+    uint16_t* codes
+    Py_ssize_t cells    # the codes are below this
+    Py_ssize_t entries  # of its columns in the present product
+    double* table       # a value for each code; NULL if the present product reads the columns instead
+
+
+@cython.final
+cdef class Bundles(Arena):
+    cdef Py_ssize_t n, count
+    cdef Bundle* at
+    cdef list owners
+    cdef double* tables
+    cdef int* claims  # the `era` in which each row was last claimed
+    cdef int era
+
+    cdef int find(self, Column* columns, Py_ssize_t count) except -1
+    cdef int forget_rows(self) except -1
+    cdef bint claim_rows(self, const Column* column) noexcept nogil
+    cdef int add_factor(self, Column* columns, Py_ssize_t levels) except -1
+    cdef int choose(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count) except -1 nogil
+    cdef bint serves(self, const Column* column) noexcept nogil
+    cdef void dots(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* v,
+                   double* out, Py_ssize_t stride) noexcept nogil
+    cdef void combine(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* amounts,
+                      Py_ssize_t stride, double* out) noexcept nogil
+    cdef double visit(self, Digit digit, double amount) noexcept nogil
 
 
 cdef class Columns(Arena):
@@ -29,6 +65,8 @@ cdef class Columns(Arena):
     cdef int threads
     cdef Column* at
     cdef list owners
+    cdef Bundles bundles
+    cdef double[::1] ones  # the values of every indicator
     cdef Py_ssize_t* addresses
     cdef double* fills
     cdef double* panel
@@ -36,6 +74,7 @@ cdef class Columns(Arena):
     cdef double* masked
 
     cdef Column* extend(self, owner, const double[:] shifts, const double[:] factors) except NULL
+    cdef narrowed(self, rows)
 
     # Products with one column as stored, without its shift and factor.
     cdef double stored_dot(self, Py_ssize_t j, const double* v) noexcept nogil
@@ -51,3 +90,24 @@ cdef class Columns(Arena):
     cdef void sparse_dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
                           double* out) noexcept nogil
     cdef Py_ssize_t run(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil
+
+
+@cython.final
+cdef class CrossProducts(Arena):
+    cdef Columns columns
+    cdef const Py_ssize_t* listed
+    cdef Py_ssize_t* place  # of each listed column among the dense ones, or the sparse
+    cdef const Column** dense
+    cdef const Column** sparse
+    cdef Py_ssize_t n_dense, n_sparse
+    cdef bint has_entries
+    cdef Py_ssize_t rows, capacity  # of a block, and of its list of entries
+    cdef double* memory  # it begins with the sums
+    cdef Py_ssize_t* counters
+    cdef void* entries
+    cdef void* shares
+
+    cdef double cost(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil
+    cdef int compute(self, const Py_ssize_t* listed, Py_ssize_t count, const double* weights) except -1 nogil
+    cdef void read_line(self, Py_ssize_t j, double* out) noexcept nogil
+    cdef int sort(self, const Py_ssize_t* listed, Py_ssize_t count) except -1 nogil

@@ -2,12 +2,25 @@
 
 import numpy as np
 
+cimport cython
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, sqrt
+from libc.string cimport memset
+
+from .._core.blas cimport add_gram
 from .._core.buffers cimport zero
-from .._core.vector cimport axpy, axpy_single, dot, dot_single, prefetch, total, weighted_axpy, weighted_axpy_single
+from .._core.interrupt cimport poll_interrupt
+from .._core.openmp cimport useful_threads
+from .._core.vector cimport (
+    axpy, axpy_single, dot, dot_single, prefetch, short_axpy, total, weighted_axpy, weighted_axpy_single
+)
 from ._genotypes.bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
 from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated, sk_sparse_panel_dot
 
 from ._dense.lines import addresses_of
+
+include "_categorical/bundles.pxi"
+include "_cross_products.pxi"
 
 
 cdef inline double sparse_dot(const Column* column, const double* v) noexcept nogil:
@@ -24,7 +37,7 @@ cdef inline double sparse_dot(const Column* column, const double* v) noexcept no
 
 cdef class Columns(Arena):
     def __init__(self, Py_ssize_t n, int threads):
-        self.n, self.threads, self.owners = n, threads, []
+        self.n, self.threads, self.owners, self.bundles, self.ones = n, threads, [], Bundles(n), np.ones(1)
 
     cdef Column* extend(self, owner, const double[:] shifts, const double[:] factors) except NULL:
         """Make room for more columns, whose memory `owner` keeps alive, and return the first."""
@@ -46,25 +59,52 @@ cdef class Columns(Arena):
         for j in range(addresses.shape[0]):
             added[j].storage, added[j].values, added[j].entries = storage, <void*>addresses[j], self.n
 
+    cdef narrowed(self, rows):
+        if self.n >= 2 ** 31:
+            raise ValueError(f"a sparse X must have fewer than 2**31 rows, but has {self.n}")
+        return np.ascontiguousarray(rows, np.int32)
+
     def add_sparse(self, data, rows, starts, shifts, factors):
-        """Add every column of a CSC matrix."""
-        # The spare entry gives an empty matrix an address.
-        cdef const double[::1] values = np.append(data, 0.0)
-        cdef const Py_ssize_t[::1] index = np.append(rows, 0).astype(np.intp, copy=False)
+        """Refer to every column of a CSC matrix with sorted rows."""
         cdef const Py_ssize_t[::1] start = np.asarray(starts, dtype=np.intp)
+        cdef const int32_t[::1] index = self.narrowed(rows if len(rows) else [0])
+        cdef bint indicators = not len(data) or (data[0] == 1 and (data == 1).all())
+        if indicators and self.ones.shape[0] < self.n:
+            self.owners.append(self.ones)
+            self.ones = np.ones(self.n)
+        cdef const double[::1] values = self.ones if indicators else data
         cdef Column* added = self.extend((values, index), shifts, factors)
         cdef Py_ssize_t j
         for j in range(start.shape[0] - 1):
             added[j].storage, added[j].entries = SPARSE, start[j + 1] - start[j]
-            added[j].values, added[j].rows = &values[start[j]], &index[start[j]]
+            added[j].values = &values[0] + (0 if indicators or not added[j].entries else start[j])
+            added[j].rows = &index[0] + start[j]
+        self.bundles.find(added, start.shape[0] - 1)
+
+    def uncentre_if_disjoint(self, Py_ssize_t first, Py_ssize_t count):
+        """If no two of these columns share a row, as with a factor's levels, leave out their shifts and return True.
+
+        Their products with each other are then zero under any weights.
+        """
+        cdef Py_ssize_t j
+        if self.at[first].storage != SPARSE:
+            return False
+        self.bundles.forget_rows()
+        for j in range(first, first + count):
+            if self.at[j].storage != SPARSE or not self.bundles.claim_rows(self.at + j):
+                return False
+        for j in range(first, first + count):
+            self.at[j].shift = 0
+        return True
 
     def add_spread(self, array, indices, rows, choices, shifts, factors):
         """Refer to the float64 array[:, indices], with the entries of the j-th in the rows rows[choices[j]]."""
+        rows = self.narrowed(rows)
         cdef const Py_ssize_t[::1] values = addresses_of(array.T, indices), places = addresses_of(rows, choices)
         cdef Column* added = self.extend((array, rows), shifts, factors)
         for j in range(values.shape[0]):
             added[j].storage, added[j].entries = SPARSE, len(array)
-            added[j].values, added[j].rows = <void*>values[j], <Py_ssize_t*>places[j]
+            added[j].values, added[j].rows = <void*>values[j], <int32_t*>places[j]
 
     def add_packed(self, lines, const double[:] fills, shifts, factors):
         """Refer to every row of an array of two-bit calls."""
@@ -160,13 +200,15 @@ cdef class Columns(Arena):
         cdef Py_ssize_t j, width, r = 0, entries = 0
         cdef const Column* column
         for j in range(count if k > 1 else 0):
-            entries += self.at[listed[j]].entries
+            entries += 0 if self.bundles.serves(self.at + listed[j]) else self.at[listed[j]].entries
         while r < k:
             width = min(k - r, <Py_ssize_t>PANEL) if entries > 2 * self.n else 1
             if width > 1:
                 fill_panel(V + r * self.n, self.n, width, self.panel)
             for j in range(count):
                 column = self.at + listed[j]
+                if self.bundles.serves(column):
+                    continue
                 if width > 1:
                     sk_sparse_panel_dot(column.entries, <const double*>column.values, column.rows, self.panel, width,
                                         out + j * k + r)
@@ -181,7 +223,8 @@ cdef class Columns(Arena):
         cdef const Column* column
         cdef double mass
         if k > 1:
-            self.doubles(&self.panel, n * PANEL)
+            self.enlarge(&self.panel, n * PANEL, sizeof(double))
+        self.bundles.choose(self.at, listed, count)
         while first < count:
             length, column = self.run(listed + first, count - first), self.at + listed[first]
             if column.storage == SPARSE:
@@ -200,6 +243,7 @@ cdef class Columns(Arena):
                           out + first * k, self.threads)
             first += length
         for r in range(k):
+            self.bundles.dots(self.at, listed, count, V + r * n, out + r, k)
             mass = total(n, V + r * n)
             for j in range(count):
                 column = self.at + listed[j]
@@ -214,6 +258,7 @@ cdef class Columns(Arena):
         cdef double constant
         self.doubles(&self.scratch, count * k)
         cdef double* scaled = self.scratch
+        self.bundles.choose(self.at, listed, count if count > 1 else 0)
         for r in range(k):
             constant = 0
             for j in range(count):
@@ -223,12 +268,13 @@ cdef class Columns(Arena):
             if constant != 0:
                 for i in range(r * n, (r + 1) * n):
                     out[i] += constant
+            self.bundles.combine(self.at, listed, count, scaled + r, k, out + r * n)
         while first < count:
             length, column = self.run(listed + first, count - first), self.at + listed[first]
             if column.storage == SPARSE:
                 for r in range(k):
                     for j in range(first, first + length):
-                        if scaled[j * k + r] != 0:
+                        if scaled[j * k + r] != 0 and not self.bundles.serves(self.at + listed[j]):
                             self.stored_axpy(listed[j], scaled[j * k + r], NULL, out + r * n)
             elif column.storage == PACKED:
                 call_combine(Calls(self.addresses, self.fills, length, n), scaled + first * k, k, out, self.threads)

@@ -35,7 +35,7 @@ class KroneckerEye(View):
         self.groups = np.repeat(np.arange(p) if self.groups is None else self.groups, K)
         if self.feature_names is not None:
             self.feature_names = np.array([f"{name}[{k}]" for name in self.feature_names for k in range(K)], object)
-        self._rows = np.arange(n) * K + np.arange(K)[:, None]
+        self._rows = (np.arange(n) * K + np.arange(K)[:, None]).astype(np.int32 if n * K < 2**31 else np.intp)
 
     def _locate(self, indices: Indices) -> tuple[Indices, Indices, Indices]:
         """The distinct columns of X behind these, and for each of these its place among them and its response."""

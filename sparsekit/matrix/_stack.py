@@ -49,7 +49,7 @@ class Stacked(Structured):
     def __init__(self, parts: list[Matrix]) -> None:
         self._matrices, self._starts = parts, np.cumsum([0, *(part.shape[1] for part in parts)])
         self.shape = (parts[0].shape[0], int(self._starts[-1]))
-        self._batch = max(part._batch for part in parts)
+        self._batch, self._indexable = max(part._batch for part in parts), all(part._indexable for part in parts)
         if any(part.groups is not None for part in parts):
             numbers = [group_numbers(part) for part in parts]
             firsts = np.cumsum([0, *(own.max(initial=-1) + 1 for own in numbers[:-1])])
@@ -68,6 +68,9 @@ class Stacked(Structured):
         for i, places, own in split(indices, self._starts):
             product[places] = self._matrices[i]._correlate(V, own)
         return product
+
+    def _pass_cost(self) -> float:
+        return sum(part._pass_cost() for part in self._matrices)
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         product = np.zeros((self.shape[0], B.shape[1]))

@@ -61,7 +61,7 @@ cdef bint block_step(const Spectrum* spectrum, const double* x, const double* gr
     cdef double* s = work + 2 * size
     cdef double* squares = work + 3 * size
     cdef double v, inverse, unit, pull = 0, largest = 0, h = 1, stiffness = ridge
-    if copies == 1 and d > 8:  # one reading of the eigenvectors serves both
+    if copies == 1 and d > 8 and spectrum.vectors:  # one reading of the eigenvectors serves both
         for i in range(d):
             dot_pair(d, spectrum.vectors + i * d, x, gradient, position + i, slope + i)
     else:

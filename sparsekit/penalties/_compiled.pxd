@@ -3,7 +3,8 @@ from libc.stdint cimport uint64_t
 from .._core.buffers cimport Arena
 
 
-# A block's Hessian is (Q' diag(values) Q) kron (the identity of order `copies`). Q is `vectors`, stored by rows.
+# A block's Hessian is (Q' diag(values) Q) kron (the identity of order `copies`). Q is `vectors`, stored by rows,
+# or the identity if that is NULL. For a term with constraints it never is.
 cdef struct Spectrum:
     Py_ssize_t order
     Py_ssize_t copies
@@ -66,4 +67,5 @@ cdef class Regularizer(Arena):
 
 
 cdef int decompose(Py_ssize_t d, double* matrix, double* values, double* vectors) except -1 nogil
+cdef void raise_to_floor(Py_ssize_t d, double* values) noexcept nogil
 cdef double solve_norm(Py_ssize_t d, const double* s, const double* squares, double t, double guess) noexcept nogil

@@ -62,7 +62,6 @@ cdef int large_eigen(Py_ssize_t d, const double* matrix, double* values, double*
 cdef int decompose(Py_ssize_t d, double* matrix, double* values, double* vectors) except -1 nogil:
     """Eigenvalues and eigenvectors (in rows) of a positive semidefinite matrix, which is overwritten."""
     cdef Py_ssize_t i, filled = 0
-    cdef double largest = 0
     for i in range(d * d):
         filled += matrix[i] != 0
     if d <= 8 or filled <= d:
@@ -70,15 +69,24 @@ cdef int decompose(Py_ssize_t d, double* matrix, double* values, double* vectors
     else:
         with gil:
             large_eigen(d, matrix, values, vectors)
+    raise_to_floor(d, values)
+    return 0
+
+
+cdef void raise_to_floor(Py_ssize_t d, double* values) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double largest = 0
     for i in range(d):
         largest = max(largest, values[i])
     for i in range(d):
         values[i] = max(values[i], EIGENVALUE_FLOOR * largest)
-    return 0
 
 
 cdef void to_eigenbasis(const Spectrum* spectrum, const double* x, double* out) noexcept nogil:
     cdef Py_ssize_t i, j, k, d = spectrum.order, copies = spectrum.copies
+    if spectrum.vectors == NULL:
+        copy(d * copies, x, out)
+        return
     if copies == 1:
         for i in range(d):
             out[i] = short_dot(d, spectrum.vectors + i * d, x)
@@ -93,6 +101,9 @@ cdef void to_eigenbasis(const Spectrum* spectrum, const double* x, double* out) 
 cdef void from_eigenbasis(const Spectrum* spectrum, const double* x, double* out) noexcept nogil:
     cdef Py_ssize_t i, j, k, d = spectrum.order, copies = spectrum.copies
     cdef double entry
+    if spectrum.vectors == NULL:
+        copy(d * copies, x, out)
+        return
     if copies == 1 and d > 8:
         zero(d, out)
         for i in range(d):

@@ -22,9 +22,16 @@ cdef inline bint supported(const Block* block, double norm) noexcept nogil:
     return norm > 0 or block.term.threshold == 0
 
 
-cdef Py_ssize_t count_directions(const Spectrum* spectrum, double limit) noexcept nogil:
-    """The radial direction and the eigenvectors above the limit, or the whole block if they would fill it."""
+cdef Py_ssize_t count_directions(const Spectrum* spectrum, double cutoff, double stiffness,
+                                 Py_ssize_t responses) noexcept nogil:
+    """The radial direction and the eigenvectors above the cutoff, or the whole block if they would fill it.
+
+    A disjoint block is slow where its levels move together, since the intercept or another factor can undo that.
+    """
     cdef Py_ssize_t i, count = 1
+    cdef double limit = cutoff * stiffness
+    if spectrum.vectors == NULL and cutoff > 0:
+        return responses + 1
     for i in range(spectrum.order):
         count += spectrum.copies * (spectrum.values[i] >= limit)
     return min(count, spectrum.order * spectrum.copies)
@@ -109,7 +116,8 @@ cdef class Subspace(Arena):
             block = self.ws.blocks + self.ws.active[i].block
             if supported(block, norms[i]):
                 spectrum = self.model.spectrum(self.ws.active[i].block)
-                slow = count_directions(&spectrum, cutoff * self.regularizer.curvature(&block.term, norms[i]).across)
+                slow = count_directions(&spectrum, cutoff, self.regularizer.curvature(&block.term, norms[i]).across,
+                                        self.ws.responses_of(block))
                 if block.term.has_faces:
                     slow = min(slow, self.regularizer.face_dimension(&block.term, x + self.ws.active[i].offset))
                 count += slow
@@ -199,11 +207,10 @@ cdef class Subspace(Arena):
             bend, j = self.members[b].bend.across - self.members[b].bend.along, i
             if bend == 0 or block.size == 1 or self.members[b].follows:
                 continue
-            share = short_dot(block.size, self.entries + self.directions[i].offset, radial)
-            share /= short_dot(block.size, radial, radial)
+            share = dot_direction(self.directions + i, self.entries, radial) / short_dot(block.size, radial, radial)
             while j >= first and self.directions[j].block == b:
                 row[j * self.factor.stride] += bend * (
-                    (i == j) - share * short_dot(block.size, self.entries + self.directions[j].offset, radial))
+                    (i == j) - share * dot_direction(self.directions + j, self.entries, radial))
                 j -= 1
 
     cdef int append(self, Py_ssize_t b, const double* x, double norm) except -1 nogil:
@@ -214,7 +221,7 @@ cdef class Subspace(Arena):
         member.bend = self.regularizer.curvature(&block.term, norm)
         cdef double stiffness = member.bend.across
         cdef Py_ssize_t i, j, size = block.size, copies = spectrum.copies, order = spectrum.order, found = 0
-        cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff * stiffness)
+        cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff, stiffness, self.ws.responses_of(block))
         cdef bint deflected = False
         self.reserve(&self.directions, self.n_directions + count, sizeof(Direction))
         self.doubles(&self.entries, self.n_entries + count * size)
@@ -224,6 +231,10 @@ cdef class Subspace(Arena):
             # Coordinates, because a Cholesky factor in them does not mind columns of very different sizes.
             for i in range(size):
                 basis[i * (size + 1)] = 1
+        elif block.disjoint:
+            self.ws.level_directions(block, basis)
+            if norm > 0:
+                axpy(size, 1 / norm, x, basis + (count - 1) * size)
         else:
             for i in range(size):
                 if spectrum.values[i // copies] >= self.cutoff * stiffness:
@@ -236,11 +247,13 @@ cdef class Subspace(Arena):
             self.regularizer.find_face(&block.term, x, &member.face)
             for i in range(count):
                 deflected |= self.regularizer.keep_on_face(&block.term, x, basis + i * size)
-        found = orthonormalize(basis, count, size, 0 if deflected else count - 1)
+        found = orthonormalize(basis, count, size, 0 if deflected else count - (count < size))
         for i in range(found):
-            self.directions[self.n_directions + i] = Direction(b, self.n_entries + i * size)
+            self.directions[self.n_directions + i] = spanning(b, self.entries, self.n_entries + i * size, size)
         member.count, member.curvature = found, total(order, spectrum.values) / order
         member.follows = count == 1 and size > 1 and norm > 0 and not deflected
+        if member.follows:
+            self.directions[self.n_directions].first, self.directions[self.n_directions].stop = 0, size
         self.exact &= stiffness == 0 or (size == 1 and member.bend.along == 0)
         self.n_directions += found
         self.n_entries += found * size
@@ -269,26 +282,35 @@ cdef class Subspace(Arena):
 
     cdef int newton_step(self, const double* x, const double* slope, const double* state, Step step) except -1 nogil:
         """Fill the step for an objective whose gradient is `slope` plus what `state` records."""
-        cdef Py_ssize_t i, k, size, count = self.n_directions
+        cdef Py_ssize_t i, k, count = self.n_directions
         cdef const double* direction
         cdef double* dx
         self.steer(x)
         for i in range(count):
-            size, direction = self.ws.blocks[self.directions[i].block].size, self.entries + self.directions[i].offset
-            self.solution[i] = short_dot(size, direction, slope + self.members[self.directions[i].block].offset)
+            self.solution[i] = dot_direction(self.directions + i, self.entries,
+                                             slope + self.members[self.directions[i].block].offset)
         self.model.load(state)
         self.model.add_slopes(self.directions, self.entries, count, self.solution)
         self.factor.solve(self.solution)
         zero(self.ws.n_active_coefs, step.dx)
         for i in range(count):
-            size, direction = self.ws.blocks[self.directions[i].block].size, self.entries + self.directions[i].offset
+            direction = self.entries + self.directions[i].offset
             dx, self.solution[i] = step.dx + self.members[self.directions[i].block].offset, -self.solution[i]
-            for k in range(size):
+            for k in range(self.directions[i].first, self.directions[i].stop):
                 dx[k] += self.solution[i] * direction[k]
         self.model.load(NULL)
         self.model.move_along(self.directions, self.solution, count, step.dx)
         self.model.store(step.state)
         return self.model.spend(self.model.subspace_cost(count) + <double>count * count)
+
+
+cdef Direction spanning(Py_ssize_t b, const double* entries, Py_ssize_t offset, Py_ssize_t size) noexcept nogil:
+    cdef Direction direction = Direction(b, offset, 0, size)
+    while direction.first < size and entries[offset + direction.first] == 0:
+        direction.first += 1
+    while direction.stop > direction.first and entries[offset + direction.stop - 1] == 0:
+        direction.stop -= 1
+    return direction
 
 
 cdef Py_ssize_t orthonormalize(double* basis, Py_ssize_t count, Py_ssize_t size, Py_ssize_t found) noexcept nogil:

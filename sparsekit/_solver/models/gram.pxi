@@ -1,5 +1,35 @@
 # Covariance updates: the model keeps its Hessian as a matrix, and its state is the change in gradient.
 
+cdef double LOOKAHEAD = 0.25  # blocks this near their threshold are expected to leave zero before the next refresh
+
+
+cdef double cost_by_rows(CrossProducts cross, Hessian hessian, Py_ssize_t width, const Py_ssize_t* listed,
+                         Py_ssize_t count) noexcept nogil:
+    if not (hessian.is_diagonal or hessian.is_pairwise):
+        return INFINITY
+    return cross.cost(listed, count) * (width if hessian.is_diagonal else width * (width - 1) // 2)
+
+
+cdef double cost_by_columns(Columns columns, Py_ssize_t width, const Py_ssize_t* listed, Py_ssize_t first,
+                            Py_ssize_t count) noexcept nogil:
+    cdef double reading = 0, result = 0
+    cdef Py_ssize_t j
+    for j in range(count):
+        reading += column_cost(columns.at + listed[j])
+        if j >= first:
+            result += BATCHED * reading + 6 * columns.n
+    return max(result * width * width, reading)
+
+
+cdef void mirror(Py_ssize_t order, double* square, Py_ssize_t stride) noexcept nogil:
+    """Copy the entries [i, j] with j < i to [j, i], a few lines at a time."""
+    cdef Py_ssize_t i, j, band
+    for band in range((order + 7) // 8):
+        for j in range(min(8 * band + 8, order)):
+            for i in range(max(8 * band, j + 1), min(8 * band + 8, order)):
+                square[j * stride + i] = square[i * stride + j]
+
+
 cdef class GramModel(Model):
     """The state has one copy of the matrix's lines for each response that shares them."""
 
@@ -14,10 +44,12 @@ cdef class GramModel(Model):
     cdef double* gram
     cdef double* images
     cdef double* products
+    cdef CrossProducts cross
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
         self.width, self.keeps_gradient = ws.K // self.copies, True
+        self.cross = CrossProducts(ws.columns)
 
     cdef int refresh(self, const double* eta) except -1 nogil:
         cdef Py_ssize_t j
@@ -59,7 +91,42 @@ cdef class GramModel(Model):
         return 0
 
     cdef int fill(self, Py_ssize_t first) except -1 nogil:
-        """Compute the lines of the admitted columns from `first` on, a panel at a time."""
+        """Compute the lines of the admitted columns from `first` on."""
+        cdef double by_rows = cost_by_rows(self.cross, self.hessian, self.width, self.columns, self.n_columns)
+        if by_rows < cost_by_columns(self.ws.columns, self.width, self.columns, first, self.n_columns):
+            self.fill_by_rows()
+            return self.spend(by_rows)
+        return self.fill_by_columns(first)
+
+    cdef int fill_by_rows(self) except -1 nogil:
+        """Compute every line, from the columns' products under each vector of weights that makes up the Hessian."""
+        cdef Py_ssize_t i, j, k, other, n = self.ws.columns.n, width = self.width, stride = self.capacity
+        cdef double* corner
+        self.doubles(&self.images, n if self.hessian.is_pairwise else 0)
+        self.doubles(&self.products, self.n_columns)
+        for i in range(self.lines if width > 1 else 0):
+            zero(self.lines, self.gram + i * stride)
+        for k in range(width):
+            for other in range(k if self.hessian.is_pairwise else 1):
+                if self.hessian.is_pairwise:
+                    self.hessian.pair_weights(k, other, self.images)
+                self.cross.compute(self.columns, self.n_columns,
+                                   self.images if self.hessian.is_pairwise else &self.hessian.diagonal[k * n])
+                for j in range(self.n_columns):
+                    self.cross.read_line(j, self.products)
+                    for i in range(j + 1):
+                        corner = self.gram + (j * stride + i) * width
+                        if not self.hessian.is_pairwise:
+                            corner[k * (stride + 1)] = self.products[i]
+                            continue
+                        corner[k * (stride + 1)] += self.products[i]
+                        corner[other * (stride + 1)] += self.products[i]
+                        corner[k * stride + other] = corner[other * stride + k] = -self.products[i]
+        mirror(self.lines, self.gram, stride)
+        return 0
+
+    cdef int fill_by_columns(self, Py_ssize_t first) except -1 nogil:
+        """Apply the Hessian to a panel of the new columns at a time, and multiply that by the others."""
         cdef Py_ssize_t n = self.ws.columns.n, K = self.ws.K, width = self.width, line = first * width
         cdef Py_ssize_t batch = max(PANEL // width, 1), count, reached, c, j, k
         cdef double one = 1, entry
@@ -86,18 +153,22 @@ cdef class GramModel(Model):
 
     cdef int prepare(self) except -1 nogil:
         cdef Py_ssize_t i, j, start
-        cdef double entries = 0
         self.indices(&self.position, self.ws.n_active_coefs)
         self.ws.list_active()
+        self.indices(&self.slot, self.ws.columns.count)
+        for i in range(self.ws.n_listed):
+            if not self.slot[self.ws.listed[i]]:  # the reading of X that this takes may as well serve those to come
+                self.ws.list_near(LOOKAHEAD, min(2 * self.ws.n_listed + 8, LARGEST_ORDER // self.width))
+                break
         self.admit_listed()
         for i in range(self.ws.n_active):
             start = self.ws.blocks[self.ws.active[i].block].start
             for j in range(self.ws.active[i].size):
                 self.position[self.ws.active[i].offset + j] = self.place[start + j]
-        for i in range(self.ws.n_listed):
-            entries += self.ws.columns.at[self.ws.listed[i]].entries
         self.pass_cost = <double>self.ws.n_active_coefs * self.lines
-        self.refresh_cost = self.ws.n_listed * self.width * self.width * (BATCHED * entries / 2 + 4 * self.ws.columns.n)
+        if self.hessian is not None:
+            self.refresh_cost = min(cost_by_rows(self.cross, self.hessian, self.width, self.columns, self.n_columns),
+                                    cost_by_columns(self.ws.columns, self.width, self.columns, 0, self.n_columns))
         return Model.prepare(self)
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
@@ -107,6 +178,16 @@ cdef class GramModel(Model):
             line = self.gram + self.line[start + i * copies] * self.capacity
             for j in range(d):
                 out[i * d + j] = line[self.line[start + j * copies]]
+        return 0
+
+    cdef int block_diagonal(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
+        """Gershgorin's bound, which is exact where the Hessian is diagonal."""
+        cdef Py_ssize_t i, j, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
+        cdef const double* line
+        for i in range(d):
+            line, out[i] = self.gram + self.line[start + i * copies] * self.capacity, 0
+            for j in range(d):
+                out[i] += fabs(line[self.line[start + j * copies]])
         return 0
 
     cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
@@ -147,17 +228,21 @@ cdef class GramModel(Model):
         cdef double slope
         for i in range(count):
             block, slope = self.ws.blocks + directions[i].block, 0
-            for j in range(block.size):
+            for j in range(directions[i].first, directions[i].stop):
                 slope += entries[directions[i].offset + j] * self.working[self.place[block.start + j]]
             out[i] += slope
 
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil:
-        cdef Py_ssize_t i, j
+        cdef Py_ssize_t i, j, at
         self.doubles(&self.products, count)
         for i in range(first, count):
             self.load(NULL)
-            self.move(directions[i].block, entries + directions[i].offset, directions[i].block)
+            for j in range(directions[i].first, directions[i].stop):
+                at = self.ws.blocks[directions[i].block].start + j
+                if entries[directions[i].offset + j] != 0:
+                    axpy(self.lines, entries[directions[i].offset + j], self.gram + self.line[at] * self.capacity,
+                         self.working + self.place[at] - self.line[at])
             zero(i + 1, self.products)
             self.add_slopes(directions, entries, i + 1, self.products)
             for j in range(i + 1):
@@ -167,6 +252,8 @@ cdef class GramModel(Model):
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
         cdef double size = <double>self.ws.n_active_coefs / self.ws.n_active
+        if directions >= self.ws.n_active_coefs * 0.9:  # most directions are coordinates
+            size = 1
         return directions * (size * self.lines + self.state_size + directions * (6 + 2 * size) / 2)
 
 

@@ -9,6 +9,11 @@ cdef struct Step:
 # A vector that is zero outside one block. Its entries start at `offset` in an array passed beside it.
 cdef struct Direction:
     Py_ssize_t block, offset
+    Py_ssize_t first, stop  # those outside this range are zero too
+
+
+cdef inline double dot_direction(const Direction* direction, const double* entries, const double* v) noexcept nogil:
+    return short_dot(direction.stop - direction.first, entries + direction.offset + direction.first, v + direction.first)
 
 
 cdef class Model(Arena):
@@ -70,8 +75,15 @@ cdef class Model(Arena):
             b = self.ws.active[i].block
             spectrum = self.spectrum(b)
             d = spectrum.order
-            self.refresh_cost += eigen_cost(d)
+            self.refresh_cost += CALL * d if self.ws.blocks[b].disjoint else eigen_cost(d)
             if self.spectrum_end[b]:
+                continue
+            if self.ws.blocks[b].disjoint:
+                self.enlarge(&self.spectra, self.spectra_used + d, sizeof(double))
+                self.block_diagonal(b, spectrum.copies, self.spectra + self.spectra_used)
+                raise_to_floor(d, self.spectra + self.spectra_used)
+                self.spectra_used += d
+                self.spectrum_end[b] = self.spectra_used
                 continue
             self.doubles(&self.square, d * d)
             self.enlarge(&self.spectra, self.spectra_used + d + d * d, sizeof(double))
@@ -87,11 +99,17 @@ cdef class Model(Arena):
         cdef Py_ssize_t start = self.ws.blocks[b].start, d = self.ws.blocks[b].size, copies = 1
         if self.copies > 1 and self.ws.response[start] != self.ws.response[start + d - 1]:
             copies, d = self.copies, d // self.copies
+        if self.ws.blocks[b].disjoint:
+            return Spectrum(d, copies, self.spectra + max(self.spectrum_end[b] - d, 0), NULL)
         cdef const double* values = self.spectra + max(self.spectrum_end[b] - d * d - d, 0)
         return Spectrum(d, copies, values, values + d)
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
         """The Hessian, or a bound above it, among every `copies`-th coefficient of a block."""
+        return 0
+
+    cdef int block_diagonal(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
+        """For a disjoint block: a diagonal above `block_hessian`."""
         return 0
 
     cdef void load(self, const double* state) noexcept nogil:
@@ -136,13 +154,12 @@ cdef class Model(Arena):
     cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
                          double* out) noexcept nogil:
         """Add direction' H dx for each direction."""
-        cdef Py_ssize_t i, size = 0
+        cdef Py_ssize_t i
         for i in range(count):
             if i == 0 or directions[i].block != directions[i - 1].block:
-                size = self.ws.blocks[directions[i].block].size
-                zero(size, self.ws.work)
+                zero(self.ws.blocks[directions[i].block].size, self.ws.work)
                 self.add_gradient(directions[i].block, self.ws.work)
-            out[i] += short_dot(size, entries + directions[i].offset, self.ws.work)
+            out[i] += dot_direction(directions + i, entries, self.ws.work)
 
     cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
                         const double* dx) except -1 nogil:

@@ -78,6 +78,18 @@ cdef class ResidualModel(Model):
             poll_interrupt(&self.unpolled, column_cost(first) * i)
         return 0
 
+    cdef int block_diagonal(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
+        cdef Py_ssize_t i, j, at
+        cdef const Column* column
+        cdef const double* diagonal
+        for i in range(self.ws.blocks[b].size // copies):
+            at, out[i] = self.ws.blocks[b].start + i * copies, 0
+            column, diagonal = self.ws.columns.at + self.ws.column[at], &self.hessian.diagonal[self.ws.response[at] * self.n]
+            for j in range(column.entries):
+                out[i] += diagonal[column.rows[j]] * (<const double*>column.values)[j] ** 2
+            out[i] *= column.factor * column.factor
+        return 0
+
     cdef void load(self, const double* state) noexcept nogil:
         cdef Py_ssize_t k
         self.loaded = state
@@ -151,7 +163,7 @@ cdef class ResidualModel(Model):
             for c in range(width):
                 block, values = self.ws.blocks + directions[first + c].block, entries + directions[first + c].offset
                 zero(self.size, plain)
-                for i in range(block.size):
+                for i in range(directions[first + c].first, directions[first + c].stop):
                     if values[i] != 0:
                         self.ws.columns.combine(self.ws.column + block.start + i, 1, values + i, 1,
                                                 plain + self.ws.response[block.start + i] * self.n)
@@ -164,7 +176,7 @@ cdef class ResidualModel(Model):
                 block, values = self.ws.blocks + directions[j].block, entries + directions[j].offset
                 for c in range(max(j - first, 0), width):
                     entry, products = 0, self.products + c * K
-                    for i in range(block.start, block.start + block.size):
+                    for i in range(block.start + directions[j].first, block.start + directions[j].stop):
                         entry += values[i - block.start] * products[
                             self.ws.place[self.ws.column[i]] * width * K + self.ws.response[i]]
                     out[first + c + j * stride] = entry

@@ -89,3 +89,21 @@ cdef class Crossings:
         cdef Py_ssize_t j
         for j in prange(pairs.shape[0], nogil=True, num_threads=threads, schedule="guided"):
             pair_moments(self.pair(pairs[j, 0], pairs[j, 1]), weights.shape[0], &weights[0], &out[starts[j], 0])
+
+
+def level_sums(const int[:, ::1] codes, const Py_ssize_t[::1] factors, const Py_ssize_t[::1] starts,
+               const double[:, ::1] V, double[:, ::1] out, int threads):
+    """For each of these factors, add each row of V to out[start + 1 + code]."""
+    cdef Py_ssize_t j
+    for j in prange(factors.shape[0] if V.shape[0] and V.shape[1] else 0, nogil=True, num_threads=threads,
+                    schedule="guided"):
+        add_rows(V.shape[0], V.shape[1], &codes[factors[j], 0], &V[0, 0], &out[starts[j], 0])
+
+
+cdef void add_rows(Py_ssize_t n, Py_ssize_t k, const int* codes, const double* V, double* out) noexcept nogil:
+    cdef Py_ssize_t i, r
+    cdef double* target
+    for i in range(n):
+        target = out + (codes[i] + 1) * k
+        for r in range(k):
+            target[r] += V[i * k + r]

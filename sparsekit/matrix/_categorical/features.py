@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks, threads
 from ..._core.types import Floats, Indices
-from .._base import Matrix, slices
+from .._base import Matrix, lend_sparse, slices
 from .._columns import Columns
 from .._scaling import Scaling
 from .._structured import Structured, gather_columns, runs, split
@@ -93,7 +93,11 @@ class Crossed(Structured):
 
     def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         for run in self._storage_runs(indices):
-            Matrix._lend(self, indices[run], scaling.take(run), store)
+            cell = self._cells[indices[run.start]]
+            if np.diff(self._starts)[self._owners(cell)] > 1:  # all at once, so that a factor is seen whole
+                lend_sparse(self._take(indices[run]), scaling.take(run), store)
+            else:
+                Matrix._lend(self, indices[run], scaling.take(run), store)
 
     def _storage_runs(self, indices: Indices) -> Iterator[slice]:
         """Stretches of columns that are all dense or all sparse."""

@@ -30,7 +30,7 @@ def _holds_numbers(column: NDArray[Any]) -> bool:
 
 
 class FeatureTable:
-    """Each feature as a level and a value for each row, in the form that `_cells.Crossings` takes.
+    """Each feature as a level and a value for each row, in the form that `Crossings` takes.
 
     A continuous feature has one level, and a categorical one has the value 1. The last feature is the constant 1.
     """

@@ -9,14 +9,14 @@
 #define SK_JOIN(name, type) sk_##name##_##type
 
 /* out[:k] = a sparse column . panel[:, :k] */
-SK_LANE_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const ptrdiff_t *rows, const double *panel,
+SK_LANE_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const int32_t *rows, const double *panel,
                                         ptrdiff_t k, double *out) {
     sk_vec low = SK_SPLAT(0), high = low;
     double sums[SK_PANEL];
     for (ptrdiff_t i = 0; i < count; i++) {
-        SK_PREFETCH(panel + rows[SK_MIN(i + 16, count - 1)] * SK_PANEL);
-        low += values[i] * SK_AT(panel + rows[i] * SK_PANEL);
-        high += values[i] * SK_AT(panel + rows[i] * SK_PANEL + SK_LANES);
+        SK_PREFETCH(panel + (ptrdiff_t)rows[SK_MIN(i + 16, count - 1)] * SK_PANEL);
+        low += values[i] * SK_AT(panel + (ptrdiff_t)rows[i] * SK_PANEL);
+        high += values[i] * SK_AT(panel + (ptrdiff_t)rows[i] * SK_PANEL + SK_LANES);
     }
     SK_AT(sums) = low, SK_AT(sums + SK_LANES) = high;
     for (int r = 0; r < SK_PANEL; r++)
