@@ -49,6 +49,7 @@ typedef double sk_vec;
 #define SK_LOAD(p) ((double)(p)[0])
 #define SK_SUM(v) (v)
 #endif
+#define SK_PANEL (2 * SK_LANES) /* vectors that share one reading of the matrix */
 #define SK_AT(p) (*(sk_vec *)(p))
 #define SK_MIN(a, b) ((a) < (b) ? (a) : (b))
 

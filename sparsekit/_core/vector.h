@@ -81,4 +81,12 @@ SK_KERNEL void sk_rotate(ptrdiff_t n, double c, double s, double *x, double *y) 
     }
 }
 
+/* The sum of (c + |r|) (1 + |e|) */
+SK_KERNEL double sk_sensitivity(ptrdiff_t n, const double *c, const double *r, const double *e) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) sum += (c[i] + fabs(r[i])) * (1 + fabs(e[i]));
+    return sum;
+}
+
 #endif

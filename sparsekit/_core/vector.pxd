@@ -12,6 +12,7 @@ cdef extern from "_core/vector.h" nogil:
     void dot_pair "sk_dot_pair"(Py_ssize_t n, const double* x, const double* y, const double* z, double* xy, double* xz)
     # y[r] += a[r] * x, for the k adjacent rows of y
     void outer "sk_outer"(Py_ssize_t n, Py_ssize_t k, const double* a, const double* x, double* y)
+    double sensitivity "sk_sensitivity"(Py_ssize_t n, const double* c, const double* r, const double* e)
     void prefetch "SK_PREFETCH"(const void* address)
     void multiply "sk_multiply"(Py_ssize_t n, const double* x, const double* y, double* out)
     # x, y = c * x + s * y, c * y - s * x

@@ -15,7 +15,7 @@ from .._core.errors import ConvergenceWarning
 from .._core.progress import Progress
 from .._core.types import Floats, Indices
 from .._solver.path import PathLoop, Solution
-from .._solver.problem import GramProblem, Problem
+from .._solver.problem import DataProblem, GramProblem, Point, Problem
 from .._solver.screening import RULES
 from ..families import Gaussian
 from ..families._cox import Baseline
@@ -215,7 +215,8 @@ class Fit:
                 if block.size:
                     means = block.reshape(len(block), -1, K).mean(axis=2)
                     values[np.ix_(rows, free)] = block - means.repeat(K, axis=1)
-        intercept = (self.start + solutions[:, :K] - self._shifts(values, coefficients)) * problem.intercept
+        shifts = self._shifts(values, coefficients)
+        intercept = (self.start + solutions[:, :K] - shifts) * problem.intercept
         if self.sums_to_zero:
             intercept -= intercept.mean(axis=1, keepdims=True)
         stored = values != 0
@@ -241,18 +242,12 @@ class Fit:
             feature_names=problem.matrix.feature_names,
             classes=self.classes,
             _null_above=null.point.lam,
-            _baseline=self._baseline(coefs),
+            _baseline=self._baseline(points, shifts),
             _layout=problem.matrix.layout,
         )
 
-    def _baseline(self, coefs: Any) -> Baseline | None:
-        if self.observations is None:
+    def _baseline(self, points: list[Point], shifts: Floats) -> Baseline | None:
+        if self.observations is None or not isinstance(self.problem, DataProblem):
             return None
-        response, weights, offset = self.observations
-        return response.baseline(weights, self._predictors(coefs, offset))
-
-    def _predictors(self, coefs: Any, offset: Floats) -> Iterator[Floats]:
-        used, batch = np.unique(coefs.indices).astype(np.intp), max(2**23 // len(offset), 1)
-        coefs = coefs[:, used]
-        for row in range(0, coefs.shape[0], batch):
-            yield from self.problem.matrix.combine(used, coefs[row : row + batch].toarray().T).T + offset
+        predictors = (eta + shift for eta, shift in zip(self.problem.predictors(points), shifts, strict=True))
+        return self.observations.response.baseline(self.observations.weights, predictors)

@@ -26,6 +26,13 @@ def is_tall(problem: Problem) -> bool:
     return problem.matrix.indexable and cheap_rows and 8 * (p * width) ** 2 <= problem.matrix.pass_cost * width
 
 
+def widest_step(problem: Problem) -> float:
+    """The least ratio of one lambda to the last. Short steps keep the working set small, but each step reads it."""
+    if is_tall(problem):
+        return 1e-3
+    return 0.7 if problem.matrix.pass_cost >= problem.matrix.shape[0] * problem.matrix.shape[1] else 0.35
+
+
 def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
     """Lambdas to solve between two checks, given the work that each took in the last batch.
 

@@ -12,7 +12,7 @@ from .._core.blas cimport add_gram, add_gram_single, cholesky, cholesky_single, 
 from .._core.buffers cimport Arena, copy, restride, zero
 from .._core.interrupt cimport poll_interrupt
 from .._core.openmp cimport useful_threads
-from .._core.vector cimport axpy, dot, multiply, outer, rotate, short_dot, solve_lower, solve_upper, total
+from .._core.vector cimport axpy, dot, multiply, outer, rotate, sensitivity, short_dot, solve_lower, solve_upper, total
 from ..families._loss cimport Hessian, Loss
 from ..matrix._columns cimport PACKED, SPARSE, Column, Columns, CrossProducts
 from ..matrix._dense.lines cimport PANEL, add_lines
@@ -36,4 +36,5 @@ include "descent/sample_newton.pxi"
 include "descent/descent.pxi"
 include "newton/warm_starts.pxi"
 include "newton/evaluation.pxi"
+include "newton/predictor.pxi"
 include "newton/proximal_newton.pxi"

@@ -50,7 +50,7 @@ cdef inline bint worth_mixed_precision(double tol, double screened, double activ
 cdef inline Kind choose_model(Kind present, bint quadratic, bint may_use_single, double lines, double column) noexcept nogil:
     """A move costs `lines` with a Gram matrix, and a `column` or two without; only a quadratic loss forms it once."""
     cdef double limit = column * (1.5 if quadratic else 0.2) * (SINGLE_SHARE / 1.5 if may_use_single else 1)
-    limit = min(max(limit, 24), LARGEST_ORDER if quadratic else 500)
+    limit = min(max(limit, 24 if quadratic else min(64, column / 4 + 12)), LARGEST_ORDER if quadratic else 500)
     if lines <= (limit if present == GRAM or present == NO_MODEL else limit / 2):
         return GRAM
     return SINGLE_RESIDUAL if may_use_single else RESIDUAL
@@ -69,6 +69,11 @@ cdef inline bint worth_renewing(Kind kind, double held, double screened, double 
 cdef inline bint worth_refreshing(double work_since, double cost) noexcept nogil:
     """Renew the Hessian as often as keeps that to a fixed share of the work."""
     return work_since >= 3 * cost
+
+
+cdef inline double waste(double work, Py_ssize_t earlier) noexcept nogil:
+    """What a fresh Hessian might have saved of an evaluation, after that many at its lambda. Two are usual."""
+    return work * (1 if earlier > 1 else 0.2 * earlier)
 
 
 cdef inline double sweeps_before_newton(double newton, double cycle) noexcept nogil:
@@ -119,3 +124,8 @@ cdef inline bint prefers_samples(double n, double blocks, double columns, double
 cdef inline bint sparse_gram_pays(double lines, double refresh, double reading, double rows) noexcept nogil:
     """For a loss that is not quadratic. A Hessian lasts some eight lambdas, and a lambda takes some four sweeps."""
     return lines <= LARGEST_ORDER and (refresh + cholesky_cost(lines)) / 8 + 4 * lines * lines < 12 * (reading + 15 * rows)
+
+
+cdef inline Py_ssize_t window_size(double reading, double loss, Py_ssize_t K) noexcept nogil:
+    """Lambdas to evaluate together. Each then takes more evaluations, so it pays only for columns beyond the cache."""
+    return max(<Py_ssize_t>PANEL // K, 1) if reading > 2 ** 21 and reading > 1.5 * loss else 1

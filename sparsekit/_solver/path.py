@@ -7,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .batches import batch_size, is_tall
+from .batches import batch_size, widest_step
 from .check import check
 from .null import fit_null
 from .problem import Point, Problem
 from .screening import Screen
 
-_WIDEST_STEP = 0.7  # between lambdas; wider gaps are bridged by rough solutions that are not reported
-_TALL_STEP = 0.03  # where a Hessian of all the columns is cheap, and passes over X are not
-_BRIDGE_TOL = 0.03
+_BRIDGE_TOL = 0.03  # wide gaps between lambdas are bridged by rough solutions that are not reported
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
 WarmStart = Callable[[Floats], tuple[Indices, Floats, Floats]]
@@ -66,8 +64,7 @@ class PathLoop:
         It ends early with the first solution whose loss is below ``low_enough``.
         """
         wanted, top = len(lambdas), self.null.top
-        step = _TALL_STEP if is_tall(self.problem) else _WIDEST_STEP
-        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top, step) if warm_start is None and top > 0 else np.empty(0)
+        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top, widest_step(self.problem)) if warm_start is None and top > 0 else np.empty(0)
         order = np.argsort(-np.append(lambdas, hidden), kind="stable")
         lambdas, reported = np.append(lambdas, hidden)[order], order < wanted
         tols = np.where(reported, self.tol, max(self.tol, _BRIDGE_TOL))
@@ -100,7 +97,10 @@ class PathLoop:
         self.work_rate = (problem.newton.work - work) / len(points) + 1
         accepted, outside = len(points), screen.included & ~screen.chosen
         if outside.any() or problem.constraints is not None:
-            points, misses, scores = check(problem, points, residuals, outside)
+            # Bridges are only there to lead to the next lambda, so the last few are enough to guide screening.
+            first = int(np.argmax(np.append(tols[: accepted - 2] == self.tol, True))) if accepted > 2 else 0
+            checked, misses, scores = check(problem, points[first:], None if residuals is None else residuals[first:], outside)
+            points, misses = points[:first] + checked, np.append(np.zeros(first), misses)
             screen.observe(scores, points)
             failing = misses > tols[:accepted]
             accepted, kkt = int(np.argmax(failing)) if failing.any() else accepted, np.maximum(kkt, misses)

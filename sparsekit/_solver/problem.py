@@ -1,6 +1,7 @@
 """A problem as the path loop sees it: terms that can be fetched into a working set, and a pass that scores them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ from .compiled import ProximalNewton, WorkingSet
 
 _ROUNDING = 20 * np.finfo(float).eps
 
-import os
-def widest_decomposed(q): return int(os.environ.get("WQ", 150) if q else os.environ.get("WG", 24))
+# Coefficients in a group whose eigenvectors are cheap enough, if they are found once and if they are found often.
+_WIDEST_DECOMPOSED = {True: 150, False: 24}
+
 
 # A solution's multipliers that are not zero: their places, and their values.
 Multipliers = tuple[Indices, Floats]
@@ -98,7 +100,8 @@ class Problem(ABC):
             columns, sizes, first = groups.columns(new), groups.sizes[new], self.store.count
             self._lend(columns)
             self._first_column[new] = first + sizes.cumsum() - sizes
-            self._find_disjoint(new[sizes * (1 if self.is_quadratic else K // split) > widest_decomposed(self.is_quadratic)])
+            order = sizes * (1 if self.is_quadratic else K // split)
+            self._find_disjoint(new[(sizes > 1) & (order > _WIDEST_DECOMPOSED[self.is_quadratic])])
         sizes, together = groups.sizes[owners], K // split
         columns = groups.columns(owners)
         spreads = self.scaling.spreads[columns]
@@ -234,6 +237,12 @@ class DataProblem(Problem):
     def residuals(self, points: list[Point]) -> Floats:
         """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""
         return self.newton.residuals(self._stack(points))
+
+    def predictors(self, points: list[Point]) -> Iterator[Floats]:
+        """For one response: the linear predictor at each point, of the columns as the solver centres them."""
+        self.restrict_to(np.flatnonzero(self.block_of))
+        for first in range(0, len(points), 8):
+            yield from self.newton.predictors(self._stack(points[first : first + 8]))
 
     def norms(self, residuals: Floats, terms: Indices | None = None) -> Floats:
         """The gradient norms of some terms, or of all, for each residual. Constraints are ignored."""

@@ -41,7 +41,7 @@ cdef class Hessian:
 
 cdef class Loss:
     def __init__(self, weights, Py_ssize_t K):
-        self.weights, self.n, self.K = weights, len(weights), K
+        self.weights, self.n, self.K, self.cost = weights, len(weights), K, 20
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
         """The loss above that of a perfect fit (half the mean deviance), and minus its gradient."""

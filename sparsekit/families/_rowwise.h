@@ -72,4 +72,22 @@ SK_KERNEL void sk_exp_all(ptrdiff_t n, double *x) {
     for (ptrdiff_t i = 0; i < n; i++) x[i] = sk_exp(x[i]);
 }
 
+/* Replaces each x, which is positive and normal, by its inverse, and returns the sum of w log(x). */
+SK_KERNEL double sk_invert_and_sum_logs(ptrdiff_t n, const double *w, double *x) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double value = x[i], mantissa, exponent;
+        uint64_t bits, part;
+        memcpy(&bits, &value, 8);
+        part = (bits & UINT64_C(0x000fffffffffffff)) | UINT64_C(0x3ff0000000000000);
+        memcpy(&mantissa, &part, 8);
+        part = bits >> 52 | UINT64_C(0x4330000000000000); /* 2^52 plus the biased exponent */
+        memcpy(&exponent, &part, 8);
+        sum += w[i] * ((exponent - 4503599627371519.0) * 0.6931471805599453 + sk_log1p_unit(mantissa - 1));
+        x[i] = 1 / value;
+    }
+    return sum;
+}
+
 #endif

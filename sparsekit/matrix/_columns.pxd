@@ -26,6 +26,7 @@ cdef struct Column:
     Py_ssize_t entries  # what one product with it costs, in dense float64 entries
     double shift
     double factor
+    double size  # the root mean square of stored - shift, or 1 if that is 0 or not known
     double fill  # PACKED only: what a missing call stands for
     Digit digit
 
@@ -56,6 +57,7 @@ cdef class Bundles(Arena):
                    double* out, Py_ssize_t stride) noexcept nogil
     cdef void combine(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* amounts,
                       Py_ssize_t stride, double* out) noexcept nogil
+    cdef bint next_pair(self, Py_ssize_t* b, Bundle* pair) noexcept nogil
     cdef double visit(self, Digit digit, double amount) noexcept nogil
 
 
@@ -100,7 +102,8 @@ cdef class CrossProducts(Arena):
     cdef const Column** dense
     cdef const Column** sparse
     cdef Py_ssize_t n_dense, n_sparse
-    cdef bint has_entries
+    cdef bint may_round  # a rough result will do, so many dense columns may be multiplied in float32
+    cdef bint single, has_entries
     cdef Py_ssize_t rows, capacity  # of a block, and of its list of entries
     cdef double* memory  # it begins with the sums
     cdef Py_ssize_t* counters

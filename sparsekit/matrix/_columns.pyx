@@ -3,11 +3,12 @@
 import numpy as np
 
 cimport cython
+from cython cimport floating
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from .._core.blas cimport add_gram
+from .._core.blas cimport add_gram, add_gram_single
 from .._core.buffers cimport zero
 from .._core.interrupt cimport poll_interrupt
 from .._core.openmp cimport useful_threads
@@ -15,24 +16,13 @@ from .._core.vector cimport (
     axpy, axpy_single, dot, dot_single, prefetch, short_axpy, total, weighted_axpy, weighted_axpy_single
 )
 from ._genotypes.bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
-from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated, sk_sparse_panel_dot
+from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated
+from ._sparse.compressed cimport sk_sparse_panel_dot, sparse_dot
 
 from ._dense.lines import addresses_of
 
 include "_categorical/bundles.pxi"
 include "_cross_products.pxi"
-
-
-cdef inline double sparse_dot(const Column* column, const double* v) noexcept nogil:
-    cdef const double* values = <const double*>column.values
-    cdef double even = 0, odd = 0
-    cdef Py_ssize_t i
-    for i in range(0, column.entries - 1, 2):
-        even += values[i] * v[column.rows[i]]
-        odd += values[i + 1] * v[column.rows[i + 1]]
-    if column.entries & 1:
-        even += values[column.entries - 1] * v[column.rows[column.entries - 1]]
-    return even + odd
 
 
 cdef class Columns(Arena):
@@ -48,7 +38,7 @@ cdef class Columns(Arena):
         self.owners.append(owner)
         self.count = count
         for j in range(first, count):
-            self.at[j].shift, self.at[j].factor = shifts[j - first], factors[j - first]
+            self.at[j].shift, self.at[j].factor, self.at[j].size = shifts[j - first], factors[j - first], 1
         return self.at + first
 
     def add_dense(self, array, indices, shifts, factors):
@@ -80,6 +70,13 @@ cdef class Columns(Arena):
             added[j].values = &values[0] + (0 if indicators or not added[j].entries else start[j])
             added[j].rows = &index[0] + start[j]
         self.bundles.find(added, start.shape[0] - 1)
+
+    def note_spreads(self, const double[:] spreads):
+        """The root mean squares of the last columns added, as the solver sees them."""
+        cdef Column* column = self.at + self.count - spreads.shape[0]
+        for j in range(spreads.shape[0]):
+            if spreads[j] > 0 and column[j].factor != 0:
+                column[j].size = spreads[j] / abs(column[j].factor)
 
     def uncentre_if_disjoint(self, Py_ssize_t first, Py_ssize_t count):
         """If no two of these columns share a row, as with a factor's levels, leave out their shifts and return True.
@@ -140,7 +137,7 @@ cdef class Columns(Arena):
             zero(self.n, self.masked)
             sk_add_gated(self.n, column.gate, v, self.masked)
             return dot(self.n, <const double*>column.values, self.masked)
-        return sparse_dot(column, v)
+        return sparse_dot(column.entries, <const double*>column.values, column.rows, v)
 
     cdef void stored_axpy(self, Py_ssize_t j, double a, const double* weights, double* v) noexcept nogil:
         """v += a * weights * column, where NULL weights are ones."""
@@ -210,10 +207,11 @@ cdef class Columns(Arena):
                 if self.bundles.serves(column):
                     continue
                 if width > 1:
-                    sk_sparse_panel_dot(column.entries, <const double*>column.values, column.rows, self.panel, width,
-                                        out + j * k + r)
+                    sk_sparse_panel_dot(column.entries, column.entries, <const double*>column.values, column.rows,
+                                        self.panel, width, out + j * k + r)
                 else:
-                    out[j * k + r] = sparse_dot(column, V + r * self.n)
+                    out[j * k + r] = sparse_dot(column.entries, <const double*>column.values, column.rows,
+                                                V + r * self.n)
             r += width
 
     cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,

@@ -15,7 +15,7 @@ cdef struct Share:
     double* mixed
     double* sparse
     double* roots
-    double* panel
+    double* panel        # in float32, the block's own sums follow it
     Py_ssize_t* cursors  # for each sparse column, its first entry that is still to come
     Py_ssize_t* ends     # of each row's entries
     Entry* entries
@@ -39,7 +39,7 @@ cdef class CrossProducts(Arena):
                 return INFINITY
             dense += column.storage != SPARSE
             entries += column.entries if column.storage == SPARSE else 0
-        return n * dense * (3 + dense / 10) + entries * (12 + dense + 2.5 * entries / n) + 8.0 * count * count
+        return n * dense * (3 + dense / (20 if self.may_round and entries == 0 else 10)) + entries * (12 + dense + 2.5 * entries / n) + 8.0 * count * count
 
     cdef int compute(self, const Py_ssize_t* listed, Py_ssize_t count, const double* weights) except -1 nogil:
         """Find the products of the listed columns under weights that are not negative, for `read_line`."""
@@ -48,14 +48,14 @@ cdef class CrossProducts(Arena):
         cdef int threads = useful_threads(work / 10, min(self.columns.threads, 1 + (1 << 22) // (count * count)))
         self.sort(listed, count)
         cdef Py_ssize_t d = self.n_dense, s = self.n_sparse, sums = d * d + s * d + s * s
-        self.enlarge(&self.memory, threads * (sums + self.rows * (1 + d)), sizeof(double))
+        self.enlarge(&self.memory, threads * (sums + self.rows * (1 + d) + d * d), sizeof(double))
         self.indices(&self.counters, threads * (s + self.rows + 1))
         self.enlarge(&self.entries, threads * self.capacity * sizeof(Entry), 1)
         self.reserve(&self.shares, threads * sizeof(Share), 1)
         cdef Share* shares = <Share*>self.shares
         cdef double* own
         for part in range(threads):
-            own = self.memory + part * (sums + self.rows * (1 + d))
+            own = self.memory + part * (sums + self.rows * (1 + d) + d * d)
             shares[part] = Share(own, own + d * d, own + d * d + s * d, own + sums, own + sums + self.rows,
                                  self.counters + part * (s + self.rows + 1),
                                  self.counters + part * (s + self.rows + 1) + s,
@@ -91,7 +91,9 @@ cdef class CrossProducts(Arena):
                 self.n_dense += 1
         self.n_dense += 1
         self.has_entries = entries > 0
-        self.rows = min(max(<Py_ssize_t>(BLOCK_ENTRIES / (self.n_dense + 2.0 * entries / n)), 256), 4096, n)
+        self.single = self.may_round and not entries and self.n_dense > 16
+        self.rows = min(max(<Py_ssize_t>(BLOCK_ENTRIES * (1 + self.single) / (self.n_dense + 2.0 * entries / n)), 256),
+                        4096, n)
         self.capacity = min(self.rows * self.n_sparse, entries)
         return 0
 
@@ -128,15 +130,40 @@ cdef void add_rows(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize_
         rows = min(self.rows, stop - start)
         for i in range(rows):
             share.roots[i] = sqrt(weights[start + i])
+        if self.single:
+            add_rounded(self, share, start, rows)
+            start += rows
+            continue
         for i in range(rows):
             share.panel[i * down + (d - 1) * across] = share.roots[i]
         for j in range(d - 1):
-            pack(self.dense[j], start, rows, share.roots, share.panel + j * across, down)
+            pack(self.dense + j, j + 2 < d, start, rows, share.roots, 1, share.panel + j * across, down)
         add_gram(not self.has_entries, d, rows, 1, share.panel, max(down, across), share.dense, d)
         if self.has_entries:
             transpose(self, share, start, rows)
             add_entries(self, share, rows)
         start += rows
+
+
+cdef void add_rounded(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize_t rows) noexcept nogil:
+    """Add a block of dense rows in float32. Each column is first divided by its `size`, to stay within range."""
+    cdef Py_ssize_t i, j, d = self.n_dense
+    cdef float* panel = <float*>share.panel
+    cdef float* sums = panel + self.rows * d
+    cdef double top = 1e-300
+    for i in range(rows):
+        top = max(top, share.roots[i])
+    for i in range(rows):
+        share.roots[i] = share.roots[i] / top if share.roots[i] > 1e-8 * top else 0  # subnormal products are slow
+        panel[(d - 1) * self.rows + i] = <float>share.roots[i]
+    for j in range(d - 1):
+        pack(self.dense + j, j + 2 < d, start, rows, share.roots, 1 / self.dense[j].size, panel + j * self.rows, 1)
+    memset(sums, 0, d * d * sizeof(float))
+    add_gram_single(True, d, rows, panel, self.rows, sums, d)
+    for j in range(d):
+        for i in range(j, d):
+            share.dense[j * d + i] += (top * top * sums[j * d + i] * (self.dense[j].size if j < d - 1 else 1)
+                                       * (self.dense[i].size if i < d - 1 else 1))
 
 
 cdef void transpose(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize_t rows) noexcept nogil:
@@ -190,15 +217,19 @@ cdef Py_ssize_t first_from(const Column* column, Py_ssize_t row) noexcept nogil:
     return low
 
 
-cdef void pack(const Column* column, Py_ssize_t start, Py_ssize_t rows, const double* roots, double* out,
-               Py_ssize_t stride) noexcept nogil:
-    cdef const double* doubles = <const double*>column.values + start
-    cdef const float* singles = <const float*>column.values + start
-    cdef double shift = column.shift
-    cdef Py_ssize_t i
-    if column.storage == DOUBLE:
+cdef void pack(const Column** columns, bint has_next, Py_ssize_t start, Py_ssize_t rows, const double* roots,
+               double scale, floating* out, Py_ssize_t stride) noexcept nogil:
+    """Write some rows of the first column, centred and weighted. Those of the next begin to load meanwhile."""
+    cdef const double* doubles = <const double*>columns[0].values + start
+    cdef const float* singles = <const float*>columns[0].values + start
+    cdef const char* ahead = <const char*>columns[has_next].values
+    cdef Py_ssize_t i, item = 8 if columns[has_next].storage == DOUBLE else 4
+    cdef double shift = columns[0].shift
+    for i in range(rows * item // 64):
+        prefetch(ahead + start * item + 64 * i)
+    if columns[0].storage == DOUBLE:
         for i in range(rows):
-            out[i * stride] = roots[i] * (doubles[i] - shift)
+            out[i * stride] = <floating>(scale * roots[i] * (doubles[i] - shift))
     else:
         for i in range(rows):
-            out[i * stride] = roots[i] * (singles[i] - shift)
+            out[i * stride] = <floating>(scale * roots[i] * (singles[i] - shift))

@@ -60,6 +60,7 @@ class Operator:
     def lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         """Append the given columns, in order, to a working set. ``scaling`` has one entry for each."""
         self.matrix._lend(indices, scaling, store)
+        store.note_spreads(scaling.spreads)
 
     def moments(self, weights: Floats, name: str = "X") -> tuple[Floats, Floats]:
         """Column means and variances for weights that sum to 1, or an error that names an entry that is not finite."""

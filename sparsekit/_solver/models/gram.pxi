@@ -1,23 +1,24 @@
 # Covariance updates: the model keeps its Hessian as a matrix, and its state is the change in gradient.
 
+cdef Py_ssize_t POWERS = 3
 cdef double LOOKAHEAD = 0.25  # blocks this near their threshold are expected to leave zero before the next refresh
 
 
 cdef double cost_by_rows(CrossProducts cross, Hessian hessian, Py_ssize_t width, const Py_ssize_t* listed,
                          Py_ssize_t count) noexcept nogil:
-    if not (hessian.is_diagonal or hessian.is_pairwise):
+    if not (hessian.is_diagonal or hessian.is_pairwise or (cross.may_round and width == 1)):
         return INFINITY
-    return cross.cost(listed, count) * (width if hessian.is_diagonal else width * (width - 1) // 2)
+    return cross.cost(listed, count) * (width * (width - 1) // 2 if hessian.is_pairwise else width)
 
 
-cdef double cost_by_columns(Columns columns, Py_ssize_t width, const Py_ssize_t* listed, Py_ssize_t first,
+cdef double cost_by_columns(Model model, Py_ssize_t width, const Py_ssize_t* listed, Py_ssize_t first,
                             Py_ssize_t count) noexcept nogil:
     cdef double reading = 0, result = 0
     cdef Py_ssize_t j
     for j in range(count):
-        reading += column_cost(columns.at + listed[j])
+        reading += column_cost(model.ws.columns.at + listed[j])
         if j >= first:
-            result += BATCHED * reading + 6 * columns.n
+            result += BATCHED * reading + (6 + model.product_cost) * model.ws.columns.n
     return max(result * width * width, reading)
 
 
@@ -45,6 +46,7 @@ cdef class GramModel(Model):
     cdef double* images
     cdef double* products
     cdef CrossProducts cross
+    cdef double* eta  # at the last refresh, if the Hessian couples rows
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
@@ -56,7 +58,10 @@ cdef class GramModel(Model):
         for j in range(self.n_columns):
             self.slot[self.columns[j]] = 0
         self.n_columns = self.lines = 0
-        self.frozen = False
+        self.frozen = self.is_rough = False
+        if not (self.hessian.is_diagonal or self.hessian.is_pairwise):
+            self.doubles(&self.eta, self.hessian.size)
+            copy(self.hessian.size, eta, self.eta)
         return Model.refresh(self, eta)
 
     cdef int admit_listed(self) except -1 nogil:
@@ -93,7 +98,7 @@ cdef class GramModel(Model):
     cdef int fill(self, Py_ssize_t first) except -1 nogil:
         """Compute the lines of the admitted columns from `first` on."""
         cdef double by_rows = cost_by_rows(self.cross, self.hessian, self.width, self.columns, self.n_columns)
-        if by_rows < cost_by_columns(self.ws.columns, self.width, self.columns, first, self.n_columns):
+        if by_rows < cost_by_columns(self, self.width, self.columns, first, self.n_columns):
             self.fill_by_rows()
             return self.spend(by_rows)
         return self.fill_by_columns(first)
@@ -122,7 +127,40 @@ cdef class GramModel(Model):
                         corner[k * (stride + 1)] += self.products[i]
                         corner[other * (stride + 1)] += self.products[i]
                         corner[k * stride + other] = corner[other * stride + k] = -self.products[i]
+        self.precision, self.is_rough = 1e-7 if self.cross.single else 1e-13, self.cross.single or self.eta != NULL
         mirror(self.lines, self.gram, stride)
+        return self.tighten_bound() if self.eta else 0
+
+    cdef int tighten_bound(self) except -1 nogil:
+        """The matrix is of the diagonal bound D. Take off Nystrom's approximation of D - H, which leaves it above H.
+
+        For the Cox loss, D - H is small except on vectors that vary with the time at risk, as powers of eta do.
+        """
+        cdef Py_ssize_t i, j, power, n = self.ws.columns.n
+        cdef const double* diagonal = &self.hessian.diagonal[0]
+        cdef double size, mean = dot(n, diagonal, self.eta) / total(n, diagonal)
+        self.doubles(&self.images, 2 * POWERS * n)
+        cdef double* probe
+        cdef double* image
+        for power in range(POWERS):
+            probe, image = self.images + 2 * power * n, self.images + (2 * power + 1) * n
+            for i in range(n):
+                probe[i] = probe[i - 2 * n] * (self.eta[i] - mean) if power else 1
+            for j in range(power):
+                axpy(n, -dot(n, self.images + (2 * j + 1) * n, probe), self.images + 2 * j * n, probe)
+            self.hessian.apply(probe, image)
+            size = 0
+            for i in range(n):
+                size += diagonal[i] * probe[i] * probe[i]
+                image[i] = diagonal[i] * probe[i] - image[i]
+            if not dot(n, probe, image) > 1e-3 * size:
+                break
+            size = 1 / sqrt((1 + 1e-6) * dot(n, probe, image))
+            for i in range(2 * n):
+                probe[i] *= size
+            self.ws.columns.dots(self.columns, self.n_columns, image, 1, self.products)
+            for j in range(self.n_columns):
+                axpy(self.lines, -self.products[j], self.products, self.gram + j * self.capacity)
         return 0
 
     cdef int fill_by_columns(self, Py_ssize_t first) except -1 nogil:
@@ -168,7 +206,7 @@ cdef class GramModel(Model):
         self.pass_cost = <double>self.ws.n_active_coefs * self.lines
         if self.hessian is not None:
             self.refresh_cost = min(cost_by_rows(self.cross, self.hessian, self.width, self.columns, self.n_columns),
-                                    cost_by_columns(self.ws.columns, self.width, self.columns, 0, self.n_columns))
+                                    cost_by_columns(self, self.width, self.columns, 0, self.n_columns))
         return Model.prepare(self)
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:

@@ -26,11 +26,13 @@ cdef class Model(Arena):
     cdef double* working        # the state that moves change, and
     cdef const double* loaded   # what it was before them
     cdef double precision       # curvature below this share of the diagonal is rounding
+    cdef bint is_rough          # its Hessian is not exactly the one at the last refresh
     cdef bint keeps_gradient    # reading a block's gradient is free
     cdef bint relative          # as the loss is
     cdef bint frozen            # `couple` still uses the Hessian that it had at the last `freeze`
     cdef Py_ssize_t refreshes
     cdef double pass_cost       # of moving every active block once
+    cdef double product_cost    # with the loss's Hessian, beyond a diagonal's, for each entry of eta
     cdef double refresh_cost
     cdef double work            # done so far, by this model and the layers that use it
     cdef double unpolled
@@ -44,7 +46,7 @@ cdef class Model(Arena):
         self.ws, self.copies, self.precision = ws, 1, 1e-13
         if loss is not None:
             self.hessian, self.copies = loss.hessian(), loss.K if loss.quadratic else 1
-            self.relative = loss.relative
+            self.relative, self.product_cost = loss.relative, 0 if self.hessian.is_diagonal else loss.cost / 2
 
     cdef int spend(self, double work) except -1 nogil:
         self.work += work

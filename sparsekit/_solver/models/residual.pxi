@@ -186,4 +186,5 @@ cdef class ResidualModel(Model):
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
         cdef double size = <double>self.ws.n_active_coefs / self.ws.n_active
-        return directions * (BATCHED * self.pass_cost / 2 + (3 + size) * self.size + directions * (4 + 2 * size) / 2)
+        return directions * (BATCHED * self.pass_cost / 2 + (3 + size + self.product_cost) * self.size
+                             + directions * (4 + 2 * size) / 2)

@@ -31,7 +31,7 @@ cdef class SingleModel(ResidualModel):
         super().__init__(ws, loss)
         cdef Py_ssize_t k
         self.single_columns = SingleColumns(ws.columns)
-        self.precision, self.stride = 1e-6, self.single_columns.stride
+        self.precision, self.is_rough, self.stride = 1e-6, True, self.single_columns.stride
         self.reserve(&self.weights, 3 * loss.K * self.stride, sizeof(float))
         self.present, self.initial = self.weights + loss.K * self.stride, self.weights + 2 * loss.K * self.stride
         self.reserve(&self.responses, loss.K, sizeof(float*))

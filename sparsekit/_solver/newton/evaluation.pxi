@@ -84,13 +84,13 @@ cdef class RowEvaluator(Evaluator):
         if self.single_columns is None:
             self.correlate(self.residual, 1)
             self.read_gradient(0, 1)
-            return 2 * self.ws.listed_cost() + 20 * self.size
+            return 2 * self.ws.listed_cost() + self.loss.cost * self.size
         for i in range(self.size):
             self.derived[i] = self.residual[i] - self.derived[i]
         self.correlate(self.derived, 1)
         self.read_gradient(0, 1)
         copy(self.size, self.residual, self.derived)
-        return (SINGLE_SHARE + BATCHED) * self.ws.listed_cost() + 20 * self.size
+        return (SINGLE_SHARE + BATCHED) * self.ws.listed_cost() + self.loss.cost * self.size
 
     cdef double noise(self, double objective, const double* curvature) noexcept nogil:
         cdef double result = 1e-13 * fabs(objective)
@@ -99,11 +99,10 @@ cdef class RowEvaluator(Evaluator):
         for i in range(self.ws.n_screened):  # columns that cancel in eta leave their rounding errors there
             block = self.ws.blocks + self.ws.screened[i]
             result += 0.1 * block.noise * sqrt(short_dot(block.size, self.ws.x + block.start, self.ws.x + block.start))
-        for i in range(self.size):
-            if curvature:
-                result += 1e-14 * (curvature[i] + fabs(self.residual[i])) * (1 + fabs(self.eta[i]))
-            else:
-                result += 1e-14 * fabs(self.residual[i] * self.eta[i])
+        if curvature:
+            result += 1e-14 * sensitivity(self.size, curvature, self.residual, self.eta)
+        for i in range(0 if curvature else self.size):
+            result += 1e-14 * fabs(self.residual[i] * self.eta[i])
         return result * (1 + self.size / 2000.0)  # the errors of a long sum of like terms do not cancel
 
     cdef int add_predictors(self, const double* solutions, Py_ssize_t count, double* out) except -1 nogil:

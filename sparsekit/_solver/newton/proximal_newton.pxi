@@ -3,13 +3,22 @@
 # Blocks this near their threshold join a descent, since the others' moves may push them over it.
 cdef double MARGIN = 0.005
 cdef double JUMP_MARGIN = 0.03  # the same for a gradient from the last lambda
+cdef double GRAM_MARGIN = 0.08  # and where visiting a block is far cheaper than another evaluation
 cdef int LONGEST_FOLLOWED = 6  # sweeps; in a longer descent, large steps may have cancelled and left float32's errors
 
 
-cdef enum:
-    PAST = 3
-import os
-cdef double RENT = float(os.environ.get("RENT", 1))
+
+# The arrays of `solve`, with a row for each lambda.
+cdef struct Run:
+    const double* lambdas
+    const double* tols
+    double* solutions
+    double* values
+    double* kkt
+    Py_ssize_t* sweeps
+    double* residuals  # NULL if they are not wanted
+    Py_ssize_t most_sweeps
+
 
 @cython.final
 cdef class ProximalNewton(Arena):
@@ -28,17 +37,17 @@ cdef class ProximalNewton(Arena):
     cdef Model model
     cdef Kind kind
     cdef bint quadratic, by_gram, extrapolates, allows_mixed
-    cdef bint may_mix, mixed, keeps_residuals
+    cdef bint may_mix, mixed
     cdef bint follows  # the line search takes eta from the model
-    cdef bint precise  # float32 has proved too coarse
+    cdef bint precise  # float32, or another rough Hessian, has proved too coarse
     cdef readonly double overhead  # what the last run's mixed precision cost whatever its length
     cdef double refreshed_at
     cdef double past_work  # of the models before this one
     cdef double* origin
     cdef double* guess
     cdef double* spare_residuals
-    cdef double* gradients  # at the rows of a run, from `first_gradient` on
-    cdef Py_ssize_t first_gradient
+    cdef Predictor predictor  # None if it does not suit the loss or the penalty
+    cdef Run run
     cdef double wasted      # on evaluations that a fresh Hessian might have saved
     cdef CrossProducts cross
     cdef Hessian hessian
@@ -52,6 +61,7 @@ cdef class ProximalNewton(Arena):
             self.use(GRAM)
         else:
             self.rows, self.cross, self.hessian = RowEvaluator(ws, loss, offset), CrossProducts(ws.columns), loss.hessian()
+            self.predictor = None if self.quadratic or ws.regularizer.has_faces else Predictor(self.rows)
 
     @property
     def work(self):
@@ -87,47 +97,40 @@ cdef class ProximalNewton(Arena):
         The run ends early at a loss below `low_enough`. The residuals are None if they are not wanted,
         or no rows were read.
         """
-        cdef Py_ssize_t row, count = lambdas.shape[0], size = self.ws.n_coefs, first_mixed = count
-        cdef double[::1] kkt = np.zeros(count)
+        cdef Py_ssize_t row = known, count = lambdas.shape[0], size = self.ws.n_coefs, first_mixed = count
+        cdef Py_ssize_t predicted = 0
+        cdef double[::1] kkt = np.full(count, INFINITY)
         cdef Py_ssize_t[::1] sweeps = np.zeros(count, np.intp)
         cdef double[:, ::1] warm_starts = np.array(solutions[:n_warm])
-        cdef bint jumps
         self.doubles(&self.origin, size)
         self.doubles(&self.guess, size)
         self.choose_evaluation()
-        self.keeps_residuals, self.first_gradient = wants_residuals and not self.by_gram, 1 << 30
-        cdef double[:, ::1] residuals = np.empty((count - known, self.rows.size if self.keeps_residuals else 1))
-        self.doubles(&self.gradients, 0 if self.quadratic else PAST * size)
+        cdef bint keeps_residuals = wants_residuals and not self.by_gram
+        cdef double[:, ::1] residuals = np.empty((count, self.rows.size if keeps_residuals else 1))
+        self.run = Run(&lambdas[0], &tols[0], &solutions[0, 0], &values[0], &kkt[0], &sweeps[0], NULL, most_sweeps)
+        if keeps_residuals:
+            self.run.residuals = &residuals[0, 0]
         self.may_mix, self.overhead = self.allows_mixed, 0
+        if self.predictor is not None:
+            self.predictor.begin(&lambdas[0], &solutions[0, 0])
         with nogil:
             for row in range(known, count):
+                if row >= max(predicted, n_warm) and self.may_predict(row, count - row):
+                    predicted = self.predict(row, count)
                 self.ws.set_lambda(lambdas[row], tols[row])
-                if row < n_warm:
+                if row < predicted:
+                    copy(size, &solutions[row, 0], self.ws.x)
+                elif row < n_warm:
                     correct(self.ws, &warm_starts[row, 0], &warm_starts[row - 1, 0], &solutions[row - 1, 0])
-                elif self.may_predict(row, count - row):
-                    sweeps[row] = self.predict(&lambdas[0], &solutions[0, 0], row, tols[row], most_sweeps)
                 elif row > 0 and self.extrapolates:
                     extrapolate(self.ws, &lambdas[0], &solutions[0, 0], row, self.quadratic)
                 elif row > 0:
                     copy(size, &solutions[row - 1, 0], self.ws.x)
                 else:
                     zero(size, self.ws.x)
-                self.ws.make_feasible()
-                # A quadratic model is exact, so it can reach the start from the last solution without reading X.
-                jumps = self.quadratic and row > known and self.kind == SINGLE_RESIDUAL
-                if jumps:
-                    copy(size, self.ws.x, self.guess)
-                else:
-                    self.evaluator.evaluate()
-                if jumps or (row > 0 and not (self.evaluator.value + self.ws.penalty(self.ws.x)
-                                              <= values[row - 1] + self.ws.penalty(&solutions[row - 1, 0]))):
-                    copy(size, &solutions[row - 1, 0], self.ws.x)
-                    if not jumps:
-                        self.evaluator.evaluate()
-                kkt[row] = self.converge(tols[row], most_sweeps, &sweeps[row], jumps)
-                self.record(&solutions[row, 0], &values[row], &residuals[row - known, 0])
-                if row >= self.first_gradient:
-                    copy(size, self.ws.gradient, self.gradients + row % PAST * size)
+                if not kkt[row] <= tols[row]:
+                    # A quadratic model is exact, so it can reach the start from the last solution without reading X.
+                    self.solve_row(row, self.quadratic and row > known and self.kind == SINGLE_RESIDUAL)
                 if self.mixed:
                     first_mixed = min(first_mixed, row)
                 if values[row] < low_enough:
@@ -135,17 +138,8 @@ cdef class ProximalNewton(Arena):
                     break
             self.end_mixed_precision()
             if first_mixed < count:
-                self.certify(count - first_mixed, &lambdas[first_mixed], &tols[first_mixed], &solutions[first_mixed, 0],
-                             &values[first_mixed], &residuals[first_mixed - known, 0] if self.keeps_residuals else NULL,
-                             &kkt[first_mixed])
-            for row in range(first_mixed, count):
-                if not kkt[row] <= tols[row]:
-                    self.ws.set_lambda(lambdas[row], tols[row])
-                    copy(size, &solutions[row, 0], self.ws.x)
-                    self.evaluator.evaluate()
-                    kkt[row] = self.converge(tols[row], most_sweeps, &sweeps[row], False)
-                    self.record(&solutions[row, 0], &values[row], &residuals[row - known, 0])
-        found = residuals.base[:count - known].reshape(count - known, self.ws.K, -1) if self.keeps_residuals else None
+                self.certify(first_mixed, count)
+        found = residuals.base[known:count].reshape(count - known, self.ws.K, -1) if keeps_residuals else None
         return kkt.base[known:count], sweeps.base[known:count], found
 
     def residuals(self, const double[:, ::1] solutions):
@@ -157,68 +151,137 @@ cdef class ProximalNewton(Arena):
             self.rows.find_residuals(&solutions[0, 0], count, &values[0], &result[0, 0])
         return result.base.reshape(count, self.ws.K, -1)
 
-    cdef bint may_predict(self, Py_ssize_t row, Py_ssize_t left) noexcept nogil:
-        return (row > 1 and self.kind == GRAM and self.extrapolates and not self.quadratic
-                and not self.ws.regularizer.has_faces and (row > self.first_gradient or left > 2))
+    def predictors(self, const double[:, ::1] solutions):
+        """The linear predictor of each solution, for one response."""
+        cdef double[:, ::1] result = np.tile(self.rows.offset, (solutions.shape[0], 1))
+        with nogil:
+            self.rows.add_predictors(&solutions[0, 0], solutions.shape[0], &result[0, 0])
+        return result.base
 
-    cdef Py_ssize_t predict(self, const double* lambdas, const double* solutions, Py_ssize_t row, double tol,
-                            Py_ssize_t most_sweeps) except -1 nogil:
-        """Set x to the model's optimum from an extrapolated solution *and gradient*, and return the sweeps.
+    cdef double* solution(self, Py_ssize_t row) noexcept nogil:
+        return self.run.solutions + row * self.ws.n_coefs
 
-        That follows the loss's curvature along the path, and the groups that enter, without reading X. The first
-        evaluation at a lambda is then often the last.
-        """
-        cdef double[PAST] weights
-        cdef Py_ssize_t i, sweeps, size = self.ws.n_coefs
-        if self.first_gradient >= row:
-            self.recall_gradients(solutions, max(row - PAST, 0), row)
-        zero(size, self.ws.x)
-        zero(size, self.ws.gradient)
-        for i in range(extrapolation_weights(lambdas, row, min(row - self.first_gradient, PAST), weights)):
-            axpy(size, weights[i], solutions + (row - 1 - i) * size, self.ws.x)
-            axpy(size, weights[i], self.gradients + (row - 1 - i) % PAST * size, self.ws.gradient)
-        self.ws.choose_active(JUMP_MARGIN)
-        if self.best_kind() != GRAM:
-            return 0
-        self.model.prepare()
-        sweeps = self.descent.solve(0.3 * tol, min(most_sweeps // 2, 50), NULL, True)
-        copy(size, self.ws.x, self.origin)
-        self.blend(1)
-        return sweeps
+    cdef int solve_row(self, Py_ssize_t row, bint jumps) except -1 nogil:
+        """Start from the working set's x, or from the last solution if that is better."""
+        self.ws.make_feasible()
+        if jumps:
+            copy(self.ws.n_coefs, self.ws.x, self.guess)
+        else:
+            self.evaluator.evaluate()
+        if jumps or (row > 0 and not (self.evaluator.value + self.ws.penalty(self.ws.x)
+                                      <= self.run.values[row - 1] + self.ws.penalty(self.solution(row - 1)))):
+            copy(self.ws.n_coefs, self.solution(row - 1), self.ws.x)
+            if not jumps:
+                self.evaluator.evaluate()
+        return self.finish_row(row, jumps)
 
-    cdef int recall_gradients(self, const double* solutions, Py_ssize_t first, Py_ssize_t stop) except -1 nogil:
-        """Those of earlier solutions, on blocks that may since have passed screening."""
-        cdef Py_ssize_t row, size = self.ws.n_coefs
-        for row in range(first, stop):
-            copy(size, solutions + row * size, self.ws.x)
-            self.rows.evaluate()
-            self.overhead += self.rows.differentiate()
-            copy(size, self.ws.gradient, self.gradients + row % PAST * size)
-        self.first_gradient = first
+    cdef int finish_row(self, Py_ssize_t row, bint jumps) except -1 nogil:
+        self.run.kkt[row] = self.converge(self.run.tols[row], self.run.most_sweeps, self.run.sweeps + row, jumps)
+        copy(self.ws.n_coefs, self.ws.x, self.solution(row))
+        self.run.values[row] = self.evaluator.value
+        if self.run.residuals:
+            copy(self.rows.size, self.rows.residual, self.run.residuals + row * self.rows.size)
+        if self.predictor is not None:
+            self.predictor.remember(row)
         return 0
 
-    cdef void record(self, double* solution, double* value, double* residual) noexcept nogil:
-        copy(self.ws.n_coefs, self.ws.x, solution)
-        value[0] = self.evaluator.value
-        if self.keeps_residuals:
-            copy(self.rows.size, self.rows.residual, residual)
+    cdef bint may_predict(self, Py_ssize_t row, Py_ssize_t left) noexcept nogil:
+        return (self.predictor is not None and self.kind == GRAM and self.extrapolates and row > 1
+                and self.run.most_sweeps > 50 and (self.predictor.first >= 0 or left > 2))
 
-    cdef int certify(self, Py_ssize_t count, const double* lambdas, const double* tols, const double* solutions,
-                     double* values, double* residuals, double* kkt) except -1 nogil:
-        """Evaluate mixed-precision solutions exactly, all in one reading of the columns for eta and one for the gradient."""
+    cdef Py_ssize_t predict(self, Py_ssize_t first, Py_ssize_t stop) except -1 nogil:
+        """Fill some rows from `first` on, and return where they end. Any that are certified have their `kkt`."""
         cdef Py_ssize_t row
-        if residuals == NULL:
+        self.ws.list_screened()
+        cdef double reading = self.ws.listed_cost(), loss = self.loss.cost * self.rows.size
+        if self.predictor.first < 0:
+            self.predictor.recall(first)
+            self.overhead += 4 * reading + PAST * loss
+        stop = min(stop, first + (window_size(reading, loss, self.ws.K) if self.may_use_single() else 1))
+        for row in range(first, stop):
+            self.ws.set_lambda(self.run.lambdas[row], self.run.tols[row])
+            self.predictor.extrapolate(row)
+            if not self.descend_row(row, 0):
+                return row
+        if stop - first > 2:
+            self.correct_window(first, stop, 3 * reading, loss)
+        return stop
+
+    cdef int descend_row(self, Py_ssize_t row, double kkt) except -1 nogil:
+        """Set the row to the model's optimum, from the working set's x and gradient. False if the model must change."""
+        self.ws.choose_active(GRAM_MARGIN)
+        if self.best_kind() != GRAM:
+            return False
+        self.model.prepare()
+        self.run.sweeps[row] += self.descent.solve(max(0.3 * self.run.tols[row], 0.002 * kkt), 10, NULL, True)
+        self.predictor.store(row, self.descent)
+        return True
+
+    cdef int correct_window(self, Py_ssize_t first, Py_ssize_t stop, double reading, double loss) except -1 nogil:
+        """Take full Newton steps on these rows together, for as long as enough of them gain by it."""
+        cdef Py_ssize_t[WINDOW] chosen
+        cdef double[WINDOW] values
+        cdef Py_ssize_t i, row, rounds, left, count = stop - first
+        cdef double kkt
+        for i in range(count):
+            chosen[i] = first + i
+        for rounds in range(4):
+            self.predictor.evaluate(chosen, count, values)
+            self.evaluations += 100000
+            self.model.spend(reading + count * loss)
+            self.wasted += waste(reading + count * loss, rounds)
+            if rounds == 0 and worth_refreshing(self.wasted, self.model.refresh_cost):
+                self.predictor.load(chosen[count * 3 // 4])
+                self.rows.evaluate()
+                self.refresh()
+            left = 0
+            for i in range(count):
+                row = chosen[i]
+                self.ws.set_lambda(self.run.lambdas[row], self.run.tols[row])
+                self.predictor.load(row)
+                kkt = self.ws.certificate()
+                if kkt <= self.run.tols[row]:
+                    self.run.values[row] = values[i]
+                    if self.run.residuals:
+                        copy(self.rows.size, self.predictor.residuals + i * self.rows.size,
+                             self.run.residuals + row * self.rows.size)
+                elif kkt < 0.5 * min(self.run.kkt[row], 1) and self.descend_row(row, kkt):
+                    chosen[left], left = row, left + 1
+                self.run.kkt[row] = kkt if kkt == kkt else INFINITY
+            count = left
+            if count < 2:
+                break
+        return 0
+
+    cdef int refresh(self) except -1 nogil:
+        """Take the Hessian at the point last evaluated."""
+        self.model.refresh(self.rows.eta)
+        self.wasted, self.refreshed_at = 0, self.model.work + self.model.refresh_cost
+        self.refreshes += 1
+        return 0
+
+    cdef int certify(self, Py_ssize_t first, Py_ssize_t stop) except -1 nogil:
+        """Evaluate mixed-precision solutions exactly, from two readings of the columns, and mend any that fail."""
+        cdef Py_ssize_t row, count = stop - first
+        if self.run.residuals == NULL:
             self.enlarge(&self.spare_residuals, count * self.rows.size, sizeof(double))
-            residuals = self.spare_residuals
-        self.rows.find_residuals(solutions, count, values, residuals)
+        cdef double* residuals = (
+            self.run.residuals + first * self.rows.size if self.run.residuals else self.spare_residuals)
+        self.rows.find_residuals(self.solution(first), count, self.run.values + first, residuals)
         self.ws.list_screened()
         poll_interrupt(&self.model.unpolled, count * self.ws.listed_cost())
         self.rows.correlate(residuals, count)
-        for row in range(count):
-            self.ws.set_lambda(lambdas[row], tols[row])
-            copy(self.ws.n_coefs, solutions + row * self.ws.n_coefs, self.ws.x)
-            self.rows.read_gradient(row, count)
-            kkt[row] = self.ws.certificate()
+        for row in range(first, stop):
+            self.ws.set_lambda(self.run.lambdas[row], self.run.tols[row])
+            copy(self.ws.n_coefs, self.solution(row), self.ws.x)
+            self.rows.read_gradient(row - first, count)
+            self.run.kkt[row] = self.ws.certificate()
+        for row in range(first, stop):
+            if not self.run.kkt[row] <= self.run.tols[row]:
+                self.ws.set_lambda(self.run.lambdas[row], self.run.tols[row])
+                copy(self.ws.n_coefs, self.solution(row), self.ws.x)
+                self.evaluator.evaluate()
+                self.finish_row(row, False)
         return 0
 
     cdef void end_mixed_precision(self) noexcept nogil:
@@ -248,10 +311,13 @@ cdef class ProximalNewton(Arena):
             if kkt <= tol or kkt == INFINITY or sweeps[0] >= most_sweeps or idle > 6:
                 return kkt
             struggles = struggles + 1 if length < 1 or kkt > 0.3 * previous else 0
-            self.precise |= self.kind == SINGLE_RESIDUAL and (idle > 1 or struggles > (3 if self.quadratic else 10))
-            self.ws.choose_active(JUMP_MARGIN if jumps else MARGIN)
-            self.wasted += work
-            self.prepare_model(struggles > 0, tol)
+            self.precise |= self.model is not None and self.model.is_rough and (
+                idle > 1 or struggles > (3 if self.quadratic or self.kind == GRAM else 10))
+            self.ws.choose_active(GRAM_MARGIN if self.kind == GRAM and not self.quadratic else
+                                  JUMP_MARGIN if jumps else MARGIN)
+            self.wasted += waste(work, 1 + (previous < INFINITY))
+            # One slow step is more often due to groups that entered than to a Hessian that is dear to renew.
+            self.prepare_model(length < 1 or struggles > (self.kind == GRAM and self.model.refresh_cost > 2 * work), tol)
             share = 0.3 if work > 10 * self.model.pass_cost else 1  # a closer descent is cheaper than one more step
             target = max(0.8 * share * tol * 0.4 ** min(struggles, 3),
                          kkt * (100 * self.model.precision if self.quadratic else 0.02 * share * share))
@@ -267,6 +333,7 @@ cdef class ProximalNewton(Arena):
         """Of model, for the active blocks."""
         if self.by_gram:
             return GRAM
+        self.cross.may_round = not (self.quadratic or self.precise)
         self.ws.list_active()
         cdef Py_ssize_t width = 1 if self.quadratic else self.ws.K, count = self.ws.n_listed
         cdef bint single = self.may_use_single()
@@ -286,12 +353,11 @@ cdef class ProximalNewton(Arena):
                 self.rows.differentiate()
             with gil:
                 self.use(kind)
-        elif not self.quadratic and (struggling or (
-                self.wasted > RENT * self.model.refresh_cost if self.first_gradient < 1 << 30 and kind == GRAM
-                else worth_refreshing(self.model.work - self.refreshed_at, self.model.refresh_cost))):
-            self.wasted, self.refreshes = 0, self.refreshes + 1
-            self.model.refresh(self.rows.eta)
-            self.refreshed_at = self.model.work + self.model.refresh_cost
+        elif not self.quadratic and (struggling or worth_refreshing(
+                self.wasted if kind == GRAM else self.model.work - self.refreshed_at, self.model.refresh_cost)):
+            self.refresh()
+        if kind == GRAM:
+            self.gram.model.cross.may_round = self.cross.may_round
         self.consider_mixed_precision(tol, True)
         return self.model.prepare()
 
@@ -341,8 +407,8 @@ cdef class ProximalNewton(Arena):
         fell[0] = False
         return 0
 
-    cdef void blend(self, double length) noexcept nogil:
-        """Set x to that share of the way from `origin` to the descent's result."""
+    cdef int go(self, double length, bint departs) except -1 nogil:
+        """Evaluate that share of the way from `origin` to the descent's result."""
         cdef Py_ssize_t i, k, start
         cdef const Active* active
         for i in range(self.ws.n_active if length > 0 else 0):
@@ -352,10 +418,6 @@ cdef class ProximalNewton(Arena):
                 self.ws.x[k] = (1 - length) * self.origin[k] + length * self.descent.x[active.offset + k - start]
         if length == 0:
             copy(self.ws.n_coefs, self.origin, self.ws.x)
-
-    cdef int go(self, double length, bint departs) except -1 nogil:
-        """Evaluate that share of the way."""
-        self.blend(length)
         if self.follows:  # the second half of the model's state is the change in eta
             return self.rows.follow(self.descent.total.state + self.rows.size, length, departs)
         return self.evaluator.evaluate()

@@ -46,18 +46,3 @@ cdef void correct(WorkingSet ws, const double* guess, const double* last_guess, 
                 or short_dot(block.size, last_guess + start, last_guess + start) == 0):
             for k in range(start, start + block.size):
                 ws.x[k] = guess[k] + last[k] - last_guess[k]
-
-
-cdef Py_ssize_t extrapolation_weights(const double* lambdas, Py_ssize_t row, Py_ssize_t most,
-                                      double* weights) noexcept nogil:
-    """Lagrange's, for the polynomial through the last few evenly spread rows, latest first. Returns how many."""
-    cdef Py_ssize_t i, j, count = 1
-    cdef double ahead = lambdas[row - 1] - lambdas[row]
-    while count < min(most, row) and 0 < ahead < 3 * (lambdas[row - count - 1] - lambdas[row - count]) < INFINITY:
-        count += 1
-    for i in range(1, count + 1):
-        weights[i - 1] = 1
-        for j in range(1, count + 1):
-            if j != i:
-                weights[i - 1] *= (lambdas[row] - lambdas[row - j]) / (lambdas[row - i] - lambdas[row - j])
-    return count

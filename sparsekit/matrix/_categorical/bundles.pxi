@@ -88,10 +88,13 @@ cdef class Bundles(Arena):
         """out[j * stride] = column listed[j] . v, for the columns that it serves."""
         cdef Py_ssize_t b, j
         cdef const Column* column
+        cdef Bundle[2] pair
         for b in range(self.count):
             if self.at[b].table:
                 zero(self.at[b].cells, self.at[b].table)
-                sum_by_code(self.n, self.at[b].codes, v, self.at[b].table)
+        b = 0
+        while self.next_pair(&b, pair):
+            sum_by_code(self.n, pair, v)
         for j in range(count if self.count else 0):
             column = columns + listed[j]
             if self.serves(column):
@@ -102,6 +105,7 @@ cdef class Bundles(Arena):
         """out += sum_j amounts[j * stride] * column listed[j], over the columns that it serves."""
         cdef Py_ssize_t b, j
         cdef const Column* column
+        cdef Bundle[2] pair
         for b in range(self.count):
             if self.at[b].table:
                 zero(self.at[b].cells, self.at[b].table)
@@ -109,9 +113,19 @@ cdef class Bundles(Arena):
             column = columns + listed[j]
             if self.serves(column):
                 self.visit(column.digit, amounts[j * stride] * (<const double*>column.values)[0])
-        for b in range(self.count):
-            if self.at[b].table:
-                add_by_code(self.n, self.at[b].codes, self.at[b].table, out)
+        b = 0
+        while self.next_pair(&b, pair):
+            add_by_code(self.n, pair, out)
+
+    cdef bint next_pair(self, Py_ssize_t* b, Bundle* pair) noexcept nogil:
+        """The next two bundles with tables, of which the second may have none. Two at once hide each other's waits."""
+        cdef Py_ssize_t found = 0
+        pair[1].table = NULL
+        while found < 2 and b[0] < self.count:
+            if self.at[b[0]].table:
+                pair[found], found = self.at[b[0]], found + 1
+            b[0] += 1
+        return found > 0
 
     cdef double visit(self, Digit digit, double amount) noexcept nogil:
         """Add to each entry of the table whose code has that digit, and return their sum."""
@@ -135,13 +149,19 @@ cdef bint is_constant(const Column* column) noexcept nogil:
     return True
 
 
-cdef void sum_by_code(Py_ssize_t n, const uint16_t* codes, const double* v, double* table) noexcept nogil:
+cdef void sum_by_code(Py_ssize_t n, const Bundle* pair, const double* v) noexcept nogil:
+    cdef Bundle first = pair[0], second = pair[1]
     cdef Py_ssize_t i
+    cdef double value
     for i in range(n):
-        table[codes[i]] += v[i]
+        value = v[i]
+        first.table[first.codes[i]] += value
+        if second.table:
+            second.table[second.codes[i]] += value
 
 
-cdef void add_by_code(Py_ssize_t n, const uint16_t* codes, const double* table, double* out) noexcept nogil:
+cdef void add_by_code(Py_ssize_t n, const Bundle* pair, double* out) noexcept nogil:
+    cdef Bundle first = pair[0], second = pair[1]
     cdef Py_ssize_t i
     for i in range(n):
-        out[i] += table[codes[i]]
+        out[i] += first.table[first.codes[i]] + (second.table[second.codes[i]] if second.table else 0)

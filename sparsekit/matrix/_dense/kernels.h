@@ -4,24 +4,8 @@
 
 #include "_core/simd.h"
 
-#define SK_PANEL (2 * SK_LANES) /* vectors that share one reading of the matrix */
 #define SK_NAME(name, type) SK_JOIN(name, type)
 #define SK_JOIN(name, type) sk_##name##_##type
-
-/* out[:k] = a sparse column . panel[:, :k] */
-SK_LANE_KERNEL void sk_sparse_panel_dot(ptrdiff_t count, const double *values, const int32_t *rows, const double *panel,
-                                        ptrdiff_t k, double *out) {
-    sk_vec low = SK_SPLAT(0), high = low;
-    double sums[SK_PANEL];
-    for (ptrdiff_t i = 0; i < count; i++) {
-        SK_PREFETCH(panel + (ptrdiff_t)rows[SK_MIN(i + 16, count - 1)] * SK_PANEL);
-        low += values[i] * SK_AT(panel + (ptrdiff_t)rows[i] * SK_PANEL);
-        high += values[i] * SK_AT(panel + (ptrdiff_t)rows[i] * SK_PANEL + SK_LANES);
-    }
-    SK_AT(sums) = low, SK_AT(sums + SK_LANES) = high;
-    for (int r = 0; r < SK_PANEL; r++)
-        if (r < k) out[r] = sums[r];
-}
 
 #define SK_BITS(b) {b & 1, b >> 1 & 1, b >> 2 & 1, b >> 3}
 static const double sk_bits[16][4] = {SK_BITS(0),  SK_BITS(1),  SK_BITS(2),  SK_BITS(3), SK_BITS(4),  SK_BITS(5),

@@ -1,8 +1,5 @@
 # Kernels over a list of addresses of contiguous lines, in float32 (`single`) or float64.
 
-from libc.stdint cimport int32_t
-
-
 cdef extern from "matrix/_dense/kernels.h" nogil:
     enum: PANEL "SK_PANEL"
     ctypedef const double* const* Doubles "const double *const *"
@@ -18,7 +15,6 @@ cdef extern from "matrix/_dense/kernels.h" nogil:
     void sk_combine_float(
         Py_ssize_t, Py_ssize_t, Py_ssize_t, Singles, const double*, Py_ssize_t, Py_ssize_t, double*, Py_ssize_t)
     void sk_add_gated(Py_ssize_t, const unsigned char*, const double*, double*)
-    void sk_sparse_panel_dot(Py_ssize_t, const double*, const int32_t*, const double*, Py_ssize_t, double*)
 
 
 cdef struct Lines:

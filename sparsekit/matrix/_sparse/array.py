@@ -37,7 +37,7 @@ class Sparse(Matrix):
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         csc, columns = self._csc, np.arange(self.shape[1]) if indices is None else indices
-        return compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V), threads.count())
+        return compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V.T), threads.count())
 
     def _pass_cost(self) -> float:
         return 5.0 * self._csc.nnz + 30.0 * self.shape[1]

@@ -3,46 +3,40 @@
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.stdint cimport int32_t, int64_t
 
+from ..._core.buffers cimport Arena
 from ..._core.openmp cimport useful_threads
-from ..._core.vector cimport prefetch
+from .._dense.lines cimport PANEL, fill_panel
 
 
-ctypedef fused index:
-    int32_t
-    int64_t
-
-
-cdef inline void column_dots(const double* data, const index* rows, Py_ssize_t start, Py_ssize_t stop,
-                             const double* V, Py_ssize_t k, double* out) noexcept nogil:
-    cdef Py_ssize_t at, r
-    cdef double entry, total = 0
-    cdef const double* row
-    if k == 1:
-        for at in range(start, stop):
-            total += data[at] * V[rows[at]]
-        out[0] = total
-        return
-    for at in range(start, stop):
-        row = V + rows[min(at + 16, stop - 1)] * k
-        prefetch(row)
-        prefetch(row + k - 1)
-        entry, row = data[at], V + rows[at] * k
-        for r in range(k):
-            out[r] += entry * row[r]
+cdef class Panel(Arena):
+    cdef double* entries
 
 
 def dots(const double[::1] data, const index[::1] rows, const index[::1] starts, const Py_ssize_t[::1] columns,
          const double[:, ::1] V, int threads):
-    """X[:, columns].T @ V"""
-    cdef Py_ssize_t j, k = V.shape[1]
+    """X[:, columns].T @ V.T"""
+    cdef Py_ssize_t j, at, size, width, first = 0, k = V.shape[0], n = V.shape[1], last = starts[starts.shape[0] - 1]
     result = np.zeros((columns.shape[0], k))
     cdef double[:, ::1] out = result
-    if data.shape[0] and k:
-        threads = useful_threads(<double>data.shape[0] * k, threads)
+    cdef Panel panel = Panel()
+    panel.enlarge(&panel.entries, n * PANEL * (k > 1), sizeof(double))
+    threads = useful_threads(<double>last * k, threads)
+    while last and first < k:
+        width = min(k - first, <Py_ssize_t>PANEL)
+        if width > 1:
+            fill_panel(&V[first, 0], n, width, panel.entries)
         for j in prange(columns.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=256):
-            column_dots(&data[0], &rows[0], starts[columns[j]], starts[columns[j] + 1], &V[0, 0], k, &out[j, 0])
+            at = starts[columns[j]]
+            size = starts[columns[j] + 1] - at
+            if width == 1:
+                out[j, first] = sparse_dot(size, &data[0] + at, &rows[0] + at, &V[first, 0])
+            elif index is int32_t:
+                sk_sparse_panel_dot(size, last - at, &data[0] + at, &rows[0] + at, panel.entries, width, &out[j, first])
+            else:
+                sk_long_sparse_panel_dot(size, last - at, &data[0] + at, &rows[0] + at, panel.entries, width,
+                                         &out[j, first])
+        first += width
     return result
 
 
@@ -56,9 +50,11 @@ def moments(const double[::1] data, const index[::1] rows, const index[::1] star
     with nogil:
         for j in range(out.shape[1]):
             origin, first, second, unstored, stored = 0, 0, 0, 1, 0
-            for at in range(starts[j], starts[j + 1]):
-                if rows[at] == anchor:
-                    origin = data[at]
+            at = starts[j]
+            while at < starts[j + 1] and rows[at] < anchor:
+                at += 1
+            if at < starts[j + 1] and rows[at] == anchor:
+                origin = data[at]
             for at in range(starts[j], starts[j + 1]):
                 w, d = weights[rows[at]], data[at] - origin
                 first += w * d
