@@ -3,23 +3,26 @@
 import argparse
 import multiprocessing
 from functools import partial
-from pathlib import Path
 
+from boards import everyday
 from boards.path_referee import lambda_grid
 from boards.path_workloads import WORKLOADS, cubic_groups, plain
-from timing import least_seconds
+from timing import least_seconds, resident, restart_peak
 
 import sparsekit as sk
 from sparsekit._solver import switches
 
+# Between them, these workloads show each shortcut at its best.
+EARNING = ("group-wide", "group-tall", "group-of-100", "group-binomial", "group-cox", "small-binomial", "tall-binomial")
+
 
 def seconds(problem, variants, rounds=5):
     """The least time of each variant: a set of shortcuts off, and a screening rule."""
-    lambdas = lambda_grid(problem)
+    lambdas, y = lambda_grid(problem), sk.Surv(*problem.y.T) if problem.family == "cox" else problem.y
 
     def fit(off, rule):
         switches.off = off
-        sk.grpnet(problem.X, problem.y, problem.family, groups=problem.group_size, screen=rule, lambdas=lambdas)
+        sk.grpnet(problem.X, y, problem.family, groups=problem.group_size, screen=rule, lambdas=lambdas)
 
     return least_seconds([partial(fit, *variant) for variant in variants], rounds)
 
@@ -35,24 +38,17 @@ def screening():
 def shortcuts():
     variants = [(set(), "pivot"), *(({shortcut}, "pivot") for shortcut in switches.SHORTCUTS)]
     print(f"{'workload':18} {'all on, s':>9}", *(f"{shortcut:>13}" for shortcut in switches.SHORTCUTS))
-    names = ("group-wide", "group-correlated", "group-of-100", "group-poisson", "lasso-binomial")
-    problems = {name: WORKLOADS[name] for name in names}
-    problems["binomial-of-100"] = partial(plain, 500, 10_000, 0.5, "binomial", group_size=100)
+    problems = WORKLOADS | everyday.WORKLOADS
+    problems = {name: problems[name] for name in EARNING}
     for name, make in problems.items():
-        base, *others = seconds(make(), variants)
+        base, *others = seconds(make(), variants, rounds=1)
         print(f"{name:18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others), flush=True)
-
-
-def resident(field):
-    """Megabytes, from Linux's account of this process."""
-    return next(int(line.split()[1]) for line in Path("/proc/self/status").open() if line.startswith(field)) / 1000
 
 
 def grown(n, groups):
     problem = cubic_groups(n, groups, 0.5, "binomial")
     lambdas = lambda_grid(problem)
-    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before = resident("VmRSS")
+    before = restart_peak()
     nonzero = sk.grpnet(problem.X, problem.y, "binomial", groups=3, lambdas=lambdas).coef_sparse.nnz / len(lambdas)
     extra = resident("VmHWM") - before
     (least,) = seconds(problem, [(set(), "pivot")], rounds=2)

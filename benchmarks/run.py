@@ -18,14 +18,19 @@ from boards import data
 
 CACHE = Path.home() / ".cache" / "sparsekit-peers"
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-INSTALLS = {"adelie": ["numpy<2", "adelie==1.1.52"], "others": ["scipy", "celer", "clarabel"]}
+INSTALLS = {
+    "adelie": ["numpy<2", "adelie==1.1.52"],
+    "glum": ["glum"],
+    "skglm": ["skglm"],
+    "others": ["scipy", "celer", "clarabel"],
+}
 
 
 def python_for(solver):
     """adelie needs NumPy 1, so the peers live in environments of their own."""
     if solver == "sparsekit":
         return sys.executable
-    name = "adelie" if solver == "adelie" else "others"
+    name = solver if solver in INSTALLS else "others"
     python, ready = CACHE / name / "bin" / "python", CACHE / f"{name}.ready"
     if not ready.exists():
         subprocess.run([sys.executable, "-m", "venv", CACHE / name], check=True)
@@ -85,7 +90,7 @@ def describe(run, ours, target):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("board", choices=["paths", "nnls", "constrained", "shapes", "genotypes"])
+    parser.add_argument("board", choices=["paths", "everyday", "nnls", "constrained", "shapes", "genotypes"])
     parser.add_argument("workloads", nargs="*")
     parser.add_argument("--peers", choices=["default", "matched", "none"], default="default")
     parser.add_argument("--only", help="time this peer alone")

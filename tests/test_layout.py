@@ -1,23 +1,32 @@
 """The source keeps to the layers of the architecture page, and shows users only what the reference lists."""
 
+import ast
 import importlib
 import re
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
+PACKAGE = ROOT / "sparsekit"
+SOURCES = [path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".pyx", ".pxd", ".pxi")]
 IMPORT = re.compile(r"^\s*from (\.+)([\w.]*) c?import \(?\s*([\w, ]+)", re.MULTILINE)
+TABLE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## Packages")[1].split("##")[0]
+LAYERS = [re.findall(r"`(\w+)/`", line.split("|")[1]) for line in TABLE.splitlines() if line.startswith("| `")]
+
+
+def name_of(path):
+    return path.relative_to(PACKAGE).with_suffix("").parts
 
 
 def imports():
     """For each module, as a tuple of names within the package, those that it imports."""
-    sources = [path for path in (ROOT / "sparsekit").rglob("*") if path.suffix in (".py", ".pyx", ".pxd")]
-    names = {path: path.relative_to(ROOT / "sparsekit").with_suffix("").parts for path in sources}
-    found = {name: set() for name in names.values()}
-    for path, name in names.items():
-        for dots, module, members in IMPORT.findall(path.read_text()):
+    found = {name_of(path): set() for path in SOURCES}
+    for path in SOURCES:
+        name = name_of(path)
+        for dots, module, members in IMPORT.findall(path.read_text(encoding="utf-8")):
             target = (*name[: -len(dots)], *filter(None, module.split(".")))
             for member in (part.split()[0] for part in members.split(",") if part.strip()):
                 options = (*target, member), (*target, member, "__init__"), target, (*target, "__init__")
@@ -30,15 +39,38 @@ def test_imports_have_no_cycle():
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph) > 100
 
 
-def test_imports_point_down_the_table_of_layers():
-    table = (ROOT / "docs/architecture.md").read_text().split("## Layers")[1].split("##")[0]
-    rows = [re.findall(r"`(\w+)/?`", line.split("|")[1]) for line in table.splitlines() if line.startswith("| `")]
-    layer = {name: depth for depth, row in enumerate(rows) for name in row} | {"__init__": 0}
-    shared = len(rows) - 1
+def test_the_table_of_packages_is_the_listing():
+    folders = {name_of(path)[0] for path in SOURCES} - {"__init__"}
+    assert sorted(name for row in LAYERS for name in row) == sorted(folders)
+    assert {name.lstrip("_") for name in folders} <= {path.name for path in (ROOT / "tests").iterdir()}
+
+
+def test_imports_point_down_the_table():
+    depth = {name: place for place, row in enumerate(LAYERS) for name in row} | {"__init__": -1}
     for source, targets in imports().items():
-        assert [target for target in targets if layer.get(target[0], shared) < layer.get(source[0], shared)] == [], (
-            source
-        )
+        assert [target for target in targets if target[0] != source[0] and depth[target[0]] <= depth[source[0]]] == []
+
+
+def test_no_folder_is_crowded():
+    modules = {(path.parent, path.stem) for path in SOURCES if path.stem != "__init__"}
+    assert [item for item in Counter(folder for folder, _ in modules).items() if item[1] > 16] == []
+
+
+def test_packages_leave_each_others_private_attributes_alone():
+    defined, used = defaultdict(lambda: {"_replace", "_asdict", "_fields"}), []
+    for path in (path for path in SOURCES if path.suffix == ".py"):
+        package = name_of(path)[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                defined[package].add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined[package].add(node.id)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                if ast.unparse(node.value) in ("self", "super()"):
+                    defined[package].add(node.attr)
+                else:
+                    used.append((package, path.name, node.attr))
+    assert [use for use in used if use[2] not in defined[use[0]]] == []
 
 
 @pytest.mark.parametrize("name", ["", ".constraints", ".estimators", ".families", ".matrix", ".penalties"])

@@ -16,6 +16,8 @@ class Problem:
     y: np.ndarray  # multinomial: one-hot; cox: columns (time, event), no ties
     family: str
     group_size: int
+    ratio: float = 0.01  # the last lambda over the largest
+    n_lambdas: int = 100  # 1 asks for the last alone
 
 
 def standardized(X):

@@ -17,7 +17,7 @@ __all__ = ["PEERS", "TARGET", "WORKLOADS", "error", "ours"]
 
 def error(problem, answer):
     coefs, intercepts = answer
-    if len(coefs) < 100:
+    if len(coefs) < problem.n_lambdas:
         return np.inf
     return judge(problem, lambda_grid(problem), coefs, intercepts)[1].max()
 
@@ -63,12 +63,16 @@ def adelie(problem, tol):
 GLMNET = """
 suppressMessages(library(glmnet)); a <- commandArgs(TRUE); setwd(a[1]); n <- as.integer(a[2])
 get <- function(f) readBin(f, "double", file.size(f) / 8)
-X <- matrix(get("X"), n); y <- drop(matrix(get("y"), n)); lambdas <- get("lambdas")
+X <- if (file.exists("rows")) Matrix::sparseMatrix(i = get("rows"), p = get("starts"), x = get("X"), index1 = FALSE,
+  dims = c(n, length(get("starts")) - 1)) else matrix(get("X"), n)
+y <- drop(matrix(get("y"), n)); if (a[3] == "cox") colnames(y) <- c("time", "status")
+lambdas <- get("lambdas")
 glmnet.control(fdev = 0, devmax = 1)
 took <- system.time(fit <- glmnet(X, y, sub("multig", "mg", a[3]), lambda = lambdas, maxit = 1e7,
   thresh = as.numeric(a[4]), standardize = FALSE, type.multinomial = "grouped"))[["elapsed"]]
 beta <- if (is.list(fit$beta)) fit$beta else list(fit$beta)
-writeBin(c(took, length(fit$lambda), fit$a0, unlist(lapply(beta, as.vector))), "out")
+intercepts <- if (is.null(fit$a0)) 0 * fit$lambda else fit$a0
+writeBin(c(took, length(fit$lambda), intercepts, unlist(lapply(beta, as.vector))), "out")
 """
 
 
@@ -78,12 +82,14 @@ def glmnet(problem, tol):
     n, p = problem.X.shape
     lambdas = lambda_grid(problem) * np.sqrt(block_size(problem))  # glmnet weighs every group 1
     with tempfile.TemporaryDirectory() as folder:
-        for name, array in (("X", problem.X), ("y", problem.y), ("lambdas", lambdas)):
-            array.ravel("F").tofile(Path(folder, name))
+        X = problem.X
+        parts = {"X": X.data, "rows": X.indices, "starts": X.indptr} if sp.issparse(X) else {"X": X}
+        for name, array in (parts | {"y": problem.y, "lambdas": lambdas}).items():
+            array.astype(float).ravel("F").tofile(Path(folder, name))
         Path(folder, "fit.R").write_text(GLMNET)
         subprocess.run(["Rscript", f"{folder}/fit.R", folder, str(n), problem.family, str(tol)], check=True)
         out = np.fromfile(Path(folder, "out"))
-    size, tail = int(out[1]), problem.y.shape[1:]
+    size, tail = int(out[1]), () if problem.family == "cox" else problem.y.shape[1:]
     split = 2 + size * int(np.prod(tail))
     coefs = out[split:].reshape(-1, size, p).transpose(1, 2, 0).reshape(size, p, *tail)
     return out[0], (coefs, out[2:split].reshape(size, *tail))

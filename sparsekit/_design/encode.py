@@ -3,10 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from .._core import checks
 from .._core.types import Indices
 from ..matrix import Matrix
 from ..matrix._categorical.factors import Factors, with_factors

@@ -23,7 +23,9 @@ def fit_null(problem: Problem, tol: float, max_iter: int) -> Null:
     def fit(terms: Indices) -> Point:
         problem.restrict_to(terms)
         x, value = np.zeros((1, problem.ws.n_coefs)), np.zeros(1)
-        problem.newton.solve(np.zeros(1), np.array([min(tol, 1e-7)]), x, value, 0, 0, max(max_iter, 100), -np.inf, False)
+        problem.newton.solve(
+            np.zeros(1), np.array([min(tol, 1e-7)]), x, value, 0, 0, max(max_iter, 100), -np.inf, False
+        )
         return Point(np.inf, x[0], value[0])
 
     point, unpenalized = fit(np.empty(0, np.intp)), np.flatnonzero(problem.groups.weights == 0)

@@ -64,7 +64,11 @@ class PathLoop:
         It ends early with the first solution whose loss is below ``low_enough``.
         """
         wanted, top = len(lambdas), self.null.top
-        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top, widest_step(self.problem)) if warm_start is None and top > 0 else np.empty(0)
+        hidden = (
+            bridge(lambdas, min(top, self.recent[-1].lam), top, widest_step(self.problem))
+            if warm_start is None and top > 0
+            else np.empty(0)
+        )
         order = np.argsort(-np.append(lambdas, hidden), kind="stable")
         lambdas, reported = np.append(lambdas, hidden)[order], order < wanted
         tols = np.where(reported, self.tol, max(self.tol, _BRIDGE_TOL))
@@ -99,7 +103,9 @@ class PathLoop:
         if outside.any() or problem.constraints is not None:
             # Bridges are only there to lead to the next lambda, so the last few are enough to guide screening.
             first = int(np.argmax(np.append(tols[: accepted - 2] == self.tol, True))) if accepted > 2 else 0
-            checked, misses, scores = check(problem, points[first:], None if residuals is None else residuals[first:], outside)
+            checked, misses, scores = check(
+                problem, points[first:], None if residuals is None else residuals[first:], outside
+            )
             points, misses = points[:first] + checked, np.append(np.zeros(first), misses)
             screen.observe(scores, points)
             failing = misses > tols[:accepted]
@@ -116,7 +122,14 @@ class PathLoop:
         for row, point in enumerate(given):
             solutions[row, : len(point.x)], values[row] = point.x, point.value
         kkt, sweeps, residuals = self.problem.newton.solve(
-            lambdas, np.append(np.ones(known), tols), solutions, values, known, len(given), self.max_iter, low_enough,
+            lambdas,
+            np.append(np.ones(known), tols),
+            solutions,
+            values,
+            known,
+            len(given),
+            self.max_iter,
+            low_enough,
             not self.screen.keeps_all or self.problem.constraints is not None,
         )
         solved = slice(known, known + len(kkt))

@@ -71,7 +71,17 @@ class Problem(ABC):
         self.ws = WorkingSet(self.store, K, intercept, penalty.regularizer(scaling))
         self.store.add_ones()
         one, zeros = np.ones(1), np.zeros(K, np.intp)
-        self.ws.add(np.array([-1]), np.zeros(1, np.uint8), np.array([K]), 0 * one, spread * one, noise * one, zeros, np.arange(K), np.zeros(K))
+        self.ws.add(
+            np.array([-1]),
+            np.zeros(1, np.uint8),
+            np.array([K]),
+            0 * one,
+            spread * one,
+            noise * one,
+            zeros,
+            np.arange(K),
+            np.zeros(K),
+        )
         self.block_of = np.zeros(len(groups.weights), np.intp)  # 0 until the term is fetched
         self._first_coefficient = np.zeros_like(self.block_of)  # likewise
         self._first_column = np.zeros(len(weights), np.intp)  # of each group in the store; 0 until it is fetched

@@ -31,7 +31,9 @@ class Factors(Structured):
     def _sums(self, V: Floats, factors: Indices) -> Floats:
         """Of the rows of V in each level of these factors. Before a factor's levels comes a row for none."""
         sums = np.zeros((self.shape[1] + len(self._codes), V.shape[1]))
-        level_sums(self._codes, factors, self._starts[factors] + factors, np.ascontiguousarray(V), sums, threads.count())
+        level_sums(
+            self._codes, factors, self._starts[factors] + factors, np.ascontiguousarray(V), sums, threads.count()
+        )
         return sums
 
     def _factor_of(self, indices: Indices) -> Indices:
