@@ -93,8 +93,8 @@ def test_a_rough_hessian_gives_way_to_an_exact_one(rng, scale):
     """Float32 cannot tell these columns apart."""
     X = scale * (rng.normal(size=(3000, 1)) + 1e-4 * rng.normal(size=(3000, 24)))
     y = rng.random(3000) < 1 / (1 + np.exp(-1e4 * (X[:, 0] - X[:, 1]) / scale))
-    path = sk.grpnet(X, y, "binomial", lambdas=scale * np.geomspace(1e-5, 1e-7, 8))
-    assert violations(path, X, y.astype(float), "binomial").max() <= 1.01e-4
+    path = sk.grpnet(X, y, "binomial", lambdas=scale * np.geomspace(1e-5, 1e-7, 8), intercept=False)
+    assert violations(path, X, y.astype(float), "binomial", intercept=False).max() <= 1.01e-4
 
 
 def test_cox_with_matched_pairs(rng):
