@@ -55,7 +55,7 @@ def _members(name: str, value: Any) -> dict[str, NDArray[Any]]:
         parts = {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr, "shape": np.array(rows.shape)}
         return {f"{name}.{part}": array for part, array in parts.items()}
     array = np.asarray(value)
-    if array.dtype.kind == "O":
+    if array.dtype.kind in "OT":
         plain = np.array(array.tolist())
         if plain.dtype.kind == "O" or plain.tolist() != array.tolist():
             raise TypeError(f"{name} cannot be saved: it must hold only numbers or only strings")

@@ -63,8 +63,10 @@ def weights(values: Any, n: int, name: str = "weights") -> Floats:
 
 
 def offset(values: Any, shape: tuple[int, ...]) -> Floats:
-    """An offset for a linear predictor of this shape; one for each row also serves every response."""
+    """An offset for a linear predictor of this shape; a number serves every row, and a row's every response."""
     array = floats("offset", values)
+    if array.ndim == 0:
+        return np.full(shape, array)
     if array.shape == shape[:1] and len(shape) == 2:
         return array[:, None].repeat(shape[1], axis=1)
     return floats("offset", array, shape)

@@ -1,11 +1,49 @@
 """Warnings, and the error for a missing extra."""
 
 import importlib
-from types import ModuleType
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType, ModuleType
+
+Held = dict[str, tuple[str, type[Warning]]]  # by topic
+
+_held: ContextVar[Held | None] = ContextVar("sparsekit_warnings", default=None)
 
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before its certificate reached the tolerance."""
+
+
+def warn(topic: str, message: str, category: type[Warning] = UserWarning, stacklevel: int | None = None) -> None:
+    """Warn, by default at the line that called into the package, unless warnings are being held."""
+    if (held := _held.get()) is not None:
+        held.setdefault(topic, (message, category))
+        return
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("sparsekit", "contextlib"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth if stacklevel is None else stacklevel + 1)
+
+
+@contextmanager
+def unreported() -> Iterator[Held]:
+    """Hold back the first warning on each topic, and drop the rest. Unlike a warning filter, it is thread-safe."""
+    held: Held = {}
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def listed(items: Sequence[str], most: int = 5) -> str:
+    """The first few, for a message."""
+    shown = [*items[:most], f"{len(items) - most} more"] if len(items) > most else items
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

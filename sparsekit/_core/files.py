@@ -1,12 +1,24 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import BinaryIO
 
 File = str | os.PathLike[str]
+
+
+def _inherit(draft: str, old: os.stat_result) -> None:
+    """Take the old file's group, owner and mode, as far as the system allows."""
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)
+    with suppress(OSError):
+        os.chmod(draft, stat.S_IMODE(old.st_mode))
 
 
 @contextmanager
@@ -15,8 +27,13 @@ def replacing(file: File) -> Iterator[BinaryIO]:
     path = os.fsdecode(file)
     target = os.path.realpath(path)
     draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.part")
+    old = os.stat(path) if os.path.exists(path) else None
+    if old is not None and not (stat.S_ISREG(old.st_mode) or stat.S_ISDIR(old.st_mode)):
+        raise ValueError(f"cannot write {path!r}: it is a pipe, socket or device, not a regular file")
     try:
-        with open(draft, "xb") as stream:
+        with open(draft, "xb", opener=partial(os.open, mode=0o666 if old is None else 0o600)) as stream:
+            if old is not None:
+                _inherit(draft, old)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import checks
-from .labels import encode_labels
+from .labels import by_label, encode_labels
 from .types import Floats, Indices
 
 _WIDEST = 30_000  # beyond it the size of LAPACK's workspace overflows 32 bits
@@ -49,6 +49,7 @@ class Groups:
 
     def _weights(self, penalty: Any) -> Floats:
         weights = np.sqrt(self.sizes * (self.K // self.split))
+        penalty = by_label(penalty, self.labels)
         if isinstance(penalty, Mapping):
             for label, weight in penalty.items():
                 name = f"penalty[{label!r}]"

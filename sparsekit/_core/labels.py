@@ -1,5 +1,6 @@
 """Labels of classes, strata and groups."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,20 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
+def by_label(values: Any, labels: Iterable[Any]) -> Any:
+    """A pandas series as a mapping, if its index holds these labels. Anything else is returned as it is."""
+    if not (hasattr(values, "to_dict") and hasattr(values, "index") and np.ndim(values) == 1):
+        return values
+    keys, known = list(values.index), set(labels)
+    if keys == list(range(len(keys))):  # the default index may only be counting
+        named = set(keys) == known
+    else:  # one string that matches is enough, so that a misspelt one is reported
+        named = set(keys) <= known or any(isinstance(key, str) and key in known for key in keys)
+    if named and len(set(keys)) < len(keys):
+        raise ValueError(f"a series that is read by label must not repeat one, but has {max(keys, key=keys.count)!r}")
+    return values.to_dict() if named else values
+
+
 def encode_labels(name: str, values: Any) -> tuple[NDArray[Any], Indices]:
     """The distinct labels in sorted order, and each entry's place among them."""
     labels = np.asarray(values)
@@ -23,6 +38,8 @@ def encode_labels(name: str, values: Any) -> tuple[NDArray[Any], Indices]:
         raise ValueError(f"{name} must have one dimension, but has shape {labels.shape}")
     if np.ma.is_masked(values):
         checks.reject(name, values, np.ma.getmaskarray(values), "have no masked entries")
+    if labels.dtype.kind == "T":  # NumPy's strings of any length, which may be missing
+        return encode_labels(name, labels.tolist())
     if labels.dtype.kind == "f":
         checks.reject(name, labels, ~np.isfinite(labels), "be finite (no NaN or infinity)")
     elif labels.dtype.kind == "O" or (labels.dtype.kind == "U" and isinstance(values, list | tuple)):

@@ -1,6 +1,7 @@
-"""Data frames as design matrices."""
+"""Data frames, and arrays with missing values, as design matrices."""
 
-from .encode import Layout, as_design, as_fitted_design, layout_of
+from .encode import as_design, as_fitted_design, layout_of
+from .layout import Layout
 from .names import resolve_names
 from .read import is_frame
 

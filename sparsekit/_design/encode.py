@@ -1,52 +1,50 @@
-"""From a frame's columns to a matrix, in which each factor is one-hot."""
+"""From a table to a matrix, in which each factor is one-hot and missing values may be filled in."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core import checks
-from .._core.types import Indices
+from .._core.types import Floats, Indices
 from ..matrix import Matrix
 from ..matrix._convert import as_matrix
+from ..matrix._grid import is_dask_array
 from ..matrix._operator import Operator, describe
-from .read import Frame, is_frame
-
-_SPARSE_WIDTH = 10  # encoded columns for each of the frame's, above which a sparse matrix is the smaller and faster
-
-
-class Layout(NamedTuple):
-    """The names of a frame's columns, and the levels of the factors among them, by position."""
-
-    names: list[Any]
-    levels: dict[int, list[Any]]
-
-    @property
-    def widths(self) -> Indices:
-        widths = np.ones(len(self.names), np.intp)
-        widths[list(self.levels)] = [len(levels) for levels in self.levels.values()]
-        return widths
-
-    @property
-    def feature_names(self) -> NDArray[Any]:
-        names: list[Any] = []
-        for column, name in enumerate(self.names):
-            names += [f"{name}={level}" for level in self.levels[column]] if column in self.levels else [name]
-        return np.array(list(map(str, names)) if self.levels else names)
+from .assemble import Codes, Column, Nonzeros, assemble
+from .layout import Layout
+from .read import Factor, Frame, as_text, is_frame
+from .suspects import warn_of_numbers_as_text
 
 
-def as_design(X: Any) -> Matrix:
-    """Any X as a matrix. One made from a frame has names, a group for each of the frame's columns, and a layout."""
-    if not is_frame(X):
+def as_design(X: Any, *, missing: str = "error", unseen: str = "error", weights: Any = None) -> Matrix:
+    """Any X as a matrix. One made from a frame has names, a group for each of the frame's columns, and a layout.
+
+    The means that stand for missing numbers are weighted by ``weights``.
+    """
+    imputes = checks.choice("missing", missing, ("error", "impute")) == "impute"
+    checks.choice("unseen", unseen, ("error", "zero"))
+    if not (is_frame(X) or (imputes and _is_array(X))):
         return as_matrix(X)
-    frame = Frame(X)
-    places = frame.find(frame.names)
-    array = frame.plain_numbers(places)
-    factors = filter(frame.is_factor, places) if array is None else ()
-    layout = Layout(frame.names, {place: frame.levels(place) for place in factors})
-    matrix = as_matrix(_encode(frame, places, layout) if array is None else array)
-    describe(matrix, np.repeat(layout.names, layout.widths), layout.feature_names, layout)
+    if is_frame(X):
+        frame = Frame(X, imputes)
+        layout, n = Layout(frame.names, {}, unseen=unseen), frame.n_rows
+        array = frame.plain_numbers(frame.find(frame.names))
+    else:
+        array = _with_gaps(X)
+        layout, n = Layout(list(range(array.shape[1])), {}, by_name=False), len(array)
+    if array is None:
+        columns = [frame.column(place) for place in range(len(frame.names))]
+        layout = _with_levels(layout, columns)
+    else:
+        columns = list(array.T) if imputes else []
+    if imputes:
+        layout = _with_means(layout, columns, checks.weights(weights, n))
+    matrix = assemble(n, list(_encoded(columns, layout))) if array is None or layout.gaps else as_matrix(array)
+    named = layout.by_name or layout.gaps
+    describe(matrix, np.repeat(layout.names, layout.widths), layout.feature_names if named else None, layout)
     return matrix
 
 
@@ -56,46 +54,107 @@ def layout_of(matrix: Matrix) -> Layout | None:
 
 def as_fitted_design(X: Any, layout: Layout | None, feature_names: NDArray[Any] | None) -> Matrix:
     """X with the columns of an earlier fit. A frame is matched by name, unless the fit had no names."""
+    imputes = layout is not None and layout.means is not None
     if not is_frame(X):
+        if layout is None or not imputes or layout.levels:
+            return as_matrix(X)
+        if _is_array(X):
+            return _filled(_with_gaps(X), layout)
+        if layout.gaps and as_matrix(X).shape[1] == len(layout.names):
+            raise TypeError("X must be a data frame or a dense array, since the fit had missing values")
         return as_matrix(X)
-    frame = Frame(X)
+    frame = Frame(X, imputes)
     if layout is None and feature_names is not None:
         layout = Layout(np.asarray(feature_names).tolist(), {})
-    places = list(range(len(frame.names))) if layout is None else frame.find(layout.names)
+    places = frame.find(layout.names) if layout is not None and layout.by_name else list(range(len(frame.names)))
     layout = layout or Layout(frame.names, {})
     array = None if layout.levels else frame.plain_numbers(places)
-    return as_matrix(_encode(frame, places, layout) if array is None else array)
+    if array is not None:
+        return _filled(array, layout) if imputes else as_matrix(array)
+    _check_width(len(places), layout)
+    columns = [frame.factor(at) if column in layout.levels else frame.numbers(at) for column, at in enumerate(places)]
+    return assemble(frame.n_rows, list(_encoded(columns, layout)))
 
 
-def _encode(frame: Frame, places: list[int], layout: Layout) -> Any:
-    n, widths = frame.n_rows, layout.widths
-    p, starts, rows = int(widths.sum()), widths.cumsum() - widths, np.arange(n)
-    sparse = p > _SPARSE_WIDTH * len(places)
-    size = 32.0 * n * len(places) if sparse else 8.0 * n * p
-    checks.fits_in_memory(f"X, encoded as {n} x {p} numbers,", size, "pass a float32 array or a sparse matrix")
-    values = np.zeros((n, len(places) if sparse else p), order="F")
-    columns = np.tile(starts, (n, 1)) if sparse else None
-    for column, place in enumerate(places):
-        is_factor = column in layout.levels
-        codes = _codes(frame, place, layout.levels[column]) if is_factor else 0
-        entries = 1.0 if is_factor else frame.numbers(place)
-        if columns is None:
-            values[rows if is_factor else slice(None), starts[column] + codes] = entries
+def _is_array(X: Any) -> bool:
+    return not (isinstance(X, Matrix) or sp.issparse(X) or is_dask_array(X))
+
+
+def _with_gaps(X: Any) -> NDArray[Any]:
+    """An array in which NaN marks what is missing."""
+    array = checks.real_array("X", X.astype(np.float64).filled(np.nan) if np.ma.is_masked(X) else X)
+    if array.ndim != 2:
+        raise ValueError(f"X must have two dimensions, but has shape {array.shape}")
+    checks.reject("X", array, np.isinf(array), "not be infinite")
+    return array
+
+
+def _check_width(width: int, layout: Layout) -> None:
+    if width != len(layout.names):
+        raise ValueError(f"X must have {len(layout.names)} columns, as in the fit, but has {width}")
+
+
+def _filled(array: NDArray[Any], layout: Layout) -> Matrix:
+    if array.shape[1] == layout.widths.sum() and (layout.gaps or not np.isnan(array).any()):
+        return as_matrix(array)  # it is encoded already
+    _check_width(array.shape[1], layout)
+    return assemble(len(array), list(_encoded(list(array.T), layout)))
+
+
+def _with_levels(layout: Layout, columns: list[Any]) -> Layout:
+    factors = {place: column for place, column in enumerate(columns) if isinstance(column, Factor)}
+    warn_of_numbers_as_text({layout.names[place]: factor for place, factor in factors.items()})
+    split = {place: factor.levels() for place, factor in factors.items()}
+    return layout._replace(
+        levels={place: used for place, (used, _) in split.items()},
+        unused={place: unused for place, (_, unused) in split.items() if unused},
+    )
+
+
+def _with_means(layout: Layout, columns: list[Any], weights: Floats) -> Layout:
+    means, gaps, shares = np.zeros(len(columns)), [], weights / weights.max(initial=0)
+    counted, total = shares > 0, shares.sum()
+    for place, column in enumerate(columns):
+        if isinstance(column, Nonzeros):
+            means[place] = shares[column.rows] @ column.values / total
+            continue
+        absent = column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
+        gaps += [place] * bool(absent.any())
+        if not isinstance(column, Factor) and (known := counted & ~absent).any():
+            values = column[known].astype(np.float64)
+            # Working from the first value keeps a constant column exactly constant.
+            means[place] = values[0] + np.average(values - values[0], weights=shares[known])
+    return layout._replace(means=means, gaps=tuple(gaps))
+
+
+def _encoded(columns: list[Any], layout: Layout) -> Iterator[Column]:
+    gaps = set(layout.gaps)
+    for place, column in enumerate(columns):
+        if isinstance(column, Factor):
+            width = len(layout.levels[place])
+            yield Codes(_codes(column, layout, place, width if place in gaps else -1), width + (place in gaps))
+        elif isinstance(column, Nonzeros):
+            yield column
+            yield from [Nonzeros(column.rows[:0], column.values[:0])] * (place in gaps)
+        elif layout.means is None:
+            yield column
         else:
-            values[:, column] = entries
-            columns[:, column] += codes
-    if columns is None:
-        return values
-    return sp.csr_array((values.ravel(), columns.ravel(), np.arange(n + 1) * len(places)), shape=(n, p))
+            absent = np.isnan(column)
+            yield np.where(absent, layout.means[place], column.astype(np.float64, copy=False))
+            yield from [absent.astype(np.float64)] * (place in gaps)
 
 
-def _codes(frame: Frame, place: int, levels: list[Any]) -> Indices:
-    labels, known = frame.labels(place), {level: code for code, level in enumerate(levels)}
-    found = {label: known.get(label, known.get(str(label), -1)) for label in set(labels)}
-    codes = np.fromiter(map(found.__getitem__, labels), np.intp, len(labels))
-    if (codes < 0).any():
-        row = np.argmax(codes < 0)
+def _codes(factor: Factor, layout: Layout, place: int, if_missing: int) -> Indices:
+    """Each row's place among the levels of the fit."""
+    unseen = -1 if layout.unseen == "zero" else -2
+    known = dict.fromkeys((layout.unused or {}).get(place, ()), -1)
+    known |= {level: code for code, level in enumerate(layout.levels[place])}
+    found = [known.get(label, known.get(as_text(label), known.get(str(label), unseen))) for label in factor.labels]
+    codes = np.array([*found, if_missing], np.intp)[factor.codes]
+    if (codes == -2).any():
+        row = np.argmax(codes == -2)
         raise ValueError(
-            f"column {frame.names[place]!r} of X has the level {labels[row]!r} in row {row}, which the fit did not see"
+            f"column {layout.names[place]!r} of X has the level {factor.labels[factor.codes[row]]!r} in row {row}, "
+            'which the fit did not see: fit with unseen="zero" to let such a level add nothing'
         )
     return codes

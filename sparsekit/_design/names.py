@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 
 from .._core import checks
-from .._core.labels import encode_labels
+from .._core.labels import by_label, encode_labels
 from ..matrix import Matrix
-from .encode import Layout, layout_of
+from .encode import layout_of
+from .layout import Layout
 from .read import of_one_kind
 
 
 def resolve_names(matrix: Matrix, groups: Any, penalty: Any, constraints: Any) -> tuple[Any, Any, Any]:
     """``groups`` as a label for each encoded column, and the other two keyed by those labels."""
     layout = layout_of(matrix)
-    if layout is None:
-        if isinstance(groups, Mapping):
-            raise TypeError("groups may be a mapping only if X is a data frame: give one label for each column")
+    if (layout is None or not layout.by_name) and isinstance(groups, Mapping):
+        raise TypeError("groups may be a mapping only if X is a data frame: give one label for each column")
+    if layout is None or not (layout.by_name or layout.gaps):
         return groups, penalty, constraints
-    groups, penalty = _series_as_mapping(groups), _series_as_mapping(penalty)
+    if layout.by_name:
+        groups, penalty = by_label(_series_as_mapping(groups), layout.names), _series_as_mapping(penalty)
+    if groups is None:
+        penalty = by_label(penalty, layout.names)
     if groups is None and not (penalty is None or isinstance(penalty, Mapping)):
         # The caller chose no labels, so the weights follow the columns as they would for an array.
         weights = checks.floats("penalty", penalty, (len(layout.names),), infinite=True)
@@ -34,12 +38,12 @@ def resolve_names(matrix: Matrix, groups: Any, penalty: Any, constraints: Any) -
     alone = {name: label for name, label in zip(layout.names, labels, strict=True) if sizes[label] == 1}
     keys = alone | dict(zip(given, labels, strict=True))
 
-    def by_label(argument: Any) -> Any:
+    def relabelled(argument: Any) -> Any:
         if not isinstance(argument, Mapping):
             return argument
         return {keys.get(key, key): value for key, value in argument.items()}
 
-    return np.repeat(labels, layout.widths), by_label(penalty), by_label(constraints)
+    return np.repeat(labels, layout.widths), relabelled(penalty), relabelled(constraints)
 
 
 def _series_as_mapping(argument: Any) -> Any:

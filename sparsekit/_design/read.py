@@ -4,29 +4,58 @@ import numbers
 import sys
 from collections import Counter
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core.errors import import_extra
-from .._core.types import Floats, Mask
+from .._core.types import Floats, Indices, Mask
 from ..matrix import Matrix
+from .assemble import Nonzeros
+
+IMPUTE = 'fill it in, or fit with missing="impute"'
 
 
 def is_frame(X: Any) -> bool:
     return not isinstance(X, Matrix) and (hasattr(type(X), "columns") or hasattr(type(X), "column_names"))
 
 
+def as_text(label: Any) -> str:
+    if not isinstance(label, bytes):
+        return str(label)
+    try:
+        return label.decode()
+    except UnicodeDecodeError:
+        return label.decode("latin-1")
+
+
 def of_one_kind(labels: list[Any]) -> list[Any]:
     """Labels that can be sorted and saved: as they are if all are numbers, and otherwise as strings."""
-    return labels if all(isinstance(label, numbers.Real) for label in labels) else list(map(str, labels))
+    return labels if all(isinstance(label, numbers.Real) for label in labels) else list(map(as_text, labels))
+
+
+class Factor(NamedTuple):
+    """The labels that occur, each row's place among them or -1 if it is missing, and those that the type declares."""
+
+    labels: list[Any]
+    codes: Indices
+    declared: list[Any] | None
+
+    def levels(self) -> tuple[list[Any], list[Any]]:
+        """Those that occur, in the declared order or else sorted, and those that are only declared."""
+        if not self.declared:
+            return sorted(set(of_one_kind(self.labels))), []
+        present = set(self.labels)
+        used, unused = ([label for label in self.declared if (label in present) == side] for side in (True, False))
+        return of_one_kind(used), of_one_kind(unused)
 
 
 class Frame:
     """A frame whose columns are read by position. Only those asked for are looked at."""
 
-    def __init__(self, X: Any) -> None:
+    def __init__(self, X: Any, allows_missing: bool = False) -> None:
+        self._allows_missing = allows_missing
         pandas = sys.modules.get("pandas")
         self._native, self._is_pandas = X, pandas is not None and isinstance(X, pandas.DataFrame)
         self._keys = range(X.shape[1]) if self._is_pandas else self._table.columns
@@ -46,6 +75,9 @@ class Frame:
     def find(self, names: list[Any]) -> list[int]:
         """The position of each of these columns."""
         counts, places = Counter(self.names), {name: place for place, name in enumerate(self.names)}
+        # One string among a frame's names turns them all into strings.
+        spelt = {str(name): name for name in self.names}
+        names = [name if name in places else spelt.get(str(name), name) for name in names]
         if missing := [name for name in names if name not in places]:
             more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
             raise ValueError(f"X is missing columns that the fit had: {', '.join(map(repr, missing[:5]))}{more}")
@@ -72,52 +104,83 @@ class Frame:
             self._check_finite(places[column], array[:, column])
         return array
 
-    def is_factor(self, place: int) -> bool:
+    def column(self, place: int) -> Floats | Nonzeros | Factor:
+        return self.factor(place) if self._is_factor(place) else self.numbers(place)
+
+    def numbers(self, place: int) -> Floats | Nonzeros:
+        """With NaN for what is missing."""
+        if (sparse := self._sparse(place)) is not None and sparse.dtype.subtype.kind in "biuf":
+            fill = sparse.fill_value
+            if isinstance(fill, numbers.Real | np.bool_) and fill == 0 and np.isfinite(sparse.sp_values).all():
+                return Nonzeros(sparse.sp_index.indices.astype(np.intp), sparse.sp_values.astype(np.float64))
+            array = sparse.to_numpy(np.float64, na_value=np.nan)
+        else:
+            array = self._dense_numbers(place)
+        self._check_finite(place, array)
+        return array
+
+    def factor(self, place: int) -> Factor:
+        series, declared = self._column(place), None
+        kind = type(series.dtype).__name__
+        if self._is_pandas:
+            native = series.to_native()
+            codes, distinct = native.factorize()
+            labels = distinct.tolist()
+            declared = native.cat.categories.tolist() if hasattr(native, "cat") else None
+        else:
+            values = series.to_list()
+            labels = [label for label in dict.fromkeys(values) if label is not None and label == label]
+            places = {label: code for code, label in enumerate(labels)}
+            codes = np.fromiter((places.get(value, -1) for value in values), np.intp, len(values))
+            declared = list(series.dtype.categories) if kind == "Enum" else [] if kind == "Categorical" else None
+        self._check_complete(place, codes < 0)
+        return Factor(labels, codes.astype(np.intp, copy=False), declared)
+
+    def _is_factor(self, place: int) -> bool:
+        if (sparse := self._sparse(place)) is not None:
+            return sparse.dtype.subtype.kind not in "biuf"
         series = self._column(place)
         kind = type(series.dtype).__name__
-        if kind == "Object":
-            return any(isinstance(value, str) for value in series.to_list())
-        return kind in ("String", "Categorical", "Enum")
+        if kind in ("Object", "Unknown"):
+            return any(isinstance(value, str | bytes) for value in series.to_list())
+        return kind in ("String", "Binary", "Categorical", "Enum")
 
-    def numbers(self, place: int) -> Floats:
-        series = self._complete(place)
+    def _dense_numbers(self, place: int) -> Floats:
+        series = self._column(place)
+        absent, array = np.asarray(series.is_null().to_numpy(), bool), np.full(self.n_rows, np.nan)
+        self._check_complete(place, absent)
+        if absent.all():  # such a column may have any type
+            return array
         problem = f"column {self.names[place]!r} of X has type {series.dtype}"
-        if self.is_factor(place):
+        if self._is_factor(place):
             raise TypeError(f"{problem}, but the fit had numbers there")
         try:
             if series.dtype.is_temporal() or series.dtype.is_nested():
                 raise TypeError
-            array = np.asarray(series.to_numpy())
-            array = array.astype(np.float64, casting="unsafe" if array.dtype.kind == "O" else "same_kind", copy=False)
+            known = np.asarray((series.drop_nulls() if absent.any() else series).to_numpy())
+            array[~absent] = known.astype(np.float64, casting="unsafe" if known.dtype.kind == "O" else "same_kind")
         except (TypeError, ValueError):
             raise TypeError(f"{problem}: convert it to numbers, strings or categories") from None
-        self._check_finite(place, array)
         return array
 
-    def labels(self, place: int) -> list[Any]:
-        return self._complete(place).to_list()
+    @cached_property
+    def _dtypes(self) -> list[Any]:
+        return list(self._native.dtypes)
 
-    def levels(self, place: int) -> list[Any]:
-        """The values that occur, in the order that the column's type declares, or else sorted."""
-        series = self._complete(place)
-        present, kind = set(series.unique().to_list()), type(series.dtype).__name__
-        if kind == "Enum" or (kind == "Categorical" and self._is_pandas):
-            declared = series.dtype.categories if kind == "Enum" else series.to_native().cat.categories.tolist()
-            return of_one_kind([level for level in declared if level in present])
-        return sorted(set(of_one_kind(list(present))))
+    def _sparse(self, place: int) -> Any:
+        """The column's array if it is one of pandas' sparse ones, and otherwise None."""
+        is_sparse = self._is_pandas and isinstance(self._dtypes[place], sys.modules["pandas"].SparseDtype)
+        return self._native.iloc[:, place].array if is_sparse else None
 
     def _column(self, place: int) -> Any:
         return self._table.get_column(self._keys[place])
 
-    def _complete(self, place: int) -> Any:
-        series = self._column(place)
-        self._reject(place, np.asarray(series.is_null().to_numpy(), bool), "a missing value")
-        return series
+    def _check_complete(self, place: int, absent: Mask) -> None:
+        if not self._allows_missing and absent.any():
+            row = np.argmax(absent)
+            raise ValueError(f"column {self.names[place]!r} of X has a missing value in row {row}: {IMPUTE}")
 
     def _check_finite(self, place: int, values: NDArray[Any]) -> None:
-        self._reject(place, np.isnan(values), "a missing value (NaN)")
-        self._reject(place, np.isinf(values), "an infinite value")
-
-    def _reject(self, place: int, bad: Mask, what: str) -> None:
-        if bad.any():
-            raise ValueError(f"column {self.names[place]!r} of X has {what} in row {np.argmax(bad)}")
+        self._check_complete(place, np.isnan(values))
+        if (infinite := np.isinf(values)).any():
+            raise ValueError(f"column {self.names[place]!r} of X has an infinite value in row {np.argmax(infinite)}")

@@ -9,10 +9,12 @@ from .._core import checks, threads
 from .._core.groups import Groups
 from .._core.types import Floats
 from .._design import as_design, resolve_names
+from .._design.suspects import suggesting_imputation, warn_of_row_order, warn_of_units
 from .._solver.problem import DataProblem, GramProblem
 from ..families import Cox, Family
 from ..families._base import by_response
 from ..families._response import Response
+from ..matrix import Matrix
 from ..matrix._convert import as_matrix
 from ..matrix._operator import Operator
 from ..matrix._scaling import Scaling
@@ -20,11 +22,17 @@ from ..penalties._names import as_penalty, lay_out
 from .fit import Fit, Observations, Settings
 
 
+def read_design(X: Any, given: Mapping[str, Any]) -> Matrix:
+    """X as a matrix, read as any of the arguments of `grpnet` say."""
+    return as_design(X, **{name: given[name] for name in ("missing", "unseen", "weights") if name in given})
+
+
 def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> Fit:
     """``given`` has every keyword argument of `grpnet`."""
-    settings, matrix, penalty = Settings.among(given), as_design(X), as_penalty(given["penalty"])
+    settings, matrix, penalty = Settings.among(given), read_design(X, given), as_penalty(given["penalty"])
     labels, omega, constraints = resolve_names(matrix, given["groups"], penalty.weights, given["constraints"])
-    intercept, standardize = (checks.flag(name, given[name]) for name in ("intercept", "standardize"))
+    intercept = checks.flag("intercept", given["intercept"])
+    standardize = given["standardize"] is not None and checks.flag("standardize", given["standardize"])
     n, p = matrix.shape
     if n == 0 or p == 0:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
@@ -50,7 +58,13 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
 
     with threads.solving(settings.n_threads):
         operator = Operator(matrix)
-        scaling = Scaling.from_moments(*operator.moments(weights), intercept or response.shift_invariant, standardize)
+        with suggesting_imputation():
+            means, variances = operator.moments(weights)
+        warn_of_row_order(X, y=y, weights=given["weights"], offset=given["offset"])
+        if given["standardize"] is None and operator.layout is not None and operator.layout.by_name:
+            strengths = groups.weights[:: groups.split][groups.codes]
+            warn_of_units(operator.layout, np.sqrt(variances), (strengths > 0) & (strengths < np.inf))
+        scaling = Scaling.from_moments(means, variances, intercept or response.shift_invariant, standardize)
         start = response.first_intercept(weights, offset) if intercept else np.zeros(response.K)
         problem = DataProblem(operator, scaling, terms, intercept, loss, weights, by_response(offset) + start[:, None])
         return Fit(problem, shape, start, settings, Observations(response, weights, offset))

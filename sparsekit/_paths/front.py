@@ -25,10 +25,12 @@ def grpnet(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     intercept: bool = True,
-    standardize: bool = False,
+    standardize: bool | None = None,
+    missing: str = "error",
+    unseen: str = "error",
     lambdas: ArrayLike | None = None,
     n_lambdas: int = 100,
-    min_ratio: float = 0.01,
+    min_ratio: float | str | None = None,
     tol: float = 1e-4,
     max_iter: int = 10_000,
     screen: str | None = "pivot",
@@ -68,14 +70,23 @@ def grpnet(
     offset : array_like of shape (n,) or (n, K), optional
     intercept : bool
         The intercept is never penalised. A Cox model has none.
-    standardize : bool
+    standardize : bool, optional
         Penalise the coefficients of columns scaled to unit variance (weighted, divisor n). Coefficients are
-        returned in the caller's units either way.
+        returned in the caller's units either way. By default they are not scaled, and a frame whose numeric columns
+        differ a hundredfold in spread gets a warning.
+    missing : {"error", "impute"}
+        With "impute", a missing number in a frame or dense array takes its column's weighted mean, and a column with
+        any gains an indicator in the same group. A missing label is a level. Prediction does the same.
+    unseen : {"error", "zero"}
+        With "zero", a level that the fit did not see adds nothing to a prediction. A declared category never fails.
     lambdas : float or array_like, optional
         All are fitted, and come back in decreasing order.
-    n_lambdas, min_ratio : int, float
-        Without ``lambdas``, a geometric grid runs from the least lambda at which every penalised group is zero
-        down to ``min_ratio`` times that. It stops early once 99.9% of the deviance is explained.
+    n_lambdas : int
+        Without ``lambdas``, a grid of at most this many runs down from the least lambda at which every penalised
+        group is zero. It stops early once 99.9% of the deviance is explained.
+    min_ratio : float or "auto", optional
+        The grid's last lambda over its first; "auto" goes on until the deviance explained levels off. The default is
+        0.01, or "auto" for ridge.
     tol : float
         The bound on the certificate: each group's violation of its optimality condition, over ``lam * omega_g``.
     max_iter : int
@@ -120,7 +131,7 @@ def grpnet_gram(
     constraints: Any = None,
     lambdas: ArrayLike | None = None,
     n_lambdas: int = 100,
-    min_ratio: float = 0.01,
+    min_ratio: float | str | None = None,
     tol: float = 1e-4,
     max_iter: int = 10_000,
     screen: str | None = "pivot",

@@ -9,9 +9,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
+from .._core.errors import warn
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices, Mask
 from .._design import Layout, as_fitted_design
+from .._design.suspects import suggesting_imputation, warn_of_row_order
 from ..families import Family
 from ..families._cox import Baseline
 from ..matrix._operator import Operator
@@ -77,6 +79,8 @@ class Path:
     _null_above: float = np.inf
     _baseline: Baseline | None = None
     _layout: Layout | None = None
+    _scales: Floats | None = None  # what each coefficient is multiplied by before it is penalised
+    _had_offset: bool = False
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -117,8 +121,8 @@ class Path:
             By default, every fitted lambda. Between two of them the coefficients are interpolated linearly.
         kind : {"response", "link", "class"}
             The mean, probability or relative risk; the linear predictor; or the likeliest label.
-        offset : array_like of shape (n,) or (n, K), optional
-            Added to the linear predictor; 0 by default, even if the fit had an offset.
+        offset : float or array_like of shape (n,) or (n, K), optional
+            Added to the linear predictor. Without it 0 is added, with a warning if the fit had an offset.
 
         Returns
         -------
@@ -181,8 +185,8 @@ class Path:
         ax : Axes, optional
             By default, those of a new figure.
         kind : {"coef", "deviance", "sizes", "kkt"}
-            The first 2000 coefficients to enter, with the first ten groups coloured and named; the deviance
-            explained; the numbers of screened and active groups; or the certificate.
+            The first 2000 coefficients to enter, with the first ten groups coloured and named, on the scale that
+            was penalised; the deviance explained; the numbers of screened and active groups; or the certificate.
         response : int, optional
             With K responses, the one whose coefficients are drawn. By default, all.
         """
@@ -195,11 +199,14 @@ class Path:
         K, coefs, labels = self.intercept[0].size, self.coef_sparse, self.groups
         if self.feature_names is not None and np.array_equal(labels, np.arange(len(labels))):
             labels = np.asarray(self.feature_names)
+        title = "coefficient"
+        if self._scales is not None:
+            coefs, title = sp.csr_array(coefs.multiply(self._scales.repeat(K))), "standardized coefficient"
         if response is None:
-            return plots.coefficients(ax, self.lambdas, self.n_active, coefs, labels.repeat(K))
+            return plots.coefficients(ax, self.lambdas, self.n_active, coefs, labels.repeat(K), title)
         if checks.integer("response", response) >= K:
             raise ValueError(f"response must be below {K}, the number of responses, but is {response}")
-        return plots.coefficients(ax, self.lambdas, self.n_active, coefs[:, response::K], labels)
+        return plots.coefficients(ax, self.lambdas, self.n_active, coefs[:, response::K], labels, title)
 
     def save(self, file: archives.File) -> None:
         """Write this path to a file, which `sparsekit.load` reads. Of a user's own family only the name is kept."""
@@ -231,7 +238,11 @@ class Path:
             coefs, intercept = blend @ coefs, blend @ intercept
         count = len(intercept)
         checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * count * K, "pass one lam")
-        matrix.check_finite()
+        with suggesting_imputation():
+            matrix.check_finite()
+        warn_of_row_order(X, offset=offset)
+        if offset is None and self._had_offset:
+            warn("offset", "the fit had an offset, and this prediction has none: pass these rows' offset, or offset=0")
         return matrix.combine(*coefficient_table(self, coefs)).reshape(n, count, *tail) + intercept + shift
 
 

@@ -37,9 +37,22 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if path._baseline is not None:
         arrays |= {f"baseline.{name}": value for name, value in path._baseline._asdict().items()}
     if path._layout is not None:
-        arrays |= {"frame.names": path._layout.names, "frame.factors": np.array(list(path._layout.levels), np.intp)}
-        arrays |= {f"frame.levels.{column}": levels for column, levels in path._layout.levels.items()}
+        arrays |= _layout_fields(path._layout)
+    arrays |= {"scales": path._scales, "had_offset": np.True_ if path._had_offset else None}
     return arrays, {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
+
+
+def _layout_fields(layout: Layout) -> dict[str, Any]:
+    return {
+        "frame.names": layout.names,
+        "frame.factors": np.array(list(layout.levels), np.intp),
+        **{f"frame.levels.{column}": levels for column, levels in layout.levels.items()},
+        **{f"frame.unused.{column}": levels for column, levels in (layout.unused or {}).items()},
+        "frame.means": layout.means,
+        "frame.gaps": np.array(layout.gaps, np.intp) if layout.gaps else None,
+        "frame.unseen_zero": np.True_ if layout.unseen == "zero" else None,
+        "frame.by_position": None if layout.by_name else np.True_,
+    }
 
 
 def _describe(family: Family) -> dict[str, Any]:
@@ -77,7 +90,13 @@ def read(archive: Archive) -> dict[str, Any]:
         "_null_above": float(archive.floats("null_above", (), finite=False)),
         "_baseline": _read_baseline(archive, count) if "baseline.times" in archive else None,
         "_layout": _read_layout(archive, p) if "frame.names" in archive else None,
+        "_scales": archive.floats("scales", (p,)) if "scales" in archive else None,
+        "_had_offset": _flag(archive, "had_offset"),
     }
+
+
+def _flag(archive: Archive, name: str) -> bool:
+    return name in archive and bool(archive.mask(name, ()))
 
 
 def _labels(archive: Archive, name: str, shape: Shape) -> NDArray[Any]:
@@ -105,7 +124,17 @@ def _read_baseline(archive: Archive, count: int) -> Baseline:
 def _read_layout(archive: Archive, p: int) -> Layout:
     names = _labels(archive, "frame.names", (None,)).tolist()
     factors = archive.indices("frame.factors", (None,), below=len(names)).tolist()
-    layout = Layout(names, {column: _labels(archive, f"frame.levels.{column}", (None,)).tolist() for column in factors})
+    gaps = archive.indices("frame.gaps", (None,), below=len(names)).tolist() if "frame.gaps" in archive else []
+    unused = {column: name for column in factors if (name := f"frame.unused.{column}") in archive}
+    layout = Layout(
+        names,
+        levels={column: _labels(archive, f"frame.levels.{column}", (None,)).tolist() for column in factors},
+        unused={column: _labels(archive, name, (None,)).tolist() for column, name in unused.items()},
+        unseen="zero" if _flag(archive, "frame.unseen_zero") else "error",
+        means=archive.floats("frame.means", (len(names),)) if gaps or "frame.means" in archive else None,
+        gaps=tuple(gaps),
+        by_name=not _flag(archive, "frame.by_position"),
+    )
     if layout.widths.sum() != p:
         raise archive.error(f"the columns and levels of its frame do not make {p} columns")
     return layout

@@ -35,9 +35,9 @@ def _marker(lambdas: Floats) -> str | None:
     return "o" if len(lambdas) == 1 else None
 
 
-def coefficients(ax: Any, lambdas: Floats, n_active: Indices, coefs: Any, labels: NDArray[Any]) -> Any:
+def coefficients(ax: Any, lambdas: Floats, n_active: Indices, coefs: Any, labels: NDArray[Any], title: str) -> Any:
     """A line for each column of the sparse ``coefs`` that is ever not zero; ``labels`` gives each one's group."""
-    ax = _lambda_axes(ax, lambdas, n_active, "coefficient")
+    ax = _lambda_axes(ax, lambdas, n_active, title)
     used = np.unique(coefs.indices)
     values = coefs[:, used].toarray()
     order = np.lexsort((-np.abs(values).max(axis=0), (values != 0).argmax(axis=0)))[:_MOST_LINES]
@@ -61,7 +61,17 @@ def coefficients(ax: Any, lambdas: Floats, n_active: Indices, coefs: Any, labels
         legend = ax.legend(keys, ["group"] * len(keys), loc="upper left", fontsize="small", frameon=False, ncols=2)
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set_text(name)
+        _make_room(ax, legend, lambdas, values.max(axis=1).clip(0))
     return ax
+
+
+def _make_room(ax: Any, legend: Any, lambdas: Floats, heights: Floats) -> None:
+    """Raise the top of the axes until the lines pass below a legend in their upper left corner."""
+    (low, high), _ = ax.get_ylim(), ax.get_xlim()  # asking settles the limits
+    box = legend.get_window_extent().transformed(ax.transAxes.inverted())
+    across = (ax.transData + ax.transAxes.inverted()).transform(np.column_stack([lambdas, heights]))[:, 0]
+    tallest = heights[: np.count_nonzero(across <= box.x1 + 0.1) + 1].max()
+    ax.set_ylim(low, max(high, low + (tallest - low) / max(box.y0 - 0.05, 0.3)))
 
 
 def deviance(ax: Any, lambdas: Floats, n_active: Indices, explained: Floats) -> Any:

@@ -1,25 +1,34 @@
 """Cross-validation: one grid from all the rows, then a path on that grid for each fold."""
 
-import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._core import checks, threads
-from .._core.errors import ConvergenceWarning
+from .._core.errors import ConvergenceWarning, listed, warn
 from .._core.progress import Progress
-from .._design import as_design, is_frame
-from .._paths.front import grpnet
+from .._core.types import Floats, Indices
+from .._design import is_frame
+from .._design.suspects import warn_of_row_order
+from .._paths.arguments import read_design
+from .._paths.depth import FIRST_RATIO, thinned
+from .._paths.fit import UNCERTIFIED, Fit
+from .._paths.front import start_path
 from .._paths.path import Path
 from ..families import Family
 from ..families._names import as_family
 from ..families._response import Response
+from . import curve
 from .fitter import Fitter, Outcome
-from .folds import Fold, balanced_labels, make_folds
+from .folds import balanced_labels, make_folds
 from .measures import Measure
 from .parallel import count_workers, run_all
-from .result import CrossValidation
+from .result import CrossValidation, held_out_losses
+from .tally import Tally
+
+_TURNED = "the held-out curve has turned or levelled off"
 
 
 def cv_grpnet(
@@ -37,7 +46,10 @@ def cv_grpnet(
     """Choose the lambda of a `grpnet` path by cross-validation.
 
     The path on all the rows fixes the grid. Each fold then fits that grid to its training rows, from which alone any
-    scaling is learnt. X is shared among the folds, not copied.
+    scaling or imputed mean is learnt. X is shared among the folds, not copied, unless it has missing numbers.
+
+    Without ``lambdas`` or ``min_ratio``, the grid ends at 0.01 of its top if the held-out curve has turned by then.
+    Otherwise every fit goes on down until it turns or levels off, and ``n_lambdas`` of the lambdas are reported.
 
     Parameters
     ----------
@@ -64,11 +76,12 @@ def cv_grpnet(
     Warns
     -----
     UserWarning
-        Naming each fold that cannot be fitted or scored, which is then left out at every lambda.
+        Naming each fold that cannot be fitted or scored, which is then left out at every lambda; and if the last
+        lambda is the best, with the curve still falling.
     ConvergenceWarning
-        Naming each fold with a certificate above ``tol``.
+        One, which names the folds with a certificate above ``tol``.
     """
-    family, matrix, n_workers = as_family(family), as_design(X), count_workers(n_jobs)
+    family, matrix, n_workers = as_family(family), read_design(X, grpnet_arguments), count_workers(n_jobs)
     keep = checks.flag("keep_predictions", keep_predictions)
     n = matrix.shape[0]
     response = Response(family, y, n)
@@ -80,72 +93,88 @@ def cv_grpnet(
     obstacles = [scorer.obstacle(fold) for fold in splits]
     if all(obstacles):
         raise ValueError(f"measure={measure!r} is defined on no fold; in fold {splits[0].name!r}, {obstacles[0]}")
+    warn_of_row_order(X, y=y, folds=folds, **{name: grpnet_arguments.get(name) for name in ("weights", "offset")})
 
     with threads.limit(grpnet_arguments.pop("n_threads", None)):
-        path = grpnet(matrix, y, family, **grpnet_arguments)
-        fitter = Fitter(matrix, y, grpnet_arguments, path, splits, scorer)
-        tally = _Tally(path, splits, obstacles, n, keep)
-        with Progress(grpnet_arguments.get("progress")) as progress:
+        unlabelled = {name: _values(grpnet_arguments[name]) for name in {"weights", "offset"} & grpnet_arguments.keys()}
+        fit = start_path(matrix, y, family, **grpnet_arguments | unlabelled)
+        is_open = fit.settings.lambdas is None and fit.settings.min_ratio is None
+        if is_open:
+            fit.settings.min_ratio = FIRST_RATIO
+        path = fit.complete()
+        fitter = Fitter(X, matrix, y, grpnet_arguments, path, splits, scorer)
+        tally = Tally(scorer, splits, obstacles, path.intercept.shape[1:], keep)
 
-            def done(position: int, outcome: Outcome | Exception) -> None:
-                tally.add(position, outcome)
-                progress.update((position + 1) / len(splits), f"{position + 1} of {len(splits)} folds")
+        def score(lambdas: Floats) -> None:
+            tally.begin(len(lambdas))
+            with Progress(grpnet_arguments.get("progress")) as progress:
 
-            run_all(partial(fitter.fit, keep=keep), splits, n_workers, done)
-    return tally.result(scorer)
+                def done(position: int, outcome: Outcome | Exception) -> None:
+                    tally.add(position, outcome)
+                    progress.update((position + 1) / len(splits), f"{position + 1} of {len(splits)} folds")
+
+                run_all(partial(fitter.fit, lambdas=lambdas, keep=keep, may_go_on=is_open), splits, n_workers, done)
+            tally.end()
+
+        score(path.lambdas)
+        rows = np.arange(len(path.lambdas))
+        if is_open:
+            path, rows = _deepen(fit, path, tally, score)
+    result = tally.result(path, rows)
+    tally.warn()
+    _warn_of_convergence(fit, path, tally, rows)
+    _warn_of_depth(fit, result, is_open)
+    return result
 
 
-class _Tally:
-    """Gathers the folds' outcomes."""
+def _values(rows: Any) -> Any:
+    """Without a pandas index, whose order has been checked."""
+    return rows.to_numpy() if hasattr(rows, "iloc") else rows
 
-    def __init__(self, path: Path, folds: list[Fold], obstacles: list[str | None], n: int, keep: bool) -> None:
-        self.path, self.folds, self.obstacles = path, folds, obstacles
-        self.scores, self.kkt = np.full((2, len(folds), len(path.lambdas)), np.nan)
-        self.uncertified: list[int] = []
-        self.times_held, self.sums = np.zeros(n), None
-        if keep:
-            size = 8.0 * n * path.intercept.size
-            checks.fits_in_memory("keeping the out-of-fold predictions", size, "pass keep_predictions=False")
-            self.sums = np.zeros((n, *path.intercept.shape))
 
-    def add(self, position: int, outcome: Outcome | Exception) -> None:
-        if isinstance(outcome, Exception):
-            self.obstacles[position] = f"it could not be fitted ({outcome})"
-            return
-        self.scores[position], self.kkt[position] = outcome.scores, outcome.kkt
-        self.uncertified += [] if outcome.converged else [position]
-        if self.sums is not None and outcome.eta is not None:
-            rows = self.folds[position].test
-            self.sums[rows] += outcome.eta.transpose(2, 0, 1).reshape(len(rows), *self.sums.shape[1:])
-            self.times_held[rows] += 1
+def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]) -> tuple[Path, Indices]:
+    """Go on below the first path while that may pay. Returns the path to report, and its rows among all fitted."""
+    weights, n_first = tally.measure.weights, len(first.lambdas)
+    n_rows = weights.sum() ** 2 / (weights @ weights)
+    while curve.goes_on(fit, tally.losses, n_rows):
+        done = len(fit.solutions)
+        fit.extend(fit.deeper())
+        score(fit.lambdas[done:])
+    if curve.first_stands(tally.losses, n_first):
+        return first, np.arange(n_first)
+    kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.path().kkt)
+    end = curve.n_worth_reporting(tally.losses, kkt <= fit.settings.tol, n_first)
+    rows = thinned(fit.lambdas[:end], fit.settings.n_lambdas, [int(np.argmin(tally.losses))])
+    return fit.path(rows, UNCERTIFIED if end < len(kkt) else fit.reason(_TURNED)), rows
 
-    def result(self, measure: Measure) -> CrossValidation:
-        if all(self.obstacles):
-            raise ValueError(f"no fold could be scored; in fold {self.folds[0].name!r}, {self.obstacles[0]}")
-        for fold, obstacle in zip(self.folds, self.obstacles, strict=True):
-            if obstacle:
-                warnings.warn(f"fold {fold.name!r} is left out of the curve: {obstacle}", stacklevel=3)
-        scored = [fold for fold, obstacle in zip(self.folds, self.obstacles, strict=True) if not obstacle]
-        if eventless := [f"fold {fold.name!r}" for fold in scored if measure.lacks_events(fold)]:
-            listed = ", ".join(eventless[:5]) + (f" and {len(eventless) - 5} more" if len(eventless) > 5 else "")
-            warnings.warn(f"there are no events in {listed}; those rows count only in risk sets", stacklevel=3)
-        for position in self.uncertified:
-            name, worst = self.folds[position].name, self.kkt[position].max()
-            message = f"fold {name!r} did not converge: its KKT violation is {worst:.2e}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if self.sums is not None and (self.times_held != 1).any():
-            self.sums.T[...] /= np.where(self.times_held > 0, self.times_held, np.nan)
-        sizes = np.array([measure.weights[fold.test].sum() for fold in self.folds])
-        sizes[list(map(bool, self.obstacles))] = 0
-        fold_ids = np.full(len(self.times_held), -1)
-        for position, fold in enumerate(self.folds):
-            fold_ids[fold.test] = position
-        return CrossValidation(
-            path=self.path,
-            measure=measure.name,
-            scores=self.scores,
-            fold_weights=sizes / sizes.sum(),
-            fold_ids=fold_ids,
-            kkt=self.kkt,
-            _out_of_fold=self.sums,
+
+def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> None:
+    kkt, settings = np.nan_to_num(tally.kkt[:, rows], posinf=np.inf), fit.settings
+    failed = [f"fold {fold.name!r}" for fold, own in zip(tally.folds, kkt, strict=True) if own.max() > settings.tol]
+    parts = [] if path.converged.all() else [fit.complaint(path)]
+    if failed:
+        advice = fit.advice(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter)
+        ending = "" if parts else f", and tol is {settings.tol:g}. {advice}"
+        parts += [f"{listed(failed)} did not converge: the KKT violation is {kkt.max():.2e}{ending}"]
+    if parts:
+        warn("convergence", " Also, ".join(parts), ConvergenceWarning)
+
+
+def _warn_of_depth(fit: Fit, result: CrossValidation, is_open: bool) -> None:
+    losses, settings = held_out_losses(result), fit.settings
+    finished = result.path.stop_reason == _TURNED or curve.is_perfect(fit, losses)
+    if finished or not curve.is_falling(result.lambdas, losses):
+        return
+    if settings.lambdas is not None:
+        advice = "add smaller lambdas, or leave them out for a grid that goes as deep as it must"
+    elif not is_open:
+        advice = "lower min_ratio, or leave it out for a grid that goes as deep as it must"
+    else:
+        advice = (
+            f"the grid ended because {result.path.stop_reason}. Look for columns in extreme units, or that give y away"
         )
+    warn(
+        "depth",
+        f"the best lambda is the smallest of the grid, {result.best_lambda:.3g}, and the held-out {result.measure} is "
+        f"still improving there: {advice}",
+    )

@@ -6,9 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import checks
-from .._core.types import Floats
-from .._paths.fit import unreported
-from .._paths.front import grpnet
+from .._core.errors import unreported
+from .._core.types import Floats, Indices
+from .._design import layout_of
+from .._paths.arguments import read_design
+from .._paths.fit import Fit
+from .._paths.front import start_path
 from .._paths.path import Path, coefficient_table
 from ..families import Cox
 from ..families._base import by_response
@@ -22,12 +25,13 @@ from .folds import Fold
 from .measures import Measure
 
 _BATCH_ENTRIES = 2**24  # bounds the linear predictors that a fold holds at once
+_KEPT_BYTES = 2**27  # bounds the folds' fits that wait for a grid to go deeper
 
 
 class Outcome(NamedTuple):
     scores: Floats
     kkt: Floats
-    converged: bool
+    sweeps: Indices
     eta: Floats | None  # (L, K, held-out rows)
 
 
@@ -37,33 +41,41 @@ class _CoxWithoutBaseline(Cox):
 
 
 class Fitter:
-    """Fits folds on the grid of ``full``, the path that ``options`` gave on all the rows."""
+    """Fits folds as ``options`` fitted ``full``, the path on all the rows of X, which was read as ``matrix``."""
 
     def __init__(
-        self, matrix: Matrix, y: Any, options: dict[str, Any], full: Path, folds: list[Fold], measure: Measure
+        self, X: Any, matrix: Matrix, y: Any, options: dict[str, Any], full: Path, folds: list[Fold], measure: Measure
     ) -> None:
         self.matrix, self.y, self.measure = matrix, y, measure
+        layout = layout_of(matrix)
+        self.table = X if layout is not None and layout.depends_on_rows else None  # for each fold to read anew
+        self.waiting: dict[Any, tuple[Matrix, Fit] | Path] = {}
+        self.room = _KEPT_BYTES / len(folds) - (0 if self.table is None else 8 * Operator(matrix).pass_cost)
         self.options = {name: value for name, value in options.items() if name not in ("weights", "offset")}
-        self.options.update(lambdas=full.lambdas, progress=False)
+        self.options.update(progress=False)
         family, response, offset = measure.family, measure.response, options.get("offset")
         self.offset = None if offset is None else checks.offset(offset, response.eta_shape)
         self.family = _CoxWithoutBaseline(family.ties) if type(family) is Cox else family
         n_used = len(np.unique(full.coef_sparse.indices // full.intercept[0].size))
         self.viewed = type(family) in BY_NAME.values() and view_pays(matrix, n_used)
         self.condensed = None
-        if (array := Operator(matrix).array) is not None and condensed.pays(matrix, full, n_used, folds):
+        array = Operator(matrix).array if self.table is None else None
+        if array is not None and condensed.pays(matrix, full, n_used, folds):
             target = response.values if self.offset is None else response.values - self.offset
             self.condensed = condensed.Condensed(matrix, array, target, measure.weights, folds)
 
-    def fit(self, fold: Fold, keep: bool) -> Outcome | Exception:
-        """The arguments served for all the rows, so an error is about this fold's, and is returned."""
+    def fit(self, fold: Fold, lambdas: Floats, keep: bool, may_go_on: bool) -> Outcome | Exception:
+        """Fit and score lambdas below those of the last call.
+
+        The arguments served for all the rows, so an error is about this fold's, and is returned.
+        """
         try:
             with unreported():  # the tally names the fold
-                path = self._path(fold)
+                matrix, path = self._extend(fold, lambdas, may_go_on)
         except (ValueError, ArithmeticError) as error:
             return error
         measure, count = self.measure, len(path.lambdas)
-        scored = self.matrix if measure.needs_every_row else Rows(self.matrix, fold.test)
+        scored = matrix if measure.needs_every_row else Rows(matrix, fold.test)
         scores, kept, defined = np.full(count, np.nan), [], not measure.obstacle(fold)
         for batch in slices(count, _BATCH_ENTRIES // max(scored.shape[0] * path.intercept[0].size, 1)):
             eta = self._link(scored, path, batch)
@@ -74,18 +86,33 @@ class Fitter:
                     scores[batch] = np.nan_to_num(measure.score(fold, eta), nan=np.inf, posinf=np.inf)
             if keep:
                 kept.append(eta[..., fold.test] if measure.needs_every_row else eta)
-        return Outcome(scores, path.kkt, bool(path.converged.all()), np.concatenate(kept) if kept else None)
+        return Outcome(scores, path.kkt, path.n_iter, np.concatenate(kept) if kept else None)
 
-    def _path(self, fold: Fold) -> Path:
+    def _extend(self, fold: Fold, lambdas: Floats, may_go_on: bool) -> tuple[Matrix, Path]:
+        """A fit that is too large to wait for the next call leaves its path, to start from."""
+        earlier = self.waiting.pop(fold.name, None)
+        matrix, fit = earlier if isinstance(earlier, tuple) else self._start(fold, lambdas)
+        if isinstance(earlier, Path):
+            fit.resume(earlier)
+        fit.extend(lambdas)
+        if may_go_on:
+            self.waiting[fold.name] = (matrix, fit) if fit.n_bytes <= self.room else fit.path(slice(-1, None))
+        return matrix, fit.path(slice(-len(lambdas), None))
+
+    def _start(self, fold: Fold, lambdas: Floats) -> tuple[Matrix, Fit]:
+        """All the rows as the fold reads them, and its fit."""
+        matrix, options = self.matrix, self.options | {"lambdas": lambdas}
         if self.condensed is not None:
-            return grpnet(*self.condensed.training_data(fold), self.family, **self.options)
+            return matrix, start_path(*self.condensed.training_data(fold), self.family, **options)
         weights = fold.training_weights(self.measure.weights)
-        X, y, offset = self.matrix, self.y, self.offset
+        if self.table is not None:
+            matrix = read_design(self.table, options | {"weights": weights})
+        X, y, offset = matrix, self.y, self.offset
         if self.viewed and len(rows := np.flatnonzero(weights)):
             self.measure.response.check_support(weights)  # names classes by their labels
             X, y, weights = Rows(X, rows), self.measure.y[rows], weights[rows]
             offset = None if offset is None else offset[rows]
-        return grpnet(X, y, self.family, weights=weights, offset=offset, **self.options)
+        return matrix, start_path(X, y, self.family, weights=weights, offset=offset, **options)
 
     def _link(self, matrix: Matrix, path: Path, batch: slice) -> Floats:
         """Linear predictors of shape (lambdas, K, rows), from the columns in the model."""

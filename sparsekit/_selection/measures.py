@@ -20,6 +20,10 @@ TITLES = {
 MAXIMISED = ("auc", "concordance")
 
 
+def as_losses(name: str, scores: Floats) -> Floats:
+    return 1 - scores if name in MAXIMISED else scores
+
+
 class Measure:
     """One measure on one data set. Linear predictors have shape (lambdas, K, rows), as the solver's have."""
 

@@ -10,7 +10,7 @@ from .._core import archives, checks
 from .._core.types import Floats, Indices
 from .._paths import path_file, plots
 from .._paths.path import Path, as_table, check_kind, from_link, interpolation, read_path
-from .measures import MAXIMISED, TITLES
+from .measures import MAXIMISED, TITLES, as_losses
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -165,9 +165,9 @@ class CrossValidation:
         return self.best_lambda if checks.choice("lam", lam, ("best", "1se")) == "best" else self.lambda_1se
 
 
-def least_loss(result: CrossValidation) -> float:
-    """The best mean score, signed so that lower is better."""
-    return float(result._losses.min())
+def held_out_losses(result: CrossValidation) -> Floats:
+    """The mean scores, turned so that 0 is perfect."""
+    return as_losses(result.measure, result.mean)
 
 
 def read_cross_validation(archive: archives.Archive) -> CrossValidation:

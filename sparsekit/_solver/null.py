@@ -7,6 +7,8 @@ import numpy as np
 from .._core.types import Floats, Indices
 from .problem import Point, Problem
 
+_FAINT = 1e-7  # a correlation with the residual that may be only the error of the fit
+
 
 class Null(NamedTuple):
     point: Point  # it is the solution from its own lambda up, which for ridge is infinite
@@ -20,16 +22,24 @@ class Null(NamedTuple):
 
 
 def fit_null(problem: Problem, tol: float, max_iter: int) -> Null:
-    def fit(terms: Indices) -> Point:
+    def fit(terms: Indices, accuracy: float = 1e-7) -> Point:
         problem.restrict_to(terms)
         x, value = np.zeros((1, problem.ws.n_coefs)), np.zeros(1)
-        problem.newton.solve(np.zeros(1), np.array([min(tol, 1e-7)]), x, value, 0, 0, max(max_iter, 100), -np.inf)
+        problem.newton.solve(np.zeros(1), np.array([min(tol, accuracy)]), x, value, 0, 0, max(max_iter, 100), -np.inf)
         return Point(np.inf, x[0], value[0])
 
     point, unpenalized = fit(np.empty(0, np.intp)), np.flatnonzero(problem.groups.weights == 0)
     value = point.value if problem.knows_deviance else np.nan
     norms, (point,) = problem.gradient_norms([fit(unpenalized) if len(unpenalized) else point])
-    norms[norms <= 10 * problem.noise * problem.term_spreads] = 0
+    error = 10 * problem.noise
+    if (
+        len(unpenalized)
+        and (norms[0] <= _FAINT * problem.spread * problem.term_spreads)[problem.groups.weights > 0].all()
+    ):
+        # A column in the span of the unpenalised ones has only the gradient that their fit left, so leave none.
+        norms, (point,) = problem.gradient_norms([fit(unpenalized, 1e-14)])
+        error *= 100
+    norms[norms <= error * problem.term_spreads] = 0
     scores = norms * problem.penalty.to_score
     top = float(scores.max())
     return Null(point._replace(lam=np.inf if top and not problem.penalty.selects else top), scores, top, value)

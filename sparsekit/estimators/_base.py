@@ -1,27 +1,38 @@
 """What the estimators share: scikit-learn's input conventions, and the fit of one lambda or a cross-validated path."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from sklearn import get_config
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_random_state, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .._core import checks
+from .._core.errors import unreported, warn
 from .._core.types import Floats
-from .._design import as_design, is_frame
+from .._design import is_frame
+from .._design.suspects import warn_of_row_order
 from .._paths.front import grpnet
 from .._paths.path import frame_layout
 from .._selection import cv_grpnet
-from .._selection.result import least_loss
+from .._selection.result import held_out_losses
 from ..families import Family
 from ..matrix import Matrix
+from ..matrix._grid import is_dask_array
+from ._fitting import guarded
 
 
 class Estimator(BaseEstimator):
-    """Checks inputs as scikit-learn does, but lets frames with factors and any `Matrix` through as they are."""
+    """Checks inputs as scikit-learn does, but lets frames, Dask arrays and any `Matrix` through as they are."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        if "fit" in vars(cls) and cls.__module__.startswith(f"{__package__}."):
+            cls.fit = guarded(cls.fit)
+        super().__init_subclass__(**keywords)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -31,9 +42,12 @@ class Estimator(BaseEstimator):
     def _check_X(self, X: Any, *, reset: bool) -> Any:
         if not reset:
             check_is_fitted(self)
-        if is_frame(X) or isinstance(X, Matrix):
+        if is_frame(X) or isinstance(X, Matrix) or is_dask_array(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(self, X, reset=reset, accept_sparse=["csc", "csr"], dtype=[np.float64, np.float32])
+        finite = "allow-nan" if hasattr(self, "missing") else True  # a path's own error says how to go on
+        return validate_data(
+            self, X, reset=reset, accept_sparse=["csc", "csr"], dtype=[np.float64, np.float32], ensure_all_finite=finite
+        )
 
     def _require_y(self, y: Any) -> None:
         if y is None:
@@ -60,34 +74,61 @@ class Estimator(BaseEstimator):
 
 
 class LinearEstimator(Estimator):
-    """A model that is one lambda, ``alpha``, of a `grpnet` path."""
+    """A model that is one lambda, ``alpha``, of a `grpnet` path.
+
+    A parameter that is named as an argument of `grpnet` is passed on to it. One that an earlier release lacked needs a
+    default here, for that release's pickles.
+    """
 
     alpha: Any
-    groups: Any
-    penalty: Any
     l1_ratio: Any
-    constraints: Any
-    standardize: bool
-    tol: float
-    max_iter: int
-    n_threads: int | None
+    missing = "error"
+    unseen = "error"
 
-    def _fit(self, X: Any, y: Any, family: Family, weights: Floats, offset: ArrayLike | None) -> None:
-        design = as_design(X)
-        shared = ("groups", "penalty", "constraints", "standardize", "tol", "max_iter", "n_threads")
-        options = {name: getattr(self, name) for name in shared}
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> Self:
+        """Fit the model to y, which is as the class describes. ``offset`` is added to the linear predictor."""
+        return self._fit(X, y, sample_weight, offset, {})
+
+    def _read_y(self, y: Any, sample_weight: Any, n: int) -> tuple[Any, Family, Floats]:
+        """What `grpnet` takes as y, family and weights."""
+        raise NotImplementedError
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, routed: dict[str, Any]) -> Self:
+        X = self._check_X(X, reset=True)
+        y, family, weights = self._read_y(y, sample_weight, X.shape[0])
+        options = {name: getattr(self, name) for name in grpnet.__kwdefaults__ or () if hasattr(self, name)}
         options.update(weights=weights, offset=offset, progress=False)
         options["intercept"] = checks.flag("fit_intercept", getattr(self, "fit_intercept", False))
-        warm = checks.flag("warm_start", getattr(self, "warm_start", False))
+        warm = checks.flag("warm_start", options.get("warm_start", False))
         options["warm_start"] = getattr(self, "path_", None) if warm else None
-        self.path_ = grpnet(design, y, family, **options | self._choose(design, y, family, options))
-        coef, intercept = self.path_.coef_at(self._lambda)
-        self.coef_, self.intercept_ = coef.T, intercept
+        options |= self._choose(X, y, family, options, routed)
+        with unreported() as held:
+            self.path_ = grpnet(X, y, family, **options)
+        for topic, complaint in held.items():
+            # The default tol is finer than the last digit of many an intercept, and the caller did not ask for it.
+            if not (topic == "rounding" and options["tol"] == 1e-8 and self.path_.kkt[0] <= 1e-4):
+                warn("convergence" if topic == "rounding" else topic, *complaint)
+        self._keep(*self.path_.coef_at(self._lambda))
         self.kkt_, self.n_iter_ = float(self.path_.kkt[0]), max(int(self.path_.n_iter[0]), 1)
+        return self
 
-    def _choose(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> dict[str, Any]:
+    def _keep(self, coef: Floats, intercept: Floats) -> None:
+        self.coef_, self.intercept_ = coef.T, intercept
+
+    def _choose(
+        self, X: Any, y: Any, family: Family, options: dict[str, Any], routed: dict[str, Any]
+    ) -> dict[str, Any]:
         """The arguments of `grpnet` that set the strength and the mix."""
-        return {"lambdas": checks.number("alpha", self.alpha), "l1_ratio": self.l1_ratio}
+        return {"lambdas": checks.number("alpha", self.alpha)}
+
+    def _predict_to_score(self, X: Any, y: Any, sample_weight: Any, offset: ArrayLike | None) -> NDArray[Any]:
+        warn_of_row_order(X, y=y, sample_weight=sample_weight)
+        return self.predict(X) if offset is None else self.predict(X, offset)
 
     @property
     def _lambda(self) -> float:
@@ -109,7 +150,6 @@ class CrossValidated(LinearEstimator):
     """Chooses ``alpha``, and ``l1_ratio`` among several, by `cv_grpnet`."""
 
     alphas: Any
-    min_ratio: float
     cv: Any
     cv_tol: float
     measure: str
@@ -117,32 +157,55 @@ class CrossValidated(LinearEstimator):
     n_jobs: int | None
     random_state: Any
 
-    def _choose(self, X: Matrix, y: Any, family: Family, options: dict[str, Any]) -> dict[str, Any]:
+    def fit(
+        self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None, **params: Any
+    ) -> Self:
+        """Choose ``alpha`` and fit the model. With metadata routing on, ``params`` go to the splitter ``cv``."""
+        if params and not get_config()["enable_metadata_routing"]:
+            raise ValueError(
+                f"fit takes {min(params)!r} only for cv, after sklearn.set_config(enable_metadata_routing=True)"
+            )
+        routed = process_routing(self, "fit", **params) if params else {}
+        return self._fit(X, y, sample_weight, offset, routed["splitter"]["split"] if params else {})
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return scikit-learn's description of what this estimator and its splitter take."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        return router.add(splitter=splitter, method_mapping=MethodMapping().add(caller="fit", callee="split"))
+
+    def _choose(
+        self, X: Any, y: Any, family: Family, options: dict[str, Any], routed: dict[str, Any]
+    ) -> dict[str, Any]:
         checks.choice("rule", self.rule, ("best", "1se"))
         ratios = [checks.number("l1_ratio", ratio, 0, 1) for ratio in np.ravel(self.l1_ratio).tolist()]
         if not ratios:
             raise ValueError("l1_ratio must not be empty")
         options = options | {"tol": checks.number("cv_tol", self.cv_tol, strict=True)}
         if isinstance(self.alphas, int | np.integer):
-            options |= {"n_lambdas": checks.integer("alphas", self.alphas, 1), "min_ratio": self.min_ratio}
+            options |= {"n_lambdas": checks.integer("alphas", self.alphas, 1)}
         else:
-            options |= {"lambdas": self.alphas, "min_ratio": self.min_ratio}
-        options |= {"measure": self.measure, "n_jobs": self.n_jobs, "keep_predictions": False} | self._folds(X, y)
-        results = [cv_grpnet(X, y, family, l1_ratio=ratio, **options) for ratio in ratios]
-        best = int(np.argmin([least_loss(result) for result in results]))
+            options |= {"lambdas": self.alphas}
+        options |= {"measure": self.measure, "n_jobs": self.n_jobs, "keep_predictions": False}
+        options |= self._folds(X.shape[0], y, routed)
+        with unreported() as held:
+            results = [cv_grpnet(X, y, family, **options | {"l1_ratio": ratio}) for ratio in ratios]
+        for topic, (message, category) in held.items():
+            warn(topic, message.replace("lambda", "alpha") if topic == "depth" else message, category)
+        best = int(np.argmin([held_out_losses(result).min() for result in results]))
         self.cv_, self.l1_ratio_ = results[best], ratios[best]
         index = self.cv_.best_index if self.rule == "best" else self.cv_.index_1se
         self.alphas_, self.alpha_ = self.cv_.lambdas, float(self.cv_.lambdas[index])
         return {"lambdas": self.alpha_, "l1_ratio": self.l1_ratio_, "warm_start": self.cv_.path}
 
-    def _folds(self, X: Matrix, y: Any) -> dict[str, Any]:
+    def _folds(self, n: int, y: Any, routed: dict[str, Any]) -> dict[str, Any]:
         """Arguments that give every ``l1_ratio`` the same folds."""
-        folds, seed, n = 5 if self.cv is None else self.cv, self.random_state, X.shape[0]
+        folds, seed = 5 if self.cv is None else self.cv, self.random_state
         if isinstance(folds, int | np.integer):
             if checks.integer("cv", folds, 2) > n:
                 raise ValueError(f"cv must be at most n_samples={n}, but is {folds}")
         elif hasattr(folds, "split"):
-            folds = list(folds.split(np.empty((n, 0)), y))
+            folds = list(folds.split(np.empty((n, 0)), y, **routed))
         elif hasattr(folds, "__next__"):
             folds = list(folds)
         return {"folds": folds, "seed": seed if isinstance(seed, int) else check_random_state(seed).randint(2**31 - 1)}

@@ -1,12 +1,12 @@
 """The Cox model with a group elastic net penalty."""
 
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._core.types import Floats
 from .._selection.ranking import survival_pairs
-from ..families import Cox
+from ..families import Cox, Family
 from ._base import LinearEstimator
 
 
@@ -17,12 +17,14 @@ class GroupCox(LinearEstimator):
 
         minimise  -log partial likelihood + alpha * sum_g omega_g (r ||b_g|| + (1 - r) / 2 ||b_g||^2)
 
+    y is a `sparsekit.Surv`, or a structured array of an event indicator and a time.
+
     Parameters
     ----------
     alpha : float
         The strength of the penalty.
     ties : {"efron", "breslow"}
-    groups, penalty, l1_ratio, constraints, standardize, tol, max_iter, warm_start, n_threads
+    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, tol, max_iter, warm_start, n_threads
         As in `GroupElasticNet`.
 
     Attributes
@@ -41,7 +43,9 @@ class GroupCox(LinearEstimator):
         penalty: Any = None,
         l1_ratio: float = 1.0,
         constraints: Any = None,
-        standardize: bool = False,
+        standardize: bool | None = None,
+        missing: str = "error",
+        unseen: str = "error",
         tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
@@ -54,17 +58,16 @@ class GroupCox(LinearEstimator):
         self.l1_ratio = l1_ratio
         self.constraints = constraints
         self.standardize = standardize
+        self.missing = missing
+        self.unseen = unseen
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
         self.n_threads = n_threads
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> Self:
-        """Fit to a `sparsekit.Surv`, or to a structured array of an event indicator and a time."""
-        X = self._check_X(X, reset=True)
+    def _read_y(self, y: Any, sample_weight: Any, n: int) -> tuple[Any, Family, Floats]:
         self._require_y(y)
-        self._fit(X, y, Cox(self.ties), self._check_weights(sample_weight, X.shape[0]), offset)
-        return self
+        return y, Cox(self.ties), self._check_weights(sample_weight, n)
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """Return the log of the relative risk, which is higher where the event is expected sooner."""
@@ -77,9 +80,9 @@ class GroupCox(LinearEstimator):
         X = self._check_X(X, reset=False)
         return self.path_.survival(X, times, self._lambda, strata=strata, offset=offset)
 
-    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> float:
         """Return Harrell's concordance of the predicted risks, comparing rows within strata."""
-        risks, outcomes = self.predict(X), Cox().check(y)
+        risks, outcomes = self._predict_to_score(X, y, sample_weight, offset), Cox().check(y)
         if len(outcomes) != len(risks):
             raise ValueError(f"y must have one row for each of the {len(risks)} rows of X, but has {len(outcomes)}")
         pairs = survival_pairs(outcomes, self._check_weights(sample_weight, len(risks)))

@@ -1,27 +1,25 @@
 """Group elastic net classification."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 
 from .._core import checks
 from .._core.types import Floats
-from ..families import Binomial, Multinomial
+from ..families import Binomial, Family, Multinomial
 from ._base import CrossValidated, LinearEstimator
 
 
 class _Classifier(ClassifierMixin, LinearEstimator):
     class_weight: Any
 
-    def fit(
-        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
-    ) -> Self:
-        """Fit to class labels. ``offset`` is added to the linear predictor."""
-        X, (classes, codes) = self._check_X(X, reset=True), self._check_classes(y)
+    def _read_y(self, y: Any, sample_weight: Any, n: int) -> tuple[Any, Family, Floats]:
+        classes, codes = self._check_classes(y)
         weights = self._check_weights(sample_weight, len(codes))
         family = Binomial() if len(classes) == 2 else Multinomial()
         totals = np.bincount(codes, weights)
@@ -30,9 +28,16 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         elif self.class_weight is not None:
             factors = compute_class_weight(self.class_weight, classes=classes, y=classes[codes])
             weights *= checks.weights(factors, len(classes), "class_weight")[codes]
-        self._fit(X, classes[codes], family, weights, offset)
-        self.classes_, self.coef_, self.intercept_ = classes, np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
-        return self
+        self.classes_ = classes
+        return classes[codes], family, weights
+
+    def _keep(self, coef: Floats, intercept: Floats) -> None:
+        self.coef_, self.intercept_ = np.atleast_2d(coef.T), np.atleast_1d(intercept)
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> float:
+        """Return the share of rows that are classified correctly."""
+        predicted = self._predict_to_score(X, y, sample_weight, offset)
+        return float(accuracy_score(y, predicted, sample_weight=sample_weight))
 
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """Return the log odds of the second of two classes, or the linear predictor of each of K."""
@@ -63,7 +68,7 @@ class GroupLogisticRegression(_Classifier):
 
         minimise  -sum_i w_i log P(y_i | x_i) + alpha * sum_g omega_g (r ||b_g|| + (1 - r) / 2 ||b_g||^2)
 
-    A group is selected for all classes at once.
+    y holds class labels. A group is selected for all classes at once.
 
     Parameters
     ----------
@@ -71,7 +76,9 @@ class GroupLogisticRegression(_Classifier):
         The strength of the penalty; ``1 / (n * C)`` in terms of scikit-learn's ``LogisticRegression``.
     class_weight : dict or "balanced", optional
         Multiplies the sample weights; "balanced" gives every class the same total.
-    groups, penalty, l1_ratio, constraints, fit_intercept, standardize, tol, max_iter, warm_start, n_threads
+    groups, penalty, l1_ratio, constraints, standardize, missing, unseen
+        As in `GroupElasticNet`.
+    fit_intercept, tol, max_iter, warm_start, n_threads
         As in `GroupElasticNet`.
 
     Attributes
@@ -93,7 +100,9 @@ class GroupLogisticRegression(_Classifier):
         constraints: Any = None,
         class_weight: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | None = None,
+        missing: str = "error",
+        unseen: str = "error",
         tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
@@ -107,6 +116,8 @@ class GroupLogisticRegression(_Classifier):
         self.class_weight = class_weight
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.missing = missing
+        self.unseen = unseen
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -120,7 +131,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
     ----------
     alphas, min_ratio, cv, cv_tol, measure, rule, l1_ratio, n_jobs, random_state
         As in `GroupElasticNetCV`.
-    groups, penalty, constraints, class_weight, fit_intercept, standardize, tol, max_iter, n_threads
+    groups, penalty, constraints, class_weight, fit_intercept, standardize, missing, unseen, tol, max_iter, n_threads
         As in `GroupLogisticRegression`.
 
     Attributes
@@ -135,7 +146,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         self,
         *,
         alphas: int | ArrayLike = 100,
-        min_ratio: float = 0.01,
+        min_ratio: float | str | None = None,
         cv: Any = 5,
         cv_tol: float = 1e-4,
         measure: str = "deviance",
@@ -146,7 +157,9 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         constraints: Any = None,
         class_weight: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | None = None,
+        missing: str = "error",
+        unseen: str = "error",
         tol: float = 1e-8,
         max_iter: int = 10_000,
         n_threads: int | None = None,
@@ -166,6 +179,8 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         self.class_weight = class_weight
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.missing = missing
+        self.unseen = unseen
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads

@@ -1,9 +1,10 @@
 """Group elastic net regression."""
 
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._core.types import Floats
@@ -23,22 +24,22 @@ class _Regressor(RegressorMixin, LinearEstimator):
         tags.target_tags.positive_only = self.family == "poisson" or isinstance(self.family, Poisson)
         return tags
 
-    def fit(
-        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
-    ) -> Self:
-        """Fit to y of shape (n,), or (n, K) for least squares. ``offset`` is added to the linear predictor."""
-        X, target, family = self._check_X(X, reset=True), self._check_numbers(y), as_family(self.family)
+    def _read_y(self, y: Any, sample_weight: Any, n: int) -> tuple[Any, Family, Floats]:
+        target, family = self._check_numbers(y), as_family(self.family)
         if isinstance(family, Cox | Multinomial):
             other = "GroupCox" if isinstance(family, Cox) else "GroupLogisticRegression"
             raise ValueError(f"family must not be {family!r}: use {other}")
         if target.ndim == 2 and type(family) is Gaussian:
             family = MultiGaussian()
-        self._fit(X, target, family, self._check_weights(sample_weight, X.shape[0]), offset)
-        return self
+        return target, family, self._check_weights(sample_weight, n)
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> Floats:
         """Return the predicted mean of y."""
         return self._predict(X, "response", offset)
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> float:
+        """Return the R² of the predicted mean."""
+        return float(r2_score(y, self._predict_to_score(X, y, sample_weight, offset), sample_weight=sample_weight))
 
 
 class GroupElasticNet(_Regressor):
@@ -48,7 +49,8 @@ class GroupElasticNet(_Regressor):
 
         minimise  sum_i w_i loss(y_i, x_i b + b0) + alpha * sum_g omega_g (r ||b_g|| + (1 - r) / 2 ||b_g||^2)
 
-    Without groups, the Gaussian model is scikit-learn's ``ElasticNet`` at the same ``alpha`` and ``l1_ratio``.
+    y has shape (n,), or (n, K) for least squares. Without groups, the Gaussian model of one response is scikit-learn's
+    ``ElasticNet`` at the same ``alpha`` and ``l1_ratio``. With K responses it is not: a column enters for all at once.
 
     Parameters
     ----------
@@ -56,7 +58,7 @@ class GroupElasticNet(_Regressor):
         The strength of the penalty, which `sparsekit.grpnet` calls lambda.
     family : str or Family
         "gaussian", "poisson", "binomial" or "probit" (for proportions), or an object from `sparsekit.families`.
-    groups, penalty, l1_ratio, constraints, standardize, tol, max_iter, n_threads
+    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, tol, max_iter, n_threads
         As in `sparsekit.grpnet`.
     fit_intercept : bool
     warm_start : bool
@@ -84,7 +86,9 @@ class GroupElasticNet(_Regressor):
         l1_ratio: float = 1.0,
         constraints: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | None = None,
+        missing: str = "error",
+        unseen: str = "error",
         tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
@@ -98,6 +102,8 @@ class GroupElasticNet(_Regressor):
         self.constraints = constraints
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.missing = missing
+        self.unseen = unseen
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -111,8 +117,9 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
     ----------
     alphas : int or array_like
         The length of an automatic grid, or the grid.
-    min_ratio : float
-        The smallest alpha of an automatic grid over the largest.
+    min_ratio : float or "auto", optional
+        The smallest alpha of an automatic grid over the largest. By default the grid goes on until the held-out curve
+        turns or levels off.
     cv, measure, n_jobs, random_state
         As ``folds``, ``measure``, ``n_jobs`` and ``seed`` in `sparsekit.cv_grpnet`.
     cv_tol : float
@@ -121,7 +128,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         Choose the alpha with the best score, or the largest within one standard error of that.
     l1_ratio : float or sequence of float
         Of several, the one that reaches the best score is chosen.
-    family, groups, penalty, constraints, fit_intercept, standardize, tol, max_iter, n_threads
+    family, groups, penalty, constraints, fit_intercept, standardize, missing, unseen, tol, max_iter, n_threads
         As in `GroupElasticNet`.
 
     Attributes
@@ -137,7 +144,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         self,
         *,
         alphas: int | ArrayLike = 100,
-        min_ratio: float = 0.01,
+        min_ratio: float | str | None = None,
         cv: Any = 5,
         cv_tol: float = 1e-4,
         measure: str = "deviance",
@@ -148,7 +155,9 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         l1_ratio: ArrayLike = 1.0,
         constraints: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | None = None,
+        missing: str = "error",
+        unseen: str = "error",
         tol: float = 1e-8,
         max_iter: int = 10_000,
         n_threads: int | None = None,
@@ -168,6 +177,8 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         self.constraints = constraints
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.missing = missing
+        self.unseen = unseen
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads

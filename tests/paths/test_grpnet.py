@@ -128,7 +128,7 @@ def test_the_automatic_grid(rng, X, y):
     assert path.stop_reason == "all lambdas fitted"
     assert_allclose(sk.grpnet(X, y, n_lambdas=3, min_ratio=0.25).lambdas / path.lambdas[0], [1, 0.5, 0.25])
     assert_allclose(sk.grpnet(X, y, n_lambdas=1).lambdas, path.lambdas[:1])
-    assert_allclose(sk.grpnet(X, y, l1_ratio=0).lambdas, 1000 * path.lambdas)
+    assert_allclose(sk.grpnet(X, y, l1_ratio=0, min_ratio=0.01).lambdas, 1000 * path.lambdas)
 
 
 def test_only_an_automatic_grid_stops_early(X):
@@ -174,7 +174,7 @@ def test_offset_intercept_and_standardize(rng, X, y):
         ({"penalty": {0: -1}}, r"penalty\[0\] must not be negative"),
         ({"l1_ratio": 1.1}, "l1_ratio must be .* at most 1"),
         ({"intercept": "no"}, "intercept must be True or False"),
-        ({"standardize": None}, "standardize must be True or False"),
+        ({"standardize": "yes"}, "standardize must be True or False"),
         ({"lambdas": []}, "lambdas must be a number or a sequence"),
         ({"lambdas": [1, -1]}, r"lambdas\[1\] is -1"),
         ({"n_lambdas": 0}, "n_lambdas must be at least 1"),

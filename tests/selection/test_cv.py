@@ -256,7 +256,7 @@ def test_a_fold_that_does_not_converge_is_named(rng):
     with pytest.warns(sk.ConvergenceWarning) as caught:
         sk.cv_grpnet(X, rng.random(N) < 0.5, "binomial", lambdas=1e-4, max_iter=1, tol=1e-12)
     assert "fold 4 did not converge" in str(caught[-1].message)
-    assert len(caught) == 6  # the path on all the rows, and each fold once
+    assert len(caught) == 1 and "Raise max_iter" in str(caught[0].message)
 
 
 def test_rows_of_weight_zero_do_not_count():

@@ -1,0 +1,99 @@
+"""Warnings about tables that can be fitted, but hardly as the caller meant."""
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import listed, warn
+from .._core.types import Floats, Mask
+from .layout import Layout
+from .read import IMPUTE, Factor, as_text
+
+_UNEVEN = 100  # the ratio of two spreads at which units decide the model
+_PLACEHOLDERS = {"", "?", ".", "-", "--", "*", "na", "n/a", "#n/a", "nan", "null"}
+
+
+def warn_of_row_order(X: Any, **others: Any) -> None:
+    """Rows are paired by position, which is a mistake if two pandas objects have the same labels in another order."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return
+    given = {"X": X} | others
+    indexes = {name: rows.index for name, rows in given.items() if isinstance(rows, pandas.Series | pandas.DataFrame)}
+    if len(indexes) < 2:
+        return
+    (first, index), *rest = indexes.items()
+    moved = [
+        name
+        for name, other in rest
+        if len(other) == len(index)
+        and other.nlevels == index.nlevels
+        and not other.equals(index)
+        and other.isin(index).all()
+        and index.isin(other).all()
+    ]
+    if moved:
+        warn(
+            "row order",
+            f"the index of {listed(moved)} has the labels of {first}'s in another order, but rows are paired by "
+            f"position: pass {moved[0]}.loc[{first}.index] to pair them by label, or {moved[0]}.to_numpy() if the "
+            "order is right",
+        )
+
+
+def warn_of_numbers_as_text(factors: dict[Any, Factor]) -> None:
+    found = []
+    for name, factor in factors.items():
+        if factor.declared is not None:
+            continue
+        odd = [code for code, label in enumerate(factor.labels) if not _is_number(label)]
+        count = len(factor.labels) - len(odd)
+        if odd and count > 2 * len(odd):
+            marks_gaps = all(as_text(factor.labels[code]).strip().lower() in _PLACEHOLDERS for code in odd)
+            if marks_gaps or count >= 10 * len(odd):
+                row = np.argmax(np.isin(factor.codes, odd))
+                cell = factor.labels[factor.codes[row]]
+                found.append(f"column {name!r} ({len(factor.labels)} levels, with {cell!r} in row {row})")
+    if found:
+        warn(
+            "numbers as text",
+            f"X has numbers that are read as the levels of a factor, because a few cells are text: {listed(found)}. "
+            'Convert to numbers, with missing="impute" for such cells, or to a categorical type if a factor is meant',
+        )
+
+
+def _is_number(label: Any) -> bool:
+    try:
+        return math.isfinite(float(label))
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+def warn_of_units(layout: Layout, spreads: Floats, penalized: Mask) -> None:
+    """``spreads`` and ``penalized`` have an entry for each encoded column."""
+    numeric = np.setdiff1d(np.arange(len(layout.names)), list(layout.levels))
+    columns = (layout.widths.cumsum() - layout.widths)[numeric]
+    counted = penalized[columns] & (spreads[columns] > 0)
+    numeric, spreads = numeric[counted], spreads[columns[counted]]
+    if len(spreads) and spreads.max() >= _UNEVEN * spreads.min():
+        wide, narrow = (layout.names[numeric[at]] for at in (spreads.argmax(), spreads.argmin()))
+        warn(
+            "units",
+            f"column {wide!r} of X has {spreads.max() / spreads.min():,.0f} times the spread of {narrow!r}, so units "
+            "decide which columns enter: pass standardize=True, or standardize=False to penalise them as they are",
+        )
+
+
+@contextmanager
+def suggesting_imputation() -> Iterator[None]:
+    """Add the way on to a matrix's complaint about a NaN."""
+    try:
+        yield
+    except ValueError as error:
+        if not str(error).endswith("] is nan"):
+            raise
+        raise ValueError(f"{error}: {IMPUTE}, which takes a data frame or a dense array") from None

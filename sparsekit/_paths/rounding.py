@@ -1,0 +1,37 @@
+"""The part of a certificate that the solver cannot see.
+
+It works with centred columns, whose gradients do not feel an error in the intercept. The caller's columns do, in
+proportion to their means, and at a small lambda the rounding of the intercept can be most of the violation.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.types import Floats
+from .._solver.problem import Problem
+
+_EPS = np.finfo(float).eps
+
+
+def with_drift(
+    problem: Problem,
+    lambdas: Floats,
+    kkt: Floats,
+    tol: float,
+    shifts: Floats,
+    residual_sums: Callable[[int], Floats],
+) -> Floats:
+    """The certificates of the numbers that the caller gets.
+
+    ``shifts`` is what uncentring added to each fit's intercepts, times the loss's curvature. ``residual_sums`` takes a
+    product with X, so it is called only for the fits at which rounding could matter.
+    """
+    groups, scaling = problem.groups, problem.scaling
+    means = np.sqrt(groups.totals((scaling.centres * scaling.factors) ** 2)).repeat(groups.split)
+    leverage = (means / np.where(groups.weights > 0, groups.weights, np.inf)).max()
+    bounds, kkt = (2 * problem.noise + 4 * _EPS * shifts) * leverage, kkt.copy()
+    for row in np.flatnonzero((lambdas > 0) & (bounds > tol / 2 * lambdas)):
+        drift = np.linalg.norm(residual_sums(row)) * leverage / lambdas[row]
+        kkt[row] = kkt[row] + drift if drift > tol / 2 else max(kkt[row], drift)
+    return kkt

@@ -1,0 +1,101 @@
+"""The folds' outcomes, gathered a stretch of lambdas at a time."""
+
+import numpy as np
+
+from .._core import checks
+from .._core.errors import listed, warn
+from .._core.types import Floats, Indices
+from .._paths.path import Path
+from .fitter import Outcome
+from .folds import Fold
+from .measures import Measure, as_losses
+from .result import CrossValidation
+
+
+class Tally:
+    """``obstacles`` says why each fold is left out, if it is. ``tail`` is the shape of one linear predictor."""
+
+    def __init__(
+        self, measure: Measure, folds: list[Fold], obstacles: list[str | None], tail: tuple[int, ...], keep: bool
+    ) -> None:
+        self.measure, self.folds, self.obstacles, self._tail, self._keep = measure, folds, obstacles, tail, keep
+        self.scores, self.kkt, self.sweeps = np.empty((3, len(folds), 0))
+        self._predictions: list[Floats] = []  # for each stretch
+
+    def begin(self, count: int) -> None:
+        """Make room for a stretch of this many lambdas."""
+        n, blank = len(self.measure.weights), np.full((len(self.folds), count), np.nan)
+        self.scores, self.kkt, self.sweeps = (np.hstack([old, blank]) for old in (self.scores, self.kkt, self.sweeps))
+        self._stretch, self._times_held = slice(-count, None), np.zeros(n)
+        if self._keep:
+            size = 8.0 * n * self.scores.shape[1] * np.prod(self._tail) * (2 if self._predictions else 1)
+            checks.fits_in_memory("keeping the out-of-fold predictions", size, "pass keep_predictions=False")
+            self._predictions.append(np.zeros((n, count, *self._tail)))
+
+    def add(self, position: int, outcome: Outcome | Exception) -> None:
+        if isinstance(outcome, Exception):
+            self.obstacles[position], self.scores[position] = f"it could not be fitted ({outcome})", np.nan
+            return
+        at = position, self._stretch
+        self.scores[at], self.kkt[at], self.sweeps[at] = outcome.scores, outcome.kkt, outcome.sweeps
+        if outcome.eta is not None:
+            rows, sums = self.folds[position].test, self._predictions[-1]
+            sums[rows] += outcome.eta.transpose(2, 0, 1).reshape(len(rows), *sums.shape[1:])
+            self._times_held[rows] += 1
+
+    def end(self) -> None:
+        if all(self.obstacles):
+            raise ValueError(f"no fold could be scored; in fold {self.folds[0].name!r}, {self.obstacles[0]}")
+        if self._keep and (self._times_held != 1).any():
+            self._predictions[-1].T[...] /= np.where(self._times_held > 0, self._times_held, np.nan)
+
+    @property
+    def shares(self) -> Floats:
+        sizes = np.array([self.measure.weights[fold.test].sum() for fold in self.folds])
+        sizes[list(map(bool, self.obstacles))] = 0
+        return sizes / sizes.sum()
+
+    @property
+    def losses(self) -> Floats:
+        """The held-out curve so far."""
+        shares = self.shares
+        return as_losses(self.measure.name, (shares[shares > 0, None] * self.scores[shares > 0]).sum(axis=0))
+
+    def warn(self) -> None:
+        names = [f"fold {fold.name!r}" for fold in self.folds]
+        if left := [(name, obstacle) for name, obstacle in zip(names, self.obstacles, strict=True) if obstacle]:
+            first, *others = (name for name, _ in left)
+            more = f". So {'are' if len(others) > 1 else 'is'} {listed(others)}" if others else ""
+            advice = "Fewer folds, or folds of your own, may avoid this"
+            warn("folds left out", f"{first} is left out of the curve: {left[0][1]}{more}. {advice}")
+        scored = zip(names, self.folds, self.obstacles, strict=True)
+        if eventless := [name for name, fold, obstacle in scored if not obstacle and self.measure.lacks_events(fold)]:
+            advice = "Fewer folds would give each some"
+            warn(
+                "no events", f"there are no events in {listed(eventless)}; those rows count only in risk sets. {advice}"
+            )
+
+    def result(self, path: Path, rows: Indices) -> CrossValidation:
+        """For a path that has these rows of the lambdas scored."""
+        fold_ids = np.full(len(self.measure.weights), -1)
+        for position, fold in enumerate(self.folds):
+            fold_ids[fold.test] = position
+        return CrossValidation(
+            path=path,
+            measure=self.measure.name,
+            scores=self.scores[:, rows],
+            fold_weights=self.shares,
+            fold_ids=fold_ids,
+            kkt=self.kkt[:, rows],
+            _out_of_fold=self._predictions_at(rows) if self._keep else None,
+        )
+
+    def _predictions_at(self, rows: Indices) -> Floats:
+        if rows[-1] + 1 == len(rows) == self._predictions[0].shape[1]:
+            return self._predictions[0]
+        kept, start = np.empty((len(self.measure.weights), len(rows), *self._tail)), 0
+        for stretch in self._predictions:
+            low, high = np.searchsorted(rows, [start, start + stretch.shape[1]])
+            kept[:, low:high] = stretch[:, rows[low:high] - start]
+            start += stretch.shape[1]
+        return kept
