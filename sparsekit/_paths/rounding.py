@@ -32,6 +32,6 @@ def with_drift(
     leverage = (means / np.where(groups.weights > 0, groups.weights, np.inf)).max()
     bounds, kkt = (2 * problem.noise + 4 * _EPS * shifts) * leverage, kkt.copy()
     for row in np.flatnonzero((lambdas > 0) & (bounds > tol / 2 * lambdas)):
-        drift = np.linalg.norm(residual_sums(row)) * leverage / lambdas[row]
+        drift = np.linalg.norm(residual_sums(int(row))) * leverage / lambdas[row]
         kkt[row] = kkt[row] + drift if drift > tol / 2 else max(kkt[row], drift)
     return kkt

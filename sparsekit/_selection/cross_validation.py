@@ -153,7 +153,7 @@ def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> N
     failed = [f"fold {fold.name!r}" for fold, own in zip(tally.folds, kkt, strict=True) if own.max() > settings.tol]
     parts = [] if path.converged.all() else [fit.complaint(path)]
     if failed:
-        advice = fit.advice(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter)
+        advice = fit.advice(bool(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter))
         ending = "" if parts else f", and tol is {settings.tol:g}. {advice}"
         parts += [f"{listed(failed)} did not converge: the KKT violation is {kkt.max():.2e}{ending}"]
     if parts:
