@@ -30,8 +30,11 @@ def with_drift(
     groups, scaling = problem.groups, problem.scaling
     means = np.sqrt(groups.totals((scaling.centres * scaling.factors) ** 2)).repeat(groups.split)
     leverage = (means / np.where(groups.weights > 0, groups.weights, np.inf)).max()
-    bounds, kkt = (2 * problem.noise + 4 * _EPS * shifts) * leverage, kkt.copy()
-    for row in np.flatnonzero((lambdas > 0) & (bounds > tol / 2 * lambdas)):
-        drift = np.linalg.norm(residual_sums(int(row))) * leverage / lambdas[row]
+    # No float64 intercept can cancel the columns' means better than this, so it is no fault of the fit.
+    unavoidable, kkt = 8 * _EPS * shifts, kkt.copy()
+    at_risk = (lambdas > 0) & (4 * problem.noise * leverage > tol * lambdas) & (unavoidable < 2 * problem.noise)
+    for row in np.flatnonzero(at_risk):
+        error = np.linalg.norm(residual_sums(int(row)))
+        drift = error * leverage / lambdas[row] if error > unavoidable[row] else 0.0
         kkt[row] = kkt[row] + drift if drift > tol / 2 else max(kkt[row], drift)
     return kkt
