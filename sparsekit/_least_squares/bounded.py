@@ -11,7 +11,7 @@ from .._polyhedral.pinball import Pinball
 from ..matrix._operator import Operator
 from .box import REACH, Box, entry_threshold, is_optimal
 from .design import Design, lengths, unit_scale
-from .gram import GramSolver
+from .compiled import GramSolver
 from .sweeps import bandwidth, rank_bound, solve_by_sweeps
 from .working_set import Report, WorkingSet
 
@@ -19,7 +19,7 @@ _MAX_SPARSE_FREE = 700  # free variables beyond which sweeps beat one dense fact
 _MAX_FALLBACK_FREE = 6000  # and up to which that factor is still tried if they fail
 _SMALL_WORK = 5e6  # n p min(n, p)
 _MAX_NARROW_BAND = 256  # a wider band leaves so few variables free that the working set is tried first
-_MAX_SHARED_COLUMNS = 2000
+MAX_SHARED_COLUMNS = 2000
 _MAX_START = 1e8  # a start whose terms are this many times larger than b has no digits to offer
 _GRAM_ROUNDS = 8
 
@@ -87,7 +87,7 @@ def solve_bounded(
     if n and p:
         solver = _Solver(design, tol * float(units.size.min(initial=1)), steps)
         unsolved = np.ones(k, dtype=bool)
-        if k > 1 and p <= min(_MAX_SHARED_COLUMNS, 32 * k) and not solver.banded:
+        if k > 1 and p <= min(MAX_SHARED_COLUMNS, 32 * k) and not solver.banded:
             rnorm, violation, unsolved = solver.solve_together(B, box)
         for column in np.flatnonzero(unsolved).tolist():
             report = solver.solve(np.ascontiguousarray(B[:, column]), box[:, column])

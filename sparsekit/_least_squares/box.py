@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.types import Floats, Mask
-from . import optimality
+from . import compiled
 
 EPS = float(np.finfo(np.float64).eps)
 REACH = 1e3  # resting on a bound this many times larger than b would cost accuracy
@@ -29,7 +29,7 @@ class Box:
     def violations(self, pull: Floats, norms: Floats) -> Floats:
         """How far each ``pull = A'(b - Ax)`` is from optimal, for a unit column; negative where there is slack."""
         if pull.ndim == 2:
-            return optimality.violations(pull, norms, self.lower, self.upper, self.x)
+            return compiled.violations(pull, norms, self.lower, self.upper, self.x)
         return self[:, None].violations(pull[:, None], norms)[:, 0]
 
     def nearer_bound(self) -> Floats:

@@ -8,10 +8,27 @@ import numpy as np
 
 from .._core.types import Floats
 from .bounded import Solution, solve_bounded
+from .compiled import simplex_violation
 from .design import Design, lengths, unit_scale
 
 
-class Simplex:
+def solve_simplex(
+    design: Design, weights: Floats, B: Floats, total: float, exact: bool, start: Floats | None, tol: float, steps: int
+) -> Solution:
+    """For each column of a weighted B in turn."""
+    (n, p), k = design.shape, B.shape[1]
+    solution = Solution(np.zeros((p, k)), lengths(B), np.zeros(k))
+    if p and total > 0 and n == 0:
+        solution.x[0] = total * exact
+    elif p and total > 0:
+        simplex = _Simplex(design, weights, total, tol, steps)
+        for j in range(k):
+            one = simplex.solve(B[:, [j]], None if start is None else start[:, [j]], exact)
+            solution.x[:, [j]], solution.rnorm[[j]], solution.kkt[[j]] = one.x, one.rnorm, one.kkt
+    return solution
+
+
+class _Simplex:
     """``design`` is unshifted, and ``weights`` are the ones that it was built with."""
 
     def __init__(self, design: Design, weights: Floats, total: float, tol: float, steps: int) -> None:
@@ -57,9 +74,5 @@ class Simplex:
         typical = float(norms @ shares)
         size = max(float(lengths(b)[0]), typical * self._total) or 1.0
         pull = design.correlate(residual / size)[:, 0] / design.scale
-        multiplier = float(pull @ shares)
-        slack = not exact and shares.sum() < 1 - 1e-14
-        excess = pull - (multiplier if exact else 0 if slack else max(multiplier, 0))
-        reach = norms + (0 if slack else typical)
-        violations = np.where(shares > 0, np.abs(excess), excess) / np.where(reach > 0, reach, norms.max() or 1)
-        return Solution(x, lengths(residual), np.array([violations.max(initial=0)])), multiplier
+        violation = simplex_violation(pull, norms, shares, 1, exact)
+        return Solution(x, lengths(residual), np.array([violation])), float(pull @ shares)

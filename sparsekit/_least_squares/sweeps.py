@@ -14,7 +14,7 @@ from ..matrix import Dense
 from ..matrix._operator import Operator
 from .box import EPS, REACH, Box, entry_threshold
 from .design import Design
-from .gram import GramSolver
+from .compiled import GramSolver
 from .working_set import Report, WorkingSet
 
 _WINDOW = 256

@@ -9,7 +9,7 @@ from .._polyhedral.pinball import Pinball
 from .box import EPS, REACH, Box, entry_threshold, is_optimal
 from .columns import Columns
 from .design import Design
-from .gram import GramSolver
+from .compiled import GramSolver
 
 _MIN_BATCH = 96
 _BATCH_ENTRIES = 2**21  # long columns join in smaller batches

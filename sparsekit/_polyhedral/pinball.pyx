@@ -4,12 +4,15 @@ import numpy as np
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, isfinite, sqrt
-from libc.string cimport memcpy
+from libc.math cimport INFINITY, copysign, fabs, hypot, isfinite, sqrt
+from libc.string cimport memcpy, memmove
 
-from .._core.vector cimport axpy, dot
+from .._core.interrupt cimport poll_interrupt
+from .._core.vector cimport axpy, dot, rotate, solve_lower, solve_upper
 from ..matrix._dense.lines cimport dot_lines
-from .active_set cimport OUT_OF_STEPS, UNDER_BOUND, ActiveSet, norm_of
+
+include "qr.pxi"
+include "active_set.pxi"
 
 
 cdef bint is_moderate(Py_ssize_t n, const double* vector) noexcept nogil:

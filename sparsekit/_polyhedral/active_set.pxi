@@ -1,17 +1,7 @@
-"""The active-set method for least squares plus a separable, piecewise linear penalty.
-
-It is Lawson and Hanson's, generalised. A variable is either free, on one linear piece of its penalty, or rests at the
-end of a piece or at zero. The free columns are kept independent and factorised. Subclasses supply the products.
-"""
-
-import numpy as np
-
-from libc.math cimport INFINITY, copysign, fabs, sqrt
-from libc.string cimport memcpy, memmove
-
-from .._core.interrupt cimport poll_interrupt
-from .qr cimport Factor
-
+# The active-set method for least squares plus a separable, piecewise linear penalty.
+#
+# It is Lawson and Hanson's, generalised. A variable is either free, on one linear piece of its penalty, or rests at the
+# end of a piece or at zero. The free columns are kept independent and factorised. Subclasses supply the products.
 
 cdef Py_ssize_t FREE = <Py_ssize_t>(<size_t>-1 >> 1)  # in `barred`, later than any era
 cdef double CLEARLY_INDEPENDENT = 1e-4  # a squared sine that no rounding explains
@@ -35,6 +25,9 @@ cdef class ActiveSet:
     cdef bint price(self) noexcept nogil:
         """Set `pull` and the tolerances at that minimum, or return True to stop early."""
         return True
+
+    cdef void constrain(self) noexcept nogil:
+        """Correct the factor's y so that the step keeps to an equality, if there is one."""
 
     cdef int reset(self, Py_ssize_t count, Py_ssize_t max_rank, Py_ssize_t height) except -1 nogil:
         cdef Py_ssize_t j, size = count + 1
@@ -204,6 +197,7 @@ cdef int settle(ActiveSet self) except -1 nogil:
     cdef double length
     cdef double* y = self.factor.y
     while blocker >= 0:
+        self.constrain()
         memcpy(self.direction, y, self.factor.size * sizeof(double))
         self.factor.backward(self.direction)
         length = room(self, 1, 1, &blocker)

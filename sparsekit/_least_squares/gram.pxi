@@ -1,16 +1,4 @@
-"""Bounded least squares from a Gram matrix: coordinate descent finds the support and the active set finishes."""
-
-cimport cython
-from libc.float cimport DBL_EPSILON
-from libc.math cimport sqrt
-from libc.string cimport memcpy
-
-from .._core.blas cimport cholesky
-from .._core.interrupt cimport poll_interrupt
-from .._core.vector cimport axpy, dot
-from ..matrix._dense.lines cimport add_lines
-from .._polyhedral.active_set cimport ActiveSet, norm_of
-
+# Bounded least squares from a Gram matrix: coordinate descent finds the support and the active set finishes.
 
 cdef enum:
     MAX_SWEEPS = 60
@@ -18,10 +6,14 @@ cdef enum:
     MAX_BLOCKED = 4000
 
 
-@cython.final
 cdef class GramSolver(ActiveSet):
     cdef const double* gram
     cdef double* priced  # the x that `pull` belongs to
+    cdef const Py_ssize_t* spans  # if not NULL, where the nonzeros of each row of the Gram matrix start and stop
+    cdef double lift  # added to every entry of the Gram matrix that is factorised
+
+    def __cinit__(self):
+        self.dependence, self.fit_noise, self.pull_noise = 64 * DBL_EPSILON, 0, 4 * DBL_EPSILON
 
     def solve(self, const double[:, ::1] gram, Py_ssize_t max_rank, const double[:, ::1] lower,
               const double[:, ::1] upper, double[:, ::1] x, const double[:, ::1] pull, const double[::1] threshold,
@@ -33,7 +25,6 @@ cdef class GramSolver(ActiveSet):
         cdef Py_ssize_t row, m = gram.shape[0], budget = self.steps_left, allowed = min(budget, 100 + 5 * m), most = 0
         cdef double[::1] priced = x[0].copy()
         self.gram, self.priced, self.reach = &gram[0, 0], &priced[0], reach
-        self.dependence, self.fit_noise, self.pull_noise = 64 * DBL_EPSILON, 0, 4 * DBL_EPSILON
         with nogil:
             for row in range(x.shape[0]):
                 self.reset(m, max_rank, 0)
@@ -83,7 +74,7 @@ cdef class GramSolver(ActiveSet):
             return
         for i in range(k):
             for j in range(i, k):
-                R[i * stride + j] = self.gram[self.free[i] * self.count + self.free[j]]
+                R[i * stride + j] = self.gram[self.free[i] * self.count + self.free[j]] + self.lift
         order = <int>k
         failed_at = cholesky(order, R, stride)
         for i in range(0 if failed_at else k):
@@ -94,15 +85,15 @@ cdef class GramSolver(ActiveSet):
             self.factor.size += 1
 
     cdef double measure(self, Py_ssize_t j) noexcept nogil:
-        return sqrt(self.gram[j * self.count + j])
+        return sqrt(self.gram[j * self.count + j] + self.lift)
 
     cdef double project(self, Py_ssize_t j) noexcept nogil:
         cdef Py_ssize_t i
         cdef const double* row = self.gram + j * self.count
         for i in range(self.factor.size):
-            self.above[i] = row[self.free[i]]
+            self.above[i] = row[self.free[i]] + self.lift
         self.factor.forward(self.above)
-        return row[j] - dot(self.factor.size, self.above, self.above)
+        return row[j] + self.lift - short_dot(self.factor.size, self.above, self.above)
 
     cdef void aim(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -112,11 +103,50 @@ cdef class GramSolver(ActiveSet):
         self.factor.forward(self.factor.y)
 
     cdef bint price(self) noexcept nogil:
-        cdef Py_ssize_t j, moved = 0, m = self.count
+        """pull -= gram @ (x - priced)"""
+        cdef Py_ssize_t j, first, moved = 0, m = self.count
+        cdef double step
         for j in range(m):
-            if self.x[j] != self.priced[j]:
-                self.lines[moved], self.spare[moved] = self.gram + j * m, self.priced[j] - self.x[j]
-                self.priced[j] = self.x[j]
+            if self.x[j] == self.priced[j]:
+                continue
+            step, self.priced[j] = self.priced[j] - self.x[j], self.x[j]
+            if self.spans == NULL:
+                self.lines[moved], self.spare[moved] = self.gram + j * m, step
                 moved += 1
-        add_lines(m, moved, <const Py_ssize_t*>self.lines, self.spare, 1, self.pull)  # pull -= gram @ step
+            else:
+                first = self.spans[2 * j]
+                short_axpy(self.spans[2 * j + 1] - first, step, self.gram + j * m + first, self.pull + first)
+        if moved:
+            add_lines(m, moved, <const Py_ssize_t*>self.lines, self.spare, 1, self.pull)
+        return False
+
+
+@cython.final
+cdef class SimplexSolver(GramSolver):
+    """The same for an x >= 0 that keeps its sum, and whose pulls are therefore known only up to a constant.
+
+    A positive `lift` changes nothing on the simplex, but makes affinely independent columns independent.
+    """
+
+    cdef double total
+
+    cdef void constrain(self) noexcept nogil:
+        cdef Py_ssize_t i, k = self.factor.size
+        cdef double missing = self.total
+        cdef double* ones = self.above
+        for i in range(k):
+            ones[i] = 1
+            missing -= self.x[self.free[i]]
+        self.factor.forward(ones)
+        short_axpy(k, (missing - short_dot(k, ones, self.factor.y)) / short_dot(k, ones, ones), ones, self.factor.y)
+
+    cdef bint price(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double multiplier = 0
+        GramSolver.price(self)
+        for i in range(self.factor.size):
+            multiplier += self.pull[self.free[i]] * self.x[self.free[i]]
+        multiplier /= self.total
+        for i in range(self.count):
+            self.pull[i] -= multiplier
         return False

@@ -1,12 +1,4 @@
-"""A QR factorisation, or its Cholesky factor R alone, that gains and loses one column at a time."""
-
-import numpy as np
-
-cimport cython
-from libc.math cimport hypot
-from libc.string cimport memmove
-
-from .._core.vector cimport rotate, solve_lower, solve_upper
+# A QR factorisation, or its Cholesky factor R alone, that gains and loses one column at a time.
 
 
 @cython.final
@@ -55,7 +47,9 @@ cdef class Factor:
             memmove(row + start, row + start + 1, (k - start) * sizeof(double))
         for i in range(position, k):
             row = self.R + i * self.stride + i
-            length = hypot(row[0], row[self.stride])
+            length = sqrt(row[0] * row[0] + row[self.stride] * row[self.stride])
+            if not 1e-140 < length < 1e140:
+                length = hypot(row[0], row[self.stride])
             c, s = row[0] / length, row[self.stride] / length
             rotate(k - i, c, s, row, row + self.stride)
             rotate(self.height, c, s, self.Q + i * self.height, self.Q + (i + 1) * self.height)

@@ -1,3 +1,0 @@
-from .._core.types import Floats
-
-def violations(pull: Floats, norms: Floats, lower: Floats, upper: Floats, x: Floats) -> Floats: ...
