@@ -187,7 +187,7 @@ cdef class BoxBatch(Batch):
         cdef Py_ssize_t j
         cdef double excess, worst = 0
         for j in range(self.p):
-            excess = max(self.pull[j] * (self.x[j] < self.upper[j]), -self.pull[j] * (self.x[j] > self.lower[j]))
+            excess = box_excess(self.pull[j], self.lower[j], self.upper[j], self.x[j])
             if excess > worst * self.norms[j]:
                 worst = excess / self.norms[j]
         return worst / self.size

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.types import Floats, Mask
 from .._polyhedral.pinball import Pinball
 from ..matrix._operator import Operator
-from .box import REACH, Box, entry_threshold, is_optimal
+from .box import REACH, Box, entry_threshold, is_optimal, rounding
 from .design import Design, lengths, unit_scale
 from .compiled import GramSolver
 from .sweeps import bandwidth, rank_bound, solve_by_sweeps
@@ -40,11 +40,13 @@ class _Units:
         self, scale: Floats, norms: Floats, b_norms: Floats, lower: Floats, upper: Floats, start: Floats | None
     ) -> None:
         self._lower, self._upper, self._scale = lower, upper, scale[:, None]
-        anchor = np.clip(0, lower, upper)
+        anchor = np.minimum(np.maximum(lower, 0), upper)
         size = np.maximum(b_norms, lengths(anchor / self._scale * norms[:, None])) if anchor.any() else b_norms
         self.unit = unit_scale(size)
         self.size = np.where(size > 0, size * self.unit, 1)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", under="ignore"):
+            self._factors = self.unit / self._scale
+            self._moderate = self._factors.min(initial=1) > 1e-300 and self._factors.max(initial=1) < 1e300
             self.box = Box(self._inward(lower), self._inward(upper), self._inward(anchor))
             if start is not None:
                 warm = self._inward(np.clip(start, lower, upper))
@@ -52,15 +54,15 @@ class _Units:
                 self.box.x[:, usable] = warm[:, usable]
 
     def _inward(self, values: Floats) -> Floats:
-        return np.ldexp(values, self._exponents)
+        return values * self._factors if self._moderate else np.ldexp(values, self._exponents())
 
-    @cached_property
     def _exponents(self) -> Any:
         return np.frexp(self.unit)[1] - np.frexp(self._scale)[1]
 
     def solution(self, rnorm: Floats, violation: Floats) -> Solution:
         with np.errstate(over="ignore"):
-            x = np.clip(np.ldexp(self.box.x, -self._exponents), self._lower, self._upper)
+            x = self.box.x / self._factors if self._moderate else np.ldexp(self.box.x, -self._exponents())
+        x = np.minimum(np.maximum(x, self._lower), self._upper)
         return Solution(x, rnorm / self.unit, np.where(np.isfinite(x).all(axis=0), violation / self.size, np.inf))
 
 
@@ -77,12 +79,24 @@ def solve_small(A: Operator, B: Floats, lower: Floats, upper: Floats, tol: float
 
 
 def solve_bounded(
-    design: Design, B: Floats, lower: Floats, upper: Floats, start: Floats | None, tol: float, steps: int
+    design: Design,
+    B: Floats,
+    lower: Floats,
+    upper: Floats,
+    start: Floats | None,
+    tol: float,
+    steps: int,
+    cost: float = 0.0,
 ) -> Solution:
-    """Minimise ``||design x - b||`` for each column b of B, which is already weighted. Bounds have one column or k."""
+    """Minimise ``||design x - b||`` for each column b of B, which is already weighted. Bounds have one column or k.
+
+    A ``cost`` for each unit of x is added to half its square, on the conditions that `Box` gives.
+    """
     (n, p), k = design.shape, B.shape[1]
     units = _Units(design.scale, design.norms, lengths(B), lower, upper, start)
     B, box = B * units.unit, units.box
+    if cost:
+        box.cost = cost * units.unit * design.scale[:, None]
     rnorm, violation = np.linalg.norm(B, axis=0), np.zeros(k)
     if n and p:
         solver = _Solver(design, tol * float(units.size.min(initial=1)), steps)
@@ -108,6 +122,8 @@ class _Solver:
 
     def solve(self, b: Floats, box: Box) -> Report:
         report = self._minimise(b, box, self._steps)
+        if report.violation > self._tol and report.steps_left > 0 and not self.banded:
+            report = self._without_cancelling(b, box, report)
         if (stranded := box.stranded()).any() and report.steps_left > 0:
             # They are optimal where they are, but only from a bound do at most rank(A) stay off theirs.
             found = box.x.copy()
@@ -117,6 +133,17 @@ class _Solver:
                 return second
             box.x[:] = found
         return report
+
+    def _without_cancelling(self, b: Floats, box: Box, report: Report) -> Report:
+        """Nearly equal columns can cancel with so large an x that rounding spoils the certificate. Try without them."""
+        if report.violation > 64 * rounding(box.x) or np.abs(box.x).max() < REACH:
+            return report
+        fresh = Box(box.lower, box.upper, np.clip(0, box.lower, box.upper), box.cost)
+        second = WorkingSet(self._design, self._tol, sharp=False).solve(b, fresh, report.steps_left)
+        if second.violation > self._tol:
+            return report
+        box.x[:] = fresh.x
+        return second
 
     def _minimise(self, b: Floats, box: Box, steps: int) -> Report:
         if self._csc is None:

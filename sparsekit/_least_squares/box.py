@@ -14,14 +14,27 @@ REACH = 1e3  # resting on a bound this many times larger than b would cost accur
 
 @dataclass
 class Box:
-    """The bounds on x and its value, for one right-hand side or one in each column."""
+    """The bounds on x and its value, for one right-hand side or one in each column.
+
+    A ``cost`` adds ``cost @ x`` to half the squared residual. It needs one right-hand side, lower bounds of 0, and upper
+    bounds of 0 or infinity.
+    """
 
     lower: Floats
     upper: Floats
     x: Floats
+    cost: Floats | None = None
 
     def __getitem__(self, index: Any) -> "Box":
-        return Box(self.lower[index], self.upper[index], self.x[index])
+        return Box(self.lower[index], self.upper[index], self.x[index], None if self.cost is None else self.cost[index])
+
+    def net(self, pull: Floats, index: Any = slice(None)) -> Floats:
+        """The pulls of the given variables, less their costs."""
+        return pull if self.cost is None else pull - self.cost[index]
+
+    def loss(self, rnorm: float) -> float:
+        """The square root of twice the objective."""
+        return rnorm if self.cost is None else float(np.sqrt(rnorm**2 + 2 * self.cost @ self.x))
 
     def inside(self) -> Mask:
         return (self.lower < self.x) & (self.x < self.upper)
@@ -29,7 +42,7 @@ class Box:
     def violations(self, pull: Floats, norms: Floats) -> Floats:
         """How far each ``pull = A'(b - Ax)`` is from optimal, for a unit column; negative where there is slack."""
         if pull.ndim == 2:
-            return compiled.violations(pull, norms, self.lower, self.upper, self.x)
+            return compiled.violations(self.net(pull), norms, self.lower, self.upper, self.x)
         return self[:, None].violations(pull[:, None], norms)[:, 0]
 
     def nearer_bound(self) -> Floats:

@@ -40,7 +40,7 @@ class Columns:
             checks.fits_in_memory(f"a working set of {size} columns", 24.0 * size**2, "the solution is too dense")
             gram = np.empty((size, size))
             gram[:old, :old] = self._gram
-            gram[old:] = self._products(old)
+            self._products(old, gram[old:])
             gram[:old, old:] = gram[old:, :old].T
             self._gram = gram
         return self._gram
@@ -119,19 +119,19 @@ class Columns:
                 block -= np.outer(self.design.shift[rows], self.design.scale[self.indices])
             yield rows, block
 
-    def _products(self, old: int) -> Floats:
-        """``columns[:, old:].T @ columns``"""
+    def _products(self, old: int, out: Floats) -> None:
+        """``out = columns[:, old:].T @ columns``"""
         size, shift = len(self), self.design.shift
         if self._sparse is not None and self._sparse.nnz < _BLAS_DENSITY * self.design.shape[0] * size:
-            products = (self._sparse[:, old:].T @ self._sparse).toarray()
+            out[:] = (self._sparse[:, old:].T @ self._sparse).toarray()
             if shift is not None:
                 scale = self.design.scale[self.indices]
-                products -= np.outer(scale[old:], self._sparse.T @ shift)
-                products -= np.outer(self.correlate(shift)[old:], scale)
-            return products
-        products = np.zeros((size - old, size))
-        for _, block in self._row_chunks(max(256, int(_CHUNK_FLOPS / products.size))):
-            new = block[:, old:]
-            products[:, :old] += new.T @ block[:, :old]
-            products[:, old:] += new.T @ new
-        return products
+                out -= np.outer(scale[old:], self._sparse.T @ shift)
+                out -= np.outer(self.correlate(shift)[old:], scale)
+            return
+        for rows, block in self._row_chunks(max(256, int(_CHUNK_FLOPS / out.size))):
+            new, products = block[:, old:], np.empty_like(out) if rows.start else out
+            np.matmul(new.T, block[:, :old], out=products[:, :old])
+            np.matmul(new.T, new, out=products[:, old:])
+            if rows.start:
+                out += products

@@ -191,7 +191,11 @@ def _bounded(
     matrix = Operator(as_matrix(A, "A"))
     n, p = matrix.shape
     B, shape = arguments.right_hand_sides("b", b, n, p)
-    bounds, row_weights, start = arguments.bounds(lower, upper, shape), checks.weights(weights, n), arguments.start(warm_start, shape)
+    bounds, row_weights, start = (
+        arguments.bounds(lower, upper, shape),
+        checks.weights(weights, n),
+        arguments.start(warm_start, shape),
+    )
     tol, steps = arguments.stopping(tol, max_iter, p)
 
     def alone(which: Any) -> Solution:

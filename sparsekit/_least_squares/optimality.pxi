@@ -1,22 +1,26 @@
 # The optimality conditions of least squares over a box or a simplex.
 
 
+cdef inline double box_excess(double pull, double lower, double upper, double x) noexcept nogil:
+    """The pull in a direction that the bounds allow. It is negative if they hold x back."""
+    cdef double up = pull if x < upper else -INFINITY, down = -pull if x > lower else -INFINITY
+    return max(up, down)
+
+
 def violations(const double[:, :] pull, const double[:] norms, const double[:, :] lower, const double[:, :] upper,
                const double[:, :] x):
-    """The largest pull, on a unit column, in a direction that the bounds allow. It is negative if they hold x back."""
+    """The excess of each variable, for a unit column."""
     cdef Py_ssize_t j, k
-    cdef double up, down
-    result = np.empty((x.shape[0], x.shape[1]))
+    cdef double excess
+    result = np.empty((x.shape[1], x.shape[0]))
     cdef double[:, ::1] out = result
     with nogil:
         for k in range(x.shape[1]):
             for j in range(x.shape[0]):
-                up = pull[j, k] if x[j, k] < upper[j, k] else -INFINITY
-                down = -pull[j, k] if x[j, k] > lower[j, k] else -INFINITY
-                out[j, k] = max(up, down) / norms[j] if norms[j] > 0 else -INFINITY
-                if pull[j, k] != pull[j, k]:
-                    out[j, k] = INFINITY
-    return result
+                excess = box_excess(pull[j, k], lower[j, k], upper[j, k], x[j, k])
+                excess = excess / norms[j] if norms[j] > 0 else -INFINITY
+                out[k, j] = excess if pull[j, k] == pull[j, k] else INFINITY
+    return result.T
 
 
 cdef double simplex_excess(Py_ssize_t p, const double* pull, const double* norms, const double* x, double total,

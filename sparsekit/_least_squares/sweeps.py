@@ -44,7 +44,7 @@ def solve_by_sweeps(A: Any, norms: Floats, b: Floats, box: Box, tol: float, step
     """
     band = bandwidth(A)
     banded = band > 0
-    window, history, stalls, best_rnorm = max(_WINDOW, 2 * band), [np.inf] * 4, 0, np.inf
+    window, history, stalls, best_loss = max(_WINDOW, 2 * band), [np.inf] * 4, 0, np.inf
     for sweep in itertools.count():
         residual = b - A @ box.x
         rnorm = float(np.linalg.norm(residual))
@@ -53,7 +53,7 @@ def solve_by_sweeps(A: Any, norms: Floats, b: Floats, box: Box, tol: float, step
         threshold = entry_threshold(tol, rnorm, box.x)
         aim = min(tol, 4 * float(threshold))
         slow = report.violation > min(history[:-3]) / 4
-        stalls = stalls + 1 if slow and rnorm > best_rnorm * (1 - 1e-6) - 8 * EPS else 0
+        stalls = stalls + 1 if slow and box.loss(rnorm) > best_loss * (1 - 1e-6) - 8 * EPS else 0
         done = report.violation <= (tol if slow else aim)
         order = rank_bound(box, len(b))
         hopeless = slow and not banded and order <= max_factor and sweep > (order / 1000) ** 2
@@ -62,12 +62,12 @@ def solve_by_sweeps(A: Any, norms: Floats, b: Floats, box: Box, tol: float, step
         if slow and banded and sweep % 2 == 0:
             window = max(window, min(2 * window, _MAX_WINDOW))
         history.append(report.violation)
-        best_rnorm, left = min(best_rnorm, rnorm), steps
+        best_loss, left = min(best_loss, box.loss(rnorm)), steps
         for start in range(-(sweep % 2) * window // 2, A.shape[1], window):
             part = slice(max(start, 0), start + window)
             if violations[part].max() > aim:
                 left = min(left, _solve_window(A[:, part], residual, box[part], tol, threshold, steps))
-        if not banded:
+        if not banded and box.cost is None:
             _refine_free(A, residual, box, tol)
         steps = left - 1  # windows count as one step together, as the coordinates of a sweep do
     return report
@@ -85,7 +85,8 @@ def _solve_window(block: Any, residual: Floats, box: Box, tol: float, threshold:
         design = Design(
             Operator(Dense(block)), np.ones(n), np.sqrt(np.einsum("ij,ij->j", block, block)), estimated=False
         )
-        scaled = Box(box.lower / design.scale, box.upper / design.scale, box.x / design.scale)
+        cost = None if box.cost is None else box.cost * design.scale
+        scaled = Box(box.lower / design.scale, box.upper / design.scale, box.x / design.scale, cost)
         steps = WorkingSet(design, tol).solve(residual[rows] + block @ before, scaled, steps).steps_left
         box.x[:] = scaled.x * design.scale
     else:
@@ -93,7 +94,8 @@ def _solve_window(block: Any, residual: Floats, box: Box, tol: float, threshold:
         solver.steps_left = steps
         gram = block.T @ block if dense else (block.T @ block).toarray(order="C")
         lower, upper, x = (np.array(values[None]) for values in (box.lower, box.upper, box.x))
-        solver.solve(gram, n, lower, upper, x, (block.T @ residual[rows])[None], threshold[None], REACH, not dense)
+        pull = box.net(block.T @ residual[rows])
+        solver.solve(gram, n, lower, upper, x, pull[None], threshold[None], REACH, not dense)
         box.x[:], steps = x[0], solver.steps_left
     residual[rows] -= block @ (box.x - before)
     return steps

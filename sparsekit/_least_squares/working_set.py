@@ -33,11 +33,12 @@ class WorkingSet:
 
     Each round takes one product with the whole design, lets the worst violators in, and solves exactly on the set.
     A round starts from the true residual, so it also refines what the last one left. Rounds use the Gram matrix
-    until its rounding stalls them, and a QR factorisation after that.
+    until its rounding stalls them, and a QR factorisation after that. Unless ``sharp``, they use only the latter, and a
+    column enters only if the tolerance demands it.
     """
 
-    def __init__(self, design: Design, tol: float) -> None:
-        self.design, self.tol = design, tol
+    def __init__(self, design: Design, tol: float, sharp: bool = True) -> None:
+        self.design, self.tol, self._sharp = design, tol, sharp
         self.columns = Columns(design)
         self._gram_solver, self._qr_solver = GramSolver(), Pinball()
 
@@ -50,12 +51,14 @@ class WorkingSet:
         unseen = np.flatnonzero(box.inside() & (box.x != 0))
         self._waiting, solved = np.setdiff1d(unseen, self.columns.indices) if unseen.size else unseen, False
         self._rebase()
-        precise, stalls, best_rnorm, best_violation = n * p * min(n, p) <= _SMALL_WORK, 0, np.inf, np.inf
+        precise = n * p * min(n, p) <= _SMALL_WORK or not self._sharp
+        stalls, best_loss, best_violation = 0, np.inf, np.inf
         while True:
             violation, pending = self._survey()
-            improved = self._rnorm < best_rnorm - 8 * EPS or violation < best_violation / 2
+            loss = box.loss(self._rnorm)
+            improved = loss < best_loss - 8 * EPS or violation < best_violation / 2
             stalls = 0 if improved or pending.size else stalls + 1
-            best_rnorm, best_violation = min(best_rnorm, self._rnorm), min(best_violation, violation)
+            best_loss, best_violation = min(best_loss, loss), min(best_violation, violation)
             basic = not self._waiting.size and (solved or not unseen.size)
             exhausted = stalls > 0 or violation <= 16 * self._threshold
             optimal = basic and exhausted and is_optimal(violation, self.tol, self._rnorm, box.x)
@@ -141,12 +144,16 @@ class WorkingSet:
         lower, upper, x = box.lower[members], box.upper[members], box.x[members]
         solver = self._qr_solver if precise else self._gram_solver
         solver.steps_left = allowed = min(self._steps, 100 + 30 * len(members))
-        if precise:
+        if precise and box.cost is not None:
+            costs = np.full(len(x), np.inf), np.where(upper > 0, box.cost[members], np.inf)
+            self._qr_solver.penalised(*self.columns.compress(self._target), *costs, x)
+            allowed = 100 + 30 * len(members)
+        elif precise:
             # The smaller the residual, the more nearly dependent a column can enter without blowing x up.
-            cosine = self.tol / 4 * min(max(self._rnorm, 1e-4), 1)
+            cosine = self.tol / 4 * (min(max(self._rnorm, 1e-4), 1) if self._sharp else 1)
             self._qr_solver.bounded(*self.columns.compress(self._target), lower, upper, x, cosine, REACH)
         else:
-            pull = self.columns.correlate(self._residual)
+            pull = box.net(self.columns.correlate(self._residual), members)
             rows = (lower[None], upper[None], x[None], pull[None], np.array([self._threshold]))
             self._gram_solver.solve(self.columns.gram(), self.design.shape[0], *rows, REACH, descend)
         box.x[members] = x

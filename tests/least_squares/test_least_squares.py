@@ -382,3 +382,75 @@ def test_ctrl_c_stops_a_long_solve(rng):
         nnls_gram(gram, pulls)
     assert time.monotonic() - started < 3
     assert sk.nnls(A, B[0]).converged
+
+
+def varied_columns(seed, A, b):
+    """Runs of similar right-hand sides, broken by other units, a zero and exact fits."""
+    rng = np.random.default_rng(seed + 2)
+    B = b[:, None] + rng.standard_normal((len(b), 16)) * np.linalg.norm(b) / np.sqrt(len(b))
+    B[:, 5:7] = A @ (rng.random((A.shape[1], 2)) / column_norms(A)[:, None])
+    return B * np.array([1, 1, 1, 1, 30, 1, 1, 0, 1, 1e8, 1e-8, 1, 1e-90, 1, 1, 1])
+
+
+@given(seeds, st.integers(1, 120), st.integers(1, 70), kinds, storages, st.booleans(), st.booleans())
+def test_many_bounded_fits_are_optimal_and_basic(seed, n, p, kind, storage, warm, own_bounds):
+    A, b = problem(seed, n, p, kind)
+    B, w = varied_columns(seed, A, b), np.random.default_rng(seed).integers(1, 3, n) ** 2
+    bounds = np.stack([random_bounds(seed + k * own_bounds, A, b) for k in range(16)], axis=2)
+    start = np.ones((p, 16)) / column_norms(A)[:, None] if warm else None
+    fit = sk.bvls(storage(A), B, *(bounds if own_bounds else bounds[..., 0]), weights=w, warm_start=start)
+    A, B = A * np.sqrt(w)[:, None], B * np.sqrt(w)[:, None]
+    for x, rnorm, b, lower, upper in zip(fit.x.T, fit.rnorm, B.T, bounds[0].T, bounds[1].T, strict=True):
+        assert violation(A, b, x, lower, upper) <= 1e-9
+        assert rnorm == pytest.approx(np.linalg.norm(A @ x - b), abs=1e-11 * np.linalg.norm(np.abs(A) @ np.abs(x) + abs(b)))
+        assert np.count_nonzero((lower < x) & (x < upper) & (x != 0)) <= rank(A)
+
+
+@given(seeds, st.integers(1, 120), st.integers(1, 70), kinds, st.booleans(), st.booleans())
+def test_many_simplex_fits_match_single_ones(seed, n, p, kind, exact, warm):
+    A, b = problem(seed, n, p, kind)
+    B = varied_columns(seed, A, b)[:, :9]
+    fit = sk.simplex_lstsq(A, B, total=2, exact=exact, warm_start=np.ones((p, 9)) if warm else None)
+    assert fit.x.min() >= 0
+    for x, rnorm, b in zip(fit.x.T, fit.rnorm, B.T, strict=True):
+        assert x.sum() == pytest.approx(2, rel=1e-14) or (not exact and x.sum() < 2)
+        assert np.count_nonzero(x) <= rank(A) + 1
+        slack = 1e-9 * max(np.linalg.norm(b), column_norms(A) @ x)
+        assert rnorm == pytest.approx(np.linalg.norm(A @ x - b), abs=slack)
+        assert rnorm <= sk.simplex_lstsq(A, b, total=2, exact=exact).rnorm + slack
+
+
+@pytest.mark.parametrize("noise", [0, 1e-8, 1e-2])
+def test_many_decays_are_fitted_as_well_as_by_scipy(rng, noise):
+    A = np.exp(-np.arange(1, 33)[:, None] / np.geomspace(1, 200, 60))
+    B = A @ (rng.random((60, 100)) * (rng.random((60, 100)) < 0.05)) + noise * rng.standard_normal((32, 100))
+    theirs = np.array([np.linalg.norm(A @ scipy.optimize.nnls(A, b, maxiter=10**4)[0] - b) for b in B.T])
+    assert (sk.nnls(A, B).rnorm <= theirs * (1 + 1e-6) + 1e-13 * np.linalg.norm(B, axis=0)).all()
+
+
+def test_a_filter_bank_is_inverted(rng):
+    A = np.maximum(1 - np.abs(np.linspace(-1, 31, 200) - np.arange(30)[:, None]), 0)
+    B = A @ rng.exponential(size=(200, 40))
+    x = sk.nnls(A, B).x
+    np.testing.assert_allclose(A @ x, B, atol=1e-12)
+    assert x.min() >= 0
+
+
+@pytest.mark.parametrize("solve", [sk.nnls, sk.simplex_lstsq])
+def test_threads_do_not_change_many_fits(rng, solve):
+    A, B = rng.random((200, 8)), rng.random((200, 3000))
+    B.flags.writeable = False
+    np.testing.assert_array_equal(solve(A, B, n_threads=1).x, solve(A, B, n_threads=2).x)
+    with pytest.raises(ValueError, match=r"b\[7, 2999\] is nan"):
+        solve(A, np.where(B == B[7, 2999], np.nan, B))
+
+
+@pytest.mark.parametrize("k", [1, 4])
+@pytest.mark.parametrize("distance", [1e-6, 1e-4, 1e-3, 1e-2, 1])
+def test_columns_that_agree_to_eleven_digits_converge(rng, distance, k):
+    for _ in range(10):
+        A = rng.standard_normal((3, 3))
+        A[:, 2] = A[:, 1] + 1e-11 * rng.standard_normal(3)
+        B = A @ rng.standard_normal((3, k)) + distance * rng.standard_normal((3, k))
+        for x, b in zip(sk.bvls(A, B).x.T, B.T, strict=True):
+            assert violation(A, b, x, -np.inf) <= 2e-9
