@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from .._core.types import Floats, Mask
-from .._polyhedral.pinball import Pinball
 from ..matrix._operator import Operator
 from .box import REACH, Box, entry_threshold, is_optimal, rounding
+from .compiled import DirectSolver, GramSolver
 from .design import Design, lengths, unit_scale
-from .compiled import GramSolver
 from .sweeps import bandwidth, rank_bound, solve_by_sweeps
 from .working_set import Report, WorkingSet
 
 _MAX_SPARSE_FREE = 700  # free variables beyond which sweeps beat one dense factor
 _MAX_FALLBACK_FREE = 6000  # and up to which that factor is still tried if they fail
 _SMALL_WORK = 5e6  # n p min(n, p)
+_MAX_SHORT = 128  # rows for which a round of the working set costs more in calls than in arithmetic
+_MAX_SHORT_ENTRIES = 2**22  # beyond which its threaded products make up for that
 _MAX_NARROW_BAND = 256  # a wider band leaves so few variables free that the working set is tried first
 MAX_SHARED_COLUMNS = 2000
 _MAX_START = 1e8  # a start whose terms are this many times larger than b has no digits to offer
@@ -67,15 +68,17 @@ class _Units:
 
 
 def solve_small(A: Operator, B: Floats, lower: Floats, upper: Floats, tol: float, steps: int) -> Solution | None:
-    """One compiled call for a small array, where any setup would cost more than the solve. None if that fails."""
+    """One compiled call for a small or short array, where setup would cost more than the solve. None if that fails."""
     n, p = A.shape
-    if A.array is None or B.shape[1] != 1 or not 0 < n * p * min(n, p) <= _SMALL_WORK:
+    if A.array is None or B.shape[1] != 1 or not n * p:
         return None
-    solver, x = Pinball(), np.empty((p, 1))
-    solver.steps_left = min(steps, 100 + 30 * p)
-    array = np.asfortranarray(A.array, dtype=np.float64)
-    kkt = solver.certified(array, B[:, 0], lower[:, 0], upper[:, 0], x[:, 0], tol * 1e-4, REACH)
-    return Solution(x, np.array([solver.residual_norm]), np.array([kkt])) if kkt <= tol else None
+    short = n <= _MAX_SHORT and n * p <= _MAX_SHORT_ENTRIES and A.array.flags.f_contiguous
+    if n * p * min(n, p) > _SMALL_WORK and not (short and not lower.any() and np.isinf(upper).all()):
+        return None
+    x, array = np.empty((p, 1)), np.asfortranarray(A.array, dtype=np.float64)
+    solver = DirectSolver(array, B[:, 0], lower[:, 0], upper[:, 0], x[:, 0])
+    rnorm, kkt = solver.solve(tol * 1e-4, REACH, min(steps, 100 + 30 * p))
+    return Solution(x, np.array([rnorm]), np.array([kkt])) if kkt <= tol else None
 
 
 def solve_bounded(

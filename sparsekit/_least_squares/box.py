@@ -41,9 +41,7 @@ class Box:
 
     def violations(self, pull: Floats, norms: Floats) -> Floats:
         """How far each ``pull = A'(b - Ax)`` is from optimal, for a unit column; negative where there is slack."""
-        if pull.ndim == 2:
-            return compiled.violations(self.net(pull), norms, self.lower, self.upper, self.x)
-        return self[:, None].violations(pull[:, None], norms)[:, 0]
+        return compiled.violations(self.net(pull), norms, self.lower, self.upper, self.x)
 
     def nearer_bound(self) -> Floats:
         return np.where(np.abs(self.lower) <= np.abs(self.upper), self.lower, self.upper)

@@ -15,6 +15,10 @@ class GramSolver:
         descend: bool,
     ) -> None: ...
 
+class DirectSolver:
+    def __init__(self, A: Floats, b: Floats, lower: Floats, upper: Floats, x: Floats) -> None: ...
+    def solve(self, tolerance: float, reach: float, steps: int) -> tuple[float, float]: ...
+
 class Batch:
     def __init__(
         self, A: Floats, gram: Floats, spans: Indices | None, tol: float, steps: int, reach: float, fresh: bool

@@ -10,10 +10,11 @@ from libc.string cimport memcpy
 from .._core.blas cimport cholesky
 from .._core.buffers cimport copy, zero
 from .._core.interrupt cimport poll_interrupt
-from .._core.vector cimport axpy, short_axpy, short_dot
+from .._core.vector cimport axpy, dot, short_axpy, short_dot
 from .._polyhedral.pinball cimport ActiveSet, Pinball, norm_of
 from ..matrix._dense.lines cimport add_lines, dot_lines
 
 include "optimality.pxi"
 include "gram.pxi"
+include "direct.pxi"
 include "batch.pxi"

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
-from .._core.types import Floats
 from ..matrix._convert import as_matrix
 from ..matrix._operator import Operator
 from . import arguments

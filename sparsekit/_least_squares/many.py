@@ -13,7 +13,9 @@ from .box import REACH
 from .compiled import Batch, BoxBatch, SimplexBatch
 
 _MAX_ENTRIES = 2**23  # of an A that is worth copying and factorising
-_CHEAP_RANK = 128  # up to which that factorisation pays however few right-hand sides there are
+# Up to these sizes, n p^2 for a tall A and the rank for any other, that pays however few right-hand sides there are.
+_CHEAP_QR = 1e6
+_CHEAP_RANK = 128
 _BLOCK_ENTRIES = 2**18
 _MIN_FRESH = 48  # columns of a tall A from which descent beats pivoting from the last support
 _CANCELLED = 1e-5  # a difference of squared norms that is under this share of them has too few digits
@@ -35,7 +37,8 @@ class SharedDesign:
         """None if k right-hand sides would not repay it, or if A needs scaling or is not finite."""
         n, p = A.shape
         fits = k > 1 and 0 < n * p <= _MAX_ENTRIES and p <= min(MAX_SHARED_COLUMNS, 32 * k)
-        if not fits or min(n, p) > max(_CHEAP_RANK, k):
+        cheap = n * p * p <= _CHEAP_QR if n > 2 * p else min(n, p) <= _CHEAP_RANK
+        if not (fits and (cheap or k >= min(n, p))):
             return None
         array, roots = np.empty((n, p), order="F"), None if (weights == 1).all() else np.sqrt(weights)[:, None]
         for part, block in A.blocks(np.arange(p)):

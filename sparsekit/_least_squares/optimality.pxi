@@ -7,20 +7,27 @@ cdef inline double box_excess(double pull, double lower, double upper, double x)
     return max(up, down)
 
 
-def violations(const double[:, :] pull, const double[:] norms, const double[:, :] lower, const double[:, :] upper,
-               const double[:, :] x):
-    """The excess of each variable, for a unit column."""
-    cdef Py_ssize_t j, k
-    cdef double excess
-    result = np.empty((x.shape[1], x.shape[0]))
-    cdef double[:, ::1] out = result
+def violations(pull, const double[::1] norms, lower, upper, x):
+    """The excess of each variable, for a unit column. The arrays are all vectors, or have the same columns."""
+    cdef const double[::1] pulls = pull.ravel("F"), lows = lower.ravel("F"), highs = upper.ravel("F"), xs = x.ravel("F")
+    cdef double[::1] out
+    cdef Py_ssize_t start = 0, p = norms.shape[0]
+    out = result = np.empty(xs.shape[0])
     with nogil:
-        for k in range(x.shape[1]):
-            for j in range(x.shape[0]):
-                excess = box_excess(pull[j, k], lower[j, k], upper[j, k], x[j, k])
-                excess = excess / norms[j] if norms[j] > 0 else -INFINITY
-                out[k, j] = excess if pull[j, k] == pull[j, k] else INFINITY
-    return result.T
+        while start < out.shape[0]:
+            score(p, &pulls[start], &norms[0], &lows[start], &highs[start], &xs[start], &out[start])
+            start += p
+    return result.reshape(x.shape, order="F")
+
+
+cdef void score(Py_ssize_t p, const double* pull, const double* norms, const double* lower, const double* upper,
+                const double* x, double* out) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double excess
+    for j in range(p):  # without branches, so that it is vectorised
+        excess = box_excess(pull[j], lower[j], upper[j], x[j]) / norms[j]
+        excess = excess if norms[j] > 0 else -INFINITY
+        out[j] = excess if pull[j] == pull[j] else INFINITY
 
 
 cdef double simplex_excess(Py_ssize_t p, const double* pull, const double* norms, const double* x, double total,

@@ -13,8 +13,8 @@ from .._core.types import Floats
 from ..matrix import Dense
 from ..matrix._operator import Operator
 from .box import EPS, REACH, Box, entry_threshold
-from .design import Design
 from .compiled import GramSolver
+from .design import Design
 from .working_set import Report, WorkingSet
 
 _WINDOW = 256

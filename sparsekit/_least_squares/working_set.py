@@ -8,15 +8,15 @@ from .._core.types import Floats, Indices, Mask
 from .._polyhedral.pinball import Pinball
 from .box import EPS, REACH, Box, entry_threshold, is_optimal
 from .columns import Columns
-from .design import Design
 from .compiled import GramSolver
+from .design import Design
 
 _MIN_BATCH = 96
 _BATCH_ENTRIES = 2**21  # long columns join in smaller batches
 _SMALL_WORK = 2e6  # n p min(n, p) under which rounds cost more than they save
 _SMALL_ENTRIES = 2**23  # n p under which the exact finish may as well see every column
 _MAX_VISITS = 3  # a column that has joined this often stays, so that rounds cannot cycle
-_SPARE_ENTRIES = 2**15  # in columns that join before they violate
+_SPARE_ENTRIES = 2**12  # in columns that join before they violate
 _PATIENCE = 2  # rounds without progress
 
 
@@ -67,7 +67,7 @@ class WorkingSet:
                     return Report(self._rnorm, violation, self._steps)
                 self._rebase()
                 continue
-            free = box.inside()[self.columns.indices]
+            free = box[self.columns.indices].inside()
             if np.count_nonzero(free) > max_free:
                 return Report(self._rnorm, violation, self._steps, outgrown=True)
             if stalls >= _PATIENCE and not precise:
@@ -116,8 +116,10 @@ class WorkingSet:
             size = min(size, len(pending) + _SPARE_ENTRIES // n, int(np.count_nonzero(scores > -np.inf)))
             return np.sort(np.argpartition(scores, -size)[-size:])
         # Neighbouring columns of a grid are nearly equal, and the worst of each run stands for the rest.
-        neighbours = np.maximum(*(self._scores.take(pending + side, mode="clip") for side in (-1, 1)))
-        scores *= np.where(scores >= neighbours, 1, 1e-3 if self.design.estimated else 0.3)
+        peaks, discount = np.ones(len(self._scores), dtype=bool), 1e-3 if self.design.estimated else 0.3
+        peaks[1:] = self._scores[1:] >= self._scores[:-1]
+        peaks[:-1] &= self._scores[:-1] >= self._scores[1:]
+        scores *= discount + (1 - discount) * peaks[pending]
         return np.sort(pending[np.argpartition(scores, -size)[-size:]])
 
     def _drop(self, at_bound: Mask, cutoff: float) -> None:

@@ -15,17 +15,6 @@ include "qr.pxi"
 include "active_set.pxi"
 
 
-cdef bint is_moderate(Py_ssize_t n, const double* vector) noexcept nogil:
-    """Whether the vector is zero, or has a norm far from overflow and underflow."""
-    cdef Py_ssize_t i
-    if 1e-100 < dot(n, vector, vector) < 1e100:
-        return True
-    for i in range(n):
-        if vector[i] != 0:
-            return False
-    return True
-
-
 @cython.final
 cdef class Pinball(ActiveSet):
     """A workspace for one thread. It allocates, and takes the GIL to do so, only when a problem outgrows it."""
@@ -60,33 +49,6 @@ cdef class Pinball(ActiveSet):
         self.bound, self.tolerance, self.reach = 0, max(tolerance, 4 * DBL_EPSILON), reach
         with nogil:
             self.minimise(B.shape[0], B.shape[1], &B[0, 0], &v[0], &x[0], &residual[0])
-        return residual
-
-    def certified(self, const double[::1, :] B, const double[::1] v, const double[::1] lower, const double[::1] upper,
-                  double[::1] x, double tolerance, double reach):
-        """`bounded` from the feasible x nearest zero, on unscaled data. Returns the relative KKT violation.
-
-        That is infinite if the data need scaling, or if a variable that could rest on a bound is left at zero.
-        """
-        cdef Py_ssize_t j, d = B.shape[0], m = B.shape[1]
-        cdef double pull, worst = 0, size = 0
-        for j in range(m):
-            x[j] = min(max(0.0, lower[j]), upper[j])
-            if not (is_moderate(d, &B[0, j]) and is_moderate(1, &x[j])):
-                return INFINITY
-            if x[j] != 0:
-                size += x[j] * x[j] * dot(d, &B[0, j], &B[0, j])
-        if not is_moderate(d, &v[0]):
-            return INFINITY
-        size = sqrt(max(size, dot(d, &v[0], &v[0]))) or 1
-        cdef double[::1] residual = self.bounded(B, v, lower, upper, x, tolerance, reach * size)
-        for j in range(m):
-            pull = dot(d, &B[0, j], &residual[0])
-            if (pull > 0 and x[j] < upper[j]) or (pull < 0 and x[j] > lower[j]):
-                worst = max(worst, fabs(pull) / norm_of(self, j))
-            if x[j] == 0 and 0 < min(-lower[j], upper[j]) < INFINITY:
-                return INFINITY
-        return worst / size if isfinite(self.residual_norm) else INFINITY
 
     cdef int minimise(self, Py_ssize_t d, Py_ssize_t m, const double* B, const double* v, double* x,
                       double* residual) except -1 nogil:

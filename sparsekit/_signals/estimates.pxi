@@ -147,7 +147,8 @@ cdef double estimate_threshold(Lagged trace, Filter f, double variance, double n
     """
     cdef Py_ssize_t t, lags = <Py_ssize_t>min(0.5 / (1 - f.decay) + 0.5 / (1 - f.rise), 1 + trace.n / 8.0)
     cdef double pairs, third = 0, signal = autocovariance(trace, 0, lags, &pairs)
-    if not signal * sqrt(pairs) > SIGNIFICANT * variance:
+    cdef double evidence = signal * sqrt(pairs) / variance  # standard normal, if there is only noise
+    if not evidence > 3:
         return 3
     signal = min(signal / max(pow(f.decay, (lags + 1) / 2.0), 0.05), variance)
     for t in range(trace.n):
@@ -155,4 +156,5 @@ cdef double estimate_threshold(Lagged trace, Filter f, double variance, double n
     third = max(third / trace.w_sums[trace.n - 1], NEGLIGIBLE)
     cdef double peak = 1.5 * third / signal  # of one spike, by Campbell's theorem
     cdef double strength = peak / (noise * sqrt(1 - f.decay * f.decay))
-    return min(max(0.9 + log(third / (signal * sqrt(signal))), 0.5), max(strength / 2, 1.0), 3.0)
+    cdef double threshold = min(0.9 + log(third / (signal * sqrt(signal))), max(strength / 2, 1.0), 3.0)
+    return max(threshold, 3 - 1.5 * (evidence - 3), 0.5)

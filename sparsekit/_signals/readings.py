@@ -17,7 +17,9 @@ def readings(y: Any) -> Floats:
     values = np.array(checks.real_array("y", np.ma.getdata(y) if masked else y), dtype=np.float64, order="C")
     if masked:
         values[np.ma.getmaskarray(y)] = np.nan
-    checks.reject("y", values, (values > _LARGEST) | (values < -_LARGEST), "be finite and under 1e300, or NaN where it is missing")
+    checks.reject(
+        "y", values, (values > _LARGEST) | (values < -_LARGEST), "be finite and under 1e300, or NaN where it is missing"
+    )
     return values
 
 

@@ -118,7 +118,7 @@ cdef class RisingSet(Deconvolver):
             for j in range(self.count):
                 reach = room(free[j])
                 free[kept] = free[j]
-                free[kept].x = max(free[j].x + length * (free[j].goal - free[j].x), 0.0)
+                free[kept].x = max((1 - length) * free[j].x + length * free[j].goal, 0.0)
                 kept += reach > length
             if kept == self.count:
                 return 0

@@ -151,7 +151,10 @@ def deconvolve_traces(
         raise ValueError(f"y must have shape (frames,) or (cells, frames), with a frame, but has shape {given.shape}")
     Y = given.reshape(-1, given.shape[-1])
     cells, frames = Y.shape
-    seconds, levels = _for_each("decay", decay, cells, 0, strict=True), _for_each("baseline", baseline, cells, -math.inf)
+    seconds, levels = (
+        _for_each("decay", decay, cells, 0, strict=True),
+        _for_each("baseline", baseline, cells, -math.inf),
+    )
     penalties = _for_each("sparsity", sparsity, cells, 0)
     check_identified(isinstance(baseline, str), np.count_nonzero(penalties) < np.size(penalties))
     table = np.empty((6, cells))

@@ -402,7 +402,9 @@ def test_many_bounded_fits_are_optimal_and_basic(seed, n, p, kind, storage, warm
     A, B = A * np.sqrt(w)[:, None], B * np.sqrt(w)[:, None]
     for x, rnorm, b, lower, upper in zip(fit.x.T, fit.rnorm, B.T, bounds[0].T, bounds[1].T, strict=True):
         assert violation(A, b, x, lower, upper) <= 1e-9
-        assert rnorm == pytest.approx(np.linalg.norm(A @ x - b), abs=1e-11 * np.linalg.norm(np.abs(A) @ np.abs(x) + abs(b)))
+        assert rnorm == pytest.approx(
+            np.linalg.norm(A @ x - b), abs=1e-11 * np.linalg.norm(np.abs(A) @ np.abs(x) + abs(b))
+        )
         assert np.count_nonzero((lower < x) & (x < upper) & (x != 0)) <= rank(A)
 
 
@@ -442,7 +444,7 @@ def test_threads_do_not_change_many_fits(rng, solve):
     B.flags.writeable = False
     np.testing.assert_array_equal(solve(A, B, n_threads=1).x, solve(A, B, n_threads=2).x)
     with pytest.raises(ValueError, match=r"b\[7, 2999\] is nan"):
-        solve(A, np.where(B == B[7, 2999], np.nan, B))
+        solve(A, np.where(B[7, 2999] == B, np.nan, B))
 
 
 @pytest.mark.parametrize("k", [1, 4])
@@ -454,3 +456,13 @@ def test_columns_that_agree_to_eleven_digits_converge(rng, distance, k):
         B = A @ rng.standard_normal((3, k)) + distance * rng.standard_normal((3, k))
         for x, b in zip(sk.bvls(A, B).x.T, B.T, strict=True):
             assert violation(A, b, x, -np.inf) <= 2e-9
+
+
+@given(seeds, st.integers(1, 60), kinds, st.booleans())
+def test_short_wide_fits_match_the_working_set(seed, n, kind, bounded):
+    A, b = problem(seed, n, 600, kind)
+    lower, upper = random_bounds(seed, A, b) if bounded and n < 20 else (0, np.inf)
+    fit = sk.bvls(np.asfortranarray(A), b, lower, upper)
+    assert violation(A, b, fit.x, lower, upper) <= fit.kkt + 1e-11
+    assert np.count_nonzero((lower < fit.x) & (fit.x < upper) & (fit.x != 0)) <= rank(A)
+    assert fit.rnorm == pytest.approx(sk.bvls(Plain(A), b, lower, upper).rnorm, abs=1e-9 * (np.linalg.norm(b) or 1))

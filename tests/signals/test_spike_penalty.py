@@ -59,12 +59,12 @@ def test_a_long_signal_with_a_free_baseline_is_optimal(rng):
     assert violation(A, y, np.ones(n), spikes, True) <= 1e-9
 
 
-@pytest.mark.parametrize(("n", "points"), [(1000, 1000), (1001, 1001), (30_000, 30_000)])
-def test_the_default_grid_lies_on_even_readings_and_agrees_with_traces(rng, n, points):
+@pytest.mark.parametrize("n", [1000, 1001, 30_000])
+def test_the_default_grid_lies_on_even_readings_and_agrees_with_traces(rng, n):
     y = lfilter([1], [1, -np.exp(-1 / 15)], rng.poisson(0.02, n)) + rng.normal(2, 0.3, n)
     y[5::50] = np.nan if n != 1001 else 0
     spikes = sk.deconvolve_spikes(np.arange(n) / 30, y, kernel="exponential", width=0.5, baseline="auto", sparsity=4)
-    assert len(spikes.grid) == points
+    assert len(spikes.grid) == n
     fit = sk.deconvolve_traces(y, 30, decay=0.5, sparsity=2)
     np.testing.assert_allclose(spikes.coef / 0.5, fit.activity, atol=1e-8)
     np.testing.assert_allclose(spikes.fitted, fit.fitted, atol=1e-8)

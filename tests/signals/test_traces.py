@@ -60,7 +60,9 @@ def test_every_fit_is_optimal(seed, n, decay, rise, noise, missing, arguments, e
     y[rng.random(n) < missing] = np.nan
     y[rng.integers(n) :][: int(missing * n / 2)] = np.nan
     y[rng.choice(n, 2, replace=False)] = 0.25, 1
-    fit = sk.deconvolve_traces(y, RATE, decay="auto" if estimated else decay, rise=rise, baseline=baseline, sparsity=sparsity)
+    fit = sk.deconvolve_traces(
+        y, RATE, decay="auto" if estimated else decay, rise=rise, baseline=baseline, sparsity=sparsity
+    )
     assert fit.converged
     assert violation(y, fit, baseline == "auto") <= fit.kkt + 1e-11
 
@@ -82,7 +84,9 @@ def test_a_free_baseline_with_missing_frames_matches_cvxpy(rng, rise):
     np.testing.assert_allclose(fit.fitted, fitted.value, atol=1e-4)
 
 
-@pytest.mark.parametrize(("decay", "rise", "missing"), [(0.2, 0, 0), (0.6, 0, 0), (1.5, 0, 0), (0.6, 0.1, 0), (0.6, 0, 0.2)])
+@pytest.mark.parametrize(
+    ("decay", "rise", "missing"), [(0.2, 0, 0), (0.6, 0, 0), (1.5, 0, 0), (0.6, 0.1, 0), (0.6, 0, 0.2)]
+)
 def test_defaults_recover_the_truth(rng, decay, rise, missing):
     y, spikes = simulate(rng, 20_000, decay, rise)
     fit = sk.deconvolve_traces(np.where(rng.random(len(y)) < missing, np.nan, y + 2), RATE, rise=rise)
@@ -151,17 +155,19 @@ def test_plot_shows_the_chosen_cell(rng):
     fit = pickle.loads(pickle.dumps(sk.deconvolve_traces(simulate(rng, (2, 600))[0], RATE)))
     ax = fit.plot(1, Figure().subplots())
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), fit.fitted[1])
-    assert [stem[0, 0] for stem in ax.collections[0].get_segments()] == (np.flatnonzero(fit.activity[1]) / RATE).tolist()
+    assert [stem[0, 0] for stem in ax.collections[0].get_segments()] == (
+        np.flatnonzero(fit.activity[1]) / RATE
+    ).tolist()
     with pytest.raises(ValueError, match="cell must be under 2"):
         fit.plot(2)
 
 
 def test_ctrl_c_stops_a_long_fit(rng):
-    Y = np.tile(simulate(rng, 100_000, 2, 0.5, 10, 0.01)[0], (40, 1))
-    timer, started = threading.Timer(0.2, _thread.interrupt_main), time.monotonic()
+    Y = np.tile(simulate(rng, 20_000, 2, 0.5, 10, 0.01)[0], (100, 1))
+    timer, started = threading.Timer(0.1, _thread.interrupt_main), time.monotonic()
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        sk.deconvolve_traces(Y, RATE, rise=0.5)
+        sk.deconvolve_traces(Y, RATE, rise=0.5, n_threads=1)
     assert time.monotonic() - started < 3
 
 
