@@ -65,14 +65,18 @@ def accuracy(rng):
         ("sparsekit", sk.deconvolve_traces(noise, RATE).activity),
         ("OASIS", [deconvolve(y)[1] for y in noise]),
     ):
-        print(
-            f"unit noise, {name}: {np.mean(np.greater(found, 1e-9)):.2%} of frames active, mean activity {np.mean(found):.1e}"
-        )
+        active, mean = np.mean(np.greater(found, 1e-9)), np.mean(found)
+        print(f"unit noise, {name}: {active:.2%} of frames active, mean activity {mean:.1e}")
 
 
 def speed(rng, frames):
     y, risen = (simulate(rng, frames, 0.65, 0.6, 0.3, rise=rise)[0] for rise in (0, 0.1))
+    cells = np.array([np.roll(y, 97 * cell) for cell in range(10)])
     pairs = {
+        "plain, ten cells": (
+            lambda: sk.deconvolve_traces(cells, RATE, decay=0.65, baseline=0, sparsity=0, n_threads=1),
+            lambda: [oasisAR1(cell, factor(0.65)) for cell in cells],
+        ),
         "plain": (
             lambda: sk.deconvolve_traces(y, RATE, decay=0.65, baseline=0, sparsity=0),
             lambda: oasisAR1(y, factor(0.65)),
@@ -86,7 +90,8 @@ def speed(rng, frames):
     for name, calls in pairs.items():
         ours, theirs = 1e3 * least_seconds(calls, 25 if name == "plain" else 3)
         print(
-            f"{frames:7d} frames, {name:20s} {ours:7.2f} ms, OASIS {theirs:8.2f} ms, {theirs / ours:5.1f}x, KKT {calls[0]().kkt:.0e}"
+            f"{frames:7d} frames, {name:20s} {ours:7.2f} ms, OASIS {theirs:8.2f} ms, {theirs / ours:5.1f}x, "
+            f"KKT {np.max(calls[0]().kkt):.0e}"
         )
 
 

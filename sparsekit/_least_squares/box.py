@@ -16,8 +16,8 @@ REACH = 1e3  # resting on a bound this many times larger than b would cost accur
 class Box:
     """The bounds on x and its value, for one right-hand side or one in each column.
 
-    A ``cost`` adds ``cost @ x`` to half the squared residual. It needs one right-hand side, lower bounds of 0, and upper
-    bounds of 0 or infinity.
+    A ``cost`` adds ``cost @ x`` to half the squared residual. It needs one right-hand side, lower bounds of 0, and
+    upper bounds of 0 or infinity.
     """
 
     lower: Floats

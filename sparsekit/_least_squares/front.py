@@ -135,7 +135,7 @@ def simplex_lstsq(
 
     with threads.limit(n_threads):
         shared = SharedDesign.of(matrix, row_weights, B.shape[1], tol, steps) if 1e-40 < total < 1e40 else None
-        solution = _completed(shared and shared.on_simplex(B, total, exact, start), alone, tol)
+        solution = _completed(shared.on_simplex(B, total, exact, start) if shared else None, alone, tol)
     return report(solution, shape, tol, stacklevel=3)
 
 
@@ -206,7 +206,7 @@ def _bounded(
     solution = solve_small(matrix, B, *bounds, tol, steps) if weights is None and start is None else None
     if solution is None:
         shared = SharedDesign.of(matrix, row_weights, B.shape[1], tol, steps)
-        solution = _completed(shared and shared.in_box(B, *bounds, start), alone, tol)
+        solution = _completed(shared.in_box(B, *bounds, start) if shared else None, alone, tol)
     return report(solution, shape, tol, stacklevel=4)
 
 

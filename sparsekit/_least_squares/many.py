@@ -30,7 +30,10 @@ class SharedDesign:
     def __init__(self, array: Floats, roots: Floats | None, tol: float, steps: int) -> None:
         n, p = array.shape
         self._roots, self._tol, self._steps = roots, tol, steps
-        self._basis, self._columns = np.linalg.qr(array) if n > 2 * p else (None, array)
+        self._basis: Floats | None = None
+        self._columns = array
+        if n > 2 * p:
+            self._basis, self._columns = np.linalg.qr(array)
 
     @classmethod
     def of(cls, A: Operator, weights: Floats, k: int, tol: float, steps: int) -> "SharedDesign | None":

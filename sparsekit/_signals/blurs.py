@@ -88,7 +88,7 @@ class MatrixBlur:
             return last[0], level
         from scipy.optimize import brentq
 
-        # A column of ones would spoil a banded design. The mean residual never rises with the baseline, so find its zero.
+        # A column of ones would spoil a banded design. The mean residual falls with the baseline, so find its zero.
         excess = cache(lambda shift: fit(shift, self._tol / 4))
         near, far = 0.0, 2 * excess(0.0)
         while abs(excess(near)) > self._tol / 100 and excess(near) * excess(far) > 0 and abs(far) < 1e6:
@@ -141,8 +141,8 @@ class DecayBlur:
     def solve(self, baseline: float, sparsity: float) -> tuple[Solution, float]:
         (level, y, spread), w, free = self._sample.centred(baseline), self._sample.weights, math.isnan(baseline)
         y, weight, cost = y / spread, float(w.sum()), min(sparsity * self._width / spread, 1e200)
-        sums = (part / weight for part in (self._gather(y), self._gather(1), self._squares))
-        jumps, shift = pool_jumps(*sums, self._decays, w @ y / weight, cost / weight, free)
+        products, ones, squares = (part / weight for part in (self._gather(y), self._gather(1), self._squares))
+        jumps, shift = pool_jumps(products, ones, squares, self._decays, float(w @ y) / weight, cost / weight, free)
         residual = y - shift - _accumulate(self._decays, jumps)[self._owners] * self._shapes
         pull, norms = _accumulate(self._decays, self._gather(residual), backward=True) - cost, self._norms()
         violations = np.where(jumps > 0, np.abs(pull), pull) / np.where(norms > 0, norms, np.inf)

@@ -149,11 +149,13 @@ cdef double estimate_threshold(Lagged trace, Filter f, double variance, double n
     cdef double pairs, third = 0, signal = autocovariance(trace, 0, lags, &pairs)
     cdef double evidence = signal * sqrt(pairs) / variance  # standard normal, if there is only noise
     if not evidence > 3:
-        return 3
+        return 3 * max(sqrt(variance) / noise, 1.0)  # all of it is noise, however skewed
     signal = min(signal / max(pow(f.decay, (lags + 1) / 2.0), 0.05), variance)
     for t in range(trace.n):
         third += trace.y[t] * trace.y[t] * trace.y[t]
-    third = max(third / trace.w_sums[trace.n - 1], NEGLIGIBLE)
+    cdef double count = trace.w_sums[trace.n - 1]
+    # Noise can hide the skew of a faint trace, so allow for one standard error.
+    third = max(third / count, 0.0) + sqrt(6 * variance / count) * variance
     cdef double peak = 1.5 * third / signal  # of one spike, by Campbell's theorem
     cdef double strength = peak / (noise * sqrt(1 - f.decay * f.decay))
     cdef double threshold = min(0.9 + log(third / (signal * sqrt(signal))), max(strength / 2, 1.0), 3.0)

@@ -116,6 +116,7 @@ def deconvolve_spikes(
     sparsity : float or "auto"
         "auto" is ``sqrt(2 log n)`` times the noise times the root mean square norm of the grid points' kernels, which
         noise alone is unlikely to overcome. The noise is estimated from how far readings lie from their neighbours.
+        For the exponential kernel, n is then divided by the number of positive coefficients, and the fit repeated.
     weights, tol, max_iter
         As for `nnls`.
 
@@ -150,13 +151,18 @@ def deconvolve_spikes(
     else:
         blur = MatrixBlur(times[order], present, sample, grid, width, shape, tol, steps)
     if math.isnan(penalty):
-        penalty = math.sqrt(2 * math.log(len(used))) * _noise(sample) * blur.typical_norm()
+        unit = _noise(sample) * blur.typical_norm()
+        penalty = math.sqrt(2 * math.log(len(used))) * unit
+        if shape is exponential:  # its spikes come in hundreds, among which a few false ones do less harm than a bias
+            found = max(int(np.count_nonzero(blur.solve(level, penalty)[0].x)), 1)
+            penalty = math.sqrt(2 * math.log(max(len(used) / found, 2))) * unit
     solution, level = blur.solve(level, penalty)
     fit = report(solution, grid.shape, tol, stacklevel=3)
     fitted = np.empty(len(times))
     fitted[order] = level + blur.signal(fit.x)
-    data = (fitted, times, values, grid, fit.x, width, len(times) - len(used))
-    return Spikes(*_merge_neighbours(grid, fit.x), *data, fit.rnorm, fit.kkt, fit.converged, blur.peak, level, penalty)
+    locations, amplitudes = _merge_neighbours(grid, fit.x)
+    rest = (len(times) - len(used), fit.rnorm, fit.kkt, fit.converged, blur.peak, level, penalty)
+    return Spikes(locations, amplitudes, fitted, times, values, grid, fit.x, width, *rest)
 
 
 def _grid(times: Floats, n_grid: int | None, width: float | None) -> tuple[Floats, float]:

@@ -2,7 +2,7 @@
 
 
 cdef enum:
-    MAX_REFITS = 3
+    MAX_REFITS = 4
 
 cdef enum:  # the columns of a table with a row for each trace
     DECAY, BASELINE, SPARSITY, NOISE, KKT, SPREAD
@@ -131,18 +131,18 @@ cdef class TraceSolver:
         values[NOISE] = noise / self.unit
         if isnan(values[SPARSITY]):
             values[SPARSITY] = self.pull_of_noise(self.filter, noise) / self.unit
-            values[SPARSITY] *= estimate_threshold(self.lagged, self.filter, self.variance, max(noise, NEGLIGIBLE))
+            values[SPARSITY] *= estimate_threshold(self.lagged, self.filter, self.variance, noise)
         return 0
 
     cdef double noise(self, Filter f) noexcept nogil:
         cdef double noise = estimate_noise(f, self.n, self.y, self.w, self.squares)
-        return sqrt(self.variance) if isnan(noise) else noise
+        # Only a positive sparsity identifies the baseline, even if there is no noise.
+        return sqrt(self.variance) if isnan(noise) else max(noise, 1e-5 * sqrt(self.variance))
 
     cdef double pull_of_noise(self, Filter f, double noise) noexcept nogil:
         """Its standard deviation, which is the unit of the sparsity."""
         cdef double d = f.decay, r = f.rise
         cdef double squares = min((1 + d * r) / ((1 - d * d) * (1 - r * r) * (1 - d * r)), pow(self.n, 3 if r else 1))
-        noise = max(noise, 1e-5 * sqrt(self.variance))  # only a positive sparsity identifies the baseline
         return noise * sqrt(squares * self.weight / self.n)
 
     cdef double choose_decay(self) except -1 nogil:
@@ -151,21 +151,25 @@ cdef class TraceSolver:
         That fit takes a longer decay, since under a short one false spikes would hide the difference.
         """
         cdef int _
-        cdef double rise = self.filter.rise, spread = sqrt(self.variance), baseline, refitted, change
+        cdef double rise = self.filter.rise, spread = sqrt(self.variance), baseline, refitted, change, stretch = 1.4
         cdef double rate = -log(guess_decay(self.lagged, rise, self.variance))
         cdef double noise = self.noise(Filter(exp(-rate), rise))
         cdef Py_ssize_t skip = <Py_ssize_t>min(-3 / log(rise), <double>self.n) if rise else 0
+        cdef bint clear = spread > 2.5 * noise
+        cdef double threshold = 1.5 if spread > 1.3 * noise else 2.5  # false spikes would swamp a faint trace
         for _ in range(MAX_REFITS):
-            self.filter.decay, baseline = exp(-rate / 1.4), -spread
-            self.pools.prepare(1.5 * self.pull_of_noise(Filter(self.filter.decay, 0), noise))
+            self.filter.decay, baseline = exp(-rate / stretch), -spread
+            self.pools.prepare(threshold * self.pull_of_noise(Filter(self.filter.decay, 0), noise))
             self.pools.balance(&baseline, spread, 1e-3 * noise)
             refitted = refit_decay(self.pools, skip, noise)
             if isnan(refitted):
                 break
             change = min(max(refitted / rate, 0.5), 2.0)
             rate = min(max(rate * change, 1.0 / self.n), 5.0)
-            if 0.87 < change < 1.15:
+            if fabs(log(change)) < (0.14 if stretch == 1.4 else 0.07):
                 break
+            if change > 1 and clear:
+                stretch = 1.1  # a longer decay hides the spikes of a burst, which matters more in a clear trace
         return 1 / rate
 
     cdef double violation(self, const double* activity, const double* calcium, double baseline, double sparsity,

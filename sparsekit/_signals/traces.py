@@ -156,7 +156,7 @@ def deconvolve_traces(
         _for_each("baseline", baseline, cells, -math.inf),
     )
     penalties = _for_each("sparsity", sparsity, cells, 0)
-    check_identified(isinstance(baseline, str), np.count_nonzero(penalties) < np.size(penalties))
+    check_identified(isinstance(baseline, str), bool(np.count_nonzero(penalties) < np.size(penalties)))
     table = np.empty((6, cells))
     table[0], table[1], table[2] = rate * seconds, levels, penalties
     activity, fitted, floors = np.empty_like(Y), np.empty_like(Y), None if window is None else np.empty_like(Y)

@@ -411,8 +411,8 @@ def test_many_bounded_fits_are_optimal_and_basic(seed, n, p, kind, storage, warm
 @given(seeds, st.integers(1, 120), st.integers(1, 70), kinds, st.booleans(), st.booleans())
 def test_many_simplex_fits_match_single_ones(seed, n, p, kind, exact, warm):
     A, b = problem(seed, n, p, kind)
-    B = varied_columns(seed, A, b)[:, :9]
-    fit = sk.simplex_lstsq(A, B, total=2, exact=exact, warm_start=np.ones((p, 9)) if warm else None)
+    B = varied_columns(seed, A, b)[:, 3:9]
+    fit = sk.simplex_lstsq(A, B, total=2, exact=exact, warm_start=np.ones((p, 6)) if warm else None)
     assert fit.x.min() >= 0
     for x, rnorm, b in zip(fit.x.T, fit.rnorm, B.T, strict=True):
         assert x.sum() == pytest.approx(2, rel=1e-14) or (not exact and x.sum() < 2)

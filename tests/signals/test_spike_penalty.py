@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from scipy.stats import expon, norm
 
@@ -38,7 +39,7 @@ def test_every_fit_is_optimal(seed, n, n_grid, kernel, arguments):
     )
     A = kernel[1](t[:, None] + 1e-13, spikes.grid, 2)
     assert spikes.coef.min() >= 0
-    assert violation(A, y, w, spikes, baseline == "auto", A.max(axis=0) > 1e-3 * spikes._peak) <= 1e-9
+    assert violation(A, y, w, spikes, baseline == "auto", A[w > 0].max(axis=0) > 1e-3 * spikes._peak) <= 1e-9
 
 
 @pytest.mark.parametrize("level", [0, 0.5, -300])
@@ -83,3 +84,12 @@ def test_a_constant_signal_is_all_baseline(kernel):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         sk.deconvolve_spikes([0, 1, 2], [1, 2, 1], **arguments)
+
+
+def test_automatic_exponential_spikes_follow_the_true_ones(rng):
+    truth = rng.poisson(0.02, 10_000).astype(float)
+    y = lfilter([1], [1, -np.exp(-1 / 20)], truth) + rng.normal(2, 0.3, 10_000)
+    spikes = sk.deconvolve_spikes(
+        np.arange(10_000), y, kernel="exponential", width=20, baseline="auto", sparsity="auto"
+    )
+    assert np.corrcoef(gaussian_filter1d([spikes.coef, truth], 2))[0, 1] > 0.95
