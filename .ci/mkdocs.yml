@@ -18,6 +18,7 @@ nav:
       - scale.md
   - Other solvers:
       - least-squares.md
+      - signals.md
       - networks.md
       - convex-regression.md
   - reference.md

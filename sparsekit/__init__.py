@@ -4,13 +4,15 @@ from . import constraints, families, matrix, penalties
 from ._convex.front import convex_regression
 from ._convex.result import ConvexFit
 from ._core.errors import ConvergenceWarning
-from ._least_squares.front import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
+from ._least_squares.front import bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
+from ._least_squares.result import LeastSquaresFit
 from ._paths.front import grpnet, grpnet_gram
 from ._paths.path import Path
 from ._relu import ConvexReLUFit, convex_relu
 from ._saving import load
 from ._selection import CrossValidation, cv_grpnet
 from ._signals.spikes import Spikes, deconvolve_spikes
+from ._signals.traces import Traces, deconvolve_traces
 from .families import Surv
 
 __version__ = "0.1.0"
@@ -24,6 +26,7 @@ __all__ = [
     "Path",
     "Spikes",
     "Surv",
+    "Traces",
     "bvls",
     "bvls_gram",
     "constraints",
@@ -31,6 +34,7 @@ __all__ = [
     "convex_relu",
     "cv_grpnet",
     "deconvolve_spikes",
+    "deconvolve_traces",
     "families",
     "grpnet",
     "grpnet_gram",

@@ -146,7 +146,7 @@ class Screen:
     def observe(self, scores: Scores, points: list[Point]) -> None:
         """Take in the check of a batch's solutions."""
         active = self._support(points[-1:])
-        self.scores, self.entry_rate = scores, np.count_nonzero(active & ~self.ever_active) / len(points)
+        self.scores, self.entry_rate = scores, int(np.count_nonzero(active & ~self.ever_active)) / len(points)
         self.ever_active |= active
 
     def _support(self, points: list[Point]) -> Mask:
