@@ -6,12 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-<<<<<<< HEAD
-from .._core.types import Indices
-=======
 from .._core import checks
 from .._core.types import Floats, Indices
->>>>>>> tables
 from ..matrix import Matrix
 from ..matrix._convert import as_matrix
 from ..matrix._grid import is_dask_array

@@ -325,10 +325,6 @@ class Fit:
             _had_offset=self.observations is not None and bool(self.observations.offset.any()),
         )
 
-<<<<<<< HEAD
-    def _baseline(self, points: list[Point], shifts: Floats) -> Baseline | None:
-        if self.observations is None or not isinstance(self.problem, DataProblem):
-=======
     def _residual_sums(
         self, observations: Observations, coefficients: Indices, values: Floats, intercept: Floats, row: int
     ) -> Floats:
@@ -340,9 +336,8 @@ class Fit:
         eta = (self.problem.matrix.combine(columns, table) + intercept[row]).T + by_response(offset)
         return response.loss(weights)(np.ascontiguousarray(eta))[1].sum(axis=-1)
 
-    def _baseline(self, coefs: Any) -> Baseline | None:
-        if self.observations is None:
->>>>>>> tables
+    def _baseline(self, points: list[Point], shifts: Floats) -> Baseline | None:
+        if self.observations is None or not isinstance(self.problem, DataProblem):
             return None
         predictors = (eta + shift for eta, shift in zip(self.problem.predictors(points), shifts, strict=True))
         return self.observations.response.baseline(self.observations.weights, predictors)

@@ -9,13 +9,8 @@ MOVED = {
     "_convex_fit": {"ConvexFit": "_convex.result"},
     "_cv._result": {"CrossValidation": "_selection.result"},
     "_errors": {"ConvergenceWarning": "_core.errors"},
-<<<<<<< ours
     "_frames._encode": {"Layout": "_design.layout"},
-    "_least_squares": {"LeastSquaresFit": "_least_squares.front"},
-=======
-    "_frames._encode": {"Layout": "_design.encode"},
     "_least_squares": {"LeastSquaresFit": "_least_squares.result"},
->>>>>>> theirs
     "_path": {"Path": "_paths.path", "_Table": "_paths.path"},
     "_path_file": {"UnsavedFamily": "_paths.path_file"},
     "_relu._inputs": {"Inputs": "_relu.inputs"},

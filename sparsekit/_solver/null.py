@@ -26,11 +26,7 @@ def fit_null(problem: Problem, tol: float, max_iter: int) -> Null:
         problem.restrict_to(terms)
         x, value = np.zeros((1, problem.ws.n_coefs)), np.zeros(1)
         problem.newton.solve(
-<<<<<<< HEAD
-            np.zeros(1), np.array([min(tol, 1e-7)]), x, value, 0, 0, max(max_iter, 100), -np.inf, False
-=======
             np.zeros(1), np.array([min(tol, accuracy)]), x, value, 0, 0, max(max_iter, 100), -np.inf, False
->>>>>>> tables
         )
         return Point(np.inf, x[0], value[0])
 

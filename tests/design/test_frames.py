@@ -134,11 +134,7 @@ def test_a_factor_with_many_levels_stays_sparse():
     dense = np.column_stack([np.eye(40)[np.arange(N) % 40], COLUMNS["weight"]])
     expected = sk.grpnet(dense, Y, groups=[0] * 40 + [1], **EXACT).predict(dense)
     np.testing.assert_allclose(sk.grpnet(frame, Y, **EXACT).predict(frame), expected, atol=1e-7)
-<<<<<<< HEAD
-    assert not isinstance(sk._design.as_design(frame), sk.matrix.Dense)
-=======
     assert Operator(sk._design.as_design(frame)).pass_cost < dense.size / 5
->>>>>>> tables
 
 
 @pytest.mark.parametrize("names", [list("fedcba"), range(6)])
