@@ -1,6 +1,6 @@
 """Runs the path loop for a front end, and converts between the caller's units and the solver's."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple

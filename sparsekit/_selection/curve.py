@@ -9,6 +9,7 @@ from ..families import Cox
 _PAST_THE_BEST = 1.5  # the best lambda over the last, from which a rise is a turn and not a ripple
 _MATERIAL = 0.01  # a share of the held-out loss
 _CLEAR_RISE = 0.05  # likewise
+_OVERRULING = 0.025  # likewise: what a second dip must gain for a curve that had turned not to stand
 _SMALL_TABLE = 50_000  # entries
 _SEPARATED = 1e-3  # the share of the deviance that is left when classes, or times, are told apart without error
 _NOISE_FREE = 1e-6  # the same for measurements, which can be precise and still have noise
@@ -52,7 +53,7 @@ def goes_on(fit: Fit, losses: Floats, n_rows: float) -> bool:
 def first_stands(losses: Floats, n_first: int) -> bool:
     """Whether the first grid is all there is, or had turned at a loss that going on did not materially lower."""
     first, least = losses[:n_first], losses.min()
-    return n_first == len(losses) or bool(first[-1] > first.min() and first.min() - least <= _MATERIAL * abs(least))
+    return n_first == len(losses) or bool(first[-1] > first.min() and first.min() - least <= _OVERRULING * abs(least))
 
 
 def n_worth_reporting(losses: Floats, certified: Mask, n_first: int) -> int:
