@@ -88,7 +88,7 @@ cdef inline bint worth_factoring(double work_since, double cost, bint has_factor
 
 cdef inline bint worth_narrowing(double present, double narrower) noexcept nogil:
     """A subspace that is only a little smaller saves less than widening it again would cost."""
-    return 2 * narrower < present
+    return 1.3 * narrower < present
 
 
 cdef inline bint keeps_kernel(double size, double n) noexcept nogil:

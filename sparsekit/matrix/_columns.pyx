@@ -196,13 +196,17 @@ cdef class Columns(Arena):
                           double* out) noexcept nogil:
         cdef Py_ssize_t j, width, r = 0, entries = 0
         cdef const Column* column
-        for j in range(count if k > 1 else 0):
+        for j in range(count):
             entries += 0 if self.bundles.serves(self.at + listed[j]) else self.at[listed[j]].entries
+        if entries == 0:  # the intercept, or columns that bundles serve
+            zero(count * k, out)
+            return
+        cdef int threads = useful_threads(2.0 * entries, self.threads)
         while r < k:
             width = min(k - r, <Py_ssize_t>PANEL) if entries > 2 * self.n else 1
             if width > 1:
                 fill_panel(V + r * self.n, self.n, width, self.panel)
-            for j in range(count):
+            for j in prange(count, num_threads=threads, schedule="static", chunksize=16, use_threads_if=threads > 1):
                 column = self.at + listed[j]
                 if self.bundles.serves(column):
                     continue

@@ -192,20 +192,30 @@ cdef void transpose(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize
 
 
 cdef void add_entries(CrossProducts self, Share* share, Py_ssize_t rows) noexcept nogil:
-    cdef Py_ssize_t i, a, b, first = 0, d = self.n_dense, s = self.n_sparse
+    cdef Py_ssize_t i, a, b, stop, first = 0, d = self.n_dense, s = self.n_sparse
     cdef const Entry* entries = share.entries
     cdef double* line
-    cdef double value
+    cdef double* next_line
+    cdef double value, next_value
+    cdef Entry other
     for i in range(rows):
-        for a in range(first, share.ends[i]):
+        stop = share.ends[i]
+        if (stop - first) & 1:
+            share.sparse[entries[first].column * (s + 1)] += entries[first].value * entries[first].value
+        for a in range(first + ((stop - first) & 1), stop, 2):  # two lines share each reading of the row
             line, value = share.sparse + entries[a].column * s, entries[a].value
+            next_line, next_value = share.sparse + entries[a + 1].column * s, entries[a + 1].value
             for b in range(first, a + 1):
-                line[entries[b].column] += value * entries[b].value
+                other = entries[b]
+                line[other.column] += value * other.value
+                next_line[other.column] += next_value * other.value
+            next_line[entries[a + 1].column] += next_value * next_value
+        for a in range(first, stop):
             if d == 1:
-                share.mixed[entries[a].column] += value * share.roots[i]
+                share.mixed[entries[a].column] += entries[a].value * share.roots[i]
             else:
-                short_axpy(d, value, share.panel + i * d, share.mixed + entries[a].column * d)
-        first = share.ends[i]
+                short_axpy(d, entries[a].value, share.panel + i * d, share.mixed + entries[a].column * d)
+        first = stop
 
 
 cdef Py_ssize_t first_from(const Column* column, Py_ssize_t row) noexcept nogil:

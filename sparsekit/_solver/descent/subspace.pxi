@@ -79,7 +79,7 @@ cdef class Subspace(Arena):
             return False
         if self.engaged and not self.model.frozen:
             self.rebuild(self.cutoff)
-        elif sweeps % 3 == 0 and sweeps:
+        elif sweeps % 2 == 0 and sweeps:
             if not (self.engaged and (is_fast or (self.exact and self.built_on == self.model.refreshes))):
                 self.reconsider(x, norms, spent)
         if self.engaged:
