@@ -30,7 +30,7 @@ def widest_step(problem: Problem) -> float:
     """The least ratio of one lambda to the last. Short steps keep the working set small, but each step reads it."""
     if is_tall(problem):
         return 1e-3
-    return 0.7 if problem.matrix.pass_cost >= problem.matrix.shape[0] * problem.matrix.shape[1] else 0.35
+    return 0.7 if problem.matrix.pass_cost >= problem.matrix.shape[0] * problem.matrix.shape[1] else 0.1
 
 
 def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
