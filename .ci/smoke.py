@@ -1,4 +1,4 @@
-"""Runs each compiled solver of an installed sparsekit, with nothing but NumPy and SciPy."""
+"""Runs each compiled solver of an installed sparsekit, with nothing but its required dependencies."""
 
 import warnings
 from importlib.resources import files

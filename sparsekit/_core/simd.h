@@ -32,7 +32,7 @@
 #define SK_LANE_KERNEL static SK_CLONES(SK_AVX2) SK_AS_WRITTEN
 
 /* sk_vec holds SK_LANES doubles. Helpers are SK_INLINE so that they take the instruction set of their caller. */
-#if defined(__GNUC__)
+#if defined(__GNUC__) && !defined(SK_ONE_LANE)
 #define SK_INLINE static inline __attribute__((always_inline))
 #define SK_PREFETCH(p) __builtin_prefetch(p)
 #define SK_LANES 4

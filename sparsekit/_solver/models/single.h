@@ -6,7 +6,7 @@
 #include "_core/simd.h"
 
 #define SK_PADDING 16
-#if defined(__GNUC__)
+#if SK_LANES > 1
 #define SK_FLANES 8
 typedef float sk_fvec __attribute__((vector_size(32), aligned(4), may_alias));
 #define SK_FSUM(v) ((((v)[0] + (v)[4]) + ((v)[2] + (v)[6])) + (((v)[1] + (v)[5]) + ((v)[3] + (v)[7])))

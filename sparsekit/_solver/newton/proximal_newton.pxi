@@ -51,7 +51,6 @@ cdef class ProximalNewton(Arena):
     cdef double wasted      # on evaluations that a fresh Hessian might have saved
     cdef CrossProducts cross
     cdef Hessian hessian
-    cdef public Py_ssize_t evaluations, refreshes
 
     def __init__(self, WorkingSet ws, Loss loss, offset):
         self.ws, self.loss, self.quadratic, self.gram = ws, loss, loss is None or loss.quadratic, GramEvaluator(ws)
@@ -227,7 +226,6 @@ cdef class ProximalNewton(Arena):
             chosen[i] = first + i
         for rounds in range(4):
             self.predictor.evaluate(chosen, count, values)
-            self.evaluations += 100000
             self.model.spend(reading + count * loss)
             self.wasted += waste(reading + count * loss, rounds)
             if rounds == 0 and worth_refreshing(self.wasted, self.model.refresh_cost):
@@ -257,7 +255,6 @@ cdef class ProximalNewton(Arena):
         """Take the Hessian at the point last evaluated."""
         self.model.refresh(self.rows.eta)
         self.wasted, self.refreshed_at = 0, self.model.work + self.model.refresh_cost
-        self.refreshes += 1
         return 0
 
     cdef int certify(self, Py_ssize_t first, Py_ssize_t stop) except -1 nogil:
@@ -303,7 +300,6 @@ cdef class ProximalNewton(Arena):
         while True:
             if not jumps:
                 work = self.evaluator.differentiate()
-                self.evaluations += 1
                 if self.model is not None:
                     self.model.spend(work)
             kkt = self.ws.certificate()
