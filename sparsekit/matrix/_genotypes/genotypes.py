@@ -9,15 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
-from ..._core.types import Indices
-from .._arrays import operand
 from .._base import DEAR_BATCH, slices
 from .._grid import chunk_starts, is_dask_array
-from .._structured import positions
 from . import plink
 from .calls import ArrayCalls, Bytes, Calls, DaskCalls, line_bytes, pack
+from .labelled import Labelled
 from .packed import MISSING, Packed
-from .plink import Table
 
 
 def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
@@ -49,31 +46,7 @@ def _encode_in_chunks(calls: Any) -> Any:
     return calls.map_blocks(_encode_chunk, chunks=(tuple(map(line_bytes, heights)), calls.chunks[1]), meta=meta).T
 
 
-def _table(name: str, fields: Mapping[str, ArrayLike] | None, size: int) -> Table:
-    if fields is not None and not hasattr(fields, "items"):
-        raise TypeError(f'{name} must be a mapping such as {{"id": ids}}, not {type(fields).__name__}')
-    table = {} if fields is None else {field: np.array(values) for field, values in fields.items()}
-    for field, values in table.items():
-        if values.shape != (size,):
-            raise ValueError(f"{name}[{field!r}] must have shape ({size},), but has shape {values.shape}")
-    return table
-
-
-def _choose(name: str, wanted: Any, table: Table, size: int) -> Indices:
-    """`positions`, or the rows of the table with these IDs."""
-    given = np.asarray(wanted)
-    if given.ndim != 1 or given.dtype.kind not in "OUT" or given.size == 0:
-        return positions(name, wanted, size)
-    places: dict[Any, int] = {}
-    for place, label in enumerate(table["id"].tolist() if "id" in table else []):
-        places[label] = -2 if label in places else place
-    found = np.array([places.get(label, -1) for label in given.tolist()], np.intp)
-    checks.reject(name, given, found == -1, f"be among the IDs of the {name}")
-    checks.reject(name, given, found == -2, "be IDs that occur once")
-    return found
-
-
-class Genotypes(Packed):
+class Genotypes(Packed, Labelled):
     """Allele counts of n samples at p variants, in two bits each. A missing call takes its variant's mean.
 
     Parameters
@@ -110,8 +83,7 @@ class Genotypes(Packed):
 
     def _adopt(self, calls: Calls, variants: Any, samples: Any) -> Self:
         self._hold(calls)
-        self.variants, self.samples = _table("variants", variants, calls.count), _table("samples", samples, calls.n)
-        self.feature_names = self.variants.get("id")
+        self._label(variants, samples)
         if isinstance(calls, DaskCalls):
             self._batch = DEAR_BATCH
         return self
@@ -161,7 +133,7 @@ class Genotypes(Packed):
         """
         bed, bim, fam = plink.file_names(path)
         plink.check_bed_header(bed)
-        variants, samples = plink.read_bim(bim), plink.read_fam(fam)
+        variants, samples = plink.read_variants(bim), plink.read_samples(fam)
         n, p = len(samples["id"]), len(variants["id"])
         packed = plink.map_bed(bed, n, p)
         if chunks is not None:
@@ -175,37 +147,6 @@ class Genotypes(Packed):
         if isinstance(count, str):
             count = variants["counted" if checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
         return matrix._counting(count)
-
-    def subset(self, *, samples: Any = None, variants: Any = None, count: ArrayLike | None = None) -> Self:
-        """Return a view of some samples and variants. A missing call takes the mean over the chosen samples.
-
-        Parameters
-        ----------
-        samples, variants : IDs, indices, Boolean mask or slice, optional
-            In any order, and with repeats. By default, all.
-        count : array_like, optional
-            The allele to count at each chosen variant, such as another cohort's ``variants["counted"]``.
-        """
-        n, p = self.shape
-        rows = None if samples is None else _choose("samples", samples, self.samples, n)
-        columns = np.arange(p) if variants is None else _choose("variants", variants, self.variants, p)
-        view = self._select(rows, columns)
-        view.variants = {field: values[columns] for field, values in self.variants.items()}
-        view.samples = {field: values if rows is None else values[rows] for field, values in self.samples.items()}
-        return view if count is None else view._counting(count)
-
-    def _counting(self, alleles: ArrayLike) -> Self:
-        if not {"counted", "other"} <= self.variants.keys():
-            raise ValueError('count needs the alleles: give variants the fields "counted" and "other"')
-        wanted, counted, other = np.asarray(alleles, object), self.variants["counted"], self.variants["other"]
-        if wanted.shape != counted.shape:
-            raise ValueError(f"count must have one allele for each of {len(counted)} variants, not {wanted.shape}")
-        flips = wanted != counted
-        checks.reject("count", wanted, flips & (wanted != other), "name one of each variant's two alleles")
-        self.variants |= {"counted": np.where(flips, other, counted), "other": np.where(flips, counted, other)}
-        self._flipped = self._flipped ^ flips
-        self._forget_means()
-        return self
 
     def copy(self) -> Self:
         """Return these samples and variants, packed on their own in this process's memory."""
@@ -225,17 +166,3 @@ class Genotypes(Packed):
         matrix = copy.copy(self)
         matrix._calls = DaskCalls(self._calls.array.persist(), self._calls.n)
         return matrix
-
-    def write_scores(self, file: str | os.PathLike[str], coef: ArrayLike) -> None:
-        """Write weights for ``plink2 --score FILE header-read cols=+scoresums``, whose sums are ``self @ coef``.
-
-        Parameters
-        ----------
-        file : str or path
-            Gets a header, then the ID, counted allele and weights of each variant whose weights are not all zero.
-        coef : array_like of shape (p,) or (p, k)
-            The coefficients of these variants alone, without those of covariates.
-        """
-        if not {"id", "counted"} <= self.variants.keys():
-            raise ValueError('a score file needs names: give variants the fields "id" and "counted"')
-        plink.write_scores(file, self.variants, operand("coef", checks.floats("coef", coef), self.shape[1]))

@@ -45,6 +45,10 @@ class Packed(Structured):
     def _forget_means(self) -> None:
         self._means, self._gaps = np.full(self.shape[1], np.nan), np.ones(self.shape[1], bool)
 
+    def _flip(self, columns: Mask) -> None:
+        self._flipped = self._flipped ^ columns
+        self._forget_means()
+
     def _select(self, samples: Indices | None, columns: Indices) -> Self:
         """A view of some rows and columns."""
         view = copy.copy(self)

@@ -1,8 +1,8 @@
-"""PLINK 1 binary files: the .bed of calls, the .bim of variants and the .fam of samples; and files of scores."""
+"""PLINK's files: the .bed of calls, the .bim or .pvar of variants, and the .fam or .psam of samples."""
 
-import codecs
 import os
-from collections import Counter
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._core.errors import import_extra
-from ..._core.files import replacing
-from ..._core.types import Floats
+from . import text
 from .calls import Bytes, line_bytes
 
 Table = dict[str, NDArray[Any]]
@@ -20,6 +19,7 @@ _MAGIC, _VARIANT_MAJOR, _SAMPLE_MAJOR = b"\x6c\x1b", b"\x01", b"\x00"
 _HEADER = 3
 _PROBED = 256  # variants whose last byte is compared with the number of samples
 _HEADINGS = {"FID", "IID", "CHR", "CHROM", "CHROMOSOME"}
+_FIELDS, _PVAR_COLUMNS = ("chromosome", "id", "position", "counted", "other"), ("CHROM", "ID", "POS", "ALT", "REF")
 
 
 def file_names(path: str | os.PathLike[str]) -> list[Path]:
@@ -28,66 +28,73 @@ def file_names(path: str | os.PathLike[str]) -> list[Path]:
     return [Path(prefix + suffix) for suffix in (".bed", ".bim", ".fam")]
 
 
-def _read_text(file: Path) -> str:
-    data = file.read_bytes()
-    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+def _rows(file: Path, heading: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The names in the leading comment that has this heading, if any, and the numbered rows after the comments."""
+    header: list[str] = []
+    rows = ((number, row) for number, line in text.lines(file) if (row := text.words(line)))
+    for number, row in rows:
+        if row[0].upper() in _HEADINGS:
+            raise ValueError(f"{file}, line {number}: the format has no headers unless they start with #")
+        if row[0][0] != "#":
+            return header, chain([(number, row)], rows)
+        names = " ".join(row)[1:].upper().split()
+        header = names if heading in names[:2] and row[0] != "#" else header
+    raise ValueError(f"{file} is empty")
+
+
+def _malformed(file: Path, number: int, row: list[str], layout: str) -> ValueError:
+    if row[0][0] == "#":
+        return ValueError(f"{file}, line {number}: comments must come before the first entry")
+    return ValueError(f"{file}, line {number}: expected {layout}, between spaces or tabs, not {' '.join(row)[:80]!r}")
+
+
+def _whole_number(field: str) -> int | None:
     try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{file}, line {line}: this is not UTF-8 text; save the file as UTF-8") from None
-    if "\0" in text:
-        raise ValueError(f"{file} holds zero bytes, so it is not UTF-8 text; save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-def _read_fields(file: Path, widths: tuple[int, ...], layout: str) -> tuple[NDArray[Any], list[int]]:
-    """The fields of the lines that are not blank, as strings, and those lines' numbers."""
-    fields: list[str] = []
-    numbers: list[int] = []
-    for number, line in enumerate(_read_text(file).split("\n"), 1):
-        if not (row := line.split()):
-            continue
-        if row[0][0] == "#" or (not numbers and row[0].upper() in _HEADINGS):
-            raise ValueError(f"{file}, line {number}: the format has no headers or comments; remove this line")
-        if len(row) not in widths:
-            raise ValueError(f"{file}, line {number}: expected {layout}, between spaces or tabs, not {line[:80]!r}")
-        if '"' in line:
-            raise ValueError(f"{file}, line {number}: the format has no quotes; write the file without them")
-        widths = (len(row),)
-        fields += row
-        numbers.append(number)
-    if not numbers:
-        raise ValueError(f"{file} is empty")
-    return np.array(fields, object).reshape(len(numbers), -1), numbers
-
-
-def _position(text: str) -> int | None:
-    try:
-        value = float(text)  # R writes 100000 as 1e+05
+        value = float(field)  # R writes 100000 as 1e+05
     except ValueError:
         return None
     return int(value) if value.is_integer() and abs(value) < 2**53 else None
 
 
-def read_bim(file: Path) -> Table:
-    """The variants. As in PLINK 2, the column of centimorgans may be absent."""
-    fields, numbers = _read_fields(file, (6, 5), "chromosome, ID, centimorgans, position, A1 and A2")
-    places = list(map(_position, fields[:, -3]))
-    if None in places:
-        row = places.index(None)
-        raise ValueError(f"{file}, line {numbers[row]}: the position must be a whole number, not {fields[row, -3]!r}")
-    if fields.shape[1] == 5 and _position(fields[0, -2]):
-        raise ValueError(f"{file}, line {numbers[0]}: expected two alleles after the position")
-    chromosome, name, counted, other = (fields[:, column].copy() for column in (0, 1, -2, -1))
-    return {"chromosome": chromosome, "id": name, "position": np.array(places), "counted": counted, "other": other}
+def variant_table(entries: list[Any]) -> Table:
+    """From the chromosome, ID, position, counted allele and other allele of one variant after another."""
+    return {field: np.array(entries[k::5], int if field == "position" else object) for k, field in enumerate(_FIELDS)}
 
 
-def read_fam(file: Path) -> Table:
-    fields, numbers = _read_fields(file, (6,), "family, ID, father, mother, sex and phenotype")
-    if fields[0, 4].lower() in ("sex", "gender", "v5"):
-        raise ValueError(f"{file}, line {numbers[0]}: the sex is {fields[0, 4]!r}; the format has no headers")
-    return {"family": fields[:, 0].copy(), "id": fields[:, 1].copy()}
+def read_variants(file: Path) -> Table:
+    """A .bim, whose column of centimorgans may be absent, or a .pvar, whose header names the columns."""
+    header, rows = _rows(file, "CHROM")
+    layout, entries = "chromosome, ID, centimorgans, position, A1 and A2", list[Any]()
+    places = [header.index(name) for name in _PVAR_COLUMNS] if set(_PVAR_COLUMNS) <= set(header) else []
+    layout = ", ".join(header) if places else layout
+    for number, row in rows:
+        places = places or ([0, 1, 2, 3, 4] if len(row) == 5 else [0, 1, 3, 4, 5])
+        if len(row) <= max(places) or row[0][0] == "#":
+            raise _malformed(file, number, row, layout)
+        chromosome, name, place, counted, other = [row[k] for k in places]
+        if (position := _whole_number(place)) is None:
+            raise ValueError(f"{file}, line {number}: the position must be a whole number, not {place!r}")
+        if counted[0].isdigit() and (_whole_number(counted) or 0) > 4:  # a field too many or too few has shifted it
+            raise ValueError(f"{file}, line {number}: expected two alleles after the position, not {counted!r}")
+        entries += chromosome, name, position, counted, other
+    return variant_table(entries)
+
+
+def read_samples(file: Path) -> Table:
+    """A .fam with any number of phenotypes, or a .psam, whose samples may all be of the family "0"."""
+    header, rows = _rows(file, "IID")
+    has_family, width, families, ids = header[:1] != ["IID"], 0, [], []
+    for number, row in rows:
+        if not width and not header and row[4:] and row[4].lower() in ("sex", "gender", "v5"):
+            raise ValueError(f"{file}, line {number}: the sex is {row[4]!r}; a header must start with #")
+        # Every line has as many fields as the first, or else an ID with a space in it would be cut short unseen.
+        width = width or max(len(row), 1 + has_family if header else 5)
+        if len(row) != width or row[0][0] == "#":
+            layout = ", ".join(header) or "family, ID, father, mother, sex and phenotypes"
+            raise _malformed(file, number, row, f"{layout} ({width} fields)")
+        families.append(row[0] if has_family else "0")
+        ids.append(row[has_family])
+    return {"family": np.array(families, object), "id": np.array(ids, object)}
 
 
 def check_bed_header(file: Path) -> None:
@@ -132,21 +139,3 @@ def bed_in_chunks(file: Path, n: int, p: int, samples: int, variants: int) -> An
     name = f"bed-{da.core.tokenize(str(file.resolve()), file.stat().st_mtime_ns, chunks)}"
     meta = np.empty((0, 0), np.uint8)
     return da.map_blocks(_read_chunk, file.resolve(), n, p, name=name, chunks=chunks, dtype=np.uint8, meta=meta)
-
-
-def write_scores(file: str | os.PathLike[str], variants: Table, weights: Floats) -> None:
-    """A line for each variant with a weight that is not zero: its ID, its counted allele and its weights."""
-    used = np.flatnonzero(weights.any(axis=1))
-    ids, alleles = ([str(text) for text in variants[field]] for field in ("id", "counted"))
-    uses = Counter(ids)
-    for j in used:
-        if ids[j] == "." or uses[ids[j]] > 1 or len(f"{ids[j]} {alleles[j]}".split()) != 2:
-            raise ValueError(
-                f"variant {j} needs a unique ID and an allele, without spaces, but has {ids[j]!r} and {alleles[j]!r}: "
-                "plink2 --set-all-var-ids gives IDs"
-            )
-    count = weights.shape[1]
-    rows = [["ID", "ALLELE", *(["WEIGHT"] if count == 1 else [f"WEIGHT{k + 1}" for k in range(count)])]]
-    rows += [[ids[j], alleles[j], *map(repr, weights[j].tolist())] for j in used]
-    with replacing(file) as stream:
-        stream.write("".join("\t".join(row) + "\n" for row in rows).encode())
