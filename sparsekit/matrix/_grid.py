@@ -28,6 +28,20 @@ def chunk_starts(name: str, array: Any) -> list[Indices]:
     return [np.cumsum([0, *sizes]) for sizes in array.chunks]
 
 
+def _delayed_chunks(array: Any) -> Any:
+    if hasattr(array, "to_delayed"):
+        return array.to_delayed()
+    # With array.query-planning an array is an expression, which has keys only once it is optimised.
+    array, chunks = array.optimize(), np.empty(array.numblocks, object)
+    keys, layer = array.__dask_keys__(), f"chunks-{array.name}"
+    graph = import_extra("dask.highlevelgraph", "dask").HighLevelGraph.from_collections(
+        layer, dict(array.__dask_graph__()), dependencies=()
+    )
+    for i, j in np.ndindex(chunks.shape):
+        chunks[i, j] = import_extra("dask.delayed", "dask").Delayed(keys[i][j], graph, layer=layer)
+    return chunks
+
+
 def _in_one_thread(task: Callable[..., Any], *arguments: Any) -> Any:
     # The scheduler already gives each core a task. Entries that are not finite are reported by the caller.
     with threads.limit(1), np.errstate(invalid="ignore", over="ignore"):
@@ -38,6 +52,8 @@ def _on_chunk(task: Callable[..., Any], declared: tuple[int, int, str], chunk: A
     # Dask does not check that a chunk is what its array declares, and the kernels trust the sizes.
     if chunk.shape != declared[:2]:
         raise ValueError(f"a chunk of {declared[2]} has shape {chunk.shape}, but its array declares {declared[:2]}")
+    if np.ma.is_masked(chunk):
+        raise ValueError(f"{declared[2]} must have no masked entries")
     # An array that travelled to this worker may lie at any byte of its message.
     aligned = (np.require(part, requirements="A") if isinstance(part, np.ndarray) else part for part in arguments)
     return _in_one_thread(task, chunk, *aligned)
@@ -51,7 +67,7 @@ class Grid:
 
     def __init__(self, name: str, array: Any, n_packed: int | None = None) -> None:
         row_starts, self._column_starts = chunk_starts(name, array)
-        self._chunks, self._declared = array.to_delayed(), np.empty(array.numblocks, object)
+        self._chunks, self._declared = _delayed_chunks(array), np.empty(array.numblocks, object)
         for i, j in np.ndindex(array.numblocks):
             self._declared[i, j] = (array.chunks[0][i], array.chunks[1][j], name)
         if n_packed is not None:

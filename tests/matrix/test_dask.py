@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import dask.array as da
 import numpy as np
@@ -63,6 +65,35 @@ def test_chunks_that_differ_from_what_they_declare():
             Genotypes.from_packed(packed, 8).rmatmul(np.ones(8))
         with pytest.raises(ValueError, match="a chunk of X"):
             sk.grpnet(packed, np.arange(4))
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, float])
+def test_masked_calls_are_missing(dtype, rng):
+    calls = random_calls(rng, 30, 7)
+    masked = np.ma.masked_array(np.where(calls < 0, 7, calls).astype(dtype), calls < 0)
+    for given in (masked, da.from_array(masked, (7, 3))):
+        check_matrix(Genotypes(given), impute(calls))
+    with pytest.raises(ValueError, match="X must have no masked entries"):
+        sk.grpnet(da.from_array(masked, (7, 3)), np.arange(30))
+    with pytest.raises(ValueError, match="packed must have no masked entries"):
+        Genotypes.from_packed(da.from_array(masked.astype(np.uint8), (7, 3)), 28).toarray()
+
+
+WITH_QUERY_PLANNING = """
+import sys, bed_reader, dask.array as da, numpy as np, sparsekit as sk
+A = np.random.default_rng(0).integers(3, size=(30, 7))
+X, G = da.from_array(A, (7, 3)), sk.matrix.Genotypes
+bed_reader.to_bed(sys.argv[1] + ".bed", A.astype(np.int8))
+mapped = G.from_bed(sys.argv[1], chunks=(8, 3))
+for matrix in (X, (X + 1)[::-1][::-1].persist() - 1, G(X), G(X).persist(), mapped, mapped.persist()):
+    assert np.allclose(sk.grpnet(matrix, A[:, 0], n_lambdas=3).coef, sk.grpnet(A, A[:, 0], n_lambdas=3).coef)
+"""
+
+
+def test_query_planning(tmp_path):
+    # Dask reads this setting once, when dask.array is imported.
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    subprocess.run([sys.executable, "-c", WITH_QUERY_PLANNING, tmp_path / "a"], env=environment, check=True)
 
 
 def test_few_passes_and_few_columns_travel(rng, monkeypatch, tmp_path):

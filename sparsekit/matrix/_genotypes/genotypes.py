@@ -33,9 +33,16 @@ def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
     return lines
 
 
+def _unmasked(calls: Any) -> Any:
+    """A masked call is a missing one."""
+    if not np.ma.isMaskedArray(calls):
+        return calls
+    return np.where(np.ma.getmaskarray(calls), np.int8(-1), checks.real_array("calls", calls.data))
+
+
 def _encode_chunk(chunk: NDArray[Any], block_info: Any) -> Bytes:
     (row, _), (column, _) = block_info[0]["array-location"]
-    return _encode(chunk, (row, column)).T
+    return _encode(_unmasked(chunk), (row, column)).T
 
 
 def _encode_in_chunks(calls: Any) -> Any:
@@ -52,7 +59,7 @@ class Genotypes(Packed, Labelled):
     Parameters
     ----------
     calls : array_like or Dask array of shape (n, p)
-        0, 1 or 2; negative or NaN if missing.
+        0, 1 or 2; negative, NaN or masked if missing.
     variants, samples : mapping, optional
         Arrays with an entry for each variant or sample, as in the attributes.
 
@@ -76,7 +83,7 @@ class Genotypes(Packed, Labelled):
             checks.real_array("calls", np.empty(0, calls.dtype))
             self._adopt(DaskCalls(_encode_in_chunks(calls), calls.shape[0]), variants, samples)
             return
-        array = checks.real_array("calls", calls)
+        array = checks.real_array("calls", _unmasked(calls))
         if array.ndim != 2:
             raise ValueError(f"calls must have two dimensions, but has shape {array.shape}")
         self._adopt(ArrayCalls(_encode(array), len(array)), variants, samples)
@@ -112,7 +119,7 @@ class Genotypes(Packed, Labelled):
         if array.shape[1:] != (line_bytes(n),):
             raise ValueError(f"packed must have shape (p, {line_bytes(n)}) for {n} samples, but has {array.shape}")
         matrix = cls.__new__(cls)._adopt((DaskCalls if chunked else ArrayCalls)(array, n), variants, samples)
-        matrix._note_file(array.nbytes)
+        matrix._note_file(len(array) * line_bytes(n))
         return matrix
 
     @classmethod
