@@ -61,15 +61,16 @@ class DaskArray(Structured):
         return self._grid.reduce(partial(_chunk_correlate, self._wrap), sum, product, indices, V)
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
-        _, strips = self._grid.tasks(partial(_chunk_combine, self._wrap), indices, by_column=B)
-        bands = self._grid.run(list(zip(*strips, strict=True)), sum)
+        task = partial(_chunk_combine, self._wrap)
+        bands = self._grid.run(task, sum, self._grid.strips(indices), by_column=B, across=True)
         return np.concatenate(bands) if bands else np.zeros((self.shape[0], B.shape[1]))
 
     def _take(self, indices: Indices) -> Any:
         if self.shape[0] == 0:
             return np.empty((0, len(indices)))
-        served, strips = self._grid.tasks(partial(_chunk_take, self._wrap), indices)
-        return gather_columns(self.shape[0], list(zip(served, self._grid.run(strips, _stack_rows), strict=True)))
+        strips = self._grid.strips(indices)
+        blocks = self._grid.run(partial(_chunk_take, self._wrap), _stack_rows, strips)
+        return gather_columns(self.shape[0], [(strip[1], block) for strip, block in zip(strips, blocks, strict=True)])
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         task, table = partial(_chunk_moments, self._wrap), np.zeros((self.shape[1], 3))

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +14,8 @@ from .._core.types import Indices
 from ._structured import split
 
 _FAN_IN = 8  # partial results that one task merges
+_GRAPH_BYTES = 2**18  # operands up to this size are not worth a message of their own
+_SENDINGS = 4  # of one pass's operands, before a cluster that keeps losing them is given up
 
 
 def is_dask_array(X: Any) -> bool:
@@ -59,11 +62,33 @@ def _on_chunk(task: Callable[..., Any], declared: tuple[int, int, str], chunk: A
     return _in_one_thread(task, chunk, *aligned)
 
 
-class Grid:
-    """A matrix's chunks, as `dask.delayed` objects. With ``n_packed``, the array has a line of calls in each row.
+def _merged(level: Sequence[Any], merge: Callable[[Any], Any]) -> Any:
+    call = import_extra("dask", "dask").delayed(_in_one_thread)
+    while len(level) > 1:
+        level = [call(merge, list(level[i : i + _FAN_IN])) for i in range(0, len(level), _FAN_IN)]
+    return level[0]
 
-    Operands travel in the task graph and are never scattered, so the scheduler can repeat a lost worker's tasks.
-    """
+
+def _with_operands(compute: Callable[[dict[Any, Any]], Any], operands: dict[Any, Any]) -> Any:
+    """Compute with a stand-in for each array. A cluster gets large ones once, and outside the task graph."""
+    dask = import_extra("dask", "dask")
+    arrays = {key: array for key, array in operands.items() if array is not None}
+    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "scatter") or sum(array.nbytes for array in arrays.values()) <= _GRAPH_BYTES:
+        return compute(operands | {key: dask.delayed(array) for key, array in arrays.items()})
+    # The scheduler can repeat a lost worker's tasks, but only we can replace the arrays that were lost with it.
+    tries_left = _SENDINGS
+    while True:
+        try:
+            futures = client.scatter(list(arrays.values()), hash=False)
+            return compute(operands | dict(zip(arrays, futures, strict=True)))
+        except (CancelledError, import_extra("distributed.comm", "dask").CommClosedError):
+            if not (tries_left := tries_left - 1):
+                raise
+
+
+class Grid:
+    """A matrix's chunks, as `dask.delayed` objects. With ``n_packed``, the array has a line of calls in each row."""
 
     def __init__(self, name: str, array: Any, n_packed: int | None = None) -> None:
         row_starts, self._column_starts = chunk_starts(name, array)
@@ -75,33 +100,39 @@ class Grid:
             self._chunks, self._declared = self._chunks.T, self._declared.T
         self.bands = {i: slice(*ends) for i, ends in enumerate(pairwise(row_starts.tolist())) if ends[1] > ends[0]}
 
-    def tasks(
-        self, task: Callable[..., Any], indices: Indices, by_row: Any = None, by_column: Any = None
-    ) -> tuple[list[Indices], list[list[Any]]]:
-        """``task(chunk, its columns, its share of by_row, its share of by_column)`` for the chunks of these columns.
+    def strips(self, indices: Indices) -> list[tuple[int, Indices, Indices]]:
+        """For each strip of chunks with some of these columns: its number, their places in ``indices`` and in it."""
+        return list(split(indices, self._column_starts))
 
-        Returns the places in ``indices`` that each strip of chunks serves, and each strip's tasks from top to bottom.
+    def run(
+        self,
+        task: Callable[..., Any],
+        merge: Callable[[Any], Any],
+        strips: list[tuple[int, Indices, Indices]],
+        by_row: Any = None,
+        by_column: Any = None,
+        across: bool = False,
+    ) -> tuple[Any, ...]:
+        """``task(chunk, its columns, its share of by_row, its share of by_column)`` for the chunks of these strips.
+
+        The workers merge the results of each strip from top to bottom, or else those ``across`` each band.
         """
-        delayed = import_extra("dask", "dask").delayed
-        shares = {i: None if by_row is None else delayed(by_row[rows]) for i, rows in self.bands.items()}
-        call, served, strips = delayed(_on_chunk), [], []
-        for j, places, own in split(indices, self._column_starts):
-            columns, share = delayed(own), None if by_column is None else delayed(by_column[places])
-            served.append(places)
-            strips.append(
-                [call(task, self._declared[i, j], self._chunks[i, j], columns, shares[i], share) for i in self.bands]
-            )
-        return served, strips
+        dask = import_extra("dask", "dask")
+        call = dask.delayed(_on_chunk)
+        operands = {("rows", i): None if by_row is None else by_row[rows] for i, rows in self.bands.items()}
+        for j, places, own in strips:
+            operands["columns", j], operands["share", j] = own, None if by_column is None else by_column[places]
 
-    def run(self, lists: Sequence[Sequence[Any]], merge: Callable[[Any], Any]) -> tuple[Any, ...]:
-        """Compute each list of tasks, merged on the workers into one result."""
-        dask, roots = import_extra("dask", "dask"), []
-        call = dask.delayed(_in_one_thread)
-        for level in lists:
-            while len(level) > 1:
-                level = [call(merge, list(level[i : i + _FAN_IN])) for i in range(0, len(level), _FAN_IN)]
-            roots.append(level[0])
-        return dask.compute(*roots)
+        def compute(sent: dict[Any, Any]) -> tuple[Any, ...]:
+            def on_chunk(i: int, j: int) -> Any:
+                shares = sent["columns", j], sent["rows", i], sent["share", j]
+                return call(task, self._declared[i, j], self._chunks[i, j], *shares)
+
+            lists: Any = [[on_chunk(i, j) for i in self.bands] for j, _, _ in strips]
+            lists = zip(*lists, strict=True) if across else lists
+            return dask.compute(*(_merged(tasks, merge) for tasks in lists))
+
+        return _with_operands(compute, operands)
 
     def reduce(
         self,
@@ -114,7 +145,7 @@ class Grid:
     ) -> Any:
         """Fill a row of ``out`` for each of these columns, merging the results of its chunks from top to bottom."""
         if self.bands:
-            served, strips = self.tasks(task, indices, by_row, by_column)
-            for places, result in zip(served, self.run(strips, merge), strict=True):
+            strips = self.strips(indices)
+            for (_, places, _), result in zip(strips, self.run(task, merge, strips, by_row, by_column), strict=True):
                 out[places] = result
         return out
