@@ -5,6 +5,7 @@ from ._categorical.features import Interactions, OneHot
 from ._conformance import check_matrix
 from ._dense.array import Dense
 from ._genotypes.ancestry import PhasedAncestry
+from ._genotypes.dosages import Dosages
 from ._genotypes.genotypes import Genotypes
 from ._kronecker import KroneckerEye
 from ._relu import ConvexReLU
@@ -16,6 +17,7 @@ __all__ = [
     "ColumnSubset",
     "ConvexReLU",
     "Dense",
+    "Dosages",
     "Genotypes",
     "Interactions",
     "KroneckerEye",

@@ -23,9 +23,9 @@ def orient(ours: tuple[Alleles, Alleles], theirs: tuple[Alleles, Alleles]) -> tu
 
     def agree(a: Alleles, b: Alleles, c: Alleles, d: Alleles) -> Mask:
         """Whether a can be c while b is d."""
+        possible = ((a == c) | unknown(a) | unknown(c)) & ((b == d) | unknown(b) | unknown(d))
         crossed = ((a == d) & ~unknown(a)) | ((b == c) & ~unknown(b))
-        same = (a == c) & (b == d)
-        return same | (((a == c) | unknown(a) | unknown(c)) & ((b == d) | unknown(b) | unknown(d)) & ~crossed)
+        return possible & (~crossed | (a == c) | (b == d))
 
     straight, swapped = agree(*ours, *theirs), agree(*ours, *theirs[::-1])
     return straight | swapped, swapped & ~straight

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cython.parallel cimport prange
-from libc.stdint cimport uint8_t
+from libc.stdint cimport int8_t, uint8_t
 from libc.stdlib cimport free, malloc
 
 from ..._core.openmp cimport useful_threads
@@ -26,13 +26,24 @@ cdef extern from "matrix/_genotypes/kernels.h" nogil:
     void sk_packed_count(Py_ssize_t, const uint8_t*, const uint8_t*, double, double*)
     void sk_packed_panel(
         Py_ssize_t, Py_ssize_t, Py_ssize_t, Py_ssize_t, Addresses, const double*, const double*, Py_ssize_t, Tables*)
+    void sk_pack_counts(Py_ssize_t, const int8_t*, uint8_t*)
     void sk_match_planes(Py_ssize_t, const uint8_t*, int, int, uint8_t*)
 
 
+cdef extern from "matrix/_genotypes/cross.h" nogil:
+    ctypedef struct Counts "sk_counts":
+        pass
+    ctypedef struct CrossTables "sk_cross_tables":
+        pass
+    void sk_packed_cross(Py_ssize_t, const double*, Py_ssize_t, Addresses, const double*, Py_ssize_t, Addresses,
+                         const double*, CrossTables*, double*)
+
+
 cdef enum:
+    CROSS_BLOCK = 1024  # lines whose counts share the second-level cache with their tables
     BLOCK = 2048  # lines that share one set of tables
     TABULATING = 250  # what the tables cost, in products of a line with one vector
-    SEGMENT = 2048  # output values that stay in the first-level cache
+    SEGMENT = 32768  # output values that stay in the second-level cache
 
 sk_prepare_decoding()
 
@@ -104,6 +115,31 @@ cdef int call_dots(Calls calls, const double* V, Py_ssize_t k, double* out, int 
     return 0
 
 
+cdef int call_cross(Calls calls, Calls few, const double* weights, double* out, int threads) except -1 nogil:
+    threads = useful_threads(0.25 * calls.count * calls.length * WIDTH, threads)
+    cdef Py_ssize_t part, parts = (calls.count // (CROSS_BLOCK * threads) + 1) * threads
+    cdef int failures = 0
+    for part in prange(parts, num_threads=threads, schedule="dynamic"):
+        failures += cross_part(calls, share(calls.count, 1, part, parts), few, weights, out)
+    if failures:
+        with gil:
+            raise MemoryError("could not allocate the tables for a product of packed calls")
+    return 0
+
+
+cdef bint cross_part(Calls calls, Span lines, Calls few, const double* weights, double* out) noexcept nogil:
+    """Return whether memory ran out."""
+    cdef Py_ssize_t count = lines.stop - lines.start
+    cdef void* memory = malloc(sizeof(CrossTables) + 2 * count * sizeof(Counts) + 64)
+    if memory == NULL:
+        return True
+    sk_packed_cross(calls.length, weights, count, <Addresses>(calls.addresses + lines.start), calls.fills + lines.start,
+                    few.count, <Addresses>few.addresses, few.fills, <CrossTables*>sk_align(memory),
+                    out + lines.start * few.count)
+    free(memory)
+    return False
+
+
 cdef void combine_part(Calls calls, Span rows, const double* A, Py_ssize_t k, double* out) noexcept nogil:
     cdef Py_ssize_t j, r, n, start = rows.start
     while start < rows.stop:
@@ -137,6 +173,15 @@ def dots(array, rows, const double[::1] fills, const double[:, ::1] V, int threa
     with nogil:
         call_dots(calls, &V[0, 0], V.shape[0], &out[0, 0], threads)
     return result
+
+
+def cross(array, const double[::1] fills, Py_ssize_t k, const double[::1] weights, int threads):
+    """decoded(array) @ decoded(array[:k]).T over the samples whose weight is not zero, for k from 1 to ACROSS."""
+    cdef const Py_ssize_t[::1] addresses = addresses_of(array)
+    cdef double[:, ::1] out = np.empty((addresses.shape[0], k))
+    call_cross(Calls(&addresses[0], &fills[0], addresses.shape[0], weights.shape[0]),
+               Calls(&addresses[0], &fills[0], k, weights.shape[0]), &weights[0], &out[0, 0], threads)
+    return out.base
 
 
 def combine(array, const double[::1] fills, const double[:, ::1] A, double[:, ::1] out, int threads):
@@ -183,6 +228,14 @@ def take_calls(const uint8_t[:, ::1] lines, const Py_ssize_t[::1] places):
             for i in range(places.shape[0]):
                 out[j, i >> 2] |= (lines[j, places[i] >> 2] >> 2 * (places[i] & 3) & 3) << 2 * (i & 3)
     return result
+
+
+def pack_counts(const int8_t[:, ::1] counts, uint8_t[:, ::1] out):
+    """Pack each line of counts, in which -9 is missing."""
+    cdef Py_ssize_t j
+    with nogil:
+        for j in range(counts.shape[0]):
+            sk_pack_counts(counts.shape[1], &counts[j, 0], &out[j, 0])
 
 
 def match_planes(const uint8_t[:, :, ::1] planes, const Py_ssize_t[::1] variants, const Py_ssize_t[::1] labels,

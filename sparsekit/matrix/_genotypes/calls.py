@@ -4,7 +4,7 @@ A line has a call for each sample, in PLINK's code, which `kernels.h` describes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..._core import threads
 from ..._core.types import Floats, Indices
 from .._base import slices
 from .._grid import Grid
+from .._structured import split
 from . import bits
 
 Bytes = NDArray[np.uint8]
@@ -84,6 +85,36 @@ class ArrayCalls(Calls):
 
     def _locate(self, lines: Indices) -> tuple[Bytes, Indices | None]:
         return self.array, lines
+
+
+class JoinedCalls(Calls):
+    """The lines of one part after those of another."""
+
+    def __init__(self, parts: Sequence[Calls]) -> None:
+        self._parts, self._starts = parts, np.cumsum([0, *(part.count for part in parts)])
+        self.n, self.count = parts[0].n, int(self._starts[-1])
+
+    def fetch(self, lines: Indices) -> Bytes:
+        packed = np.empty((len(lines), line_bytes(self.n)), np.uint8)
+        for i, places, own in split(lines, self._starts):
+            packed[places] = self._parts[i].fetch(own)
+        return packed
+
+    def dots(self, lines: Indices, fills: Floats, V: Floats) -> Floats:
+        product = np.empty((len(lines), len(V)))
+        for i, places, own in split(lines, self._starts):
+            product[places] = self._parts[i].dots(own, fills[places], V)
+        return product
+
+    def tally(self, lines: Indices, weights: Floats) -> Floats:
+        masses = np.empty((len(lines), len(weights), 4))
+        for i, places, own in split(lines, self._starts):
+            masses[places] = self._parts[i].tally(own, weights)
+        return masses
+
+
+def joined(parts: Sequence[Calls]) -> Calls:
+    return parts[0] if len(parts) == 1 else JoinedCalls(parts)
 
 
 def _chunk_fetch(chunk: Bytes, lines: Indices, *_: None) -> Bytes:

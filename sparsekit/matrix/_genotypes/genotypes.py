@@ -1,18 +1,19 @@
 """Genotypes in two bits for each call."""
 
 import copy
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
+from ..._core.files import File
 from .._base import DEAR_BATCH, slices
 from .._grid import chunk_starts, is_dask_array
-from . import plink
-from .calls import ArrayCalls, Bytes, Calls, DaskCalls, line_bytes, pack
+from . import pgen, plink
+from .calls import ArrayCalls, Bytes, Calls, DaskCalls, joined, line_bytes, pack
 from .labelled import Labelled
 from .packed import MISSING, Packed
 
@@ -66,10 +67,10 @@ class Genotypes(Packed, Labelled):
     Attributes
     ----------
     variants : dict of ndarray
-        From a .bim: "chromosome", "id", "position", and the alleles "counted" and "other". The IDs are the
+        From a .bim or .pvar: "chromosome", "id", "position", and the alleles "counted" and "other". The IDs are the
         ``feature_names``.
     samples : dict of ndarray
-        From a .fam: "family" and "id".
+        From a .fam or .psam: "family" and "id".
     """
 
     def __init__(
@@ -124,36 +125,61 @@ class Genotypes(Packed, Labelled):
 
     @classmethod
     def from_bed(
-        cls, path: str | os.PathLike[str], *, count: str | ArrayLike = "A1", chunks: tuple[int, int] | None = None
+        cls, path: File | Sequence[File], *, count: str | ArrayLike = "A1", chunks: tuple[int, int] | None = None
     ) -> Self:
-        """Map a PLINK 1 .bed file into memory, with names from the .bim and .fam beside it.
+        """Map PLINK 1 .bed files into memory, with names from the .bim and .fam beside each.
 
         Parameters
         ----------
-        path : str or path
-            The .bed file, or the prefix of the three. It must not change while the matrix is in use.
+        path : str or path, or a list of them
+            The .bed file, or the prefix of the three. Several files give their variants in turn, and must list the
+            same samples in the same order. They must not change while the matrix is in use.
         count : {"A1", "A2"} or array_like of shape (p,)
             The allele to count: the .bim's fifth column, its sixth, or the one named for each variant.
         chunks : (int, int), optional
             Read the file through Dask instead, in chunks of this many samples and variants; -1 is all. The workers
             must see the file at the same path.
         """
-        bed, bim, fam = plink.file_names(path)
-        plink.check_bed_header(bed)
-        variants, samples = plink.read_variants(bim), plink.read_samples(fam)
-        n, p = len(samples["id"]), len(variants["id"])
-        packed = plink.map_bed(bed, n, p)
-        if chunks is not None:
-            if np.shape(chunks) != (2,):
-                raise ValueError(f"chunks must be a number of samples and a number of variants, not {chunks!r}")
-            sizes = zip(chunks, (n, p), strict=True)
-            packed = plink.bed_in_chunks(
-                bed, n, p, *(whole if size == -1 else checks.integer("chunks", size, 1) for size, whole in sizes)
-            )
-        matrix = cls.from_packed(packed, n, variants=variants, samples=samples)
+        if chunks is not None and np.shape(chunks) != (2,):
+            raise ValueError(f"chunks must be a number of samples and a number of variants, not {chunks!r}")
+        prefixes = plink.prefixes(path, ".bed")
+        beds = [Path(prefix + ".bed") for prefix in prefixes]
+        for bed in beds:
+            plink.check_bed_header(bed)
+        samples = plink.common_samples([Path(prefix + ".fam") for prefix in prefixes])
+        tables = [plink.read_variants(Path(prefix + ".bim")) for prefix in prefixes]
+        n, variants = len(samples["id"]), plink.join(tables)
+        maps = [plink.map_bed(bed, n, len(table["id"])) for bed, table in zip(beds, tables, strict=True)]
+        if chunks is None:
+            calls = joined([ArrayCalls(lines, n) for lines in maps])
+        else:
+            sizes = zip(chunks, (n, len(variants["id"])), strict=True)
+            height, width = (whole if size == -1 else checks.integer("chunks", size, 1) for size, whole in sizes)
+            calls = DaskCalls(plink.beds_in_chunks(beds, n, list(map(len, maps)), height, width), n)
+        matrix = cls.__new__(cls)._adopt(calls, variants, samples)
+        matrix._note_file(calls.count * line_bytes(n))
         if isinstance(count, str):
             count = variants["counted" if checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
         return matrix._counting(count)
+
+    @classmethod
+    def from_pgen(cls, path: File | Sequence[File], *, multiallelic: str = "error") -> Self:
+        """Open the hard calls of PLINK 2 files, counting ALT. It needs the extra ``pgen``.
+
+        Every product decodes the files again, a few variants at a time; `copy` decodes them once, into memory.
+
+        Parameters
+        ----------
+        path : str or path, or a list of them
+            The .pgen file or its prefix, as in `from_bed`. Beside it are a .psam or .fam, and a .pvar, .pvar.zst or
+            .bim.
+        multiallelic : {"error", "skip"}
+            Whether variants with several ALT alleles are refused by name, or left out.
+        """
+        files, variants, samples = pgen.open_files(path, multiallelic)
+        matrix = cls.__new__(cls)._adopt(joined([pgen.PgenCalls(file) for file in files]), variants, samples)
+        matrix._batch = DEAR_BATCH
+        return matrix
 
     def copy(self) -> Self:
         """Return these samples and variants, packed on their own in this process's memory."""
@@ -171,5 +197,6 @@ class Genotypes(Packed, Labelled):
         if not isinstance(self._calls, DaskCalls):
             raise ValueError("persist needs genotypes in Dask chunks: pass chunks to from_bed")
         matrix = copy.copy(self)
-        matrix._calls = DaskCalls(self._calls.array.persist(), self._calls.n)
+        array = self._calls.array  # its chunks may be mere views of a file
+        matrix._calls = DaskCalls(array.map_blocks(np.copy, dtype=np.uint8).persist(), self._calls.n)
         return matrix

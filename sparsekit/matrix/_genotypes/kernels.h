@@ -52,47 +52,74 @@ SK_INLINE double sk_call(const uint8_t *x, ptrdiff_t i, int table, double fill) 
     return sk_decoded[table][x[i / 4]][i % 4] + fill * sk_decoded[SK_MISSING][x[i / 4]][i % 4];
 }
 
-SK_INLINE double sk_dot_loop(ptrdiff_t n, const uint8_t *x, int table, double fill, int fills, const double *v) {
+/* One of the decodings with a line's own fill in it, which saves a long line a second look-up for each byte. */
+#define SK_LONG_LINE 4096
+SK_INLINE const double *sk_decode_with(int table, double fill, double *memory) {
+    double *own = sk_align(memory);
     const double *values = sk_decoded[table][0], *missing = sk_decoded[SK_MISSING][0];
-    sk_vec sum[4], absent[4];
-    for (int c = 0; c < 4; c++) sum[c] = absent[c] = SK_SPLAT(0);
-    ptrdiff_t b = 0;
-    for (; b + 4 <= n / 4; b += 4)
-        for (int c = 0; c < 4; c++) SK_EACH(lane, 4) {
-            sk_vec part = SK_AT(v + 4 * (b + c) + lane);
-            sum[c] += SK_AT(values + 4 * (ptrdiff_t)x[b + c] + lane) * part;
-            if (fills) absent[c] += SK_AT(missing + 4 * (ptrdiff_t)x[b + c] + lane) * part;
+#pragma GCC unroll 4
+    SK_EACH(i, 4 * 256) SK_AT(own + i) = SK_AT(values + i) + SK_SPLAT(fill) * SK_AT(missing + i);
+    return own;
+}
+
+/* Where a decoding has the calls of byte c of a word. */
+#define SK_ENTRY(values, word, c) ((values) + 4 * (ptrdiff_t)((word) >> 8 * (c) & 255))
+
+SK_INLINE double sk_dot_loop(ptrdiff_t words, const uint8_t *x, const double *values, double fill, int fills,
+                             const double *v) {
+    const double *missing = sk_decoded[SK_MISSING][0];
+    sk_vec sum[8], absent[4];
+    for (int c = 0; c < 8; c++) sum[c] = absent[c % 4] = SK_SPLAT(0);
+    for (const uint8_t *end = x + 8 * words; x < end; x += 8, v += 32) {
+        uint64_t word = sk_word(x);
+#pragma GCC unroll 8
+        for (int c = 0; c < 8; c++) SK_EACH(lane, 4) {
+            sk_vec part = SK_AT(v + 4 * c + lane);
+            sum[c] += SK_AT(SK_ENTRY(values, word, c) + lane) * part;
+            if (fills) absent[c % 4] += SK_AT(SK_ENTRY(missing, word, c) + lane) * part;
         }
-    sum[0] += sum[1] + sum[2] + sum[3] + SK_SPLAT(fill) * (absent[0] + absent[1] + absent[2] + absent[3]);
-    double result = SK_SUM(sum[0]);
-    for (ptrdiff_t i = 4 * b; i < n; i++) result += sk_call(x, i, table, fill) * v[i];
-    return result;
+    }
+    for (int c = 0; c < 4; c++) sum[c] += sum[c + 4] + SK_SPLAT(fill) * absent[c];
+    sum[0] += sum[1] + sum[2] + sum[3];
+    return SK_SUM(sum[0]);
 }
 
 /* The line, decoded by one of the tables, times v. */
-SK_KERNEL double sk_packed_dot(ptrdiff_t n, const uint8_t *x, int table, double fill, const double *v) {
-    return fill != 0 ? sk_dot_loop(n, x, table, fill, 1, v) : sk_dot_loop(n, x, table, 0, 0, v);
+SK_LANE_KERNEL double sk_packed_dot(ptrdiff_t n, const uint8_t *x, int table, double fill, const double *v) {
+    double memory[4 * 256 + 8], result;
+    const double *values = sk_decoded[table][0];
+    if (fill != 0 && n < SK_LONG_LINE) result = sk_dot_loop(n / 32, x, values, fill, 1, v);
+    else result = sk_dot_loop(n / 32, x, fill != 0 ? sk_decode_with(table, fill, memory) : values, 0, 0, v);
+    for (ptrdiff_t i = n / 32 * 32; i < n; i++) result += sk_call(x, i, table, fill) * v[i];
+    return result;
 }
 
-SK_INLINE void sk_axpy_loop(ptrdiff_t n, double a, const uint8_t *x, double fill, int fills, const double *w,
-                            double *y) {
-    const double *values = sk_decoded[SK_COPIES][0], *missing = sk_decoded[SK_MISSING][0];
-#pragma GCC unroll 4
-    for (ptrdiff_t b = 0; b < n / 4; b++) SK_EACH(lane, 4) {
-        sk_vec calls = SK_AT(values + 4 * (ptrdiff_t)x[b] + lane);
-        if (fills) calls += SK_SPLAT(fill) * SK_AT(missing + 4 * (ptrdiff_t)x[b] + lane);
-        if (w) calls *= SK_AT(w + 4 * b + lane);
-        SK_AT(y + 4 * b + lane) += SK_SPLAT(a) * calls;
+SK_INLINE void sk_axpy_loop(ptrdiff_t words, double a, const uint8_t *x, const double *values, double fill, int fills,
+                            const double *w, double *y) {
+    const double *missing = sk_decoded[SK_MISSING][0];
+    for (const uint8_t *end = x + 8 * words; x < end; x += 8, y += 32) {
+        uint64_t word = sk_word(x);
+#pragma GCC unroll 8
+        for (int c = 0; c < 8; c++) SK_EACH(lane, 4) {
+            sk_vec calls = SK_AT(SK_ENTRY(values, word, c) + lane);
+            if (fills) calls += SK_SPLAT(fill) * SK_AT(SK_ENTRY(missing, word, c) + lane);
+            if (w) calls *= SK_AT(w + 4 * c + lane);
+            SK_AT(y + 4 * c + lane) += SK_SPLAT(a) * calls;
+        }
+        if (w) w += 32;
     }
-    for (ptrdiff_t i = n / 4 * 4; i < n; i++) y[i] += a * sk_call(x, i, SK_COPIES, fill) * (w ? w[i] : 1);
 }
 
 /* y += a * w * line, where NULL weights are ones. */
-SK_KERNEL void sk_packed_axpy(ptrdiff_t n, double a, const uint8_t *x, double fill, const double *w, double *y) {
-    if (w && fill != 0) sk_axpy_loop(n, a, x, fill, 1, w, y);
-    else if (w) sk_axpy_loop(n, a, x, 0, 0, w, y);
-    else if (fill != 0) sk_axpy_loop(n, a, x, fill, 1, NULL, y);
-    else sk_axpy_loop(n, a, x, 0, 0, NULL, y);
+SK_LANE_KERNEL void sk_packed_axpy(ptrdiff_t n, double a, const uint8_t *x, double fill, const double *w, double *y) {
+    double memory[4 * 256 + 8];
+    int fills = fill != 0 && n < SK_LONG_LINE;
+    const double *values = fill != 0 && !fills ? sk_decode_with(SK_COPIES, fill, memory) : sk_decoded[SK_COPIES][0];
+    if (w && fills) sk_axpy_loop(n / 32, a, x, values, fill, 1, w, y);
+    else if (w) sk_axpy_loop(n / 32, a, x, values, 0, 0, w, y);
+    else if (fills) sk_axpy_loop(n / 32, a, x, values, fill, 1, NULL, y);
+    else sk_axpy_loop(n / 32, a, x, values, 0, 0, NULL, y);
+    for (ptrdiff_t i = n / 32 * 32; i < n; i++) y[i] += a * sk_call(x, i, SK_COPIES, fill) * (w ? w[i] : 1);
 }
 
 /* How many calls have each code, among those whose low bit is set in `chosen`, which is padded to whole words. */
@@ -202,6 +229,17 @@ SK_KERNEL void sk_packed_panel(ptrdiff_t n, ptrdiff_t start, ptrdiff_t stop, ptr
             for (int c = 0; c < size; c++) sk_add_sums(t, places[c], t->totals[first + c]);
         }
     }
+}
+
+/* Counts of 0, 1 or 2 as calls. A missing one is -9, whose two lowest bits make 3. */
+SK_KERNEL void sk_pack_counts(ptrdiff_t n, const int8_t *counts, uint8_t *restrict out) {
+    for (ptrdiff_t b = 0; b < n / 4; b++) {
+        const int8_t *four = counts + 4 * b;
+        out[b] = (four[0] & 3) | (four[1] & 3) << 2 | (four[2] & 3) << 4 | (four[3] & 3) << 6;
+    }
+    if (n % 4) out[n / 4] = 0;
+    for (ptrdiff_t i = n / 4 * 4; i < n; i++) out[n / 4] |= (counts[i] & 3) << 2 * (i % 4);
+    for (ptrdiff_t b = 0; b < (n + 3) / 4; b++) out[b] = (~out[b] & 0xaa) | (~(out[b] ^ out[b] >> 1) & 0x55);
 }
 
 /* Bit planes hold a label for each haplotype, a sample's two side by side. Count those with this label, as calls. */

@@ -1,8 +1,9 @@
 """PLINK's files: the .bed of calls, the .bim or .pvar of variants, and the .fam or .psam of samples."""
 
 import os
-from collections.abc import Iterator
-from itertools import chain
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,22 @@ _MAGIC, _VARIANT_MAJOR, _SAMPLE_MAJOR = b"\x6c\x1b", b"\x01", b"\x00"
 _HEADER = 3
 _PROBED = 256  # variants whose last byte is compared with the number of samples
 _HEADINGS = {"FID", "IID", "CHR", "CHROM", "CHROMOSOME"}
-_FIELDS, _PVAR_COLUMNS = ("chromosome", "id", "position", "counted", "other"), ("CHROM", "ID", "POS", "ALT", "REF")
+VARIANT_FIELDS = ("chromosome", "id", "position", "counted", "other")
+_PVAR_COLUMNS = ("CHROM", "ID", "POS", "ALT", "REF")
 
 
-def file_names(path: str | os.PathLike[str]) -> list[Path]:
-    """The .bed, .bim and .fam, given the first or their common prefix."""
-    prefix = os.fsdecode(path).removesuffix(".bed")
-    return [Path(prefix + suffix) for suffix in (".bed", ".bim", ".fam")]
+def prefixes(paths: Any, suffix: str) -> list[str]:
+    """Of one set of files or several, each given by its prefix or by its file with this suffix."""
+    listed = [paths] if isinstance(paths, str | bytes | os.PathLike) else paths
+    # A set has no order, so its columns would differ from run to run.
+    if not isinstance(listed, Iterable) or isinstance(listed, set | frozenset):
+        raise TypeError(f"path must be a path or a list of paths, not {type(paths).__name__}")
+    found = [os.fsdecode(path).removesuffix(suffix) for path in listed]
+    if not found:
+        raise ValueError("path must name at least one file")
+    if repeated := [prefix for prefix, uses in Counter(map(os.path.abspath, found)).items() if uses > 1]:
+        raise ValueError(f"path names {repeated[0]}{suffix} more than once")
+    return found
 
 
 def _rows(file: Path, heading: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
@@ -58,7 +68,9 @@ def _whole_number(field: str) -> int | None:
 
 def variant_table(entries: list[Any]) -> Table:
     """From the chromosome, ID, position, counted allele and other allele of one variant after another."""
-    return {field: np.array(entries[k::5], int if field == "position" else object) for k, field in enumerate(_FIELDS)}
+    return {
+        field: np.array(entries[k::5], int if field == "position" else object) for k, field in enumerate(VARIANT_FIELDS)
+    }
 
 
 def read_variants(file: Path) -> Table:
@@ -97,6 +109,27 @@ def read_samples(file: Path) -> Table:
     return {"family": np.array(families, object), "id": np.array(ids, object)}
 
 
+def common_samples(files: list[Path]) -> Table:
+    """The samples that all these files list, in the same order."""
+    samples, content = read_samples(files[0]), files[0].read_bytes()
+    for file in files[1:]:
+        if file.read_bytes() == content:
+            continue
+        first, second = ([*zip(*table.values(), strict=True)] for table in (samples, read_samples(file)))
+        for place, pair in enumerate(zip_longest(first, second), 1):
+            if pair[0] != pair[1]:
+                here, there = ("absent" if sample is None else repr(" ".join(sample)) for sample in pair)
+                raise ValueError(
+                    f"{files[0]} and {file} must list the same samples in the same order, but sample {place} is "
+                    f"{here} in the first and {there} in the second: plink2 --keep and --indiv-sort align them"
+                )
+    return samples
+
+
+def join(tables: list[Table]) -> Table:
+    return {field: np.concatenate([table[field] for table in tables]) for field in tables[0]}
+
+
 def check_bed_header(file: Path) -> None:
     with open(file, "rb") as stream:
         header = stream.read(_HEADER)
@@ -129,13 +162,14 @@ def map_bed(file: Path, n: int, p: int) -> Bytes:
 
 def _read_chunk(file: Path, n: int, p: int, block_info: Any) -> Bytes:
     variants, samples = (slice(*ends) for ends in block_info[None]["array-location"])
-    return _map(file, n, p)[variants, samples].copy()
+    return _map(file, n, p)[variants, samples]
 
 
-def bed_in_chunks(file: Path, n: int, p: int, samples: int, variants: int) -> Any:
-    """`map_bed` as a Dask array, whose chunks are read by the workers that need them."""
-    da = import_extra("dask.array", "dask")
-    chunks = da.core.normalize_chunks((variants, line_bytes(samples)), (p, line_bytes(n)))
-    name = f"bed-{da.core.tokenize(str(file.resolve()), file.stat().st_mtime_ns, chunks)}"
-    meta = np.empty((0, 0), np.uint8)
-    return da.map_blocks(_read_chunk, file.resolve(), n, p, name=name, chunks=chunks, dtype=np.uint8, meta=meta)
+def beds_in_chunks(files: list[Path], n: int, counts: list[int], samples: int, variants: int) -> Any:
+    """`map_bed` for each file, as one Dask array whose chunks are mapped by the workers that need them."""
+    da, meta, arrays = import_extra("dask.array", "dask"), np.empty((0, 0), np.uint8), []
+    for file, p in zip(map(Path.resolve, files), counts, strict=True):
+        chunks = da.core.normalize_chunks((variants, line_bytes(samples)), (p, line_bytes(n)))
+        name = f"bed-{da.core.tokenize(str(file), file.stat().st_mtime_ns, chunks)}"
+        arrays.append(da.map_blocks(_read_chunk, file, n, p, name=name, chunks=chunks, dtype=np.uint8, meta=meta))
+    return da.concatenate(arrays)
