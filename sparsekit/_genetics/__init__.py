@@ -1,0 +1,1 @@
+"""Polygenic scores from a cohort's genotypes and its table of phenotypes."""

@@ -1,0 +1,100 @@
+"""Samples matched by ID, and variants by ID and allele."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.types import Indices, Mask
+from ..matrix._genotypes import alleles
+from ..matrix._genotypes.plink import Table
+from ..matrix._genotypes.score_file import some
+from .phenotypes import Phenotypes, as_label
+
+_NO_FAMILY = {"0", "", ".", "NA", "nan", "None", "<NA>", "-9"}
+
+
+def _says_more(families: list[str], ids: list[str]) -> bool:
+    """Programs with no families to record write 0, or the ID again."""
+    return families != ids and not set(families) <= _NO_FAMILY
+
+
+def _show(key: tuple[str, ...]) -> str:
+    return repr(" ".join(key))
+
+
+def _repeated(keys: list[Any]) -> Any:
+    return next((key for key, uses in Counter(keys).items() if uses > 1), None)
+
+
+def match_samples(samples: Table, table: Phenotypes) -> Indices:
+    """Each genotyped sample's row in the table, or -1."""
+    if "id" not in samples:
+        raise ValueError('G needs the IDs of its samples: give samples the field "id"')
+    ids, families = (list(map(as_label, samples.get(field, np.empty(0)).tolist())) for field in ("id", "family"))
+    ours: list[tuple[str, ...]] = list(zip(ids, strict=True))
+    theirs: list[tuple[str, ...]] = list(zip(table.ids, strict=True))
+    if families and table.families:
+        informative = _says_more(families, ids) and _says_more(table.families, table.ids)
+        if informative or _repeated(ours) or _repeated(theirs):
+            ours, theirs = list(zip(families, ids, strict=True)), list(zip(table.families, table.ids, strict=True))
+    if key := _repeated(theirs):
+        first, second, *_ = (table.where(row) for row, other in enumerate(theirs) if other == key)
+        raise ValueError(f"{table.source} has the repeated ID {_show(key)}, at {first} and {second}")
+    if key := _repeated(ours):
+        advice = ": give the table a column FID to tell them apart" * (bool(families) and not table.families)
+        raise ValueError(f"G has more than one sample with the repeated ID {_show(key)}{advice}")
+    places = {key: row for row, key in enumerate(theirs)}
+    rows = np.array([places.pop(key, -1) for key in ours], np.intp)
+    if places:
+        _check_zeros([key for key, row in zip(ours, rows, strict=True) if row < 0], list(places), table.source)
+    if (rows < 0).all():
+        raise ValueError(
+            f"no sample of G is in {table.source}, so there is no overlap: the IDs of G are "
+            f"{some(list(map(_show, ours[:4])))}, and the table's are {some(list(map(_show, theirs[:4]))) or 'none'}"
+        )
+    return rows
+
+
+def _check_zeros(ours: list[tuple[str, ...]], theirs: list[tuple[str, ...]], source: str) -> None:
+    """Among the samples that did not match. Reading 007 as a number would otherwise lose only some of them."""
+    left = set(theirs)
+    for key in ours:
+        if (bare := tuple(part.lstrip("0") or "0" if part.isdigit() else part for part in key)) in left:
+            raise ValueError(
+                f"{source} has the ID {_show(bare)} where G has {_show(key)}, so it seems to have lost its leading "
+                "zeros: read and save the IDs as text"
+            )
+
+
+class Match(NamedTuple):
+    """For each of some variants: its column in another cohort, or -1; and whether that counts the other allele."""
+
+    columns: Indices
+    flipped: Mask
+    absent: Mask  # no variant there has its ID
+
+
+def match_variants(ours: Table, chosen: Indices, theirs: Table) -> Match:
+    """If an ID is repeated there, as for a multiallelic variant that was split, the alleles must single one out."""
+    ids = ours["id"][chosen].tolist()
+    places: dict[str, list[int]] = {str(name): [] for name in ids}
+    for column, name in enumerate(map(str, theirs["id"].tolist())):
+        if name in places:
+            places[name].append(column)
+    sizes = np.array([len(places[str(name)]) for name in ids], np.intp)
+    owners = np.arange(len(ids)).repeat(sizes)
+    candidates = np.array([column for name in ids for column in places[str(name)]], np.intp)
+    agree, flips = alleles.orient(_alleles(ours, chosen[owners]), _alleles(theirs, candidates))
+    agree &= np.bincount(owners, agree, len(ids))[owners] == 1
+    columns, flipped = np.full(len(ids), -1, np.intp), np.zeros(len(ids), bool)
+    columns[owners[agree]], flipped[owners[agree]] = candidates[agree], flips[agree]
+    return Match(columns, flipped, sizes == 0)
+
+
+def _alleles(variants: Table, chosen: Indices) -> tuple[Any, Any]:
+    counted, other = (
+        np.char.upper(variants[field][chosen].astype(str)) if field in variants else np.full(len(chosen), ".")
+        for field in ("counted", "other")
+    )
+    return counted, other
