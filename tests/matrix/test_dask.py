@@ -117,6 +117,13 @@ def test_cluster(chunks, client, rng, tmp_path):
     assert_same_fit(Genotypes.from_bed(tmp_path / "a.bed", chunks=chunks).persist(), A, y > np.median(y), "binomial")
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_long_residuals_travel_outside_the_graph(client, rng):
+    calls, V = rng.integers(3, size=(500_000, 4), dtype=np.int8), rng.normal(size=(500_000, 4))
+    G = Genotypes(da.from_array(calls, (250_000, 2)))
+    np.testing.assert_allclose(G.rmatmul(V), calls.T @ V)
+
+
 @pytest.mark.parametrize("packed", [False, True])
 def test_losing_a_worker_changes_nothing(packed, client, rng, monkeypatch):
     client.wait_for_workers(2)
@@ -128,13 +135,29 @@ def test_losing_a_worker_changes_nothing(packed, client, rng, monkeypatch):
     holder = next(worker for worker, keys in client.has_what().items() if keys)
     victim, calls, run = client.run(os.getpid, workers=[holder])[holder], [], sk.matrix._grid.Grid.run
 
-    def run_and_lose_a_worker(self, *arguments):
+    def run_and_lose_a_worker(self, *arguments, **options):
         calls.append(None)
         if len(calls) == 5:
             os.kill(victim, signal.SIGKILL)
-        return run(self, *arguments)
+        return run(self, *arguments, **options)
 
     monkeypatch.setattr(sk.matrix._grid.Grid, "run", run_and_lose_a_worker)
     path = sk.grpnet(X, y, n_lambdas=40, min_ratio=0.2)
     assert len(calls) > 5 and holder not in client.has_what()
     np.testing.assert_array_equal(path.coef, expected.coef)
+
+
+def test_residuals_that_are_lost_with_a_worker_are_sent_again(client, rng, monkeypatch):
+    client.wait_for_workers(2)
+    A, V, scatter, sent = rng.integers(3, size=(20_000, 6)), rng.normal(size=(20_000, 4)), client.scatter, []
+    pids = client.run(os.getpid)
+
+    def scatter_and_lose(*arguments, **options):
+        sent.append(scatter(*arguments, **options))
+        if len(sent) == 1:
+            os.kill(pids[client.who_has(sent[0][:1])[sent[0][0].key][0]], signal.SIGKILL)
+        return sent[-1]
+
+    monkeypatch.setattr(client, "scatter", scatter_and_lose)
+    np.testing.assert_allclose(Genotypes(da.from_array(A, (-1, 2))).rmatmul(V), A.T @ V)
+    assert len(sent) == 2
