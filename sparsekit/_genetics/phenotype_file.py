@@ -47,8 +47,9 @@ def _layouts(file: Path) -> list[tuple[int, str, list[str]]]:
     for number, line in first:
         layouts = [(number, delimiter, _names(line, delimiter)) for delimiter in _DELIMITERS]
         layouts = [layout for layout in layouts if "IID" in layout[2]]
-        is_comment = line.startswith(("##", "# ")) and not any(names[0] in ("FID", "IID") for *_, names in layouts)
-        if layouts and not is_comment:
+        if line.startswith("# "):  # a comment, unless it is a header as numpy.savetxt writes one
+            layouts = [layout for layout in layouts if layout[2][0] == "IID" or layout[2][:2] == ["FID", "IID"]]
+        if layouts and not line.startswith("##"):
             return layouts
     rows = [line for _, line in first if not line.startswith("#")]
     if not rows:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.types import Floats, Indices, Mask
-from ..families import Binomial, Cox, Family, Multinomial, MultiGaussian, Probit, Surv
+from ..families import Binomial, Cox, Family, MultiGaussian, Multinomial, Probit, Surv
 from ..matrix._genotypes.plink import Table
 from .matching import match_samples
 from .phenotypes import Factor, Phenotypes
