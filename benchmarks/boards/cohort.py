@@ -6,7 +6,6 @@ import numpy as np
 
 COVARIATES = 12
 BLOCK = 10  # neighbouring variants, which have a correlation of 0.56
-CAUSAL = 500  # variants, which explain half of the variance that the covariates leave
 CODES = np.arange(256)[:, None] >> 2 * np.arange(4) & 3
 CALLS = np.array([2, -1, 1, 0], np.int8)[CODES]  # in each byte of a .bed file
 
@@ -59,44 +58,57 @@ class Cohort:
     width: int
     lines: object
     data: object
+    causal: int = 500  # variants, which explain half of the variance that the covariates leave
 
     def __post_init__(self):
         rng = np.random.default_rng(1)
         self.covariates = np.asfortranarray(rng.normal(size=(self.n, COVARIATES)))
-        causal = self.lines(np.sort(rng.choice(self.variants, CAUSAL, replace=False)))
-        effects = rng.normal(size=(CAUSAL, 1)) + 0.5 * rng.normal(size=(CAUSAL, self.width)) * (self.width > 1)
-        genetic = effects.ravel() @ causal
+        causal = np.sort(rng.choice(self.variants, self.causal, replace=False))
+        effects = rng.normal(size=(len(causal), 1)) + 0.5 * rng.normal(size=(len(causal), self.width)) * (
+            self.width > 1
+        )
+        genetic = sum(effects[part].ravel() @ self.lines(causal[part]) for part in self.parts(np.arange(len(causal))))
         self.y = self.covariates @ rng.normal(0, 0.3, COVARIATES) + genetic / genetic.std() + rng.normal(size=self.n)
         self.penalty = np.append(np.zeros(COVARIATES), np.full(self.variants, np.sqrt(self.width)))
 
-    def pulls(self, residuals):
+    def mean(self, eta):
+        return eta
+
+    def parts(self, variants):
+        return np.array_split(variants, 1 + len(variants) * self.width * self.n // 2**21)
+
+    def pulls(self, residuals, variants):
         """X'r / n over the penalty weight, with shape (variants, width, residuals)."""
-        parts = np.array_split(np.arange(self.variants), 1 + self.variants * self.width * self.n // 2**21)
-        products = np.concatenate([self.lines(part) @ residuals for part in parts])
-        return products.reshape(self.variants, self.width, -1) / (self.n * np.sqrt(self.width))
+        products = np.concatenate([self.lines(part) @ residuals for part in self.parts(variants)])
+        return products.reshape(len(variants), self.width, -1) / (self.n * np.sqrt(self.width))
 
     def lambdas(self, rank):
         """100 lambdas, from the highest score of a variant, given the covariates alone, to the rank-th highest."""
         design = np.column_stack([np.ones(self.n), self.covariates])
         residual = self.y - design @ np.linalg.lstsq(design, self.y, rcond=None)[0]
-        scores = np.sort(np.linalg.norm(self.pulls(residual[:, None])[..., 0], axis=1))
+        scores = np.sort(np.linalg.norm(self.pulls(residual[:, None], np.arange(self.variants))[..., 0], axis=1))
         return np.geomspace(scores[-1], scores[-rank], 100)
 
-    def violation(self, lambdas, coefs, intercepts):
-        """The worst KKT violation over lambda times the group's weight; for the covariates, over lambda."""
+    def violation(self, lambdas, coefs, intercepts, every=1):
+        """The worst KKT violation over lambda times the group's weight; for the covariates, over lambda.
+
+        Of the variants that never enter, one in ``every`` is checked.
+        """
         blocks = coefs[:, COVARIATES:].T.reshape(self.variants, self.width, -1)
         used = np.flatnonzero(blocks.any(axis=(1, 2)))
-        residuals = self.y[:, None] - intercepts - self.covariates @ coefs[:, :COVARIATES].T
-        for part in np.array_split(used, 20):
-            residuals -= self.lines(part).T @ blocks[part].reshape(-1, len(lambdas))
-        norms = np.linalg.norm(blocks, axis=1, keepdims=True)
-        misses = self.pulls(residuals) / lambdas - blocks / np.where(norms > 0, norms, 1)
+        eta = intercepts + self.covariates @ coefs[:, :COVARIATES].T
+        for part in self.parts(used):
+            eta += self.lines(part).T @ blocks[part].reshape(-1, len(lambdas))
+        residuals = self.y[:, None] - self.mean(eta)
+        checked = np.union1d(used, np.arange(0, self.variants, every))
+        norms = np.linalg.norm(blocks[checked], axis=1, keepdims=True)
+        misses = self.pulls(residuals, checked) / lambdas - blocks[checked] / np.where(norms > 0, norms, 1)
         free = np.vstack([self.covariates.T @ residuals, residuals.sum(axis=0)]) / (self.n * lambdas)
         return max((np.linalg.norm(misses, axis=1) - (norms[:, 0] == 0)).max(), np.abs(free).max())
 
 
-def unphased(lines, n):
-    return Cohort(n, len(lines), 1, lambda variants: imputed(calls_of(lines[variants], n)), lines)
+def unphased(lines, n, causal=500):
+    return Cohort(n, len(lines), 1, lambda variants: imputed(calls_of(lines[variants], n)), lines, causal)
 
 
 def admixed(n, variants, ancestries):
