@@ -15,7 +15,7 @@ from .._core.progress import Progress
 from .._core.types import Indices, Mask
 from .._paths.fit import Fit
 from .._paths.front import start_path
-from ..families import Family
+from ..families import Family, Gaussian, Surv
 from ..families._names import as_family
 from ..families._response import Response
 from ..matrix import Dense, Matrix, hstack
@@ -88,7 +88,7 @@ def polygenic_score(
     check_cohort("G", G)
     family, refit, seed = as_family(family), checks.flag("refit", refit), checks.integer("seed", seed)
     options = {name: value for name, value in grpnet_arguments.items() if value is not None or name == "screen"}
-    by_row = {name: options.pop(name) for name in ("weights", "offset") if name in options}
+    by_row: dict[str, Any] = {name: options.pop(name) for name in ("weights", "offset") if name in options}
     if isinstance(validation, str):
         by_row["validation"] = validation
     elif checks.number("validation", validation, 0, 1, strict=True) == 1:
@@ -96,7 +96,7 @@ def polygenic_score(
     study = assemble(G.samples, table, trait, covariates, family, by_row)
     held_out, excluded = _hold_out(study, validation, seed), _unusable(G.variants)
     options |= _penalize_variants(G, len(study.covariate_names), excluded, options)
-    if not options.keys() & {"lambdas", *_GRID}:
+    if not options.keys() & {"lambdas", *_GRID} and options.get("l1_ratio") != 0:  # ridge has a grid of its own
         options |= _GRID
 
     def start(rows: Indices, **changed: Any) -> Fit:
@@ -104,7 +104,7 @@ def polygenic_score(
         return start_path(_design(G, study, rows), study.y[rows], family, **options | columns | changed)
 
     names = {reason: G.variants["id"][chosen] for reason, chosen in excluded.items()}
-    _report_losses(study, names)
+    _report(study, names, family)
     judge = _validation(G, study, family, np.flatnonzero(held_out))
     fit = start(np.flatnonzero(~held_out))
     with Progress(fit.settings.progress) as progress:
@@ -138,13 +138,15 @@ def polygenic_score(
     return score
 
 
-def _report_losses(study: Study, excluded: Mapping[str, NDArray[Any]]) -> None:
+def _report(study: Study, excluded: Mapping[str, NDArray[Any]], family: Family) -> None:
     notes = []
     if study.dropped:
         count = sum(map(len, study.dropped.values()))
         notes.append(f"{len(study.rows)} samples are used and {count} dropped: {describe(study.dropped)}")
     if excluded:
         notes.append(f"variants that PLINK could not score get no weight: {describe(excluded)}")
+    if isinstance(family, Gaussian) and np.array_equal(np.unique(study.y), [0, 1, 2]):
+        notes.append('the trait is 2, 1 or 0: if those mean case, control and missing, pass family="binomial"')
     if notes:
         warnings.warn("; ".join(notes), stacklevel=3)
 
@@ -159,6 +161,11 @@ def _hold_out(study: Study, validation: float | str, seed: int) -> Mask:
         held_out, rng = np.zeros(n, bool), np.random.default_rng(seed)
         for stratum in (np.flatnonzero(study.cases), np.flatnonzero(~study.cases)):
             held_out[rng.permutation(stratum)[: round(validation * len(stratum))]] = True
+        # A category that is fitted with no cases gets an infinite effect, and one held-out case would swamp the loss.
+        outcomes = [study.cases] if isinstance(study.y, Surv) else [study.cases, ~study.cases]
+        for codes in study.categories if study.cases.any() else ():
+            for outcome in outcomes:
+                held_out &= np.bincount(codes, outcome & ~held_out)[codes] > 0
     for side, rows in (("held out", held_out), ("left for the fit", ~held_out)):
         if rows.sum() < 2 or (study.cases.any() and not study.cases[rows].any()):
             among = f", with {study.cases[rows].sum()} of {study.cases.sum()} cases" * bool(study.cases.any())
@@ -204,6 +211,9 @@ def _penalize_variants(
     present, codes = np.unique(codes, return_inverse=True)
     penalty = copy.copy(penalty)
     penalty.weights = np.append(np.zeros(n_covariates), omega[present])
+    if "column_weights" in vars(penalty):  # a term for single columns must leave the covariates alone too
+        own = Groups(None, by_label(vars(penalty)["column_weights"]), p, 1, True).weights
+        vars(penalty)["column_weights"] = np.append(np.zeros(n_covariates), own)
     if constraints is not None:
         given = by_label(constraints) if isinstance(constraints, Mapping) else dict.fromkeys(groups.labels, constraints)
         places = {group: n_covariates + place for place, group in enumerate(present.tolist())}

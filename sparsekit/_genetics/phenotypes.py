@@ -1,6 +1,5 @@
 """The columns of a table of phenotypes, as IDs, numbers, categories or case-control status."""
 
-import numbers
 import os
 import re
 from collections.abc import Mapping
@@ -14,8 +13,7 @@ from .._design import is_frame
 from ..matrix._genotypes import text
 from . import phenotype_file
 
-_MISSING = {"", ".", "NA", "N/A", "#N/A", "<NA>", "NAN", "NAT", "NONE", "NULL", "-9"}
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_MISSING = {"", ".", "NA", "N/A", "#N/A", "<NA>", "NAT", "NONE", "NULL", "--"}
 _LOCAL_NUMBER = re.compile(r"[-+\N{MINUS SIGN}(]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%)]?", re.IGNORECASE)
 _STATUS = {
     **dict.fromkeys(["case", "affected", "true", "yes"], 1.0),
@@ -33,14 +31,13 @@ def as_label(value: Any) -> str:
 
 def _as_number(value: Any) -> float | None:
     """NaN if it is missing, and None if it is text."""
-    if not isinstance(value, numbers.Real | np.bool_):
-        label = as_label(value).strip()
-        if label.upper() in _MISSING:
-            return np.nan
-        if not _NUMBER.fullmatch(label):
-            return None
-        value = label
-    return np.nan if float(value) == -9 else float(value)
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return np.nan if as_label(value).strip().upper() in _MISSING else None
+    if isinstance(value, str) and "_" in value:  # which Python would take for a separator of digits
+        return None
+    return np.nan if number == -9 else number
 
 
 class Factor(NamedTuple):

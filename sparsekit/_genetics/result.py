@@ -148,7 +148,8 @@ class PolygenicScore:
             "covariates": ", ".join(self.covariates),
             "variants": f"{np.count_nonzero(self.weights)} of {len(self.weights)} have a weight",
             "excluded": describe(self.excluded),
-            "lambda": f"{self.best_lambda:.4g}, number {self.best_index + 1} of {len(path.lambdas)}; {path.stop_reason}",
+            "lambda": f"{self.best_lambda:.4g}, number {self.best_index + 1} of {len(path.lambdas)}",
+            "stopped": path.stop_reason,
             "validation": f"mean deviance {best:.4g}, from {first:.4g} at the first lambda",
             "kkt": f"{path.kkt.max():.1e}, {f'{failed} fits not converged' if failed else 'certified'}",
         }

@@ -19,6 +19,7 @@ class Study(NamedTuple):
     cases: Mask  # or events; none for a quantitative trait
     covariates: Floats
     covariate_names: list[str]
+    categories: list[Indices]  # the codes of each factor, and of each other covariate with two values
     by_row: dict[str, Floats]  # further columns, under the name of their argument
     dropped: dict[str, NDArray[Any]]  # IDs for each reason
 
@@ -53,8 +54,8 @@ def assemble(
             raise TypeError(f"{argument} must name a column of table, so that it is matched by ID")
     if twice := [name for place, name in enumerate(covariates) if name in traits + covariates[:place]]:
         raise ValueError(f"covariates names {twice[0]!r}, which is already the trait or a covariate")
-    table = Phenotypes(source, [*traits, *covariates, *by_row.values()])
-    is_binary = isinstance(family, Binomial | Probit)
+    wanted = [*traits, *covariates, *by_row.values()]
+    table, is_binary = Phenotypes(source, wanted), isinstance(family, Binomial | Probit)
     values = {name: table.covariate(name) for name in covariates}
     outcome = [
         table.status(name, is_binary) if is_binary or place == 1 else table.numbers(name)
@@ -65,9 +66,7 @@ def assemble(
     matched, ids = match_samples(samples, table), samples["id"]
     kept = matched >= 0
     dropped = {"not in the table": ids[~kept], "not genotyped": np.delete(np.array(table.ids, object), matched[kept])}
-    for name, column in zip(
-        [*traits, *covariates, *by_row.values()], [*outcome, *values.values(), *extra.values()], strict=True
-    ):
+    for name, column in zip(wanted, [*outcome, *values.values(), *extra.values()], strict=True):
         missing = kept & np.isnan(column.codes if isinstance(column, Factor) else column)[matched]
         dropped.setdefault(f"missing {name}", ids[missing])
         kept &= ~missing
@@ -76,26 +75,28 @@ def assemble(
         raise ValueError(f"no sample is left to fit: {describe(dropped)}")
 
     rows, own = np.flatnonzero(kept), matched[kept]
-    y, *rest = (column[own] for column in outcome)
-    if rest:
-        y = Surv(y, *rest)
-    cases = y.event if rest else (y == 1) & is_binary
-    return Study(rows, y, cases, *_encode(values, own), {name: column[own] for name, column in extra.items()}, dropped)
+    first, *rest = (column[own] for column in outcome)
+    y, cases = (Surv(first, *rest), rest[0] == 1) if rest else (first, (first == 1) & is_binary)
+    extra = {argument: column[own] for argument, column in extra.items()}
+    return Study(rows, y, cases, *_encode(values, own), extra, dropped)
 
 
 def describe(reasons: Mapping[str, NDArray[Any]]) -> str:
     return ", ".join(f"{len(names)} {reason}" for reason, names in reasons.items())
 
 
-def _encode(covariates: Mapping[Any, Floats | Factor], rows: Indices) -> tuple[Floats, list[str]]:
+def _encode(covariates: Mapping[Any, Floats | Factor], rows: Indices) -> tuple[Floats, list[str], list[Indices]]:
     """A factor's commonest level is its reference, and each other level among these rows gets an indicator."""
-    columns: dict[str, Any] = {}
+    columns, categories = dict[str, Any](), []
     for name, values in covariates.items():
         if isinstance(values, Factor):
             codes = values.codes[rows].astype(np.intp)
+            categories.append(codes)
             counts = np.bincount(codes)
             counts[counts.argmax()] = 0
             columns |= {f"{name}={values.levels[code]}": codes == code for code in np.flatnonzero(counts)}
         else:
             columns[str(name)] = values[rows]
-    return np.array(list(columns.values()), float).reshape(len(columns), len(rows)).T, list(columns)
+            distinct, codes = np.unique(values[rows], return_inverse=True)
+            categories += [codes] * (len(distinct) == 2)
+    return np.array(list(columns.values()), float).reshape(len(columns), len(rows)).T, list(columns), categories

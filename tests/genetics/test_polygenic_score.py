@@ -84,6 +84,16 @@ def test_survival(cohort):
     assert np.corrcoef(score.predict(cohort.G), cohort.genetic)[0, 1] > 0.9
 
 
+@pytest.mark.parametrize(("trait", "family"), [("ill", "binomial"), (("time", "ill"), "cox")])
+def test_small_batches_do_not_swamp_the_validation_loss(trait, family, cohort, rng):
+    table = cohort.table.assign(batch=[f"b{k}" for k in rng.integers(70, size=N)], ill=cohort.table["ill"] - 1)
+    table["ill"] *= (cohort.genetic > np.median(cohort.genetic)) | (rng.random(N) < 0.1)
+    score = sk.polygenic_score(cohort.G, table, trait, covariates="batch", family=family)
+    fitted = table[~score.held_out].groupby("batch")["ill"].sum()
+    assert fitted[table["batch"][score.held_out]].min() > 0 == fitted.min()
+    assert np.corrcoef(score.predict(cohort.G), cohort.genetic)[0, 1] > 0.6
+
+
 def test_dropped_samples_are_reported(cohort):
     table = cohort.table[2:].copy()
     table.loc[[2, 3], "height"], table.loc[[3, 4], "age"], table.loc[5, "site"] = [np.nan, -9], np.nan, None

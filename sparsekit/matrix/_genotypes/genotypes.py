@@ -158,9 +158,11 @@ class Genotypes(Packed, Labelled):
             calls = DaskCalls(plink.beds_in_chunks(beds, n, list(map(len, maps)), height, width), n)
         matrix = cls.__new__(cls)._adopt(calls, variants, samples)
         matrix._note_file(calls.count * line_bytes(n))
-        if isinstance(count, str):
-            count = variants["counted" if checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
-        return matrix._counting(count)
+        if not isinstance(count, str):
+            return matrix._counting(count)
+        if checks.choice("count", count, ("A1", "A2")) == "A2":
+            matrix._counting({"counted": variants["other"], "other": variants["counted"]})
+        return matrix
 
     @classmethod
     def from_pgen(cls, path: File | Sequence[File], *, multiallelic: str = "error") -> Self:
