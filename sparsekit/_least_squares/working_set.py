@@ -8,15 +8,15 @@ from .._core.types import Floats, Indices, Mask
 from .._polyhedral.pinball import Pinball
 from .box import EPS, REACH, Box, entry_threshold, is_optimal
 from .columns import Columns
+from .compiled import GramSolver
 from .design import Design
-from .gram import GramSolver
 
 _MIN_BATCH = 96
 _BATCH_ENTRIES = 2**21  # long columns join in smaller batches
 _SMALL_WORK = 2e6  # n p min(n, p) under which rounds cost more than they save
 _SMALL_ENTRIES = 2**23  # n p under which the exact finish may as well see every column
 _MAX_VISITS = 3  # a column that has joined this often stays, so that rounds cannot cycle
-_SPARE_ENTRIES = 2**15  # in columns that join before they violate
+_SPARE_ENTRIES = 2**12  # in columns that join before they violate
 _PATIENCE = 2  # rounds without progress
 
 
@@ -33,11 +33,12 @@ class WorkingSet:
 
     Each round takes one product with the whole design, lets the worst violators in, and solves exactly on the set.
     A round starts from the true residual, so it also refines what the last one left. Rounds use the Gram matrix
-    until its rounding stalls them, and a QR factorisation after that.
+    until its rounding stalls them, and a QR factorisation after that. Unless ``sharp``, they use only the latter, and a
+    column enters only if the tolerance demands it.
     """
 
-    def __init__(self, design: Design, tol: float) -> None:
-        self.design, self.tol = design, tol
+    def __init__(self, design: Design, tol: float, sharp: bool = True) -> None:
+        self.design, self.tol, self._sharp = design, tol, sharp
         self.columns = Columns(design)
         self._gram_solver, self._qr_solver = GramSolver(), Pinball()
 
@@ -50,12 +51,14 @@ class WorkingSet:
         unseen = np.flatnonzero(box.inside() & (box.x != 0))
         self._waiting, solved = np.setdiff1d(unseen, self.columns.indices) if unseen.size else unseen, False
         self._rebase()
-        precise, stalls, best_rnorm, best_violation = n * p * min(n, p) <= _SMALL_WORK, 0, np.inf, np.inf
+        precise = n * p * min(n, p) <= _SMALL_WORK or not self._sharp
+        stalls, best_loss, best_violation = 0, np.inf, np.inf
         while True:
             violation, pending = self._survey()
-            improved = self._rnorm < best_rnorm - 8 * EPS or violation < best_violation / 2
+            loss = box.loss(self._rnorm)
+            improved = loss < best_loss - 8 * EPS or violation < best_violation / 2
             stalls = 0 if improved or pending.size else stalls + 1
-            best_rnorm, best_violation = min(best_rnorm, self._rnorm), min(best_violation, violation)
+            best_loss, best_violation = min(best_loss, loss), min(best_violation, violation)
             basic = not self._waiting.size and (solved or not unseen.size)
             exhausted = stalls > 0 or violation <= 16 * self._threshold
             optimal = basic and exhausted and is_optimal(violation, self.tol, self._rnorm, box.x)
@@ -64,7 +67,7 @@ class WorkingSet:
                     return Report(self._rnorm, violation, self._steps)
                 self._rebase()
                 continue
-            free = box.inside()[self.columns.indices]
+            free = box[self.columns.indices].inside()
             if np.count_nonzero(free) > max_free:
                 return Report(self._rnorm, violation, self._steps, outgrown=True)
             if stalls >= _PATIENCE and not precise:
@@ -113,8 +116,10 @@ class WorkingSet:
             size = min(size, len(pending) + _SPARE_ENTRIES // n, int(np.count_nonzero(scores > -np.inf)))
             return np.sort(np.argpartition(scores, -size)[-size:])
         # Neighbouring columns of a grid are nearly equal, and the worst of each run stands for the rest.
-        neighbours = np.maximum(*(self._scores.take(pending + side, mode="clip") for side in (-1, 1)))
-        scores *= np.where(scores >= neighbours, 1, 1e-3 if self.design.estimated else 0.3)
+        peaks, discount = np.ones(len(self._scores), dtype=bool), 1e-3 if self.design.estimated else 0.3
+        peaks[1:] = self._scores[1:] >= self._scores[:-1]
+        peaks[:-1] &= self._scores[:-1] >= self._scores[1:]
+        scores *= discount + (1 - discount) * peaks[pending]
         return np.sort(pending[np.argpartition(scores, -size)[-size:]])
 
     def _drop(self, at_bound: Mask, cutoff: float) -> None:
@@ -141,12 +146,16 @@ class WorkingSet:
         lower, upper, x = box.lower[members], box.upper[members], box.x[members]
         solver = self._qr_solver if precise else self._gram_solver
         solver.steps_left = allowed = min(self._steps, 100 + 30 * len(members))
-        if precise:
+        if precise and box.cost is not None:
+            costs = np.full(len(x), np.inf), np.where(upper > 0, box.cost[members], np.inf)
+            self._qr_solver.penalised(*self.columns.compress(self._target), *costs, x)
+            allowed = 100 + 30 * len(members)
+        elif precise:
             # The smaller the residual, the more nearly dependent a column can enter without blowing x up.
-            cosine = self.tol / 4 * min(max(self._rnorm, 1e-4), 1)
+            cosine = self.tol / 4 * (min(max(self._rnorm, 1e-4), 1) if self._sharp else 1)
             self._qr_solver.bounded(*self.columns.compress(self._target), lower, upper, x, cosine, REACH)
         else:
-            pull = self.columns.correlate(self._residual)
+            pull = box.net(self.columns.correlate(self._residual), members)
             rows = (lower[None], upper[None], x[None], pull[None], np.array([self._threshold]))
             self._gram_solver.solve(self.columns.gram(), self.design.shape[0], *rows, REACH, descend)
         box.x[members] = x
