@@ -29,7 +29,8 @@ from .result import PolygenicScore, check_cohort
 from .study import Study, assemble, describe
 
 # grpnet's usual spacing, but deeper: one large effect can put the best lambda below a hundredth of the first.
-_GRID = {"n_lambdas": 150, "min_ratio": 1e-3}
+_N_LAMBDAS, _MIN_RATIO = 150, 1e-3
+_RIDGE_MIN_RATIO = 1e-6  # its grid starts a thousand times higher
 
 
 def polygenic_score(
@@ -96,8 +97,9 @@ def polygenic_score(
     study = assemble(G.samples, table, trait, covariates, family, by_row)
     held_out, excluded = _hold_out(study, validation, seed), _unusable(G.variants)
     options |= _penalize_variants(G, len(study.covariate_names), excluded, options)
-    if not options.keys() & {"lambdas", *_GRID} and options.get("l1_ratio") != 0:  # ridge has a grid of its own
-        options |= _GRID
+    if options.get("min_ratio", "auto") == "auto":
+        options["min_ratio"] = _RIDGE_MIN_RATIO if options.get("l1_ratio") == 0 else _MIN_RATIO
+        options.setdefault("n_lambdas", _N_LAMBDAS)
 
     def start(rows: Indices, **changed: Any) -> Fit:
         columns = {name: values[rows] for name, values in study.by_row.items() if name != "validation"}
@@ -116,7 +118,7 @@ def polygenic_score(
             fit.extend(path.lambdas, progress)
             path = fit.path(stop_reason=reason)
             path = replace(path, n_passes=path.n_passes + passes)
-    fit.warn(path, stacklevel=3)
+    fit.warn(path)
     score = PolygenicScore(
         path=path,
         validation_deviance=2 * np.array(judge.losses)[: len(path.lambdas)],
