@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import dask.array as da
 import numpy as np
@@ -65,6 +67,35 @@ def test_chunks_that_differ_from_what_they_declare():
             sk.grpnet(packed, np.arange(4))
 
 
+@pytest.mark.parametrize("dtype", [np.int8, np.uint8, float])
+def test_masked_calls_are_missing(dtype, rng):
+    calls = random_calls(rng, 30, 7)
+    masked = np.ma.masked_array(np.where(calls < 0, 7, calls).astype(dtype), calls < 0)
+    for given in (masked, da.from_array(masked, (7, 3))):
+        check_matrix(Genotypes(given), impute(calls))
+    with pytest.raises(ValueError, match="X must have no masked entries"):
+        sk.grpnet(da.from_array(masked, (7, 3)), np.arange(30))
+    with pytest.raises(ValueError, match="packed must have no masked entries"):
+        Genotypes.from_packed(da.from_array(masked.astype(np.uint8), (7, 3)), 28).toarray()
+
+
+WITH_QUERY_PLANNING = """
+import sys, bed_reader, dask.array as da, numpy as np, sparsekit as sk
+A = np.random.default_rng(0).integers(3, size=(30, 7))
+X, G = da.from_array(A, (7, 3)), sk.matrix.Genotypes
+bed_reader.to_bed(sys.argv[1] + ".bed", A.astype(np.int8))
+mapped = G.from_bed(sys.argv[1], chunks=(8, 3))
+for matrix in (X, (X + 1)[::-1][::-1].persist() - 1, G(X), G(X).persist(), mapped, mapped.persist()):
+    assert np.allclose(sk.grpnet(matrix, A[:, 0], n_lambdas=3).coef, sk.grpnet(A, A[:, 0], n_lambdas=3).coef)
+"""
+
+
+def test_query_planning(tmp_path):
+    # Dask reads this setting once, when dask.array is imported.
+    environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    subprocess.run([sys.executable, "-c", WITH_QUERY_PLANNING, tmp_path / "a"], env=environment, check=True)
+
+
 def test_few_passes_and_few_columns_travel(rng, monkeypatch, tmp_path):
     A, fetched, take = rng.normal(size=(300, 4000)), [], DaskArray._take
     y = regression(rng, A)
@@ -86,6 +117,13 @@ def test_cluster(chunks, client, rng, tmp_path):
     assert_same_fit(Genotypes.from_bed(tmp_path / "a.bed", chunks=chunks).persist(), A, y > np.median(y), "binomial")
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_long_residuals_travel_outside_the_graph(client, rng):
+    calls, V = rng.integers(3, size=(500_000, 4), dtype=np.int8), rng.normal(size=(500_000, 4))
+    G = Genotypes(da.from_array(calls, (250_000, 2)))
+    np.testing.assert_allclose(G.rmatmul(V), calls.T @ V)
+
+
 @pytest.mark.parametrize("packed", [False, True])
 def test_losing_a_worker_changes_nothing(packed, client, rng, monkeypatch):
     client.wait_for_workers(2)
@@ -97,13 +135,29 @@ def test_losing_a_worker_changes_nothing(packed, client, rng, monkeypatch):
     holder = next(worker for worker, keys in client.has_what().items() if keys)
     victim, calls, run = client.run(os.getpid, workers=[holder])[holder], [], sk.matrix._grid.Grid.run
 
-    def run_and_lose_a_worker(self, *arguments):
+    def run_and_lose_a_worker(self, *arguments, **options):
         calls.append(None)
         if len(calls) == 5:
             os.kill(victim, signal.SIGKILL)
-        return run(self, *arguments)
+        return run(self, *arguments, **options)
 
     monkeypatch.setattr(sk.matrix._grid.Grid, "run", run_and_lose_a_worker)
     path = sk.grpnet(X, y, n_lambdas=40, min_ratio=0.2)
     assert len(calls) > 5 and holder not in client.has_what()
     np.testing.assert_array_equal(path.coef, expected.coef)
+
+
+def test_residuals_that_are_lost_with_a_worker_are_sent_again(client, rng, monkeypatch):
+    client.wait_for_workers(2)
+    A, V, scatter, sent = rng.integers(3, size=(20_000, 6)), rng.normal(size=(20_000, 4)), client.scatter, []
+    pids = client.run(os.getpid)
+
+    def scatter_and_lose(*arguments, **options):
+        sent.append(scatter(*arguments, **options))
+        if len(sent) == 1:
+            os.kill(pids[client.who_has(sent[0][:1])[sent[0][0].key][0]], signal.SIGKILL)
+        return sent[-1]
+
+    monkeypatch.setattr(client, "scatter", scatter_and_lose)
+    np.testing.assert_allclose(Genotypes(da.from_array(A, (-1, 2))).rmatmul(V), A.T @ V)
+    assert len(sent) == 2
