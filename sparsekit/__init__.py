@@ -4,6 +4,8 @@ from . import constraints, families, matrix, penalties
 from ._convex.front import convex_regression
 from ._convex.result import ConvexFit
 from ._core.errors import ConvergenceWarning
+from ._genetics.front import polygenic_score
+from ._genetics.result import PolygenicScore
 from ._least_squares.front import bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
 from ._least_squares.result import LeastSquaresFit
 from ._paths.front import grpnet, grpnet_gram
@@ -24,6 +26,7 @@ __all__ = [
     "CrossValidation",
     "LeastSquaresFit",
     "Path",
+    "PolygenicScore",
     "Spikes",
     "Surv",
     "Traces",
@@ -43,5 +46,6 @@ __all__ = [
     "nnls",
     "nnls_gram",
     "penalties",
+    "polygenic_score",
     "simplex_lstsq",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._convex.result import read_convex_fit
 from .._core import archives
+from .._genetics.result import PolygenicScore, read_polygenic_score
 from .._paths.path import Path, read_path
 from .._paths.path_file import UnsavedFamily
 from .._selection.result import CrossValidation, read_cross_validation
@@ -15,6 +16,7 @@ _READERS: dict[str, Callable[[archives.Archive], Any]] = {
     "ConvexFit": read_convex_fit,
     "CrossValidation": read_cross_validation,
     "Path": read_path,
+    "PolygenicScore": read_polygenic_score,
 }
 
 
@@ -47,11 +49,11 @@ def load(file: archives.File, *, family: Family | None = None) -> Any:
             raise archive.error(f"it holds a {archive.kind!r}, which this sparsekit does not know: upgrade")
         result = _READERS[archive.kind](archive)
         if family is not None:
-            path = result.path if isinstance(result, CrossValidation) else result
+            path = result.path if isinstance(result, CrossValidation | PolygenicScore) else result
             if not (isinstance(path, Path) and isinstance(path.family, UnsavedFamily)):
                 raise archive.error("family must not be given, since it was not fitted with a user's own")
             if path.family.name != type(family).__name__:
                 raise archive.error(f"it was fitted with the family {path.family.name}, not {type(family).__name__}")
             path = replace(path, family=family)
-            return replace(result, path=path) if isinstance(result, CrossValidation) else path
+            return path if isinstance(result, Path) else replace(result, path=path)
         return result

@@ -50,7 +50,9 @@ cdef inline bint worth_mixed_precision(double tol, double screened, double activ
 cdef inline Kind choose_model(Kind present, bint quadratic, bint may_use_single, double lines, double column) noexcept nogil:
     """A move costs `lines` with a Gram matrix, and a `column` or two without; only a quadratic loss forms it once."""
     cdef double limit = column * (1.5 if quadratic else 0.2) * (SINGLE_SHARE / 1.5 if may_use_single else 1)
-    limit = min(max(limit, 24 if quadratic else min(64, column / 4 + 12)), LARGEST_ORDER if quadratic else 500)
+    # Beside very long columns, even packed ones, a Gram matrix of twice the usual order is not out of proportion.
+    cdef double largest = min(max(column / 8, LARGEST_ORDER), 2 * LARGEST_ORDER) if quadratic else 500
+    limit = min(max(limit, 24 if quadratic else min(64, column / 4 + 12)), largest)
     if lines <= (limit if present == GRAM or present == NO_MODEL else limit / 2):
         return GRAM
     return SINGLE_RESIDUAL if may_use_single else RESIDUAL

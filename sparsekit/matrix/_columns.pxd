@@ -114,3 +114,21 @@ cdef class CrossProducts(Arena):
     cdef int compute(self, const Py_ssize_t* listed, Py_ssize_t count, const double* weights) except -1 nogil
     cdef void read_line(self, Py_ssize_t j, double* out) noexcept nogil
     cdef int sort(self, const Py_ssize_t* listed, Py_ssize_t count) except -1 nogil
+
+
+@cython.final
+cdef class PackedProducts(Arena):
+    cdef Columns columns
+    cdef double weight          # of every row that has any
+    cdef Py_ssize_t* addresses  # of the packed columns among those listed, and
+    cdef Py_ssize_t* places     # their places in the list
+    cdef double* fills
+    cdef double* counts
+    cdef double* image
+
+    cdef bint serves(self, const Py_ssize_t* listed, Py_ssize_t first, Py_ssize_t count,
+                     const double* weights) noexcept nogil
+    cdef int extend(self, const Py_ssize_t* listed, Py_ssize_t first, Py_ssize_t count, const double* weights,
+                    double* gram, Py_ssize_t stride) except -1 nogil
+    cdef int fill_panel(self, const Py_ssize_t* listed, Py_ssize_t start, Py_ssize_t stop, const double* weights,
+                        double* gram, Py_ssize_t stride) except -1 nogil

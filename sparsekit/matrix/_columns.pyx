@@ -15,7 +15,7 @@ from .._core.openmp cimport useful_threads
 from .._core.vector cimport (
     axpy, axpy_single, dot, dot_single, prefetch, short_axpy, total, weighted_axpy, weighted_axpy_single
 )
-from ._genotypes.bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
+from ._genotypes.bits cimport ACROSS, Calls, call_axpy, call_combine, call_cross, call_dot, call_dots
 from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated
 from ._sparse.compressed cimport sk_sparse_panel_dot, sparse_dot
 
@@ -23,6 +23,7 @@ from ._dense.lines import addresses_of
 
 include "_categorical/bundles.pxi"
 include "_cross_products.pxi"
+include "_genotypes/products.pxi"
 
 
 cdef class Columns(Arena):

@@ -46,12 +46,13 @@ cdef class GramModel(Model):
     cdef double* images
     cdef double* products
     cdef CrossProducts cross
+    cdef PackedProducts packed
     cdef double* eta  # at the last refresh, if the Hessian couples rows
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
         self.width, self.keeps_gradient = ws.K // self.copies, True
-        self.cross = CrossProducts(ws.columns)
+        self.cross, self.packed = CrossProducts(ws.columns), PackedProducts(ws.columns)
 
     cdef int refresh(self, const double* eta) except -1 nogil:
         cdef Py_ssize_t j
@@ -101,6 +102,11 @@ cdef class GramModel(Model):
         if by_rows < cost_by_columns(self, self.width, self.columns, first, self.n_columns):
             self.fill_by_rows()
             return self.spend(by_rows)
+        cdef const double* weights = &self.hessian.diagonal[0]
+        if self.width == 1 and self.hessian.is_diagonal and self.packed.serves(
+                self.columns, first, self.n_columns, weights):
+            self.packed.extend(self.columns, first, self.n_columns, weights, self.gram, self.capacity)
+            return self.spend(cost_by_columns(self, 1, self.columns, first, self.n_columns) / 4)
         return self.fill_by_columns(first)
 
     cdef int fill_by_rows(self) except -1 nogil:
