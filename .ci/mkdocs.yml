@@ -42,4 +42,5 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             heading_level: 3
             show_root_heading: true
+            inherited_members: true
             show_source: false

@@ -57,7 +57,7 @@ def test_no_folder_is_crowded():
 
 
 def test_packages_leave_each_others_private_attributes_alone():
-    defined, used = defaultdict(lambda: {"_replace", "_asdict", "_fields"}), []
+    defined, used = defaultdict(lambda: {"_replace", "_asdict", "_fields", "_getframe"}), []
     for path in (path for path in SOURCES if path.suffix == ".py"):
         package = name_of(path)[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -14,7 +14,7 @@ from .._core.vector cimport axpy, dot, short_axpy, short_dot
 from .._polyhedral.pinball cimport ActiveSet, Pinball, norm_of
 from ..matrix._dense.lines cimport add_lines, dot_lines
 
-include "optimality.pxi"
-include "gram.pxi"
-include "direct.pxi"
-include "batch.pxi"
+include "loops/optimality.pxi"
+include "loops/gram.pxi"
+include "loops/direct.pxi"
+include "loops/batch.pxi"

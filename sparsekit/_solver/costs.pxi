@@ -47,7 +47,8 @@ cdef inline bint worth_mixed_precision(double tol, double screened, double activ
     return tol >= 1e-6 and screened <= 4 * active and single_fits(screened * n)
 
 
-cdef inline Kind choose_model(Kind present, bint quadratic, bint may_use_single, double lines, double column) noexcept nogil:
+cdef inline Kind choose_model(Kind present, bint quadratic, bint may_use_single, double lines,
+                              double column) noexcept nogil:
     """A move costs `lines` with a Gram matrix, and a `column` or two without; only a quadratic loss forms it once."""
     cdef double limit = column * (1.5 if quadratic else 0.2) * (SINGLE_SHARE / 1.5 if may_use_single else 1)
     # Beside very long columns, even packed ones, a Gram matrix of twice the usual order is not out of proportion.
@@ -125,7 +126,8 @@ cdef inline bint prefers_samples(double n, double blocks, double columns, double
 
 cdef inline bint sparse_gram_pays(double lines, double refresh, double reading, double rows) noexcept nogil:
     """For a loss that is not quadratic. A Hessian lasts some eight lambdas, and a lambda takes some four sweeps."""
-    return lines <= LARGEST_ORDER and (refresh + cholesky_cost(lines)) / 8 + 4 * lines * lines < 12 * (reading + 15 * rows)
+    cdef double with_gram = (refresh + cholesky_cost(lines)) / 8 + 4 * lines * lines
+    return lines <= LARGEST_ORDER and with_gram < 12 * (reading + 15 * rows)
 
 
 cdef inline Py_ssize_t window_size(double reading, double loss, Py_ssize_t K) noexcept nogil:

@@ -189,7 +189,8 @@ cdef class WorkingSet(Arena):
             gradient = self.gradient + block.start
             if intercept_is_off:
                 for j in range(block.size):
-                    self.work[j] = gradient[j] + self.means[block.start + j] * self.intercept_gradient(self.response[block.start + j])
+                    self.work[j] = gradient[j] + self.means[block.start + j] * self.intercept_gradient(
+                        self.response[block.start + j])
                 gradient = self.work
             worst = max(worst, self.regularizer.violation(&block.term, self.x + block.start, gradient, block.scale))
         return worst

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, M_PI, M_SQRT1_2, exp, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, exp, log1p, sqrt
 from scipy.special.cython_special cimport erfcx, log_ndtr
 
 from .._core.buffers cimport copy, zero

@@ -39,7 +39,8 @@ cdef class CrossProducts(Arena):
                 return INFINITY
             dense += column.storage != SPARSE
             entries += column.entries if column.storage == SPARSE else 0
-        return n * dense * (3 + dense / (20 if self.may_round and entries == 0 else 10)) + entries * (12 + dense + 2.5 * entries / n) + 8.0 * count * count
+        return (n * dense * (3 + dense / (20 if self.may_round and entries == 0 else 10))
+                + entries * (12 + dense + 2.5 * entries / n) + 8.0 * count * count)
 
     cdef int compute(self, const Py_ssize_t* listed, Py_ssize_t count, const double* weights) except -1 nogil:
         """Find the products of the listed columns under weights that are not negative, for `read_line`."""

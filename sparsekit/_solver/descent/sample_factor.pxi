@@ -92,7 +92,7 @@ cdef class SampleFactor(Arena):
                 self.amounts[count] = compliance[i] * self.model.top * self.scale(b) ** 2
                 count += 1
         memset(self.total, 0, self.packed * sizeof(float))
-        self.model.single_columns.move(self.packed, count, <Lines>self.lines, self.amounts, self.root_pairs, self.total)
+        self.model.singles.move(self.packed, count, <Lines>self.lines, self.amounts, self.root_pairs, self.total)
         at = 0
         for j in range(n):
             memcpy(self.lower + j * (n + 1), self.total + at, (n - j) * sizeof(float))

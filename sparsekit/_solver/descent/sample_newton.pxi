@@ -177,7 +177,7 @@ cdef class SampleNewton(Arena):
                 self.dx[at + k] = self.compliance[i] * s[k] - self.start[at + k]
             amounts[k] = self.dx[at + k] * scales[k] / self.model.unit
         if dot(d, amounts, amounts) != 0:
-            sk_single_move(self.stride, d, lines, amounts, self.model.single_columns.ones, part, NULL)
+            sk_single_move(self.stride, d, lines, amounts, self.model.singles.ones, part, NULL)
         if not first and block.term.threshold > 0:
             self.lengths[i] = sqrt(dot(d, s, s)) or block.term.threshold
             for k in range(d):
@@ -187,7 +187,7 @@ cdef class SampleNewton(Arena):
             for k in range(d):
                 amounts[k] = u[k] * scales[k] / self.units[i]
             memset(image, 0, self.stride * sizeof(float))
-            sk_single_move(self.stride, d, lines, amounts, self.model.single_columns.ones, image, NULL)
+            sk_single_move(self.stride, d, lines, amounts, self.model.singles.ones, image, NULL)
 
     cdef double violation(self) noexcept nogil:
         """An estimate of the scaled violation. The part due to the gap is measured on a few blocks only."""
@@ -223,7 +223,7 @@ cdef class SampleNewton(Arena):
             for i in range(self.n):
                 self.images[j * self.stride + i] *= <float>self.factor.roots[i]
         self.factor.solve(False, count, self.images)
-        self.model.single_columns.products(self.stride, count, <Lines>self.image_lines, count, <Lines>self.image_lines,
+        self.model.singles.products(self.stride, count, <Lines>self.image_lines, count, <Lines>self.image_lines,
                                     self.coupling, count)
         for j in range(count):
             for i in range(count):
@@ -244,7 +244,8 @@ cdef class SampleNewton(Arena):
             self.slopes[i] = self.excess[i] - self.slopes[i] * size * root * self.units[i]
         self.solve_bounded()
         for i in range(self.count):
-            block, self.slopes[i] = self.ws.blocks + self.ws.active[i].block, self.along[i] * root * self.units[i] / size
+            block = self.ws.blocks + self.ws.active[i].block
+            self.slopes[i] = self.along[i] * root * self.units[i] / size
             if block.term.threshold == 0:
                 self.dx[self.ws.active[i].offset] += self.along[i]
                 continue
@@ -252,7 +253,7 @@ cdef class SampleNewton(Arena):
             if block.term.ridge > 0:  # 1 / ridge is the compliance of an infinite block
                 compliance = min(compliance, 0.1 * self.compliance[i] + 0.9 / block.term.ridge)
             self.compliance[i] = max(compliance, 0)
-        sk_single_move(self.stride, self.count, <Lines>self.image_lines, self.slopes, self.model.single_columns.ones,
+        sk_single_move(self.stride, self.count, <Lines>self.image_lines, self.slopes, self.model.singles.ones,
                        self.vector, NULL)
         self.factor.solve(True, 1, self.vector)
         for i in range(n):

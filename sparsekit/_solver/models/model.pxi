@@ -13,7 +13,8 @@ cdef struct Direction:
 
 
 cdef inline double dot_direction(const Direction* direction, const double* entries, const double* v) noexcept nogil:
-    return short_dot(direction.stop - direction.first, entries + direction.offset + direction.first, v + direction.first)
+    cdef Py_ssize_t first = direction.first
+    return short_dot(direction.stop - first, entries + direction.offset + first, v + first)
 
 
 cdef class Model(Arena):

@@ -84,7 +84,8 @@ cdef class ResidualModel(Model):
         cdef const double* diagonal
         for i in range(self.ws.blocks[b].size // copies):
             at, out[i] = self.ws.blocks[b].start + i * copies, 0
-            column, diagonal = self.ws.columns.at + self.ws.column[at], &self.hessian.diagonal[self.ws.response[at] * self.n]
+            column = self.ws.columns.at + self.ws.column[at]
+            diagonal = &self.hessian.diagonal[self.ws.response[at] * self.n]
             for j in range(column.entries):
                 out[i] += diagonal[column.rows[j]] * (<const double*>column.values)[j] ** 2
             out[i] *= column.factor * column.factor

@@ -11,7 +11,7 @@ cdef enum:
 cdef class SingleModel(ResidualModel):
     """Everything in float32 is scaled to about 1: columns by `scales`, weights by `top` and eta by `unit`."""
 
-    cdef SingleColumns single_columns
+    cdef SingleColumns singles
     cdef Py_ssize_t stride
     cdef double top, unit       # of the weights, and of eta
     cdef const float** lines    # for each active coefficient
@@ -30,8 +30,8 @@ cdef class SingleModel(ResidualModel):
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
         cdef Py_ssize_t k
-        self.single_columns = SingleColumns(ws.columns)
-        self.precision, self.is_rough, self.stride = 1e-6, True, self.single_columns.stride
+        self.singles = SingleColumns(ws.columns)
+        self.precision, self.is_rough, self.stride = 1e-6, True, self.singles.stride
         self.reserve(&self.weights, 3 * loss.K * self.stride, sizeof(float))
         self.present, self.initial = self.weights + loss.K * self.stride, self.weights + 2 * loss.K * self.stride
         self.reserve(&self.responses, loss.K, sizeof(float*))
@@ -65,13 +65,13 @@ cdef class SingleModel(ResidualModel):
         self.doubles(&self.amounts, self.ws.widest)
         self.pass_cost, self.refresh_cost = cost * self.ws.n_active_coefs, 20 * self.size
         self.ws.list_active()
-        self.single_columns.admit(self.ws.listed, self.ws.n_listed)
+        self.singles.admit(self.ws.listed, self.ws.n_listed)
         for i in range(self.ws.n_active):
             block = self.ws.blocks + self.ws.active[i].block
             self.refresh_cost += cost * block.size * (1 + BATCHED * block.size / self.ws.K)
             for j in range(block.start, block.start + block.size):
-                slot = self.single_columns.slot[self.ws.column[j]] - 1
-                self.lines[j], self.scales[j] = self.single_columns.copies + slot * self.stride, self.single_columns.norms[slot]
+                slot = self.singles.slot[self.ws.column[j]] - 1
+                self.lines[j], self.scales[j] = self.singles.copies + slot * self.stride, self.singles.norms[slot]
         return Model.prepare(self)
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
@@ -90,7 +90,7 @@ cdef class SingleModel(ResidualModel):
                 sk_single_move(self.stride, 1, <Lines>lines + first + i, &one,
                                self.weights + self.ws.response[start + (first + i) * copies] * self.stride, weighted,
                                NULL)
-            self.single_columns.products(self.stride, width, <Lines>self.panel_lines, first + width, <Lines>lines,
+            self.singles.products(self.stride, width, <Lines>self.panel_lines, first + width, <Lines>lines,
                                   out + first, d)
             first += width
             poll_interrupt(&self.unpolled, <double>self.n * width * first)
@@ -145,7 +145,7 @@ cdef class SingleModel(ResidualModel):
         for i in range(size // run):
             at = self.ws.response[start + i] * self.stride
             sk_single_move(self.stride, run, <Lines>self.lines + start + i, self.amounts + i,
-                           weights + at if weights else self.single_columns.ones, target + at, following)
+                           weights + at if weights else self.singles.ones, target + at, following)
 
     cdef void redirect(self, const Direction* directions, const double* entries, Py_ssize_t i) noexcept nogil:
         cdef Py_ssize_t j, b = directions[i].block, length = self.ws.K * self.stride
@@ -170,7 +170,7 @@ cdef class SingleModel(ResidualModel):
         if not self.reads_predictors(count):
             Model.add_slopes(self, directions, entries, count, out)
             return
-        self.single_columns.products(self.ws.K * self.stride, 1, <Lines>self.responses, count, <Lines>self.predictor_lines,
+        self.singles.products(self.ws.K * self.stride, 1, <Lines>self.responses, count, <Lines>self.predictor_lines,
                               self.products, 1)
         for i in range(count):
             out[i] += self.products[i] * (self.top * self.unit * self.predictor_norms[i])
@@ -182,7 +182,7 @@ cdef class SingleModel(ResidualModel):
             return Model.move_along(self, directions, amounts, count, dx)
         for i in range(count):
             self.products[i] = amounts[i] * self.predictor_norms[i] / self.unit
-        return self.single_columns.move(length, count, <Lines>self.predictor_lines, self.products, self.weights, self.present)
+        return self.singles.move(length, count, <Lines>self.predictor_lines, self.products, self.weights, self.present)
 
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil:
@@ -209,7 +209,7 @@ cdef class SingleModel(ResidualModel):
                 for k in range(K):
                     sk_narrow(self.n, 1 / self.top, self.images + self.size + k * self.n,
                               self.panel + (i - first) * length + k * self.stride)
-            self.single_columns.products(length, width, <Lines>self.panel_lines, reached, <Lines>self.predictor_lines,
+            self.singles.products(length, width, <Lines>self.panel_lines, reached, <Lines>self.predictor_lines,
                                   self.products, width)
             for j in range(reached):
                 for i in range(max(first, j), reached):

@@ -20,8 +20,8 @@ cdef class Evaluator(Arena):
 cdef class RowEvaluator(Evaluator):
     """Reads the columns.
 
-    In *mixed precision* it reads their float32 copies instead, and only to follow changes from the last exact point, so the
-    error is a small share of those changes. Such solutions must be certified afterwards.
+    In *mixed precision* it reads their float32 copies instead, and only to follow changes from the last exact
+    point, so the error is a small share of those changes. Such solutions must be certified afterwards.
     """
 
     cdef Loss loss
@@ -31,7 +31,7 @@ cdef class RowEvaluator(Evaluator):
     cdef double* residual
     cdef double* table      # a row for each listed column, and an entry in it for each solution and response
 
-    cdef SingleColumns single_columns    # None, except in mixed precision
+    cdef SingleColumns singles    # None, except in mixed precision
     cdef double* evaluated  # the x that eta belongs to
     cdef double* derived    # the residual that the gradient belongs to
     cdef double* departure  # eta where a line search began
@@ -42,7 +42,7 @@ cdef class RowEvaluator(Evaluator):
         self.doubles(&self.residual, self.size)
 
     cdef int begin_mixed_precision(self, bint differentiated) except -1 nogil:
-        """Call at a point that is evaluated, once `single_columns` is set."""
+        """Call at a point that is evaluated, once `singles` is set."""
         self.doubles(&self.evaluated, self.ws.n_coefs)
         self.doubles(&self.derived, self.size)
         self.doubles(&self.departure, self.size)
@@ -53,11 +53,11 @@ cdef class RowEvaluator(Evaluator):
             zero(self.size, self.derived)
             zero(self.ws.n_coefs, self.ws.gradient)
         self.ws.list_screened()
-        return self.single_columns.admit(self.ws.listed, self.ws.n_listed)
+        return self.singles.admit(self.ws.listed, self.ws.n_listed)
 
     cdef int evaluate(self) except -1 nogil:
         cdef Py_ssize_t i
-        if self.single_columns is None:
+        if self.singles is None:
             copy(self.size, &self.offset[0], self.eta)
             self.add_predictors(self.ws.x, 1, self.eta)
         else:
@@ -68,7 +68,7 @@ cdef class RowEvaluator(Evaluator):
         return self.loss.evaluate(self.eta, &self.value, self.residual)
 
     cdef int follow(self, const double* change, double length, bint departs) except -1 nogil:
-        """In a mixed-precision line search: evaluate, given that eta is that much of `change` from where the search began."""
+        """In a mixed-precision line search: evaluate, given that eta is that much of `change` from its start."""
         if departs:
             copy(self.size, self.eta, self.departure)
         else:
@@ -81,7 +81,7 @@ cdef class RowEvaluator(Evaluator):
     cdef double differentiate(self) except -1 nogil:
         cdef Py_ssize_t i
         self.ws.list_screened()
-        if self.single_columns is None:
+        if self.singles is None:
             self.correlate(self.residual, 1)
             self.read_gradient(0, 1)
             return 2 * self.ws.listed_cost() + self.loss.cost * self.size
@@ -124,8 +124,8 @@ cdef class RowEvaluator(Evaluator):
                 for k in range(block.start, block.start + block.size):
                     place = self.ws.place[self.ws.column[k]]
                     self.table[(place * count + row) * K + self.ws.response[k]] = x[k - block.start]
-        if self.single_columns is not None:
-            return self.single_columns.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
+        if self.singles is not None:
+            return self.singles.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
         return self.ws.columns.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
 
     cdef int find_residuals(self, const double* solutions, Py_ssize_t count, double* values,
@@ -144,8 +144,8 @@ cdef class RowEvaluator(Evaluator):
         """Fill the table with the products of the listed columns and that many residuals."""
         cdef Py_ssize_t width = count * self.ws.K
         self.doubles(&self.table, self.ws.n_listed * width)
-        if self.single_columns is not None:
-            return self.single_columns.dots(self.ws.listed, self.ws.n_listed, residuals, width, self.table)
+        if self.singles is not None:
+            return self.singles.dots(self.ws.listed, self.ws.n_listed, residuals, width, self.table)
         return self.ws.columns.dots(self.ws.listed, self.ws.n_listed, residuals, width, self.table)
 
     cdef void read_gradient(self, Py_ssize_t row, Py_ssize_t count) noexcept nogil:
@@ -154,7 +154,7 @@ cdef class RowEvaluator(Evaluator):
         cdef const Block* block
         cdef const double* table = self.table + row * K
         cdef double* gradient = self.ws.gradient
-        cdef bint changes = self.single_columns is not None
+        cdef bint changes = self.singles is not None
         for i in range(self.ws.n_screened):
             block = self.ws.blocks + self.ws.screened[i]
             for k in range(block.start, block.start + block.size):

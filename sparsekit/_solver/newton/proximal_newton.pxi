@@ -7,7 +7,6 @@ cdef double GRAM_MARGIN = 0.08  # and where visiting a block is far cheaper than
 cdef int LONGEST_FOLLOWED = 6  # sweeps; in a longer descent, large steps may have cancelled and left float32's errors
 
 
-
 # The arrays of `solve`, with a row for each lambda.
 cdef struct Run:
     const double* lambdas
@@ -59,7 +58,8 @@ cdef class ProximalNewton(Arena):
         if loss is None:
             self.use(GRAM)
         else:
-            self.rows, self.cross, self.hessian = RowEvaluator(ws, loss, offset), CrossProducts(ws.columns), loss.hessian()
+            self.rows = RowEvaluator(ws, loss, offset)
+            self.cross, self.hessian = CrossProducts(ws.columns), loss.hessian()
             self.predictor = None if self.quadratic or ws.regularizer.has_faces else Predictor(self.rows)
 
     @property
@@ -284,7 +284,7 @@ cdef class ProximalNewton(Arena):
     cdef void end_mixed_precision(self) noexcept nogil:
         if self.mixed:
             with gil:
-                self.rows.single_columns = None
+                self.rows.singles = None
         self.mixed = self.may_mix = False
 
     cdef double converge(self, double tol, Py_ssize_t most_sweeps, Py_ssize_t* sweeps, bint jumps) except -1 nogil:
@@ -294,7 +294,7 @@ cdef class ProximalNewton(Arena):
         """
         cdef double kkt, previous = INFINITY, best = INFINITY, length = 1, target, share, work = 0
         cdef Py_ssize_t spent
-        cdef int idle = 0, struggles = 0
+        cdef int idle = 0, struggles = 0, forgiven
         cdef bint fell = True
         self.consider_mixed_precision(tol, jumps)
         while True:
@@ -313,7 +313,8 @@ cdef class ProximalNewton(Arena):
                                   JUMP_MARGIN if jumps else MARGIN)
             self.wasted += waste(work, 1 + (previous < INFINITY))
             # One slow step is more often due to groups that entered than to a Hessian that is dear to renew.
-            self.prepare_model(length < 1 or struggles > (self.kind == GRAM and self.model.refresh_cost > 2 * work), tol)
+            forgiven = self.kind == GRAM and self.model.refresh_cost > 2 * work
+            self.prepare_model(length < 1 or struggles > forgiven, tol)
             share = 0.3 if work > 10 * self.model.pass_cost else 1  # a closer descent is cheaper than one more step
             target = max(0.8 * share * tol * 0.4 ** min(struggles, 3),
                          kkt * (100 * self.model.precision if self.quadratic else 0.02 * share * share))
@@ -364,7 +365,7 @@ cdef class ProximalNewton(Arena):
         self.ws.list_screened()
         if worth_mixed_precision(tol, self.ws.n_listed, self.ws.n_active_coefs, self.ws.columns.n):
             with gil:
-                self.rows.single_columns, self.mixed = (<SingleModel>self.model).single_columns, True
+                self.rows.singles, self.mixed = (<SingleModel>self.model).singles, True
             self.overhead = 3 * self.ws.listed_cost()
             self.rows.begin_mixed_precision(differentiated)
         return 0
@@ -424,7 +425,7 @@ cdef class ProximalNewton(Arena):
         if self.kind == GRAM:
             held = self.gram.model.n_columns
         elif self.kind == SINGLE_RESIDUAL:
-            held = (<SingleModel>self.model).single_columns.count
+            held = (<SingleModel>self.model).singles.count
         self.end_mixed_precision()  # one that an exception cut short
         self.ws.list_screened()
         if self.loss is not None and worth_renewing(self.kind, held, self.ws.n_listed, self.ws.columns.n):
