@@ -100,5 +100,23 @@ def random_problem(seed, constrained=None, families=FAMILIES):
     return X, y, family, arguments
 
 
+def with_penalty(seed, kind):
+    """A `random_problem` under a random sparse group, MCP or SCAD penalty."""
+    X, y, family, arguments = random_problem(seed, constrained=False)
+    rng, p, weights = np.random.default_rng([seed, 1]), X.shape[1], arguments.get("penalty")
+    if arguments["screen"] == "edpp":
+        arguments["screen"] = None
+    if kind != "sparse-group":
+        make = sk.penalties.MCP if kind == "mcp" else sk.penalties.SCAD
+        return X, y, family, arguments | {"penalty": make(rng.choice([2.1, 3.7, 30]), weights=weights)}
+    mix, column_weights = rng.choice([0.05, 0.5, 0.95, 1]), rng.choice([0.3, 1, 4], p) if rng.random() < 0.5 else None
+    if column_weights is not None:
+        column_weights[rng.integers(p, size=1 if mix == 1 else p // 3)] = 0
+    if rng.random() < 0.4:
+        lower, upper = rng.choice([0, 0.05, 0.3, np.inf], (2, p))
+        arguments["constraints"] = Box(-lower, upper) if rng.random() < 0.6 else NonNegative()
+    return X, y, family, arguments | {"penalty": sk.penalties.SparseGroup(mix, column_weights, weights=weights)}
+
+
 def correlated(rng, n, p, share=0.3):
     return np.asfortranarray(np.sqrt(share) * rng.normal(size=(n, 1)) + np.sqrt(1 - share) * rng.normal(size=(n, p)))

@@ -73,6 +73,31 @@ def uncorrected(pull, b, A, lower, upper):
     return left, excess.max(initial=0)
 
 
+def as_object(penalty):
+    kinds = {"sparse-group": "SparseGroup", "mcp": "MCP", "scad": "SCAD", "adaptive": "Adaptive"}
+    if isinstance(penalty, str):
+        return getattr(sk.penalties, kinds[penalty])()
+    return penalty if hasattr(penalty, "weights") else sk.penalties.GroupLasso(penalty)
+
+
+def slope(penalty, t, h):
+    """Of the penalty in a group's norm h, where t is lambda times l1_ratio times the group's weight."""
+    if isinstance(penalty, sk.penalties.MCP):
+        return max(t - h / penalty.gamma, 0)
+    if isinstance(penalty, sk.penalties.SCAD):
+        return t if h <= t else max(penalty.gamma * t - h, 0) / (penalty.gamma - 1)
+    return t * (1 - getattr(penalty, "mix", 0))
+
+
+def orthonormal_basis(columns, w):
+    """For centred columns C: T and R such that C T is orthonormal in the weights and C T R = C."""
+    spreads = np.sqrt(w @ columns**2)
+    spreads[spreads < 1e-12] = np.inf
+    _, values, vectors = np.linalg.svd(np.sqrt(w)[:, None] * columns / spreads, full_matrices=False)
+    values, vectors = values[values > 1e-6], vectors[values > 1e-6]
+    return vectors.T / values / spreads[:, None], values[:, None] * vectors * np.nan_to_num(spreads, posinf=0)
+
+
 def violations(path, X, y, family="gaussian", **arguments):
     """The certificate of each fit, from its coefficients alone. Unpenalised terms are measured against lambda."""
     X = X.toarray() if hasattr(X, "toarray") else np.asarray(X, dtype=float)
@@ -81,7 +106,11 @@ def violations(path, X, y, family="gaussian", **arguments):
     w, ratio, constraints = w / w.sum(), get("l1_ratio", 1.0), get("constraints")
     groups = 1 if get("groups") is None else get("groups")
     labels = np.arange(p) // groups if np.ndim(groups) == 0 else np.asarray(groups)
-    scales = np.sqrt(w @ (X - w @ X) ** 2) if get("standardize") else np.ones(p)
+    penalty, whitens = as_object(get("penalty")), get("standardize") == "groups"
+    l1 = np.ones(p) if getattr(penalty, "column_weights", None) is None else np.asarray(penalty.column_weights)
+    l1 = l1 * ratio * getattr(penalty, "mix", 0)
+    bases = [orthonormal_basis((X - w @ X)[:, labels == label], w) for label in np.unique(labels) if whitens]
+    scales = np.sqrt(w @ (X - w @ X) ** 2) if get("standardize") and not whitens else np.ones(p)
     scales = np.where(scales > 1e-12 * np.abs(X).max(axis=0), scales, 1)
     K = path.coef[0].size // p
     responses = [list(range(K))] if getattr(family, "grouped", True) else [[k] for k in range(K)]
@@ -96,12 +125,19 @@ def violations(path, X, y, family="gaussian", **arguments):
             constraint = constraints.get(label) if isinstance(constraints, dict) else constraints
             for ks in responses:
                 pull, b = pulls[np.ix_(columns, ks)].ravel(), coef[np.ix_(columns, ks)].ravel()
-                weight = np.sqrt(b.size) if get("penalty") is None else get("penalty")[g]
+                own_l1 = lam * l1[columns].repeat(len(ks))
+                if whitens:
+                    T, R = bases[g]
+                    pull, b = (T.T @ pull.reshape(-1, len(ks))).ravel(), (R @ b.reshape(-1, len(ks))).ravel()
+                    own_l1 = 0
+                weight = np.sqrt(b.size) if penalty.weights is None else penalty.weights[g]
                 if weight == np.inf:
                     worst = np.inf if b.any() else worst
                     continue
+                steepness = slope(penalty, lam * weight * ratio, np.linalg.norm(b))
                 if b.any():
-                    pull = pull - lam * weight * (ratio * b / np.linalg.norm(b) + (1 - ratio) * b)
+                    pull = pull - steepness * b / np.linalg.norm(b) - lam * weight * (1 - ratio) * b
+                pull = pull - np.where(b == 0, pull.clip(-own_l1, own_l1), own_l1 * np.sign(b))
                 left = np.linalg.norm(pull)
                 if constraint is not None:
                     A, lower, upper = rows_of(constraint, columns, p)
@@ -109,7 +145,7 @@ def violations(path, X, y, family="gaussian", **arguments):
                     A = np.kron(A, np.eye(copies)) / scales[columns].repeat(len(ks))
                     left, excess = uncorrected(pull, b, A, lower.repeat(copies), upper.repeat(copies))
                     worst = max(worst, excess * 1e4)
-                worst = max(worst, (left - lam * weight * ratio * (not b.any())) / (lam * (weight or 1)))
+                worst = max(worst, (left - steepness * (not b.any())) / (lam * (weight or 1)))
         result.append(worst)
     return np.array(result)
 

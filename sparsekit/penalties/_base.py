@@ -11,7 +11,7 @@ from .._core.groups import Groups
 from .._core.types import Floats, Indices
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
-from ._compiled import Regularizer
+from ._compiled import Regularizer, term_norms
 
 _RIDGE_L1_RATIO = 1e-3  # ridge has no largest lambda, so its grid starts where this l1_ratio's would
 
@@ -21,27 +21,36 @@ class Terms(ABC):
 
     Attributes
     ----------
+    is_convex
+        If not, the solution that is found depends on the way there.
     selects
-        Whether a term can be exactly zero.
+        Whether every penalised coefficient is zero above some lambda.
+    in_null, unpenalized
+        The terms with some coefficients that cost nothing, and those with no others.
     to_score
         For each term, what turns its `norms` into its *score*: the lambda below which it leaves zero.
     """
 
+    is_convex = True
+
     def __init__(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> None:
         self.groups, self.l1_ratio, self.constraints, self.selects = groups, l1_ratio, constraints, l1_ratio > 0
         self.to_score = 1 / np.where(groups.weights > 0, groups.weights, np.inf) / (l1_ratio or _RIDGE_L1_RATIO)
+        self.in_null = self.unpenalized = groups.weights == 0
 
     @abstractmethod
     def regularizer(self, scaling: Scaling) -> Regularizer:
         """What the compiled loops ask, for the coefficients of columns that are scaled in this way."""
 
-    @abstractmethod
     def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
-        """The dual norm of each term's gradient, with shape (L, terms). Constraints are ignored.
+        """The dual norm of each term's gradient, with shape (L, terms). Constraints may be ignored.
 
         ``product`` is X'R for the unscaled columns of the groups ``owners``, or of all, and R has K columns for each
         of L lambdas. ``rounding`` is the part of each one's sum that is only rounding error.
         """
+        groups = self.groups
+        sizes = groups.sizes if owners is None else groups.sizes[owners]
+        return term_norms(product, sizes, scaling.centres, scaling.factors, rounding, groups.K, groups.split)
 
     def score_slopes(self) -> Floats:
         """The most that each term's score can grow when its gradient moves a distance of 1."""

@@ -37,10 +37,12 @@ cdef struct Kink:
 cdef class Regularizer(Arena):
     cdef double l1_ratio
     cdef readonly bint is_group_lasso  # methods that are derived from its formula may be used
+    cdef bint is_convex
     cdef bint has_faces                # some term may
 
     cdef int adopt(self, Term* term) except -1
     cdef void set_lambda(self, Term* term, double lam) noexcept nogil
+    cdef void majorise(self, Term* term, double norm) noexcept nogil
 
     cdef double value(self, const Term* term, const double* x) noexcept nogil
     cdef double change(self, const Term* term, const double* x, double norm, const double* dx) noexcept nogil
@@ -62,6 +64,7 @@ cdef class Regularizer(Arena):
     cdef Py_ssize_t face_dimension(self, const Term* term, const double* x) noexcept nogil
     cdef bint keep_on_face(self, const Term* term, const double* x, double* dx) noexcept nogil
     cdef int join_face(self, const Term* term, Kink kink) except -1 nogil
+    cdef void limit_guess(self, const Term* term, const double* last, double* x) noexcept nogil
     cdef int make_feasible(self, const Term* term, double* x, double* work) except -1 nogil
 
 

@@ -3,12 +3,8 @@ from ..constraints._regions import Regions
 
 class Regularizer:
     is_group_lasso: bool
-
-class GroupNorm(Regularizer):
-    def __init__(self, l1_ratio: float) -> None: ...
-
-class ConstrainedGroupNorm(GroupNorm):
-    def __init__(self, l1_ratio: float, regions: Regions) -> None: ...
+    def hold_zeros(self, x: Floats | None) -> None: ...
+    # Only those that take constraints have this.
     def correct(
         self,
         starts: Indices,
@@ -21,6 +17,21 @@ class ConstrainedGroupNorm(GroupNorm):
         norms: Floats,
     ) -> tuple[Indices, Floats]: ...
 
+class GroupNorm(Regularizer):
+    def __init__(self, l1_ratio: float) -> None: ...
+
+class ConstrainedGroupNorm(GroupNorm):
+    def __init__(self, l1_ratio: float, regions: Regions) -> None: ...
+
+class ConcaveNorm(GroupNorm):
+    def __init__(self, l1_ratio: float, gamma: float, span: float) -> None: ...
+
+class SparseGroupNorm(GroupNorm):
+    def __init__(self, l1_ratio: float, mix: float, table: Floats, starts: Indices, split: int) -> None: ...
+
+def entry_lambdas(
+    pulls: Floats, sizes: Indices, group_weights: Floats, column_weights: Floats, K: int, split: int
+) -> Floats: ...
 def polyhedral_cost(size: float, rows: float) -> float: ...
 def term_norms(
     product: Floats, sizes: Indices, centres: Floats, factors: Floats, rounding: Floats, K: int, split: int

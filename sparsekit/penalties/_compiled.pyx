@@ -5,10 +5,10 @@ import numpy as np
 cimport cython
 from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
 
-from .._core.blas cimport eigenvectors
+from .._core.blas cimport cholesky, eigenvectors
 from .._core.buffers cimport copy, zero
 from .._core.interrupt cimport poll_interrupt
-from .._core.vector cimport axpy, dot_pair, short_dot
+from .._core.vector cimport axpy, dot_pair, short_axpy, short_dot, solve_lower, solve_upper
 from ..constraints._regions cimport Region, Regions, keep_on_face
 
 from .._core.threads import interruptibly
@@ -18,5 +18,8 @@ include "_spectrum.pxi"
 include "_block.pxi"
 include "_scores.pxi"
 include "_group_lasso.pxi"
+include "_concave.pxi"
+include "_sparse_block.pxi"
+include "_sparse_group.pxi"
 include "_polyhedral_block.pxi"
 include "_constrained.pxi"

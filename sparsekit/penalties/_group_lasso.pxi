@@ -1,21 +1,29 @@
 # threshold * ||x|| + ridge * ||x||^2 / 2
 
+cdef inline double square_growth(Py_ssize_t size, const double* x, const double* dx) noexcept nogil:
+    cdef double growth = 0
+    cdef Py_ssize_t k
+    for k in range(size):
+        growth += dx[k] * (2 * x[k] + dx[k])
+    return growth
+
+
+cdef inline double norm_change(Py_ssize_t size, const double* x, double norm, const double* dx, double t,
+                               double ridge) noexcept nogil:
+    cdef double growth = square_growth(size, x, dx)
+    return growth * (ridge / 2 + t / (norm + sqrt(max(norm * norm + growth, 0)))) if growth != 0 else 0
+
+
 cdef class GroupNorm(Regularizer):
     def __init__(self, double l1_ratio):
-        self.l1_ratio, self.is_group_lasso = l1_ratio, True
+        self.l1_ratio, self.is_group_lasso, self.is_convex = l1_ratio, True, True
 
     cdef double value(self, const Term* term, const double* x) noexcept nogil:
         cdef double square = short_dot(term.size, x, x)
         return term.threshold * sqrt(square) + term.ridge * square / 2 if square != 0 else 0
 
     cdef double change(self, const Term* term, const double* x, double norm, const double* dx) noexcept nogil:
-        cdef double growth = 0  # of the squared norm
-        cdef Py_ssize_t k
-        for k in range(term.size):
-            growth += dx[k] * (2 * x[k] + dx[k])
-        if growth == 0:
-            return 0
-        return growth * (term.ridge / 2 + term.threshold / (norm + sqrt(max(norm * norm + growth, 0))))
+        return norm_change(term.size, x, norm, dx, term.threshold, term.ridge)
 
     cdef double violation(self, const Term* term, const double* x, const double* gradient,
                           double scale) except -1 nogil:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._core.groups import Groups
-from .._core.types import Floats, Indices
+from .._core.types import Floats
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
-from ._compiled import ConstrainedGroupNorm, GroupNorm, Regularizer, term_norms
+from ._compiled import ConstrainedGroupNorm, GroupNorm, Regularizer
 
 
 class GroupLasso(Penalty):
@@ -31,11 +31,6 @@ class GroupLassoTerms(Terms):
         if self.constraints is None:
             return GroupNorm(self.l1_ratio)
         return ConstrainedGroupNorm(self.l1_ratio, self.constraints.regions(scaling.units))
-
-    def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
-        groups = self.groups
-        sizes = groups.sizes if owners is None else groups.sizes[owners]
-        return term_norms(product, sizes, scaling.centres, scaling.factors, rounding, groups.K, groups.split)
 
     def radial_slopes(self, squares: Floats, lam: float) -> Floats:
         weights = np.where(squares > 0, self.groups.weights, 0)

@@ -6,11 +6,17 @@ from .._core import checks
 from .._core.groups import Groups
 from ..constraints._terms import Constraints
 from ._base import Penalty, Terms
+from ._concave import MCP, SCAD
 from ._group_lasso import GroupLasso
+from ._sparse_group import SparseGroup
+
+BY_NAME: dict[str, type[Penalty]] = {"group-lasso": GroupLasso, "sparse-group": SparseGroup, "mcp": MCP, "scad": SCAD}
 
 
 def as_penalty(penalty: Any) -> Penalty:
-    """Anything but a penalty is the weights of the group lasso."""
+    """Anything but a penalty or its name is the weights of the group lasso."""
+    if isinstance(penalty, str):
+        return BY_NAME[checks.choice("penalty", penalty, BY_NAME)]()
     if isinstance(penalty, type) and issubclass(penalty, Penalty):
         raise TypeError(f"penalty must be an instance: write {penalty.__name__}()")
     return penalty if isinstance(penalty, Penalty) else GroupLasso(penalty)

@@ -13,6 +13,15 @@ cdef class Regularizer(Arena):
     cdef void set_lambda(self, Term* term, double lam) noexcept nogil:
         term.threshold, term.ridge = lam * term.weight * self.l1_ratio, lam * term.weight * (1 - self.l1_ratio)
 
+    cdef void majorise(self, Term* term, double norm) noexcept nogil:
+        """Until the next `set_lambda`, stand for a convex bound above the penalty that touches it at this norm."""
+
+    def hold_zeros(self, x):
+        """Keep at zero each coefficient that is zero in x and has a kink of its own there, or for None, none.
+
+        x has an entry for each coefficient of the terms adopted so far. Whole terms are held by leaving them out.
+        """
+
     cdef double value(self, const Term* term, const double* x) noexcept nogil:
         """The penalty."""
 
@@ -28,7 +37,7 @@ cdef class Regularizer(Arena):
 
     cdef double update(self, const Term* term, const Spectrum* spectrum, const double* x, const double* gradient,
                        double* dx, double* work) except -1 nogil:
-        """The block update: the dx that minimises gradient'dx + dx'H dx / 2 + value(x + dx).
+        """The block update: a dx at or near a minimum of gradient'dx + dx'H dx / 2 + value(x + dx).
 
         `work` holds four vectors of the term's size. Returns any work beyond a plain update's, in entries read.
         """
@@ -77,6 +86,9 @@ cdef class Regularizer(Arena):
 
     cdef int join_face(self, const Term* term, Kink kink) except -1 nogil:
         """Note that the term has moved to a kink other than zero."""
+
+    cdef void limit_guess(self, const Term* term, const double* last, double* x) noexcept nogil:
+        """Pull back a guess x that was extrapolated through a kink, from the solution `last`."""
 
     cdef int make_feasible(self, const Term* term, double* x, double* work) except -1 nogil:
         """Move x to where the penalty is finite."""

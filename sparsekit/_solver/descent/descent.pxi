@@ -50,17 +50,30 @@ cdef class Descent(Arena):
                 and self.regularizer.is_group_lasso):
             self.samples = None if "samples" in switches.off else SampleNewton(model)
 
-    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess,
-                          bint fresh) except -1 nogil:
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess, bint fresh,
+                          bint overshot) except -1 nogil:
         """Descend from the working set's x and gradient until the scaled violation is about `target`.
 
         A `guess` over the working set, if not NULL, is the first step. `fresh` marks the first descent at a lambda.
         The result is left in `x`. Returns the number of sweeps.
+
+        If the last result `overshot`, a line search will need a direction that leads downhill from its start, which
+        only a convex penalty ensures. Any other then gives way to a convex bound.
         """
+        cdef Py_ssize_t i, sweeps, majorised = self.ws.n_active if overshot and not self.regularizer.is_convex else 0
+        self.begin()
+        for i in range(majorised):
+            self.regularizer.majorise(&self.ws.blocks[self.ws.active[i].block].term, self.norms[i])
+        sweeps = self.descend(target, most_sweeps, guess, fresh)
+        for i in range(majorised):
+            self.regularizer.set_lambda(&self.ws.blocks[self.ws.active[i].block].term, self.ws.lam)
+        return sweeps
+
+    cdef Py_ssize_t descend(self, double target, Py_ssize_t most_sweeps, const double* guess,
+                            bint fresh) except -1 nogil:
         cdef double worst, best = INFINITY, last = 0, found = 0, began
         cdef Py_ssize_t sweeps = 0, best_at = 0, i
         cdef Step oldest
-        self.begin()
         if most_sweeps > 50 and self.solve_in_samples(target, guess):
             return self.samples.iterations
         self.find_floors()

@@ -146,6 +146,9 @@ cdef class Subspace(Arena):
                     ratio = self.regularizer.curvature(&block.term, norms[i]).across / member.bend.across
                     if not 0.4 < ratio < 2.5:
                         member.offset = -1
+                if not self.regularizer.is_convex and 0.02 * member.curvature < fabs(
+                        self.regularizer.curvature(&block.term, norms[i]).along - member.bend.along):
+                    member.offset = -1
         self.indices(&self.kept, self.n_directions)
         for i in range(self.n_directions):
             member = self.members + self.directions[i].block

@@ -1,0 +1,29 @@
+"""The adaptive group lasso."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from ._group_lasso import GroupLasso
+
+
+class Adaptive(GroupLasso):
+    """The adaptive lasso of Zou: the group lasso with the weights ``omega_g / ||c_g||^power``, for a first fit c.
+
+    The first fit is the group lasso with the same arguments, at 1% of its largest lambda. So that units do not decide
+    it, each of its weights is multiplied by the root mean variance of the group's columns. A group that it leaves at
+    zero is excluded. Each fold of a cross-validation makes its own first fit.
+
+    Parameters
+    ----------
+    power : float
+        Positive.
+    weights : array_like or mapping, optional
+        ``omega_g``, as in `GroupLasso`.
+    """
+
+    def __init__(self, power: float = 1.0, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
+        self.power = checks.number("power", power, strict=True)
+        super().__init__(weights)

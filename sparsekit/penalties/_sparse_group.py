@@ -1,0 +1,102 @@
+"""The sparse group lasso."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.groups import Groups
+from .._core.types import Floats, Indices
+from ..constraints._terms import Constraints
+from ..matrix._scaling import Scaling
+from ._base import Penalty, Terms
+from ._compiled import Regularizer, SparseGroupNorm, entry_lambdas
+from ._group_lasso import GroupLassoTerms
+
+
+class SparseGroup(Penalty):
+    """The sparse group lasso, which selects groups, and columns within them. With ``r = l1_ratio`` it is::
+
+        lam * r * ((1 - mix) sum_g omega_g ||b_g|| + mix sum_j v_j |b_j|) + lam * (1 - r) / 2 sum_g omega_g ||b_g||^2
+
+    Parameters
+    ----------
+    mix : float
+        From 0 (the group lasso) to 1 (the lasso).
+    column_weights : array_like of shape (p,) or mapping, optional
+        ``v_j``, in the order of X's columns or by a frame's column name; 1 by default. A weight of 0 frees a column
+        from the l1 term alone: it still enters with its group.
+    weights : array_like or mapping, optional
+        ``omega_g``, as in `GroupLasso`. A group is unpenalised only if its column weights are 0 too.
+    """
+
+    def __init__(
+        self,
+        mix: float = 0.5,
+        column_weights: ArrayLike | Mapping[Any, float] | None = None,
+        *,
+        weights: ArrayLike | Mapping[Any, float] | None = None,
+    ) -> None:
+        self.mix, self.column_weights = checks.number("mix", mix, 0, 1), column_weights
+        super().__init__(weights)
+
+    def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
+        p = int(groups.starts[-1])
+        given = np.ones(p) if self.column_weights is None else self.column_weights
+        if isinstance(given, Mapping):
+            raise TypeError("column_weights may be a mapping only if X has column names: give one for each column")
+        weights = checks.floats("column_weights", given, (p,))
+        checks.reject("column_weights", weights, weights < 0, "not be negative")
+        if constraints is not None and constraints.coupled.any():
+            raise ValueError("constraints must be Box or NonNegative with the penalty SparseGroup")
+        if self.mix * l1_ratio == 0:
+            return GroupLassoTerms(groups, l1_ratio, constraints)
+        return SparseGroupTerms(groups, l1_ratio, constraints, self.mix, weights)
+
+
+class SparseGroupTerms(Terms):
+    """Arrays over the columns are in X's order. Strengths are those at lambda 1."""
+
+    def __init__(
+        self, groups: Groups, l1_ratio: float, constraints: Constraints | None, mix: float, column_weights: Floats
+    ) -> None:
+        super().__init__(groups, l1_ratio, constraints)
+        self.mix, self.column_weights, self.order = mix, column_weights, groups.columns(np.arange(len(groups.sizes)))
+        unbounded = np.full(len(column_weights), np.inf)
+        self.lower, self.upper = (-unbounded, unbounded) if constraints is None else constraints.bounds()
+        omega = groups.weights[:: groups.split]
+        included = omega < np.inf
+        self.group_strengths = l1_ratio * (1 - mix) * np.where(included, omega, 0)
+        self.column_strengths = l1_ratio * mix * column_weights
+        each = (self.column_strengths + self.group_strengths[groups.codes])[self.order]
+        # The subdifferential at zero holds a ball of this radius, in the coefficients that have a kink there.
+        self.radii = np.minimum.reduceat(np.where(each > 0, each, np.inf), groups.starts[:-1])
+        smooth = included & (np.minimum.reduceat(each, groups.starts[:-1]) == 0)
+        ridged = (omega > 0) & (l1_ratio < 1)
+        self.selects = not (smooth & ridged).any()
+        self.to_score = (included / self.radii).repeat(groups.split)
+        self.in_null = (smooth & ~ridged).repeat(groups.split)
+        self.unpenalized = self.in_null & (self.radii == np.inf).repeat(groups.split)
+
+    def regularizer(self, scaling: Scaling) -> Regularizer:
+        table = np.stack([self.column_weights, self.lower, self.upper, scaling.units]).take(self.order, axis=1)
+        return SparseGroupNorm(self.l1_ratio, self.mix, table, self.groups.starts, self.groups.split)
+
+    def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
+        """Bounds are allowed for."""
+        groups = self.groups
+        chosen, columns = (slice(None), self.order) if owners is None else (owners, groups.columns(owners))
+        pulls = np.multiply.outer(scaling.centres, -rounding)
+        pulls += product
+        pulls *= scaling.factors[:, None]
+        if self.constraints is not None:
+            pulls[np.where(pulls > 0, self.upper[columns, None], self.lower[columns, None]) == 0] = 0
+        strengths = self.group_strengths[chosen], self.column_strengths[columns]
+        scores = entry_lambdas(pulls, groups.sizes[chosen], *strengths, groups.K, groups.split)
+        return scores * np.nan_to_num(self.radii[chosen], posinf=0).repeat(groups.split)
+
+    def violations(self, ratios: Floats, terms: Indices) -> Floats:
+        """A score does not tell how large a violation is, so any beyond rounding sends its term to the working set."""
+        return np.where(ratios > 1 + 1e-12, np.inf, np.minimum(ratios - 1, 0))
