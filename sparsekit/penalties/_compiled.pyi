@@ -30,7 +30,15 @@ class SparseGroupNorm(GroupNorm):
     def __init__(self, l1_ratio: float, mix: float, table: Floats, starts: Indices, split: int) -> None: ...
 
 def entry_lambdas(
-    pulls: Floats, sizes: Indices, group_weights: Floats, column_weights: Floats, K: int, split: int
+    product: Floats,
+    sizes: Indices,
+    centres: Floats,
+    factors: Floats,
+    rounding: Floats,
+    K: int,
+    split: int,
+    group_strengths: Floats,
+    table: Floats,
 ) -> Floats: ...
 def polyhedral_cost(size: float, rows: float) -> float: ...
 def term_norms(

@@ -9,7 +9,7 @@ cdef double BLOCK_SHARE = 0.05    # of its violation that an update may leave; t
 
 
 cdef struct Coordinate:
-    double weight          # v
+    double weight          # of its absolute value
     double floor, ceiling  # its bounds
     double lower, upper    # the same, or both 0 while it is held
     Py_ssize_t row         # where its row of the Hessian ends among those kept; 0 if it has none
@@ -25,12 +25,20 @@ cdef struct Mixture:
 
 cdef inline double unbalanced(const Coordinate* at, double l1, double x, double pull) noexcept nogil:
     """The part of a pull on one coefficient that neither its absolute value nor a bound resists."""
-    cdef double rise = pull - (l1 if x >= 0 else -l1) * at.weight, fall = pull + (l1 if x <= 0 else -l1) * at.weight
-    return ((max(0, rise) if x < AT_BOUND * at.upper else 0) + (min(0, fall) if x > AT_BOUND * at.lower else 0))
+    # Signs are as good as random, so this is written without branches on them.
+    cdef double strength = l1 * at.weight, slack = strength * (x == 0)
+    pull -= copysign(strength - slack, x)
+    slack = fabs(pull) - slack
+    pull = copysign(slack + fabs(slack), pull) / 2
+    if x >= AT_BOUND * at.upper:
+        pull = min(pull, 0)
+    if x <= AT_BOUND * at.lower:
+        pull = max(pull, 0)
+    return pull
 
 
 cdef inline bint moves_freely(const Coordinate* at, double l1, double x) noexcept nogil:
-    return (x != 0 or l1 * at.weight == 0) and AT_BOUND * at.lower < x < AT_BOUND * at.upper
+    return ((x != 0) | (l1 * at.weight == 0)) & (AT_BOUND * at.lower < x) & (x < AT_BOUND * at.upper)
 
 
 cdef inline double short_of_kinks(const Coordinate* at, double l1, double x, double target) noexcept nogil:
@@ -60,7 +68,7 @@ cdef double mixture_violation(const Mixture* mixture, const double* x, const dou
     for k in range(mixture.size):
         pull = -gradient[k] - stiffness * x[k]
         miss = unbalanced(mixture.at + k, mixture.l1, x[k], pull)
-        total += miss * miss + 0 * pull
+        total += miss * miss
     return sqrt(total) - (mixture.t if square == 0 else 0)
 
 

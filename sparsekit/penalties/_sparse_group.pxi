@@ -4,52 +4,75 @@ cdef enum:
     NEWTON_STEPS = 50  # for a score; about four are taken
 
 
-cdef double entry_lambda(Py_ssize_t size, const double* pulls, const double* weights, double t) noexcept nogil:
-    """The least lam at which the pulls, each shrunk by lam * weight, have a norm of at most lam * t.
+cdef void find_entries(Py_ssize_t size, Py_ssize_t count, const double* pulls, const double* weights, double t,
+                       double* lam, double* work) noexcept nogil:
+    """The least lam at which a term's pulls, each shrunk by lam * weight, have a norm of at most lam * t.
 
-    The pulls are not negative. One that nothing resists is left out, since its coefficient is never held at zero.
+    `pulls` has a row of `count` absolute values for each coefficient: they are solved side by side, in vectors.
+    A pull that nothing resists is left out, since its coefficient is never held at zero.
     """
-    cdef double lam = 0, square, slope, left, step
-    cdef Py_ssize_t k, _
+    cdef double* squares = work
+    cdef double* slopes = work + count
+    cdef const double* row
+    cdef double left, step, factor, unsettled
+    cdef Py_ssize_t c, k, _
+    zero(count, lam)
+    zero(count, squares)
     for k in range(size):
-        if pulls[k] > lam * (weights[k] + t) and weights[k] + t > 0:
-            lam = pulls[k] / (weights[k] + t)
-        elif isnan(pulls[k]):
-            return pulls[k]
-    # The norm's excess is convex and falling, so Newton's iterates rise to its root.
+        row, factor = pulls + k * count, 1 / (weights[k] + t) if weights[k] + t > 0 else 0
+        for c in range(count):
+            lam[c], squares[c] = max(lam[c], factor * row[c]), squares[c] + row[c] * row[c]
+    factor = 1 / (t + sqrt(short_dot(size, weights, weights))) if t > 0 else 0
+    for c in range(count):
+        lam[c] = max(factor * sqrt(squares[c]), lam[c])  # in this order, NaN comes through
+    # Both of those are lower bounds. The norm's excess is convex and falling, so Newton's iterates rise to its root.
     for _ in range(NEWTON_STEPS if t > 0 and size > 1 else 0):
-        square = slope = 0
+        zero(2 * count, work)
         for k in range(size):
-            left = max(pulls[k] - lam * weights[k], 0)
-            square, slope = square + left * left, slope + left * weights[k]
-        if square == 0:
+            row, factor = pulls + k * count, weights[k]
+            for c in range(count):
+                left = row[c] - lam[c] * factor
+                left = (left + fabs(left)) / 2
+                squares[c], slopes[c] = squares[c] + left * left, slopes[c] + left * factor
+        for c in range(count):
+            left = sqrt(squares[c])
+            step = left * (left - lam[c] * t) / (slopes[c] + t * left + 1e-300)
+            lam[c], slopes[c] = lam[c] + step, step - 1e-8 * lam[c]
+        unsettled = 0
+        for c in range(count):
+            unsettled = max(unsettled, slopes[c])
+        if unsettled == 0:
             break
-        left = sqrt(square)
-        step = left * (left - lam * t) / (slope + t * left)
-        lam += step
-        if not step > 1e-9 * lam:
-            break
-    return lam
 
 
-def entry_lambdas(const double[:, ::1] pulls, const Py_ssize_t[::1] sizes, const double[::1] group_weights,
-                  const double[::1] column_weights, Py_ssize_t K, Py_ssize_t split):
-    """`entry_lambda` for each term, with shape (L, terms). The pulls have K columns for each of L lambdas."""
-    cdef Py_ssize_t g, j, k, lam, part, first = 0, together = K // split, count = pulls.shape[1] // K
-    result = np.empty((count, sizes.shape[0] * split))
-    cdef double[:, ::1] out = result, work = np.empty((2, np.max(sizes, initial=1) * together))
+def entry_lambdas(const double[:, ::1] product, const Py_ssize_t[::1] sizes, const double[::1] centres,
+                  const double[::1] factors, const double[::1] rounding, Py_ssize_t K, Py_ssize_t split,
+                  const double[::1] group_strengths, const double[:, ::1] table):
+    """The lambda below which each term leaves zero, with shape (L, terms). The first arguments are `term_norms`'s.
+
+    `table` has a column for each row of the product: the strength of its absolute value, and its two bounds.
+    """
+    cdef Py_ssize_t g, j, k, c, size, first = 0, together = K // split, count = product.shape[1] // together
+    cdef Py_ssize_t widest = np.max(sizes, initial=1) * together
+    result = np.empty((count // split, sizes.shape[0] * split))
+    cdef double[:, ::1] out = result, pulls = np.empty((widest, count)), work = np.empty((3, count))
+    cdef double[::1] weights = np.empty(widest)
+    cdef double pull, falls, rises, centre
+    cdef double* row
     with nogil:
         for g in range(sizes.shape[0]):
-            for j in range(sizes[g]):
+            size = 0
+            for j in range(first, first + sizes[g]):
+                falls, rises, centre = factors[j] * (table[1, j] < 0), factors[j] * (table[2, j] > 0), centres[j]
                 for k in range(together):
-                    work[1, j * together + k] = column_weights[first + j]
-            for lam in range(count):
-                for part in range(split):
-                    for k in range(together):
-                        for j in range(sizes[g]):
-                            work[0, j * together + k] = fabs(pulls[first + j, lam * K + part + k])
-                    out[lam, g * split + part] = entry_lambda(
-                        sizes[g] * together, &work[0, 0], &work[1, 0], group_weights[g])
+                    row, weights[size], size = &pulls[size, 0], table[0, j], size + 1
+                    for c in range(count):
+                        pull = product[j, c * together + k] - centre * rounding[c * together + k]
+                        row[c] = (rises * (fabs(pull) + pull) + falls * (fabs(pull) - pull)) / 2
+            find_entries(size, count, &pulls[0, 0], &weights[0], group_strengths[g], &work[0, 0], &work[1, 0])
+            for c in range(count // split):
+                for k in range(split):
+                    out[c, g * split + k] = work[0, c * split + k]
             first += sizes[g]
     return result
 
@@ -58,7 +81,7 @@ def entry_lambdas(const double[:, ::1] pulls, const Py_ssize_t[::1] sizes, const
 cdef class SparseGroupNorm(GroupNorm):
     """A term with faces has in `own` the number of coordinates before its own. The others are plain group norms.
 
-    `table` has a column for each column of X, group by group: its weight, its two bounds, and its units.
+    `table` has a column for each column of X, group by group: its strength, its two bounds, and its units.
     """
 
     cdef double mix, lam
@@ -100,9 +123,8 @@ cdef class SparseGroupNorm(GroupNorm):
             at.lower, at.upper = 0 if held else at.floor, 0 if held else at.ceiling
 
     cdef inline Mixture mixture(self, const Term* term) noexcept nogil:
-        cdef double strength = self.lam * self.l1_ratio
-        return Mixture(term.size, strength * (1 - self.mix) * term.weight, strength * self.mix, term.ridge,
-                       self.coordinates + <Py_ssize_t>term.own)
+        cdef double t = self.lam * self.l1_ratio * (1 - self.mix) * term.weight
+        return Mixture(term.size, t, self.lam, term.ridge, self.coordinates + <Py_ssize_t>term.own)
 
     cdef void set_lambda(self, Term* term, double lam) noexcept nogil:
         """A term of weight 0 has no threshold: its faces alone hold it at zero."""
@@ -220,7 +242,7 @@ cdef class SparseGroupNorm(GroupNorm):
         cdef Py_ssize_t i, j, k, term, first, width, together, count = 0
         cdef Py_ssize_t[::1] places = np.empty(starts[starts.shape[0] - 1], np.intp)
         cdef double[::1] values = np.empty(places.shape[0])
-        cdef double l1 = lam * self.l1_ratio * self.mix, square, stiffness, x, pull
+        cdef double square, stiffness, x, pull
         cdef Coordinate bounded, unbounded = Coordinate(0, 0, 0, -INFINITY, INFINITY, 0, 0)
         for i in range(table.shape[0]):
             term, first = table[i, 0], self.starts[table[i, 0] // self.split]
@@ -236,7 +258,7 @@ cdef class SparseGroupNorm(GroupNorm):
                     bounded.weight = unbounded.weight = self.table[0, first + j]
                     bounded.lower = self.table[1, first + j] / self.table[3, first + j]
                     bounded.upper = self.table[2, first + j] / self.table[3, first + j]
-                    pull = unbalanced(&unbounded, l1, x, pull) - unbalanced(&bounded, l1, x, pull)
+                    pull = unbalanced(&unbounded, lam, x, pull) - unbalanced(&bounded, lam, x, pull)
                     if pull != 0:
                         places[count], values[count] = starts[term] + k * width + j, pull / self.table[3, first + j]
                         count += 1

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.groups import Groups
+from .._core.groups import Groups, ranges
 from .._core.types import Floats, Indices
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
@@ -57,20 +57,20 @@ class SparseGroup(Penalty):
 
 
 class SparseGroupTerms(Terms):
-    """Arrays over the columns are in X's order. Strengths are those at lambda 1."""
+    """``table`` has each column's strength and its two bounds, group by group. Strengths are those at lambda 1."""
 
     def __init__(
         self, groups: Groups, l1_ratio: float, constraints: Constraints | None, mix: float, column_weights: Floats
     ) -> None:
         super().__init__(groups, l1_ratio, constraints)
-        self.mix, self.column_weights, self.order = mix, column_weights, groups.columns(np.arange(len(groups.sizes)))
+        self.mix, self.order = mix, groups.columns(np.arange(len(groups.sizes)))
         unbounded = np.full(len(column_weights), np.inf)
-        self.lower, self.upper = (-unbounded, unbounded) if constraints is None else constraints.bounds()
+        bounds = (-unbounded, unbounded) if constraints is None else constraints.bounds()
+        self.table = np.stack([l1_ratio * mix * column_weights, *bounds]).take(self.order, axis=1)
         omega = groups.weights[:: groups.split]
         included = omega < np.inf
         self.group_strengths = l1_ratio * (1 - mix) * np.where(included, omega, 0)
-        self.column_strengths = l1_ratio * mix * column_weights
-        each = (self.column_strengths + self.group_strengths[groups.codes])[self.order]
+        each = self.table[0] + self.group_strengths.repeat(groups.sizes)
         # The subdifferential at zero holds a ball of this radius, in the coefficients that have a kink there.
         self.radii = np.minimum.reduceat(np.where(each > 0, each, np.inf), groups.starts[:-1])
         smooth = included & (np.minimum.reduceat(each, groups.starts[:-1]) == 0)
@@ -81,21 +81,18 @@ class SparseGroupTerms(Terms):
         self.unpenalized = self.in_null & (self.radii == np.inf).repeat(groups.split)
 
     def regularizer(self, scaling: Scaling) -> Regularizer:
-        table = np.stack([self.column_weights, self.lower, self.upper, scaling.units]).take(self.order, axis=1)
+        table = np.vstack([self.table, scaling.units[self.order]])
         return SparseGroupNorm(self.l1_ratio, self.mix, table, self.groups.starts, self.groups.split)
 
     def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
         """Bounds are allowed for."""
         groups = self.groups
-        chosen, columns = (slice(None), self.order) if owners is None else (owners, groups.columns(owners))
-        pulls = np.multiply.outer(scaling.centres, -rounding)
-        pulls += product
-        pulls *= scaling.factors[:, None]
-        if self.constraints is not None:
-            pulls[np.where(pulls > 0, self.upper[columns, None], self.lower[columns, None]) == 0] = 0
-        strengths = self.group_strengths[chosen], self.column_strengths[columns]
-        scores = entry_lambdas(pulls, groups.sizes[chosen], *strengths, groups.K, groups.split)
-        return scores * np.nan_to_num(self.radii[chosen], posinf=0).repeat(groups.split)
+        chosen = slice(None) if owners is None else owners
+        table = self.table if owners is None else self.table.take(ranges(groups.starts[owners], groups.sizes[owners]), 1)
+        layout = groups.sizes[chosen], scaling.centres, scaling.factors, rounding, groups.K, groups.split
+        scores = entry_lambdas(product, *layout, self.group_strengths[chosen], table)
+        scores *= np.where(self.radii[chosen] < np.inf, self.radii[chosen], 0).repeat(groups.split)
+        return scores
 
     def violations(self, ratios: Floats, terms: Indices) -> Floats:
         """A score does not tell how large a violation is, so any beyond rounding sends its term to the working set."""
