@@ -1,4 +1,4 @@
-"""Another matrix's columns, chosen or rescaled without a copy."""
+"""Another matrix's columns, chosen, rescaled or recombined without a copy."""
 
 from collections.abc import Iterable
 from typing import Any, Self
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.types import Floats, Indices
+from ._arrays import canonical_csc
 from ._columns import Columns
 from ._convert import as_matrix
 from ._scaling import Scaling
@@ -164,6 +165,45 @@ class Standardized(View):
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         means, variances = self._inner._moments(weights)
         return (means - self.centres) / self.scales, variances / self.scales / self.scales
+
+    def _check_finite(self, name: str = "X") -> None:
+        self._inner._check_finite(name)
+
+
+class Recombined(View):
+    """``X @ T`` for a square CSC array T whose columns each draw on a few of X's, such as those of one group."""
+
+    def __init__(self, X: Any, T: Any) -> None:
+        super().__init__(X)
+        self._T, self._packed = T, False
+        self._indexable, self._layout = self._inner._indexable, self._inner._layout
+
+    def _sources(self, indices: Indices) -> tuple[Indices, Any]:
+        """The columns of X behind these, and the part of T between the two."""
+        part = self._T[:, indices]
+        sources, rows = np.unique(part.indices, return_inverse=True)
+        return sources.astype(np.intp), sp.csc_array((part.data, rows, part.indptr), (len(sources), len(indices)))
+
+    def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        sources, part = (None, self._T) if indices is None else self._sources(indices)
+        return part.T @ self._inner._correlate(V, sources)
+
+    def _combine(self, indices: Indices, B: Floats) -> Floats:
+        sources, part = self._sources(indices)
+        return self._inner._combine(sources, part @ B)
+
+    def _take(self, indices: Indices) -> Any:
+        sources, part = self._sources(indices)
+        if not len(sources):
+            return np.zeros((self.shape[0], len(indices)))
+        block = self._inner._take(sources)
+        if not sp.issparse(block):
+            return (part.T @ block.T).T
+        block = canonical_csc("X", block @ part)
+        return block.toarray(order="F") if 4 * block.nnz > block.shape[0] * block.shape[1] else block
+
+    def _pass_cost(self) -> float:
+        return self._inner._pass_cost() + self._T.nnz
 
     def _check_finite(self, name: str = "X") -> None:
         self._inner._check_finite(name)
