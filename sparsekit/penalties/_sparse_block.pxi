@@ -93,6 +93,7 @@ cdef double mixture_change(const Mixture* mixture, const double* x, double norm,
 cdef class SparseBlock(Arena):
     cdef Mixture mixture
     cdef const Spectrum* spectrum
+    cdef bint is_diagonal  # then it needs no rows
     cdef double fingerprint, work
     cdef double* rows
     cdef Py_ssize_t rows_used
@@ -124,11 +125,11 @@ cdef class SparseBlock(Arena):
         if mixture_violation(&mixture, self.trial, self.zero_slope) <= 0:
             zero(size, self.point)
         elif mixture.t == 0 or self.rescale() or self.leave_zero():
-            for passes in range(1, 13 + size // 4):
+            for passes in range(1, 13 + (0 if self.is_diagonal else size // 4)):
                 self.sweep()
                 if not (self.rescale() and mixture_violation(&mixture, self.point, self.slope) > goal):
                     break
-                if passes > 2 + size // 8:
+                if passes > 2 + size // 8 and not self.is_diagonal:
                     self.solve_on_support()
         for k in range(size):
             dx[k] = self.point[k] - x[k]
@@ -136,7 +137,7 @@ cdef class SparseBlock(Arena):
 
     cdef int begin(self, Mixture mixture, const Spectrum* spectrum) except -1 nogil:
         cdef Py_ssize_t size = mixture.size
-        self.mixture, self.spectrum, self.work = mixture, spectrum, 0
+        self.mixture, self.spectrum, self.work, self.is_diagonal = mixture, spectrum, 0, spectrum.vectors == NULL
         # A new Hessian has new eigenvalues. Were it not so, old rows would only slow the descent.
         self.fingerprint = short_dot(spectrum.order, spectrum.values, spectrum.values) + spectrum.values[0]
         self.doubles(&self.memory, 8 * size)
@@ -170,8 +171,11 @@ cdef class SparseBlock(Arena):
     cdef inline int add_row(self, Py_ssize_t k, double amount, double* out) except -1 nogil:
         if amount == 0:
             return 0
-        cdef const double* row = self.row(k)
         cdef Py_ssize_t i, order = self.spectrum.order, copies = self.spectrum.copies
+        if self.is_diagonal:
+            out[k] += amount * self.spectrum.values[k // copies]
+            return 0
+        cdef const double* row = self.row(k)
         self.work += 10 + order
         if copies == 1:
             short_axpy(order, amount, row, out)
@@ -235,7 +239,7 @@ cdef class SparseBlock(Arena):
             at = mixture.at + k
             if self.point[k] == 0 and unbalanced(at, mixture.l1, 0, -self.slope[k]) == 0:
                 continue
-            diagonal = self.row(k)[k // copies if copies > 1 else k]
+            diagonal = (self.spectrum.values if self.is_diagonal else self.row(k))[k // copies if copies > 1 else k]
             target = unbalanced(at, mixture.l1, 0, diagonal * self.point[k] - self.slope[k])
             if target != 0:
                 target = target / (diagonal + stiffness) if diagonal + stiffness > 0 else self.point[k]

@@ -18,6 +18,7 @@ cdef class Descent(Arena):
     cdef Model model
     cdef Subspace subspace
     cdef SampleNewton samples  # None if the model does not allow it
+    cdef bint overshot  # the line search cut the last result short; the caller sets this
     cdef uint64_t seed
     cdef double rate  # the share of the violation that the last cycle left
     cdef Py_ssize_t size, length
@@ -50,8 +51,8 @@ cdef class Descent(Arena):
                 and self.regularizer.is_group_lasso):
             self.samples = None if "samples" in switches.off else SampleNewton(model)
 
-    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess, bint fresh,
-                          bint overshot) except -1 nogil:
+    cdef Py_ssize_t solve(self, double target, Py_ssize_t most_sweeps, const double* guess,
+                          bint fresh) except -1 nogil:
         """Descend from the working set's x and gradient until the scaled violation is about `target`.
 
         A `guess` over the working set, if not NULL, is the first step. `fresh` marks the first descent at a lambda.
@@ -60,13 +61,16 @@ cdef class Descent(Arena):
         If the last result `overshot`, a line search will need a direction that leads downhill from its start, which
         only a convex penalty ensures. Any other then gives way to a convex bound.
         """
-        cdef Py_ssize_t i, sweeps, majorised = self.ws.n_active if overshot and not self.regularizer.is_convex else 0
+        cdef Py_ssize_t i, sweeps, majorised = self.ws.n_active if self.overshot and not self.regularizer.is_convex else 0
         self.begin()
         for i in range(majorised):
             self.regularizer.majorise(&self.ws.blocks[self.ws.active[i].block].term, self.norms[i])
         sweeps = self.descend(target, most_sweeps, guess, fresh)
         for i in range(majorised):
             self.regularizer.set_lambda(&self.ws.blocks[self.ws.active[i].block].term, self.ws.lam)
+        if self.model.relative and not self.regularizer.is_convex:  # where a penalty is flat, nothing else does this
+            self.centre(self.total.dx)
+        self.overshot = False
         return sweeps
 
     cdef Py_ssize_t descend(self, double target, Py_ssize_t most_sweeps, const double* guess,
