@@ -105,6 +105,12 @@ class Matrix(ABC):
     def __matmul__(self, B: ArrayLike) -> Floats:
         return self.matmul(B)
 
+    def __getitem__(self, key: Any) -> Any:
+        raise TypeError(
+            f"a {type(self).__name__} matrix cannot be indexed, so scikit-learn cannot split its rows: "
+            "use sparsekit.cv_grpnet or a CV estimator, whose folds share it"
+        )
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} matrix, {self.shape[0]} x {self.shape[1]}>"
 
