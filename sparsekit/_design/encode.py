@@ -4,14 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-<<<<<<< HEAD
-from .._core.types import Indices
-=======
 from .._core import checks
 from .._core.types import Floats, Indices
->>>>>>> tables
 from ..matrix import Matrix
 from ..matrix._convert import as_matrix
 from ..matrix._grid import is_dask_array
