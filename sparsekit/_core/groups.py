@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -45,10 +46,16 @@ class Groups:
             self.order = np.argsort(codes, kind="stable") if (codes[1:] < codes[:-1]).any() else None
         self.sizes = self.starts[1:] - self.starts[:-1]
         self.K, self.split = K, 1 if grouped else K
-        self.weights = self._weights(penalty).repeat(self.split)
+        self.weights = self._weights(penalty, self.sizes).repeat(self.split)
 
-    def _weights(self, penalty: Any) -> Floats:
-        weights = np.sqrt(self.sizes * (self.K // self.split))
+    def reweighted(self, penalty: Any, dimensions: Indices | None = None) -> "Groups":
+        """The same groups with other weights. The defaults count each group's ``dimensions``, or else its columns."""
+        groups = copy(self)
+        groups.weights = self._weights(penalty, self.sizes if dimensions is None else dimensions).repeat(self.split)
+        return groups
+
+    def _weights(self, penalty: Any, dimensions: Indices) -> Floats:
+        weights = np.sqrt(dimensions * (self.K // self.split))
         penalty = by_label(penalty, self.labels)
         if isinstance(penalty, Mapping):
             for label, weight in penalty.items():

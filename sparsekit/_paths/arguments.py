@@ -1,6 +1,6 @@
 """From the arguments of a front end, checked, to a fit that is ready to walk its path."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from .._core import checks, threads
 from .._core.groups import Groups
 from .._core.types import Floats
-from .._design import as_design, resolve_names
+from .._design import as_design, layout_of, resolve_names
 from .._design.suspects import suggesting_imputation, warn_of_row_order, warn_of_units
-from .._solver.problem import DataProblem, GramProblem
+from .._solver.problem import DataProblem, GramProblem, Problem
 from ..families import Cox, Family
 from ..families._base import by_response
 from ..families._response import Response
@@ -18,8 +18,15 @@ from ..matrix import Matrix
 from ..matrix._convert import as_matrix
 from ..matrix._operator import Operator
 from ..matrix._scaling import Scaling
-from ..penalties._names import as_penalty, lay_out
-from .fit import Fit, Observations, Settings
+from ..penalties import Adaptive, SparseGroup
+from ..penalties._base import Penalty, Terms
+from ..penalties._group_lasso import GroupLassoTerms
+from ..penalties._names import as_penalty, for_columns, lay_out
+from . import adaptive
+from .fit import Fit
+from .orthonormal import find_basis
+from .report import Observations
+from .settings import Settings
 
 
 def read_design(X: Any, given: Mapping[str, Any]) -> Matrix:
@@ -32,7 +39,10 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
     settings, matrix, penalty = Settings.among(given), read_design(X, given), as_penalty(given["penalty"])
     labels, omega, constraints = resolve_names(matrix, given["groups"], penalty.weights, given["constraints"])
     intercept = checks.flag("intercept", given["intercept"])
-    standardize = given["standardize"] is not None and checks.flag("standardize", given["standardize"])
+    standardize, penalty = (
+        _checked_standardize(given["standardize"], penalty, constraints),
+        _for_columns(penalty, matrix),
+    )
     n, p = matrix.shape
     if n == 0 or p == 0:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
@@ -46,7 +56,7 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
     )
     response.check_support(weights)
     groups = Groups(matrix.groups if labels is None else labels, omega, p, response.K, family.grouped)
-    terms = lay_out(penalty, groups, given["l1_ratio"], constraints)
+    terms = _checked_terms(penalty, groups, given["l1_ratio"], constraints, settings)
     settings.check_warm_start(shape)
     loss = response.loss(weights)
     groups.check_widths(loss.quadratic)
@@ -64,10 +74,20 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
         if given["standardize"] is None and operator.layout is not None and operator.layout.by_name:
             strengths = groups.weights[:: groups.split][groups.codes]
             warn_of_units(operator.layout, np.sqrt(variances), (strengths > 0) & (strengths < np.inf))
-        scaling = Scaling.from_moments(means, variances, intercept or response.shift_invariant, standardize)
+        centred, basis = intercept or response.shift_invariant, None
+        if standardize == "groups" and groups.sizes.max() > 1:
+            basis = find_basis(operator, groups, weights, means, variances, centred, terms.is_convex)
+            operator, means, variances = basis.view(), basis.means, basis.variances
+            terms = lay_out(penalty, groups.reweighted(omega, basis.ranks.clip(1)), terms.l1_ratio, None)
+        scaling = Scaling.from_moments(means, variances, centred, bool(standardize) and basis is None)
         start = response.first_intercept(weights, offset) if intercept else np.zeros(response.K)
-        problem = DataProblem(operator, scaling, terms, intercept, loss, weights, by_response(offset) + start[:, None])
-        return Fit(problem, shape, start, settings, Observations(response, weights, offset))
+
+        def pose(terms: Terms) -> Problem:
+            return DataProblem(operator, scaling, terms, intercept, loss, weights, by_response(offset) + start[:, None])
+
+        terms = _adapt(penalty, terms, constraints, None if standardize else scaling.spreads, pose, settings)
+        observations = Observations(response, weights, offset)
+        return Fit(pose(terms), shape, start, settings, observations, penalty, standardize, basis)
 
 
 def start_on_gram(gram: Any, xty: Any, yty: Any, given: Mapping[str, Any]) -> Fit:
@@ -81,14 +101,62 @@ def start_on_gram(gram: Any, xty: Any, yty: Any, given: Mapping[str, Any]) -> Fi
     if settings.screen == "edpp" and constant is None:
         raise ValueError('screen="edpp" needs yty')
     groups = Groups(given["groups"], penalty.weights, p, 1, True)
-    terms = lay_out(penalty, groups, given["l1_ratio"], given["constraints"])
+    penalty = _for_columns(penalty, matrix.matrix)
+    terms = _checked_terms(penalty, groups, given["l1_ratio"], given["constraints"], settings)
     settings.check_warm_start((p,))
     groups.check_widths(True)
     with threads.solving(settings.n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
         checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
-        problem = GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
-        return Fit(problem, (p,), np.zeros(1), settings, None)
+
+        def pose(terms: Terms) -> Problem:
+            return GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
+
+        terms = _adapt(penalty, terms, given["constraints"], spreads, pose, settings)
+        return Fit(pose(terms), (p,), np.zeros(1), settings, None, penalty)
+
+
+def _checked_standardize(standardize: Any, penalty: Penalty, constraints: Any) -> bool | str:
+    if not isinstance(standardize, str):
+        return standardize is not None and checks.flag("standardize", standardize)
+    if standardize != "groups":
+        raise TypeError(f'standardize must be True or False, or "groups", not {standardize!r}')
+    if isinstance(penalty, SparseGroup) or constraints is not None:
+        other = "the penalty SparseGroup, which depends" if constraints is None else "constraints, which depend"
+        raise ValueError(f'standardize="groups" cannot be used with {other} on a group\'s basis: use standardize=True')
+    return standardize
+
+
+def _for_columns(penalty: Penalty, matrix: Matrix) -> Penalty:
+    layout, names = layout_of(matrix), matrix.feature_names
+    sources = None if layout is None else dict(zip(layout.names, layout.widths.tolist(), strict=True))
+    return for_columns(penalty, matrix.shape[1], None if names is None else np.asarray(names), sources)
+
+
+def _checked_terms(penalty: Penalty, groups: Groups, l1_ratio: Any, constraints: Any, settings: Settings) -> Terms:
+    terms = lay_out(penalty, groups, l1_ratio, constraints)
+    if settings.screen == "edpp" and not isinstance(terms, GroupLassoTerms):
+        raise ValueError(f'screen="edpp" needs the group lasso, but penalty is {type(penalty).__name__}')
+    if settings.max_active is not None and not terms.selects:
+        cause = "a column has only the ridge penalty" if terms.l1_ratio else "l1_ratio is 0"
+        raise ValueError(f"max_active needs a penalty that sets groups to zero, but {cause}")
+    return terms
+
+
+def _adapt(
+    penalty: Penalty,
+    terms: Terms,
+    constraints: Any,
+    spreads: Floats | None,
+    pose: Callable[[Terms], Problem],
+    settings: Settings,
+) -> Terms:
+    """The terms with their final weights. ``spreads`` are those of columns that are not standardized."""
+    if not isinstance(penalty, Adaptive):
+        return terms
+    groups = terms.groups if spreads is None else adaptive.levelled(terms.groups, spreads)
+    first = pose(lay_out(penalty, groups, terms.l1_ratio, constraints))
+    return lay_out(penalty, adaptive.adapted(terms.groups, first, penalty.power, settings), terms.l1_ratio, constraints)
 
 
 def _checked_diagonal(gram: Operator) -> Floats:

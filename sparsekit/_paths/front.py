@@ -19,18 +19,20 @@ def grpnet(
     family: str | Family = "gaussian",
     *,
     groups: int | ArrayLike | Mapping[Any, Any] | None = None,
-    penalty: Penalty | ArrayLike | Mapping[Any, float] | None = None,
+    penalty: str | Penalty | ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
     constraints: Any = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     intercept: bool = True,
-    standardize: bool | None = None,
+    standardize: bool | str | None = None,
     missing: str = "error",
     unseen: str = "error",
     lambdas: ArrayLike | None = None,
     n_lambdas: int = 100,
     min_ratio: float | str | None = None,
+    max_active: int | None = None,
+    relax: bool = False,
     tol: float = 1e-4,
     max_iter: int = 10_000,
     screen: str | None = "pivot",
@@ -57,8 +59,8 @@ def grpnet(
     groups : int or array_like of shape (p,), optional
         Runs of that many columns, or a label for each column in any order. By default each column is alone, unless
         X has groups of its own.
-    penalty : penalty, array_like or mapping, optional
-        An object from `sparsekit.penalties`, or the weights of the group lasso:
+    penalty : str, penalty, array_like or mapping, optional
+        "sparse-group", "mcp", "scad", "adaptive", an object from `sparsekit.penalties`, or the group lasso's weights:
         ``omega_g`` for each group in sorted label order, or by label; used as given. 0 never penalises and ``inf``
         excludes. The default is the square root of the group's number of coefficients.
     l1_ratio : float
@@ -70,10 +72,11 @@ def grpnet(
     offset : array_like of shape (n,) or (n, K), optional
     intercept : bool
         The intercept is never penalised. A Cox model has none.
-    standardize : bool, optional
+    standardize : bool or "groups", optional
         Penalise the coefficients of columns scaled to unit variance (weighted, divisor n). Coefficients are
         returned in the caller's units either way. By default they are not scaled, and a frame whose numeric columns
-        differ a hundredfold in spread gets a warning.
+        differ a hundredfold in spread gets a warning. With "groups", ``||b_g||`` is replaced by the root mean square of
+        the centred ``X_g b_g``, which does not depend on the group's basis, and the default weights count its rank.
     missing : {"error", "impute"}
         With "impute", a missing number in a frame or dense array takes its column's weighted mean, and a column with
         any gains an indicator in the same group. A missing label is a level. Prediction does the same.
@@ -87,8 +90,13 @@ def grpnet(
     min_ratio : float or "auto", optional
         The grid's last lambda over its first; "auto" goes on until the deviance explained levels off. The default is
         0.01, or "auto" for ridge.
+    max_active : int, optional
+        An automatic grid stops before more than this many penalised groups are active. Given ``lambdas`` ignore it.
+    relax : bool
+        Also refit each lambda's nonzero coefficients without the penalty, and return that as ``path.relaxed``.
     tol : float
         The bound on the certificate: each group's violation of its optimality condition, over ``lam * omega_g``.
+        For MCP and SCAD it certifies a stationary point.
     max_iter : int
         The most sweeps of block descent for one lambda.
     screen : {"pivot", "strong", "edpp", None}
@@ -126,12 +134,14 @@ def grpnet_gram(
     *,
     yty: float | None = None,
     groups: int | ArrayLike | None = None,
-    penalty: Penalty | ArrayLike | Mapping[Any, float] | None = None,
+    penalty: str | Penalty | ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
     constraints: Any = None,
     lambdas: ArrayLike | None = None,
     n_lambdas: int = 100,
     min_ratio: float | str | None = None,
+    max_active: int | None = None,
+    relax: bool = False,
     tol: float = 1e-4,
     max_iter: int = 10_000,
     screen: str | None = "pivot",
@@ -156,7 +166,7 @@ def grpnet_gram(
     xty : array_like of shape (p,)
     yty : float, optional
         ``y'y`` on the same scale. Without it ``deviance_explained`` is NaN, and ``screen`` cannot be "edpp".
-    groups, penalty, l1_ratio, constraints, lambdas, n_lambdas, min_ratio
+    groups, penalty, l1_ratio, constraints, lambdas, n_lambdas, min_ratio, max_active, relax
         As in `grpnet`.
     tol, max_iter, screen, warm_start, n_threads, progress
         As in `grpnet`.

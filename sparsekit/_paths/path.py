@@ -1,6 +1,6 @@
 """A fitted regularisation path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,8 @@ from .._design.suspects import suggesting_imputation, warn_of_row_order
 from ..families import Family
 from ..families._cox import Baseline
 from ..matrix._operator import Operator
+from ..penalties import GroupLasso
+from ..penalties._base import Penalty
 from . import path_file, plots
 
 
@@ -59,6 +61,12 @@ class Path:
     multipliers : scipy.sparse.csr_array of shape (L, rows of all constraints), or None
         Group by group in sorted label order, then response by response; positive at an upper bound.
     feature_names, classes : ndarray or None
+    penalty, l1_ratio, standardize
+        As they were fitted, but the penalty has no ``weights``. None in a file of the first release.
+    group_weights : ndarray of shape (groups,)
+        The final ``omega_g``, in sorted label order; for `Adaptive`, after the first fit.
+    relaxed : Path or None
+        With ``relax=True``, the unpenalised refit of the nonzero coefficients at each lambda.
     """
 
     family: Family
@@ -76,11 +84,20 @@ class Path:
     multipliers: Any = None
     feature_names: NDArray[Any] | None = None
     classes: NDArray[Any] | None = None
+    penalty: Penalty | None = None
+    l1_ratio: float | None = None
+    standardize: bool | str | None = None
+    group_weights: Floats | None = None
+    relaxed: "Path | None" = None
     _null_above: float = np.inf
     _baseline: Baseline | None = None
     _layout: Layout | None = None
     _scales: Floats | None = None  # what each coefficient is multiplied by before it is penalised
     _had_offset: bool = False
+
+    def __post_init__(self) -> None:
+        if self.relaxed is not None and self.relaxed.family is not self.family:
+            self.relaxed = replace(self.relaxed, family=self.family)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -216,8 +233,9 @@ class Path:
         if not len(self.lambdas):
             return f"<Path: {type(self.family).__name__}, no lambdas>"
         failed = np.count_nonzero(~self.converged)
+        named = "" if self.penalty is None or type(self.penalty) is GroupLasso else f"{type(self.penalty).__name__}, "
         return (
-            f"<Path: {type(self.family).__name__}, {len(self.lambdas)} lambdas from {self.lambdas[0]:.3g} to "
+            f"<Path: {type(self.family).__name__}, {named}{len(self.lambdas)} lambdas from {self.lambdas[0]:.3g} to "
             f"{self.lambdas[-1]:.3g}, ending with {self.n_active[-1]} of {len(np.unique(self.groups))} groups; "
             f"{f'{failed} not converged' if failed else 'certified'}, kkt {self.kkt.max():.1e}>"
         )
@@ -285,8 +303,38 @@ def coefficient_table(path: Path, coefs: Any) -> tuple[Indices, Floats]:
     return used.astype(np.intp), table.reshape(len(used), count * K)
 
 
+def blend(path: Path, share: float, log_jumps: Floats | None = None) -> Path:
+    """That share of a path's coefficients, and the rest of its relaxed path's.
+
+    A Cox model's baseline hazard is not linear in them, so its ``log_jumps`` must be found from the data.
+    """
+    relaxed = path.relaxed
+    if relaxed is None or share == 1:
+        return path
+    if share == 0:
+        return relaxed
+    return replace(
+        path,
+        coef_sparse=share * path.coef_sparse + (1 - share) * relaxed.coef_sparse,
+        intercept=share * path.intercept + (1 - share) * relaxed.intercept,
+        kkt=np.maximum(path.kkt, relaxed.kkt),
+        converged=path.converged & relaxed.converged,
+        deviance_explained=np.full(len(path.lambdas), np.nan),
+        multipliers=None,
+        penalty=None,
+        relaxed=None,
+        _baseline=None if path._baseline is None or log_jumps is None else path._baseline._replace(log_jumps=log_jumps),
+    )
+
+
+def log_jumps(path: Path) -> Floats | None:
+    return None if path._baseline is None else path._baseline.log_jumps
+
+
 def read_path(archive: archives.Archive) -> Path:
-    return Path(**path_file.read(archive))
+    shared = path_file.read(archive)
+    refits = path_file.read_relaxed(archive, shared)
+    return Path(**shared, relaxed=None if refits is None else Path(**shared | refits))
 
 
 def frame_layout(path: Path) -> Layout | None:

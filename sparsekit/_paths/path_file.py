@@ -11,11 +11,14 @@ from .._design import Layout
 from ..families import Family
 from ..families._cox import Baseline
 from ..families._names import BY_NAME
+from ..penalties import GroupLasso
+from ..penalties import _names as penalties
 
 _ARRAYS = (
     *("lambdas", "coef_sparse", "intercept", "kkt", "converged", "deviance_explained"),
-    *("groups", "n_iter", "n_screened", "multipliers", "feature_names", "classes"),
+    *("groups", "n_iter", "n_screened", "multipliers", "feature_names", "classes", "group_weights"),
 )
+_REFITTED = ("coef_sparse", "intercept", "kkt", "converged", "deviance_explained", "n_iter", "n_screened")
 
 
 class UnsavedFamily(Family):
@@ -39,7 +42,18 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if path._layout is not None:
         arrays |= _layout_fields(path._layout)
     arrays |= {"scales": path._scales, "had_offset": np.True_ if path._had_offset else None}
-    return arrays, {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
+    metadata = {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
+    if (penalty := path.penalty) is not None:
+        name = penalties.name_of(penalty)
+        options = {option: getattr(penalty, option) for option in vars(penalties.BY_NAME[name]())}
+        arrays["column_weights"] = options.pop("column_weights", None)
+        metadata |= {"penalty": name, "penalty_options": options, "l1_ratio": path.l1_ratio}
+        metadata["standardize"] = str(path.standardize)
+    if (relaxed := path.relaxed) is not None:
+        arrays |= {f"relaxed.{name}": getattr(relaxed, name) for name in _REFITTED}
+        arrays["relaxed.log_jumps"] = None if relaxed._baseline is None else relaxed._baseline.log_jumps
+        metadata["relaxed.stop_reason"] = relaxed.stop_reason
+    return arrays, metadata
 
 
 def _layout_fields(layout: Layout) -> dict[str, Any]:
@@ -74,15 +88,9 @@ def read(archive: Archive) -> dict[str, Any]:
     return {
         "family": _read_family(archive),
         "lambdas": lambdas,
-        "coef_sparse": archive.sparse("coef_sparse", (count, p * K)),
-        "intercept": intercept,
-        "kkt": archive.floats("kkt", (count,), finite=False),
-        "converged": archive.mask("converged", (count,)),
-        "deviance_explained": archive.floats("deviance_explained", (count,), finite=False),
-        "stop_reason": archive.value("stop_reason", str),
+        **_read_solutions(archive, "", intercept.shape, p * K),
+        **_read_penalty(archive, groups),
         "groups": groups,
-        "n_iter": archive.indices("n_iter", (count,)),
-        "n_screened": archive.indices("n_screened", (count,)),
         "n_passes": archive.value("n_passes", int),
         "multipliers": archive.sparse("multipliers", (count, None)) if "multipliers" in archive else None,
         "feature_names": _labels(archive, "feature_names", (p,)) if "feature_names" in archive else None,
@@ -93,6 +101,53 @@ def read(archive: Archive) -> dict[str, Any]:
         "_scales": archive.floats("scales", (p,)) if "scales" in archive else None,
         "_had_offset": _flag(archive, "had_offset"),
     }
+
+
+def read_relaxed(archive: Archive, path: dict[str, Any]) -> dict[str, Any] | None:
+    """The arguments in which the relaxed path differs from the one that `read` gave, if there is one."""
+    if "relaxed.intercept" not in archive:
+        return None
+    own = _read_solutions(archive, "relaxed.", path["intercept"].shape, path["coef_sparse"].shape[1])
+    if (baseline := path["_baseline"]) is not None:
+        log_jumps = archive.floats("relaxed.log_jumps", baseline.log_jumps.shape, finite=False)
+        own["_baseline"] = baseline._replace(log_jumps=log_jumps)
+    return own | {
+        "multipliers": None,
+        "penalty": GroupLasso(),
+        "group_weights": np.zeros(len(np.unique(path["groups"]))),
+    }
+
+
+def _read_solutions(archive: Archive, prefix: str, shape: tuple[int, ...], width: int) -> dict[str, Any]:
+    """``shape`` is that of the intercepts."""
+    count = shape[0]
+    return {
+        "coef_sparse": archive.sparse(f"{prefix}coef_sparse", (count, width)),
+        "intercept": archive.floats(f"{prefix}intercept", shape),
+        "kkt": archive.floats(f"{prefix}kkt", (count,), finite=False),
+        "converged": archive.mask(f"{prefix}converged", (count,)),
+        "deviance_explained": archive.floats(f"{prefix}deviance_explained", (count,), finite=False),
+        "stop_reason": archive.value(f"{prefix}stop_reason", str),
+        "n_iter": archive.indices(f"{prefix}n_iter", (count,)),
+        "n_screened": archive.indices(f"{prefix}n_screened", (count,)),
+    }
+
+
+def _read_penalty(archive: Archive, groups: NDArray[Any]) -> dict[str, Any]:
+    if (name := archive.optional_value("penalty", str)) is None:
+        return {}
+    options, scaling = archive.value("penalty_options", dict), archive.value("standardize", str)
+    arrays = {"column_weights": archive.floats("column_weights", groups.shape)} if "column_weights" in archive else {}
+    try:
+        penalty = penalties.BY_NAME[name](**options, **arrays)
+        standardize = {"False": False, "True": True, "groups": "groups"}[scaling]
+    except (KeyError, TypeError, ValueError):
+        raise archive.error(
+            f"this sparsekit has no penalty {name!r} with {options} and standardize={scaling}"
+        ) from None
+    weights = archive.floats("group_weights", np.unique(groups).shape, finite=False)
+    ratio = archive.value("l1_ratio", float)
+    return {"penalty": penalty, "l1_ratio": ratio, "standardize": standardize, "group_weights": weights}
 
 
 def _flag(archive: Archive, name: str) -> bool:

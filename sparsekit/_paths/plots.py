@@ -109,3 +109,12 @@ def scores(
         ax.axvline(lambdas[index], color="C3", linestyle=style, linewidth=1.2, label=f"{label}: {lambdas[index]:.3g}")
     ax.legend(loc="best", fontsize="small", framealpha=1)
     return ax
+
+
+def blends(ax: Any, lambdas: Floats, curves: dict[float, Floats]) -> None:
+    """Add the held-out curve of each blend of the penalised and relaxed fits, without widening the axes for them."""
+    low, high = ax.get_ylim()
+    for share, curve in curves.items():
+        ax.plot(lambdas, curve, linewidth=0.8, label=f"{share:.0%} penalised", zorder=1)
+    ax.set_ylim(low, high)
+    ax.legend(loc="best", fontsize="small", framealpha=1)

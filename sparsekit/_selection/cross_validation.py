@@ -67,7 +67,7 @@ def cv_grpnet(
     keep_predictions : bool
         Whether to keep the n x L out-of-fold predictions.
     **grpnet_arguments
-        Passed to every fit.
+        Passed to every fit. With ``relax=True`` a blend of the penalised and relaxed fits is chosen too.
 
     Returns
     -------
@@ -103,7 +103,7 @@ def cv_grpnet(
             fit.settings.min_ratio = FIRST_RATIO
         path = fit.complete()
         fitter = Fitter(X, matrix, y, grpnet_arguments, path, splits, scorer)
-        tally = Tally(scorer, splits, obstacles, path.intercept.shape[1:], keep)
+        tally = Tally(scorer, splits, obstacles, path, keep)
 
         def score(lambdas: Floats) -> None:
             tally.begin(len(lambdas))
@@ -120,7 +120,7 @@ def cv_grpnet(
         rows = np.arange(len(path.lambdas))
         if is_open:
             path, rows = _deepen(fit, path, tally, score)
-    result = tally.result(path, rows)
+    result = tally.result(fit, path, rows)
     tally.warn()
     _warn_of_convergence(fit, path, tally, rows)
     _warn_of_depth(fit, result, is_open)
@@ -139,7 +139,8 @@ def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]
     while curve.goes_on(fit, tally.losses, n_rows):
         done = len(fit.solutions)
         fit.extend(fit.deeper())
-        score(fit.lambdas[done:])
+        if len(fit.solutions) > done:
+            score(fit.lambdas[done:])
     if curve.first_stands(tally.losses, n_first):
         return first, np.arange(n_first)
     kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.path().kkt)
@@ -151,7 +152,7 @@ def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]
 def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> None:
     kkt, settings = np.nan_to_num(tally.kkt[:, rows], posinf=np.inf), fit.settings
     failed = [f"fold {fold.name!r}" for fold, own in zip(tally.folds, kkt, strict=True) if own.max() > settings.tol]
-    parts = [] if path.converged.all() else [fit.complaint(path)]
+    parts = [fit.complaint(own) for own in (path, path.relaxed) if own is not None and not own.converged.all()][:1]
     if failed:
         advice = fit.advice(bool(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter))
         ending = "" if parts else f", and tol is {settings.tol:g}. {advice}"
@@ -167,6 +168,8 @@ def _warn_of_depth(fit: Fit, result: CrossValidation, is_open: bool) -> None:
         return
     if settings.lambdas is not None:
         advice = "add smaller lambdas, or leave them out for a grid that goes as deep as it must"
+    elif fit.loop.is_full:
+        advice = "raise max_active"
     elif not is_open:
         advice = "lower min_ratio, or leave it out for a grid that goes as deep as it must"
     else:

@@ -23,16 +23,17 @@ from ..matrix._rows import Rows, view_pays
 from . import condensed
 from .folds import Fold
 from .measures import Measure
+from .result import RELAX_SHARES
 
 _BATCH_ENTRIES = 2**24  # bounds the linear predictors that a fold holds at once
 _KEPT_BYTES = 2**27  # bounds the folds' fits that wait for a grid to go deeper
 
 
 class Outcome(NamedTuple):
-    scores: Floats
+    scores: Floats  # (blends, L)
     kkt: Floats
     sweeps: Indices
-    eta: Floats | None  # (L, K, held-out rows)
+    eta: Floats | None  # (paths, L, K, held-out rows), where a second path is the relaxed one
 
 
 class _CoxWithoutBaseline(Cox):
@@ -76,17 +77,21 @@ class Fitter:
             return error
         measure, count = self.measure, len(path.lambdas)
         scored = matrix if measure.needs_every_row else Rows(matrix, fold.test)
-        scores, kept, defined = np.full(count, np.nan), [], not measure.obstacle(fold)
+        paths, shares = ([path], (1.0,)) if path.relaxed is None else ([path, path.relaxed], RELAX_SHARES)
+        scores, kept, defined = np.full((len(shares), count), np.nan), [], not measure.obstacle(fold)
         for batch in slices(count, _BATCH_ENTRIES // max(scored.shape[0] * path.intercept[0].size, 1)):
-            eta = self._link(scored, path, batch)
+            links = [self._link(scored, each, batch) for each in paths]
+            eta = np.stack(links) if links[1:] else links[0][None]
             if self.offset is not None and eta.size:
                 eta += by_response(self.offset if measure.needs_every_row else self.offset[fold.test])
-            if defined:
+            for row, share in enumerate(shares if defined else ()):
+                blend = eta[0] if share == 1 else share * eta[0] + (1 - share) * eta[1]
                 with np.errstate(over="ignore", invalid="ignore"):
-                    scores[batch] = np.nan_to_num(measure.score(fold, eta), nan=np.inf, posinf=np.inf)
+                    scores[row, batch] = np.nan_to_num(measure.score(fold, blend), nan=np.inf, posinf=np.inf)
             if keep:
                 kept.append(eta[..., fold.test] if measure.needs_every_row else eta)
-        return Outcome(scores, path.kkt, path.n_iter, np.concatenate(kept) if kept else None)
+        kkt, sweeps = (np.max([getattr(each, name) for each in paths], axis=0) for name in ("kkt", "n_iter"))
+        return Outcome(scores, kkt, sweeps, np.concatenate(kept, axis=1) if kept else None)
 
     def _extend(self, fold: Fold, lambdas: Floats, may_go_on: bool) -> tuple[Matrix, Path]:
         """A fit that is too large to wait for the next call leaves its path, to start from."""

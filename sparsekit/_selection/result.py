@@ -1,6 +1,7 @@
 """The result of a cross-validation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 from .._core import archives, checks
 from .._core.types import Floats, Indices
 from .._paths import path_file, plots
-from .._paths.path import Path, as_table, check_kind, from_link, interpolation, read_path
+from .._paths.path import Path, as_table, blend, check_kind, from_link, interpolation, log_jumps, read_path
 from .measures import MAXIMISED, TITLES, as_losses
+
+RELAX_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -32,6 +35,11 @@ class CrossValidation:
         The last fold that held out each row, or -1.
     kkt : ndarray of shape (F, L)
         The certificates of the folds' fits.
+    best_relax : float
+        The penalised fit's share of its blend with the relaxed one; 1 without ``relax=True``. The scores, both
+        choices of lambda, the coefficients and the predictions are those of this blend.
+    relax_scores : ndarray of shape (5, F, L), or None
+        With ``relax=True``, the scores for the shares 0, 0.25, 0.5, 0.75 and 1.
     """
 
     path: Path
@@ -40,7 +48,18 @@ class CrossValidation:
     fold_weights: Floats
     fold_ids: Indices
     kkt: Floats
+    best_relax: float = 1.0
+    relax_scores: Floats | None = None
     _out_of_fold: Floats | None = None
+    _log_jumps: Floats | None = None  # of a blended Cox model's baseline hazard
+
+    @property
+    def _model(self) -> Path:
+        return self.path if self.best_relax == 1 else self._blend
+
+    @cached_property
+    def _blend(self) -> Path:
+        return blend(self.path, self.best_relax, self._log_jumps)
 
     @property
     def lambdas(self) -> Floats:
@@ -82,7 +101,7 @@ class CrossValidation:
 
     def coef_at(self, lam: float | str = "best") -> tuple[Floats, Floats]:
         """Return the coefficients and the intercept of the fit to all the rows."""
-        return self.path.coef_at(self._lambda(lam))
+        return self._model.coef_at(self._lambda(lam))
 
     def active_groups(self, lam: float | str = "best") -> NDArray[Any]:
         """Return the sorted labels of the groups that are not zero."""
@@ -92,7 +111,7 @@ class CrossValidation:
         self, X: Any, lam: ArrayLike | None = "best", *, kind: str = "response", offset: ArrayLike | None = None
     ) -> NDArray[Any]:
         """Predict from the fit to all the rows, as `Path.predict` does."""
-        return self.path.predict(X, self._lambda(lam), kind=kind, offset=offset)
+        return self._model.predict(X, self._lambda(lam), kind=kind, offset=offset)
 
     def survival(
         self,
@@ -104,7 +123,7 @@ class CrossValidation:
         offset: ArrayLike | None = None,
     ) -> Floats:
         """Return a Cox model's survival curves, as `Path.survival` does."""
-        return self.path.survival(X, times, self._lambda(lam), strata=strata, offset=offset)
+        return self._model.survival(X, times, self._lambda(lam), strata=strata, offset=offset)
 
     def out_of_fold(self, lam: ArrayLike | None = "best", *, kind: str = "response") -> NDArray[Any]:
         """Return each row's prediction, with its offset, from the fit that held it out.
@@ -125,7 +144,10 @@ class CrossValidation:
     def plot(self, ax: Any = None) -> Any:
         """Draw the mean score and its standard error against lambda, and mark both choices. Returns the axes."""
         choices = {"best": self.best_index, "within one standard error": self.index_1se}
-        return plots.scores(ax, self.lambdas, self.path.n_active, self.mean, self.se, TITLES[self.measure], choices)
+        ax = plots.scores(ax, self.lambdas, self.path.n_active, self.mean, self.se, TITLES[self.measure], choices)
+        if self.relax_scores is not None:
+            plots.blends(ax, self.lambdas, dict(zip(RELAX_SHARES, map(self._average, self.relax_scores), strict=True)))
+        return ax
 
     def summary(self) -> str:
         """Return a table with a line for each of the two choices of lambda."""
@@ -133,6 +155,10 @@ class CrossValidation:
         for name, at in (("best", self.best_index), ("1se", self.index_1se)):
             score = f"{self.mean[at]:12.5g} {self.se[at]:10.3g}"
             lines.append(f"{name:4} {self.lambdas[at]:11.4g} {at:6d} {score} {self.path.n_active[at]:7d}")
+        if self.relax_scores is not None:
+            lines.append(
+                f"Both blend {self.best_relax:.0%} of the penalised fit with {1 - self.best_relax:.0%} of the refit."
+            )
         if len(self.lambdas) > 1 and self.best_index == len(self.lambdas) - 1:
             lines.append("The best lambda is the smallest of the grid: a smaller one may be better.")
         return as_table(lines)
@@ -142,7 +168,8 @@ class CrossValidation:
         arrays, metadata = path_file.fields(self.path)
         arrays |= {f"cv.{name}": getattr(self, name) for name in ("scores", "fold_weights", "fold_ids", "kkt")}
         arrays["cv.out_of_fold"] = self._out_of_fold
-        archives.write(file, "CrossValidation", arrays, metadata | {"measure": self.measure})
+        arrays |= {"cv.relax_scores": self.relax_scores, "cv.log_jumps": self._log_jumps}
+        archives.write(file, "CrossValidation", arrays, metadata | {"measure": self.measure, "relax": self.best_relax})
 
     def __repr__(self) -> str:
         return (
@@ -176,6 +203,10 @@ def read_cross_validation(archive: archives.Archive) -> CrossValidation:
     if measure not in TITLES or not weights.any() or weights.min() < 0:
         raise archive.error("its measure or its fold weights are damaged")
     table, kept = (len(weights), len(path.lambdas)), (len(ids), *path.intercept.shape)
+    share, relaxed, jumps = archive.optional_value("relax", float), path.relaxed is not None, log_jumps(path)
+    if share not in (RELAX_SHARES if relaxed else (None, 1)):
+        raise archive.error("its share of the penalised fit is damaged")
+    blended = jumps is not None and share not in (None, 0, 1)
     return CrossValidation(
         path=path,
         measure=measure,
@@ -183,5 +214,8 @@ def read_cross_validation(archive: archives.Archive) -> CrossValidation:
         fold_weights=weights,
         fold_ids=ids.astype(np.intp),
         kkt=archive.floats("cv.kkt", table, finite=False),
+        best_relax=1.0 if share is None else share,
+        relax_scores=archive.floats("cv.relax_scores", (len(RELAX_SHARES), *table), finite=False) if relaxed else None,
+        _log_jumps=archive.floats("cv.log_jumps", np.shape(jumps), finite=False) if blended else None,
         _out_of_fold=archive.floats("cv.out_of_fold", kept, finite=False) if "cv.out_of_fold" in archive else None,
     )

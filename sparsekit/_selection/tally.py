@@ -5,42 +5,48 @@ import numpy as np
 from .._core import checks
 from .._core.errors import listed, warn
 from .._core.types import Floats, Indices
-from .._paths.path import Path
+from .._paths.fit import Fit
+from .._paths.path import Path, log_jumps
 from .fitter import Outcome
 from .folds import Fold
 from .measures import Measure, as_losses
-from .result import CrossValidation
+from .result import RELAX_SHARES, CrossValidation
 
 
 class Tally:
-    """``obstacles`` says why each fold is left out, if it is. ``tail`` is the shape of one linear predictor."""
+    """``obstacles`` says why each fold is left out, if it is. ``scores`` has a table for each blend."""
 
     def __init__(
-        self, measure: Measure, folds: list[Fold], obstacles: list[str | None], tail: tuple[int, ...], keep: bool
+        self, measure: Measure, folds: list[Fold], obstacles: list[str | None], path: Path, keep: bool
     ) -> None:
-        self.measure, self.folds, self.obstacles, self._tail, self._keep = measure, folds, obstacles, tail, keep
-        self.scores, self.kkt, self.sweeps = np.empty((3, len(folds), 0))
+        self.measure, self.folds, self.obstacles, self._keep = measure, folds, obstacles, keep
+        self._blends = (1.0,) if path.relaxed is None else RELAX_SHARES
+        self._tail = (1 if path.relaxed is None else 2, *path.intercept.shape[1:])  # of a row's predictions at a lambda
+        self.scores = np.empty((len(self._blends), len(folds), 0))
+        self.kkt, self.sweeps = np.empty((2, len(folds), 0))
         self._predictions: list[Floats] = []  # for each stretch
 
     def begin(self, count: int) -> None:
         """Make room for a stretch of this many lambdas."""
         n, blank = len(self.measure.weights), np.full((len(self.folds), count), np.nan)
-        self.scores, self.kkt, self.sweeps = (np.hstack([old, blank]) for old in (self.scores, self.kkt, self.sweeps))
+        self.scores = np.stack([np.hstack([old, blank]) for old in self.scores])
+        self.kkt, self.sweeps = (np.hstack([old, blank]) for old in (self.kkt, self.sweeps))
         self._stretch, self._times_held = slice(-count, None), np.zeros(n)
         if self._keep:
-            size = 8.0 * n * self.scores.shape[1] * np.prod(self._tail) * (2 if self._predictions else 1)
+            size = 8.0 * n * self.kkt.shape[1] * np.prod(self._tail) * (2 if self._predictions else 1)
             checks.fits_in_memory("keeping the out-of-fold predictions", size, "pass keep_predictions=False")
             self._predictions.append(np.zeros((n, count, *self._tail)))
 
     def add(self, position: int, outcome: Outcome | Exception) -> None:
         if isinstance(outcome, Exception):
-            self.obstacles[position], self.scores[position] = f"it could not be fitted ({outcome})", np.nan
+            self.obstacles[position], self.scores[:, position] = f"it could not be fitted ({outcome})", np.nan
             return
         at = position, self._stretch
-        self.scores[at], self.kkt[at], self.sweeps[at] = outcome.scores, outcome.kkt, outcome.sweeps
+        self.scores[:, position, self._stretch] = outcome.scores
+        self.kkt[at], self.sweeps[at] = outcome.kkt, outcome.sweeps
         if outcome.eta is not None:
             rows, sums = self.folds[position].test, self._predictions[-1]
-            sums[rows] += outcome.eta.transpose(2, 0, 1).reshape(len(rows), *sums.shape[1:])
+            sums[rows] += outcome.eta.transpose(3, 1, 0, 2).reshape(len(rows), *sums.shape[1:])
             self._times_held[rows] += 1
 
     def end(self) -> None:
@@ -57,9 +63,13 @@ class Tally:
 
     @property
     def losses(self) -> Floats:
-        """The held-out curve so far."""
+        """The held-out curve so far, with the best blend at each lambda."""
+        return self._curves.min(axis=0)
+
+    @property
+    def _curves(self) -> Floats:
         shares = self.shares
-        return as_losses(self.measure.name, (shares[shares > 0, None] * self.scores[shares > 0]).sum(axis=0))
+        return as_losses(self.measure.name, (shares[shares > 0, None] * self.scores[:, shares > 0]).sum(axis=1))
 
     def warn(self) -> None:
         names = [f"fold {fold.name!r}" for fold in self.folds]
@@ -75,19 +85,28 @@ class Tally:
                 "no events", f"there are no events in {listed(eventless)}; those rows count only in risk sets. {advice}"
             )
 
-    def result(self, path: Path, rows: Indices) -> CrossValidation:
-        """For a path that has these rows of the lambdas scored."""
+    def result(self, fit: Fit, path: Path, rows: Indices) -> CrossValidation:
+        """For a path of the fit that has these rows of the lambdas scored."""
         fold_ids = np.full(len(self.measure.weights), -1)
         for position, fold in enumerate(self.folds):
             fold_ids[fold.test] = position
+        least = self._curves[:, rows].min(axis=1)
+        best = len(least) - 1 - int(np.argmin(least[::-1]))  # of equals, the most penalised
+        share, predictions = self._blends[best], None
+        if self._keep:
+            both = self._predictions_at(rows)
+            predictions = both[:, :, 0] if path.relaxed is None else share * both[:, :, 0] + (1 - share) * both[:, :, 1]
         return CrossValidation(
             path=path,
             measure=self.measure.name,
-            scores=self.scores[:, rows],
+            scores=self.scores[best][:, rows],
             fold_weights=self.shares,
             fold_ids=fold_ids,
             kkt=self.kkt[:, rows],
-            _out_of_fold=self._predictions_at(rows) if self._keep else None,
+            best_relax=share,
+            relax_scores=None if path.relaxed is None else self.scores[:, :, rows],
+            _out_of_fold=predictions,
+            _log_jumps=log_jumps(fit.blend(path, share)) if 0 < share < 1 else None,
         )
 
     def _predictions_at(self, rows: Indices) -> Floats:

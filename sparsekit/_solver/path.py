@@ -1,19 +1,21 @@
 """The path loop: screen, solve a batch of lambdas on the working set, and check them in one pass over X."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .batches import batch_size, widest_step
+from .batches import PANEL, batch_size, widest_step
 from .check import check
 from .null import fit_null
 from .problem import Point, Problem
 from .screening import Screen
 
 _BRIDGE_TOL = 0.03  # wide gaps between lambdas are bridged by rough solutions that are not reported
+# Where the penalty is not convex, the way there decides which solution is found, so it is followed more closely.
+_CLOSE_STEP, _CLOSE_TOL = 0.9, 1e-3
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
 WarmStart = Callable[[Floats], tuple[Indices, Floats, Floats]]
@@ -50,6 +52,8 @@ class PathLoop:
         Solutions of the last batch that missed a term. They are warm starts for the second try.
     work_rate
         The work for each lambda of the last batch.
+    is_full
+        Whether a walk has ended because too many groups were active.
     """
 
     def __init__(self, problem: Problem, tol: float, max_iter: int, rule: str | None) -> None:
@@ -57,33 +61,51 @@ class PathLoop:
         self.null = fit_null(problem, tol, max_iter)
         self.screen = Screen(problem, rule, self.null)
         self.recent, self.rejected, self.work_rate = [self.null.point], list[Point](), 0.0
+        self.is_full = False
 
-    def walk(self, lambdas: Floats, low_enough: float, warm_start: WarmStart | None) -> Iterator[list[Solution]]:
+    def walk(
+        self, lambdas: Floats, low_enough: float, warm_start: WarmStart | None, most_active: int | None = None
+    ) -> Iterator[list[Solution]]:
         """Yield the solutions at decreasing lambdas, a batch at a time. A later walk goes on from this one's end.
 
-        It ends early with the first solution whose loss is below ``low_enough``.
+        It ends early with the first solution whose loss is below ``low_enough``, or before the first with more than
+        ``most_active`` penalised groups.
         """
         wanted, top = len(lambdas), self.null.top
-        hidden = (
-            bridge(lambdas, min(top, self.recent[-1].lam), top, widest_step(self.problem))
-            if warm_start is None and top > 0
-            else np.empty(0)
-        )
+        convex = self.problem.penalty.is_convex
+        step, rough = (widest_step(self.problem), _BRIDGE_TOL) if convex else (_CLOSE_STEP, _CLOSE_TOL)
+        bridges = warm_start is None and top > 0
+        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top, step) if bridges else np.empty(0)
         order = np.argsort(-np.append(lambdas, hidden), kind="stable")
         lambdas, reported = np.append(lambdas, hidden)[order], order < wanted
-        tols = np.where(reported, self.tol, max(self.tol, _BRIDGE_TOL))
+        tols = np.where(reported, self.tol, max(self.tol, rough))
         done, trivial = 0, np.count_nonzero(lambdas >= self.null.point.lam)
         while done < len(lambdas):
             if done < trivial:
                 found = self._repeat_null(lambdas[:trivial], tols[:trivial])
             else:
-                batch = slice(done, done + batch_size(self.problem, not self.screen.keeps_all, self.work_rate))
+                size = batch_size(self.problem, not self.screen.keeps_all, self.work_rate)
+                batch = slice(done, done + (size if most_active is None else min(size, self._steps_left(most_active))))
                 found = self._advance(lambdas[batch], tols[batch], low_enough, warm_start)
             shown = [solution for solution, is_wanted in zip(found, reported[done:], strict=False) if is_wanted]
             done += len(found)
+            if most_active is not None:
+                allowed = list(takewhile(lambda solution: self._count_active(solution.point) <= most_active, shown))
+                shown, self.is_full = allowed, len(allowed) < len(shown)
             yield shown
-            if shown and shown[-1].point.value < low_enough:
+            if self.is_full or (shown and shown[-1].point.value < low_enough):
                 return
+
+    def _count_active(self, point: Point) -> int:
+        problem = self.problem
+        terms = problem.terms[np.flatnonzero(point.x[problem.groups.K :])]
+        return len(np.unique(terms[~problem.penalty.in_null[terms]] // problem.groups.split))
+
+    def _steps_left(self, most_active: int) -> int:
+        """About how many lambdas it takes to pass that many groups. Any further ones would be solved in vain."""
+        first, last = self._count_active(self.recent[0]), self._count_active(self.recent[-1])
+        steps = (most_active + 1 - last) * (len(self.recent) - 1) / (last - first) if last > first else np.inf
+        return int(np.clip(steps + 1, 3, max(PANEL, self.problem.matrix.batch)))
 
     def _repeat_null(self, lambdas: Floats, tols: Floats) -> list[Solution]:
         points, kkt, sweeps, _ = self._solve(lambdas, tols, -np.inf, [])
@@ -95,6 +117,8 @@ class PathLoop:
         problem, screen = self.problem, self.screen
         screen.choose(lambdas, self.recent, self.rejected, self.work_rate)
         starts = self.rejected if self.rejected or warm is None else self._place(lambdas, warm)
+        if self.rejected and not problem.penalty.is_convex:  # the later ones may have gone another way
+            starts = starts[:1]
         problem.restrict_to(np.flatnonzero(screen.chosen))
         work = problem.newton.work
         points, kkt, sweeps, residuals = self._solve(lambdas, tols, low_enough, starts)

@@ -109,7 +109,7 @@ class Screen:
 
     def __init__(self, problem: Problem, rule: str | None, null: Null) -> None:
         self._problem, self._rule, self._null = problem, rule, null.point
-        self._unpenalized, self.included = problem.groups.weights == 0, problem.groups.weights < np.inf
+        self._unpenalized, self.included = problem.penalty.in_null, problem.groups.weights < np.inf
         self.chosen, self.scores = self._unpenalized, Scores(np.array([null.top]), null.scores)
         self.ever_active, self.entry_rate = self._unpenalized.copy(), 0.0
 

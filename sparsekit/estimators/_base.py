@@ -16,7 +16,7 @@ from .._core.errors import unreported, warn
 from .._core.types import Floats
 from .._design import is_frame
 from .._design.suspects import warn_of_row_order
-from .._paths.front import grpnet
+from .._paths.front import grpnet, start_path
 from .._paths.path import frame_layout
 from .._selection import cv_grpnet
 from .._selection.result import held_out_losses
@@ -84,6 +84,7 @@ class LinearEstimator(Estimator):
     l1_ratio: Any
     missing = "error"
     unseen = "error"
+    relax = False
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -108,7 +109,8 @@ class LinearEstimator(Estimator):
         options["warm_start"] = getattr(self, "path_", None) if warm else None
         options |= self._choose(X, y, family, options, routed)
         with unreported() as held:
-            self.path_ = grpnet(X, y, family, **options)
+            fit = start_path(X, y, family, **options)
+            self.path_ = fit.blend(fit.run(), self._penalised_share)
         for topic, complaint in held.items():
             # The default tol is finer than the last digit of many an intercept, and the caller did not ask for it.
             if not (topic == "rounding" and options["tol"] == 1e-8 and self.path_.kkt[0] <= 1e-4):
@@ -129,6 +131,11 @@ class LinearEstimator(Estimator):
     def _predict_to_score(self, X: Any, y: Any, sample_weight: Any, offset: ArrayLike | None) -> NDArray[Any]:
         warn_of_row_order(X, y=y, sample_weight=sample_weight)
         return self.predict(X) if offset is None else self.predict(X, offset)
+
+    @property
+    def _penalised_share(self) -> float:
+        """Of a relaxed model."""
+        return 0.0
 
     @property
     def _lambda(self) -> float:
@@ -156,6 +163,7 @@ class CrossValidated(LinearEstimator):
     rule: str
     n_jobs: int | None
     random_state: Any
+    max_active: int | None = None
 
     def fit(
         self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None, **params: Any
@@ -196,7 +204,12 @@ class CrossValidated(LinearEstimator):
         self.cv_, self.l1_ratio_ = results[best], ratios[best]
         index = self.cv_.best_index if self.rule == "best" else self.cv_.index_1se
         self.alphas_, self.alpha_ = self.cv_.lambdas, float(self.cv_.lambdas[index])
+        self.relax_ = self.cv_.best_relax
         return {"lambdas": self.alpha_, "l1_ratio": self.l1_ratio_, "warm_start": self.cv_.path}
+
+    @property
+    def _penalised_share(self) -> float:
+        return self.relax_
 
     def _folds(self, n: int, y: Any, routed: dict[str, Any]) -> dict[str, Any]:
         """Arguments that give every ``l1_ratio`` the same folds."""

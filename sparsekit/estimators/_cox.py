@@ -24,7 +24,7 @@ class GroupCox(LinearEstimator):
     alpha : float
         The strength of the penalty.
     ties : {"efron", "breslow"}
-    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, tol, max_iter, warm_start, n_threads
+    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, relax, tol, max_iter, warm_start, n_threads
         As in `GroupElasticNet`.
 
     Attributes
@@ -43,9 +43,10 @@ class GroupCox(LinearEstimator):
         penalty: Any = None,
         l1_ratio: float = 1.0,
         constraints: Any = None,
-        standardize: bool | None = None,
+        standardize: bool | str | None = None,
         missing: str = "error",
         unseen: str = "error",
+        relax: bool = False,
         tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
@@ -60,6 +61,7 @@ class GroupCox(LinearEstimator):
         self.standardize = standardize
         self.missing = missing
         self.unseen = unseen
+        self.relax = relax
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start

@@ -76,7 +76,7 @@ class GroupLogisticRegression(_Classifier):
         The strength of the penalty; ``1 / (n * C)`` in terms of scikit-learn's ``LogisticRegression``.
     class_weight : dict or "balanced", optional
         Multiplies the sample weights; "balanced" gives every class the same total.
-    groups, penalty, l1_ratio, constraints, standardize, missing, unseen
+    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, relax
         As in `GroupElasticNet`.
     fit_intercept, tol, max_iter, warm_start, n_threads
         As in `GroupElasticNet`.
@@ -100,9 +100,10 @@ class GroupLogisticRegression(_Classifier):
         constraints: Any = None,
         class_weight: Any = None,
         fit_intercept: bool = True,
-        standardize: bool | None = None,
+        standardize: bool | str | None = None,
         missing: str = "error",
         unseen: str = "error",
+        relax: bool = False,
         tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
@@ -118,6 +119,7 @@ class GroupLogisticRegression(_Classifier):
         self.standardize = standardize
         self.missing = missing
         self.unseen = unseen
+        self.relax = relax
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -129,14 +131,14 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
 
     Parameters
     ----------
-    alphas, min_ratio, cv, cv_tol, measure, rule, l1_ratio, n_jobs, random_state
+    alphas, min_ratio, max_active, relax, cv, cv_tol, measure, rule, l1_ratio, n_jobs, random_state
         As in `GroupElasticNetCV`.
     groups, penalty, constraints, class_weight, fit_intercept, standardize, missing, unseen, tol, max_iter, n_threads
         As in `GroupLogisticRegression`.
 
     Attributes
     ----------
-    alpha_, l1_ratio_, alphas_, cv_
+    alpha_, l1_ratio_, relax_, alphas_, cv_
         As in `GroupElasticNetCV`.
     classes_, coef_, intercept_, kkt_, n_iter_, path_, n_features_in_, feature_names_in_
         As in `GroupLogisticRegression`.
@@ -147,6 +149,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         *,
         alphas: int | ArrayLike = 100,
         min_ratio: float | str | None = None,
+        max_active: int | None = None,
         cv: Any = 5,
         cv_tol: float = 1e-4,
         measure: str = "deviance",
@@ -157,9 +160,10 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         constraints: Any = None,
         class_weight: Any = None,
         fit_intercept: bool = True,
-        standardize: bool | None = None,
+        standardize: bool | str | None = None,
         missing: str = "error",
         unseen: str = "error",
+        relax: bool = False,
         tol: float = 1e-8,
         max_iter: int = 10_000,
         n_threads: int | None = None,
@@ -168,6 +172,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
     ) -> None:
         self.alphas = alphas
         self.min_ratio = min_ratio
+        self.max_active = max_active
         self.cv = cv
         self.cv_tol = cv_tol
         self.measure = measure
@@ -181,6 +186,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         self.standardize = standardize
         self.missing = missing
         self.unseen = unseen
+        self.relax = relax
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads

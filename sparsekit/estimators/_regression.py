@@ -61,6 +61,8 @@ class GroupElasticNet(_Regressor):
     groups, penalty, l1_ratio, constraints, standardize, missing, unseen, tol, max_iter, n_threads
         As in `sparsekit.grpnet`.
     fit_intercept : bool
+    relax : bool
+        Refit the nonzero coefficients without the penalty.
     warm_start : bool
         Start from the solution of the last call to `fit`.
 
@@ -86,9 +88,10 @@ class GroupElasticNet(_Regressor):
         l1_ratio: float = 1.0,
         constraints: Any = None,
         fit_intercept: bool = True,
-        standardize: bool | None = None,
+        standardize: bool | str | None = None,
         missing: str = "error",
         unseen: str = "error",
+        relax: bool = False,
         tol: float = 1e-8,
         max_iter: int = 10_000,
         warm_start: bool = False,
@@ -104,6 +107,7 @@ class GroupElasticNet(_Regressor):
         self.standardize = standardize
         self.missing = missing
         self.unseen = unseen
+        self.relax = relax
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -128,12 +132,18 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         Choose the alpha with the best score, or the largest within one standard error of that.
     l1_ratio : float or sequence of float
         Of several, the one that reaches the best score is chosen.
+    max_active : int, optional
+        An automatic grid stops before more than this many penalised groups are active.
+    relax : bool
+        Also choose a blend of the penalised fit and its unpenalised refit.
     family, groups, penalty, constraints, fit_intercept, standardize, missing, unseen, tol, max_iter, n_threads
         As in `GroupElasticNet`.
 
     Attributes
     ----------
     alpha_, l1_ratio_ : float
+    relax_ : float
+        The penalised fit's share of the model; 1 without ``relax``.
     alphas_ : ndarray
     cv_ : CrossValidation
     coef_, intercept_, kkt_, n_iter_, path_, n_features_in_, feature_names_in_
@@ -145,6 +155,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         *,
         alphas: int | ArrayLike = 100,
         min_ratio: float | str | None = None,
+        max_active: int | None = None,
         cv: Any = 5,
         cv_tol: float = 1e-4,
         measure: str = "deviance",
@@ -155,9 +166,10 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         l1_ratio: ArrayLike = 1.0,
         constraints: Any = None,
         fit_intercept: bool = True,
-        standardize: bool | None = None,
+        standardize: bool | str | None = None,
         missing: str = "error",
         unseen: str = "error",
+        relax: bool = False,
         tol: float = 1e-8,
         max_iter: int = 10_000,
         n_threads: int | None = None,
@@ -166,6 +178,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
     ) -> None:
         self.alphas = alphas
         self.min_ratio = min_ratio
+        self.max_active = max_active
         self.cv = cv
         self.cv_tol = cv_tol
         self.measure = measure
@@ -179,6 +192,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         self.standardize = standardize
         self.missing = missing
         self.unseen = unseen
+        self.relax = relax
         self.tol = tol
         self.max_iter = max_iter
         self.n_threads = n_threads

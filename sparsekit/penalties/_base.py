@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core import checks
 from .._core.groups import Groups
 from .._core.types import Floats, Indices
 from ..constraints._terms import Constraints
@@ -69,7 +70,19 @@ class Penalty(ABC):
     """A penalty as the caller chooses it."""
 
     def __init__(self, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
+        if weights is not None:
+            given = list(weights.values()) if isinstance(weights, Mapping) else weights
+            values = checks.floats("weights", given, infinite=True)
+            checks.reject("weights", values, values < 0, "not be negative")
         self.weights = weights
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            np.array_equal(value, vars(other).get(name)) for name, value in vars(self).items()
+        )
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)

@@ -215,13 +215,14 @@ cdef class SparseBlock(Arena):
         for k in range(size):
             self.trial[k] = unbalanced(mixture.at + k, mixture.l1, 0, -self.zero_slope[k])
             self.add_row(k, self.trial[k], self.image)
-        cdef double square = short_dot(size, self.trial, self.trial), length = 0
+        cdef double square = short_dot(size, self.trial, self.trial), length = 0, bound
         cdef double curvature = short_dot(size, self.trial, self.image) + mixture.ridge * square
         if curvature > 0:
             length = max((square - mixture.t * sqrt(square)) / curvature, 0)
         for k in range(size):
             if self.trial[k] != 0:
-                length = min(length, (mixture.at[k].upper if self.trial[k] > 0 else mixture.at[k].lower) / self.trial[k])
+                bound = mixture.at[k].upper if self.trial[k] > 0 else mixture.at[k].lower
+                length = min(length, bound / self.trial[k])
         for k in range(size):
             self.point[k], self.slope[k] = length * self.trial[k], self.zero_slope[k] + length * self.image[k]
         return short_dot(size, self.point, self.point) > 0

@@ -44,10 +44,9 @@ class SparseGroup(Penalty):
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
         p = int(groups.starts[-1])
-        given = np.ones(p) if self.column_weights is None else self.column_weights
-        if isinstance(given, Mapping):
-            raise TypeError("column_weights may be a mapping only if X has column names: give one for each column")
-        weights = checks.floats("column_weights", given, (p,))
+        weights = (
+            np.ones(p) if self.column_weights is None else checks.floats("column_weights", self.column_weights, (p,))
+        )
         checks.reject("column_weights", weights, weights < 0, "not be negative")
         if constraints is not None and constraints.coupled.any():
             raise ValueError("constraints must be Box or NonNegative with the penalty SparseGroup")
@@ -88,7 +87,9 @@ class SparseGroupTerms(Terms):
         """Bounds are allowed for."""
         groups = self.groups
         chosen = slice(None) if owners is None else owners
-        table = self.table if owners is None else self.table.take(ranges(groups.starts[owners], groups.sizes[owners]), 1)
+        table = (
+            self.table if owners is None else self.table.take(ranges(groups.starts[owners], groups.sizes[owners]), 1)
+        )
         layout = groups.sizes[chosen], scaling.centres, scaling.factors, rounding, groups.K, groups.split
         scores = entry_lambdas(product, *layout, self.group_strengths[chosen], table)
         scores *= np.where(self.radii[chosen] < np.inf, self.radii[chosen], 0).repeat(groups.split)

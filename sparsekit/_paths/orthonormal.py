@@ -1,0 +1,132 @@
+"""An orthonormal basis for each group's centred columns, for ``standardize="groups"``."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.groups import Groups
+from .._core.types import Floats, Indices
+from ..matrix._base import slices
+from ..matrix._operator import Operator
+from ..matrix._views import Recombined
+
+_BATCH_ENTRIES = 2**22
+_NEGLIGIBLE = 1e-12  # an eigenvalue of a group's correlations, over the largest, that is only rounding
+
+
+class Basis(NamedTuple):
+    """The solver sees the columns ``X @ forward``. A group of rank r spans only r dimensions with them.
+
+    ``forward`` turns their coefficients into X's, and ``backward`` does the reverse.
+    """
+
+    original: Operator
+    deviations: Floats  # of its columns
+    forward: Any
+    backward: Any
+    ranks: Indices
+    means: Floats  # of the new columns
+    variances: Floats
+
+    def view(self) -> Operator:
+        return Operator(Recombined(self.original.matrix, self.forward))
+
+
+def convert(coefs: Any, matrix: Any) -> Any:
+    """Apply a `Basis` matrix to each response in each row of a path's coefficients."""
+    result = sp.csr_array(coefs @ sp.kron(matrix.T, sp.identity(coefs.shape[1] // matrix.shape[0]), format="csr"))
+    result.eliminate_zeros()
+    result.sort_indices()
+    return result
+
+
+def find_basis(
+    X: Operator, groups: Groups, weights: Floats, means: Floats, variances: Floats, centred: bool, convex: bool
+) -> Basis:
+    """Without an intercept, when the columns are not ``centred``, a group that spans the constant keeps it."""
+    deviations, ranks, new_variances = np.sqrt(variances), groups.sizes.copy(), np.zeros(len(means))
+    included = groups.weights[:: groups.split] < np.inf
+    entries = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0))]
+    for members, columns in _batches(groups, np.flatnonzero(included), X.shape[0]):
+        centres, spreads = means[columns], deviations[columns]
+        covariances = _covariances(X, columns, weights, centres, spreads)
+        moments = covariances + centres[:, :, None] * centres[:, None]
+        # A factor's indicators need only scaling, so they stay sparse. That leaves one direction that the loss cannot
+        # see, and only a convex penalty is sure to keep it out of the norm.
+        plain = _is_factor(moments, centres) & (convex or not centred)
+        forward, backward, found = np.empty_like(moments), np.empty_like(moments), np.empty(len(members), np.intp)
+        forward[plain], backward[plain], found[plain] = _scale(moments[plain])
+        found[plain] -= centred
+        forward[~plain], backward[~plain], found[~plain] = _whiten(covariances[~plain])
+        if not centred:
+            short = np.flatnonzero(~plain & (found < columns.shape[1]))
+            *uncentred, wider = _whiten(moments[short])
+            grown, places = wider > found[short], short[wider > found[short]]
+            forward[places], backward[places], found[places] = uncentred[0][grown], uncentred[1][grown], wider[grown]
+        ranks[members] = found
+        new_variances[columns] = np.where(
+            plain[:, None], (forward.diagonal(0, 1, 2) * spreads) ** 2, (forward != 0).any(axis=1)
+        )
+        which, old, new = np.nonzero((forward != 0) | (backward != 0))
+        entries.append((columns[which, old], columns[which, new], forward[which, old, new], backward[which, old, new]))
+    old, new, *values = map(np.concatenate, zip(*entries, strict=True))
+    forward, backward = (sp.csc_array((part, (old, new)), (len(means),) * 2) for part in values)
+    return Basis(X, deviations, forward, backward.T, ranks, forward.T @ means, new_variances)
+
+
+def _batches(groups: Groups, chosen: Indices, n: int) -> Iterator[tuple[Indices, Indices]]:
+    """Some groups of one size, and a row of columns for each."""
+    for size in np.unique(groups.sizes[chosen]):
+        alike = chosen[groups.sizes[chosen] == size]
+        for part in slices(len(alike), _BATCH_ENTRIES // (size * max(n, size)) if size > 1 else len(alike)):
+            yield alike[part], groups.columns(alike[part]).reshape(-1, size)
+
+
+def _covariances(X: Operator, columns: Indices, weights: Floats, centres: Floats, spreads: Floats) -> Floats:
+    count, size = columns.shape
+    if size == 1:
+        return spreads[:, :, None] ** 2
+    blocks = [block for _, block in X.blocks(columns.ravel())]
+    varies = (spreads > 0)[:, :, None] & (spreads > 0)[:, None]
+    if all(map(sp.issparse, blocks)) and (np.abs(centres) <= 30 * spreads)[spreads > 0].all():
+        entries = sp.hstack(blocks).tocoo()
+        # Each group gets rows of its own, so that the product has nothing between groups.
+        rows = np.unique(entries.col.astype(np.intp) // size * len(weights) + entries.row, return_inverse=True)[1]
+        values = entries.data * np.sqrt(weights)[entries.row]
+        apart = sp.csr_array((values, (rows, entries.col)), (max(len(rows), 1), columns.size))
+        product, moments = (apart.T @ apart).tocoo(), np.zeros((columns.size, size))
+        moments[product.row, product.col % size] = product.data
+        return (moments.reshape(count, size, size) - centres[:, :, None] * centres[:, None]) * varies
+    lines = np.vstack([(block.toarray() if sp.issparse(block) else block).T for block in blocks], dtype=np.float64)
+    lines = np.ascontiguousarray(lines).reshape(count, size, -1)
+    lines -= centres[:, :, None]
+    lines *= np.sqrt(weights)
+    return lines @ lines.transpose(0, 2, 1) * varies
+
+
+def _is_factor(moments: Floats, centres: Floats) -> Any:
+    """Whether each group's columns are orthogonal before they are centred, and span the constant."""
+    inverse = _inverse(np.sqrt(moments.diagonal(0, 1, 2)))
+    overlaps = np.abs(moments * inverse[:, :, None] * inverse[:, None]).sum(axis=2).max(axis=1)
+    spans = np.abs(((centres * inverse) ** 2).sum(axis=1) - 1) < _NEGLIGIBLE
+    return (overlaps < 1 + 1e-10) & spans & ((inverse > 0).sum(axis=1) > 1)
+
+
+def _scale(moments: Floats) -> tuple[Floats, Floats, Indices]:
+    norms, identity = np.sqrt(moments.diagonal(0, 1, 2)), np.eye(moments.shape[1])
+    return identity * _inverse(norms)[:, None], identity * norms[:, None], (norms > 0).sum(axis=1)
+
+
+def _whiten(covariances: Floats) -> tuple[Floats, Floats, Indices]:
+    """For each C: T with T'CT an identity padded with zeros, the transpose of its left inverse, and the rank."""
+    spreads = np.sqrt(covariances.diagonal(0, 1, 2))[:, :, None]
+    inverse = _inverse(spreads)
+    values, vectors = np.linalg.eigh(covariances * inverse * inverse.transpose(0, 2, 1))
+    roots = np.sqrt(np.where(values > _NEGLIGIBLE * values[:, -1:], values, 0))[:, None]
+    return inverse * vectors * _inverse(roots), spreads * vectors * roots, (roots[:, 0] > 0).sum(axis=1)
+
+
+def _inverse(values: Floats) -> Floats:
+    return 1 / np.where(values > 0, values, np.inf)
