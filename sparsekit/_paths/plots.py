@@ -18,6 +18,9 @@ def _lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str
         ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     if lambdas[-1] > 0:
         ax.set_xscale("log")
+        if lambdas[0] < 10 * lambdas[-1]:  # Matplotlib would label the minor ticks in powers of ten, which overlap
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (lambdas[0] < 3 * lambdas[-1] or f"{x:e}"[0] in "235"))
     else:
         ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min(initial=1.0))
     ax.set(xlabel=r"$\lambda$", ylabel=ylabel)

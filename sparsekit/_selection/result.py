@@ -206,7 +206,7 @@ def read_cross_validation(archive: archives.Archive) -> CrossValidation:
     share, relaxed, jumps = archive.optional_value("relax", float), path.relaxed is not None, log_jumps(path)
     if share not in (RELAX_SHARES if relaxed else (None, 1)):
         raise archive.error("its share of the penalised fit is damaged")
-    blended = jumps is not None and share not in (None, 0, 1)
+    blended = jumps.shape if jumps is not None and share not in (None, 0, 1) else None
     return CrossValidation(
         path=path,
         measure=measure,
@@ -216,6 +216,6 @@ def read_cross_validation(archive: archives.Archive) -> CrossValidation:
         kkt=archive.floats("cv.kkt", table, finite=False),
         best_relax=1.0 if share is None else share,
         relax_scores=archive.floats("cv.relax_scores", (len(RELAX_SHARES), *table), finite=False) if relaxed else None,
-        _log_jumps=archive.floats("cv.log_jumps", np.shape(jumps), finite=False) if blended else None,
+        _log_jumps=archive.floats("cv.log_jumps", blended, finite=False) if blended else None,
         _out_of_fold=archive.floats("cv.out_of_fold", kept, finite=False) if "cv.out_of_fold" in archive else None,
     )

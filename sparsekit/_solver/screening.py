@@ -76,7 +76,7 @@ def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Ma
     step, weights = (1 / lam - 1 / last.lam) / 2, problem.groups.weights
     start, end = (widen(point.x, problem.ws.n_coefs) for point in (null, last))
     squares = np.bincount(problem.terms, end[problem.groups.K :] ** 2, len(weights))
-    overlap = problem.penalty.radial_slopes(squares, last.lam).sum()  # (y - f) . f
+    overlap = problem.penalty.radial_slopes(squares.astype(float), last.lam).sum()  # (y - f) . f
     fit = 2 * (null.value - last.value - overlap)  # f . f
     share = 1 + overlap / fit if fit > 0 else 0.0  # z = y - share f
     radius = step * np.sqrt(max(2 * null.value - share**2 * fit, 0.0))

@@ -78,7 +78,7 @@ class Penalty(ABC):
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(
-            np.array_equal(value, vars(other).get(name)) for name, value in vars(self).items()
+            np.array_equal(value, getattr(other, name)) for name, value in vars(self).items()
         )
 
     def __hash__(self) -> int:

@@ -13,7 +13,7 @@ from sklearn.base import clone
 import sparsekit as sk
 from sparsekit._paths.front import start_path
 from sparsekit.estimators import GroupElasticNet, GroupElasticNetCV
-from sparsekit.penalties import MCP, Adaptive, SparseGroup
+from sparsekit.penalties import MCP, SCAD, Adaptive, SparseGroup
 
 PENALTIES = [None, "sparse-group", "mcp", "scad", "adaptive"]
 
@@ -156,7 +156,7 @@ def test_bad_arguments_are_named(data, arguments, message):
         sk.grpnet(*data, **arguments)
 
 
-@pytest.mark.parametrize("penalty", [SparseGroup(0.3, np.arange(30)), MCP(5), "scad", Adaptive(2)], ids=repr)
+@pytest.mark.parametrize("penalty", [SparseGroup(0.3, np.arange(30)), MCP(5), SCAD(), Adaptive(2)], ids=repr)
 def test_through_selection_estimators_plots_and_files(data, penalty, tmp_path):
     (X, y), scaling = data, True if isinstance(penalty, SparseGroup) else "groups"
     arguments = {"groups": 2, "penalty": penalty, "standardize": scaling, "relax": True, "l1_ratio": 0.9}
@@ -178,3 +178,13 @@ def test_through_selection_estimators_plots_and_files(data, penalty, tmp_path):
     matplotlib.use("Agg")
     assert "25% penalised" in cv.plot().get_legend_handles_labels()[1]
     plt.close("all")
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_packed_genotypes_fit_as_their_array_does(rng, penalty):
+    calls = rng.binomial(2, 0.3, (150, 180))
+    y, scaling = rng.normal(calls[:, :6].sum(axis=1)), True if penalty == "sparse-group" else "groups"
+    arguments = {"groups": 3, "penalty": penalty, "standardize": scaling, "relax": True, "max_active": 8, "tol": 1e-8}
+    packed, plain = sk.grpnet(sk.matrix.Genotypes(calls), y, **arguments), sk.grpnet(calls, y, **arguments)
+    assert packed.coef == pytest.approx(plain.coef, abs=1e-6)
+    assert packed.relaxed.coef == pytest.approx(plain.relaxed.coef, abs=1e-6)
