@@ -20,7 +20,8 @@ def _lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str
         ax.set_xscale("log")
         if lambdas[0] < 10 * lambdas[-1]:  # Matplotlib would label the minor ticks in powers of ten, which overlap
             ax.xaxis.set_major_formatter("{x:g}")
-            ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (lambdas[0] < 3 * lambdas[-1] or f"{x:e}"[0] in "235"))
+            digits = "123456789" if lambdas[0] < 3 * lambdas[-1] else "235"
+            ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in digits else "")
     else:
         ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min(initial=1.0))
     ax.set(xlabel=r"$\lambda$", ylabel=ylabel)

@@ -196,8 +196,9 @@ class CrossValidated(LinearEstimator):
             options |= {"lambdas": self.alphas}
         options |= {"measure": self.measure, "n_jobs": self.n_jobs, "keep_predictions": False}
         options |= self._folds(X.shape[0], y, routed)
+        trials: list[dict[str, Any]] = [options | {"l1_ratio": ratio} for ratio in ratios]
         with unreported() as held:
-            results = [cv_grpnet(X, y, family, **dict(options, l1_ratio=ratio)) for ratio in ratios]
+            results = [cv_grpnet(X, y, family, **trial) for trial in trials]
         for topic, (message, category) in held.items():
             warn(topic, message.replace("lambda", "alpha") if topic == "depth" else message, category)
         best = int(np.argmin([held_out_losses(result).min() for result in results]))
