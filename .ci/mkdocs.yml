@@ -7,6 +7,7 @@ nav:
   - Paths:
       - paths.md
       - families.md
+      - penalties.md
       - constraints.md
       - cross-validation.md
       - estimators.md

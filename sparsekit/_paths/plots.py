@@ -18,6 +18,10 @@ def _lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str
         ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     if lambdas[-1] > 0:
         ax.set_xscale("log")
+        if lambdas[0] < 10 * lambdas[-1]:  # Matplotlib would label the minor ticks in powers of ten, which overlap
+            ax.xaxis.set_major_formatter("{x:g}")
+            digits = "123456789" if lambdas[0] < 3 * lambdas[-1] else "235"
+            ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in digits else "")
     else:
         ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min(initial=1.0))
     ax.set(xlabel=r"$\lambda$", ylabel=ylabel)
@@ -109,3 +113,12 @@ def scores(
         ax.axvline(lambdas[index], color="C3", linestyle=style, linewidth=1.2, label=f"{label}: {lambdas[index]:.3g}")
     ax.legend(loc="best", fontsize="small", framealpha=1)
     return ax
+
+
+def blends(ax: Any, lambdas: Floats, curves: dict[float, Floats]) -> None:
+    """Add the held-out curve of each blend of the penalised and relaxed fits, without widening the axes for them."""
+    low, high = ax.get_ylim()
+    for share, curve in curves.items():
+        ax.plot(lambdas, curve, linewidth=0.8, label=f"{share:.0%} penalised", zorder=1)
+    ax.set_ylim(low, high)
+    ax.legend(loc="best", fontsize="small", framealpha=1)

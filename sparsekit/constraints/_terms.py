@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._core.groups import Groups
 from .._core.types import Floats, Indices
-from ._kinds import Constraint, Targets
+from ._kinds import Box, Constraint, Targets
 from ._regions import Regions
 
 
@@ -52,6 +52,14 @@ class Constraints:
             table[:, 0] += np.arange(len(table)) % split
             regions.assign(share.rows, table, units[targets.columns].repeat(spans))
         return regions
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """What the boxes among the constraints allow each column, in the caller's units."""
+        lower, upper = np.full(self.groups.starts[-1], -np.inf), np.full(self.groups.starts[-1], np.inf)
+        for constraint, _, targets, _, _ in self._parts:
+            if isinstance(constraint, Box):
+                lower[targets.columns], upper[targets.columns] = constraint._spread(targets)
+        return lower, upper
 
     def tidy(self, values: Floats, coefficients: Indices) -> None:
         """Put values, whose columns are the given sorted coefficients, exactly on the bounds that they touch."""

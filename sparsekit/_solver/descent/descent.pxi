@@ -18,6 +18,7 @@ cdef class Descent(Arena):
     cdef Model model
     cdef Subspace subspace
     cdef SampleNewton samples  # None if the model does not allow it
+    cdef bint overshot  # the line search cut the last result short; the caller sets this
     cdef uint64_t seed
     cdef double rate  # the share of the violation that the last cycle left
     cdef Py_ssize_t size, length
@@ -56,11 +57,27 @@ cdef class Descent(Arena):
 
         A `guess` over the working set, if not NULL, is the first step. `fresh` marks the first descent at a lambda.
         The result is left in `x`. Returns the number of sweeps.
+
+        If the last result `overshot`, a line search will need a direction that leads downhill from its start, which
+        only a convex penalty ensures. Any other then gives way to a convex bound.
         """
+        cdef Py_ssize_t i, sweeps, majorised = self.ws.n_active if self.overshot and not self.regularizer.is_convex else 0
+        self.begin()
+        for i in range(majorised):
+            self.regularizer.majorise(&self.ws.blocks[self.ws.active[i].block].term, self.norms[i])
+        sweeps = self.descend(target, most_sweeps, guess, fresh)
+        for i in range(majorised):
+            self.regularizer.set_lambda(&self.ws.blocks[self.ws.active[i].block].term, self.ws.lam)
+        if self.model.relative and not self.regularizer.is_convex:  # where a penalty is flat, nothing else does this
+            self.centre(self.total.dx)
+        self.overshot = False
+        return sweeps
+
+    cdef Py_ssize_t descend(self, double target, Py_ssize_t most_sweeps, const double* guess,
+                            bint fresh) except -1 nogil:
         cdef double worst, best = INFINITY, last = 0, found = 0, began
         cdef Py_ssize_t sweeps = 0, best_at = 0, i
         cdef Step oldest
-        self.begin()
         if most_sweeps > 50 and self.solve_in_samples(target, guess):
             return self.samples.iterations
         self.find_floors()

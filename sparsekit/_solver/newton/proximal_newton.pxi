@@ -318,6 +318,7 @@ cdef class ProximalNewton(Arena):
             share = 0.3 if work > 10 * self.model.pass_cost else 1  # a closer descent is cheaper than one more step
             target = max(0.8 * share * tol * 0.4 ** min(struggles, 3),
                          kkt * (100 * self.model.precision if self.quadratic else 0.02 * share * share))
+            self.descent.overshot = length < 1
             spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL,
                                        previous == INFINITY)
             self.precise |= self.kind == SINGLE_RESIDUAL and spent > 50 and self.descent.subspace.engaged

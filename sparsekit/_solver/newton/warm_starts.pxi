@@ -30,6 +30,8 @@ cdef void extrapolate(WorkingSet ws, const double* lambdas, const double* soluti
                 x[k] += bend * (slope - earlier * (last[k - stride] - last[k - 2 * stride]))
         if block.term.threshold > 0 and short_dot(block.size, x, last) <= 0:
             zero(block.size, x)
+        elif block.term.has_faces:
+            ws.regularizer.limit_guess(&block.term, last, x)
 
 
 cdef void correct(WorkingSet ws, const double* guess, const double* last_guess, const double* last) noexcept nogil:
