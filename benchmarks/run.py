@@ -90,7 +90,9 @@ def describe(run, ours, target):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("board", choices=["paths", "everyday", "nnls", "constrained", "shapes", "genotypes", "penalties"])
+    parser.add_argument(
+        "board", choices=["paths", "everyday", "nnls", "constrained", "shapes", "genotypes", "penalties"]
+    )
     parser.add_argument("workloads", nargs="*")
     parser.add_argument("--peers", choices=["default", "matched", "none"], default="default")
     parser.add_argument("--only", help="time this peer alone")

@@ -126,7 +126,11 @@ class PathLoop:
         accepted, outside = len(points), screen.included & ~screen.chosen
         if outside.any() or problem.constraints is not None:
             # Bridges are only there to lead to the next lambda, so the last few are enough to guide screening.
-            first = int(np.argmax(np.append(tols[: accepted - 2] == self.tol, True))) if accepted > 2 else 0
+            first = (
+                int(np.argmax(np.append(tols[: accepted - 2] == self.tol, True)))
+                if accepted > 2 and problem.penalty.is_convex
+                else 0
+            )
             checked, misses, scores = check(
                 problem, points[first:], None if residuals is None else residuals[first:], outside
             )

@@ -61,7 +61,8 @@ cdef class Descent(Arena):
         If the last result `overshot`, a line search will need a direction that leads downhill from its start, which
         only a convex penalty ensures. Any other then gives way to a convex bound.
         """
-        cdef Py_ssize_t i, sweeps, majorised = self.ws.n_active if self.overshot and not self.regularizer.is_convex else 0
+        cdef Py_ssize_t i, sweeps
+        cdef Py_ssize_t majorised = self.ws.n_active if self.overshot and not self.regularizer.is_convex else 0
         self.begin()
         for i in range(majorised):
             self.regularizer.majorise(&self.ws.blocks[self.ws.active[i].block].term, self.norms[i])
@@ -164,7 +165,8 @@ cdef class Descent(Arena):
         for i in range(blocks):
             active, self.order[i] = self.ws.active + i, i
             copy(active.size, self.ws.x + self.ws.blocks[active.block].start, self.x + active.offset)
-            copy(active.size, self.ws.gradient + self.ws.blocks[active.block].start, self.start_gradient + active.offset)
+            copy(active.size, self.ws.gradient + self.ws.blocks[active.block].start,
+                 self.start_gradient + active.offset)
             self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
         return 0
 
@@ -199,7 +201,8 @@ cdef class Descent(Arena):
                 self.total.dx[active.offset + k] = target[k] - self.x[active.offset + k]
                 self.x[active.offset + k] = target[k]
             self.norms[i] = sqrt(short_dot(active.size, target, target))
-            self.model.move(active.block, self.total.dx + active.offset, self.ws.active[min(i + 1, self.ws.n_active - 1)].block)
+            self.model.move(active.block, self.total.dx + active.offset,
+                            self.ws.active[min(i + 1, self.ws.n_active - 1)].block)
         return self.model.store(self.total.state)
 
     cdef void find_gradient(self, Py_ssize_t i) noexcept nogil:
@@ -236,7 +239,8 @@ cdef class Descent(Arena):
         for turn in range(count):
             i = self.order[turn]
             active = self.ws.active + i
-            block, x, spectrum = self.ws.blocks + active.block, self.x + active.offset, self.model.spectrum(active.block)
+            block, x = self.ws.blocks + active.block, self.x + active.offset
+            spectrum = self.model.spectrum(active.block)
             self.find_gradient(i)
             # An estimate will do, except when an earlier descent has fallen short.
             estimates = fresh and block.term.has_faces and self.regularizer.estimates_violation(
@@ -255,7 +259,8 @@ cdef class Descent(Arena):
             for k in range(active.size):
                 x[k] += step.dx[active.offset + k]
             self.norms[i] = sqrt(short_dot(active.size, x, x))
-            self.model.move(active.block, step.dx + active.offset, self.ws.active[self.order[min(turn + 1, count - 1)]].block)
+            self.model.move(active.block, step.dx + active.offset,
+                            self.ws.active[self.order[min(turn + 1, count - 1)]].block)
         self.model.store(step.state)
         if self.model.relative:
             self.centre(step.dx)
