@@ -14,7 +14,7 @@ from .types import Floats, Mask
 
 def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None:
     """Raise at the first entry where ``bad`` holds, as "name must <requirement>, but name[i] is v"."""
-    if bad.any():
+    if np.count_nonzero(bad):
         at = np.unravel_index(np.argmax(bad), bad.shape)
         where = f"{name}[{', '.join(map(str, at))}]" if at else "it"
         raise ValueError(f"{name} must {requirement}, but {where} is {values[at]}")
@@ -22,7 +22,7 @@ def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None
 
 def real_array(name: str, values: Any) -> NDArray[Any]:
     """``values`` as an array of a real dtype, copied only if it is not one already."""
-    if np.ma.is_masked(values):
+    if type(values) is not np.ndarray and np.ma.is_masked(values):
         reject(name, values, np.ma.getmaskarray(values), "have no masked entries")
     try:
         array = np.asarray(values)
@@ -84,7 +84,7 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, s
 
 
 def integer(name: str, value: Any, low: int = 0) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, int | numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < low:
         raise ValueError(f"{name} must be at least {low}, but is {value}")

@@ -4,8 +4,7 @@ import atexit
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -15,7 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 from . import checks, openmp
 
-_requested: ContextVar[int | None] = ContextVar("sparsekit_threads", default=None)
+# The threads that were asked for, and those that BLAS is already held to.
+_state: ContextVar[tuple[int | None, int | None]] = ContextVar("sparsekit_threads", default=(None, None))
 _lock = threading.Lock()
 _PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and has not run a new program since
 
@@ -41,31 +41,36 @@ def count() -> int:
     # GNU OpenMP hangs in a forked child if the parent had started its pool.
     if _forked or not openmp.AVAILABLE:
         return 1
-    return min(_requested.get() or openmp.max_threads(), cores())
+    wanted = _state.get()[0] or openmp.max_threads()
+    return wanted if wanted == 1 else min(wanted, cores())
 
 
-@contextmanager
-def limit(n_threads: int | None, blas: int | None = None) -> Iterator[None]:
+class limit:
     """Apply a caller's ``n_threads`` to all that this thread runs inside the block. BLAS may be given fewer."""
-    given = None if n_threads is None else checks.integer("n_threads", n_threads, 1)
-    # Read first, because a BLAS that is built on OpenMP shares its count.
-    token = _requested.set(given or _requested.get() or openmp.max_threads())
-    most, owner, held = blas or given, object(), list[_BlasPool]()
-    try:
-        if most:
+
+    def __init__(self, n_threads: int | None, blas: int | None = None) -> None:
+        self._given = None if n_threads is None else checks.integer("n_threads", n_threads, 1)
+        self._blas = blas or self._given
+
+    def __enter__(self) -> None:
+        requested, blas = _state.get()
+        self._pools = _blas_pools() if self._blas and (blas is None or self._blas < blas) else []
+        # OpenMP's count is read first, because a BLAS that is built on it shares that count.
+        self._token = _state.set(
+            (self._given or requested or openmp.max_threads(), self._blas if self._pools else blas)
+        )
+        for pool in self._pools:
             with _lock:
-                for pool in _blas_pools():
-                    held.append(pool)
-                    pool.hold(owner, most)
-        yield
-    finally:
-        _requested.reset(token)
-        with _lock:
-            for pool in held:
-                pool.release(owner)
+                pool.hold(self, self._blas or 1)
+
+    def __exit__(self, *exception: object) -> None:
+        _state.reset(self._token)
+        for pool in self._pools:
+            with _lock:
+                pool.release(self)
 
 
-def solving(n_threads: int | None) -> Any:
+def solving(n_threads: int | None) -> limit:
     """`limit`, for a solver whose BLAS calls are small and come between its own threaded loops.
 
     Idle threads of each pool spin, so alternating between the two is up to three times slower than one thread.
@@ -81,7 +86,9 @@ class _BlasPool:
         self._per_thread: bool | None = None
 
     def hold(self, owner: object, most: int) -> None:
-        now, others = self._library.num_threads or 1, self._rivals()
+        now, others = self._library.num_threads or 1, self._rivals() if self._holds else []
+        if now == 1 and not others:
+            return
         self._holds[owner] = threading.get_ident(), most, others[0][2] if others else now
         if most < now:
             self._set(most)

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._core import threads
 from ..families import Family
 from ..families._names import as_family
 from ..penalties._base import Penalty
@@ -117,7 +118,9 @@ def grpnet(
     ConvergenceWarning
         If a certificate is above ``tol``. That fit is returned with ``converged`` False.
     """
-    return start_path(**locals()).run()
+    arguments = dict(locals())
+    with threads.solving(n_threads):  # once, and not for each stage
+        return start_path(**arguments).run()
 
 
 def start_path(X: Any, y: Any, family: str | Family = "gaussian", **arguments: Any) -> Fit:

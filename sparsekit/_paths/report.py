@@ -76,11 +76,9 @@ class Reporter:
 
     def _report(self, found: list[Solution], stop_reason: str, refitted: bool = False) -> Path:
         problem, groups, K = self.problem, self.problem.groups, len(self.start)
-        constraints, null, points = problem.constraints, self.loop.null, [solution.point for solution in found]
-        lambdas = np.array([point.lam for point in points])
-        solutions = np.zeros((len(lambdas), K + len(problem.coefficients)))
-        for row, point in zip(solutions, points, strict=True):
-            row[: len(point.x)] = point.x
+        constraints, null = problem.constraints, self.loop.null
+        points, certificates, sweeps, n_screened = map(list, zip(*found, strict=True)) if found else ([], [], [], [])
+        lambdas, solutions = np.array([point.lam for point in points]), problem.stack(points)
         used = np.argsort(problem.coefficients)
         coefficients, terms = problem.coefficients[used], problem.terms[used]
         scaling, loose = problem.scaling.take(coefficients // K), np.ones(len(terms), bool)
@@ -99,12 +97,12 @@ class Reporter:
             intercept -= intercept.mean(axis=1, keepdims=True)
         stored = values != 0
         starts = np.concatenate([[0], stored.sum(axis=1).cumsum()])
-        sparse = (values[stored], np.broadcast_to(coefficients, values.shape)[stored], starts)
+        sparse = (values[stored], coefficients[stored.nonzero()[1]], starts)
         coefs = sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K))
         scales = None if (problem.scaling.units == 1).all() else 1 / problem.scaling.units
         if self.basis is not None:
             coefs, scales = convert(coefs, self.basis.forward), self.basis.deviations
-        losses, kkt = np.array([point.value for point in points]), np.array([solution.kkt for solution in found])
+        losses, kkt = np.array([point.value for point in points]), np.array(certificates)
         if self.observations is not None and problem.intercept and problem.penalty.selects:
             # The noise of a loss that is not quadratic is 20 roundings of at least its curvature.
             curvature = 1 if isinstance(self.family, Gaussian | MultiGaussian) else problem.noise / np.spacing(16.0)
@@ -122,8 +120,8 @@ class Reporter:
             deviance_explained=explained,
             stop_reason=stop_reason,
             groups=groups.labels[groups.codes],
-            n_iter=np.array([solution.sweeps for solution in found], np.intp),
-            n_screened=np.array([solution.n_screened for solution in found], np.intp),
+            n_iter=np.array(sweeps, np.intp),
+            n_screened=np.array(n_screened, np.intp),
             n_passes=problem.passes,
             multipliers=constraints and constraints.multipliers([point.multipliers for point in points]),
             feature_names=problem.matrix.feature_names,

@@ -42,7 +42,9 @@ def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
         return 1
     matrix, K = problem.matrix, problem.groups.K
     size = matrix.batch
-    if not screens and problem.constraints is None:  # no check can fail, and no residuals are kept
+    if (
+        not screens or is_small(problem)
+    ) and problem.constraints is None:  # no check can fail, and no residuals are kept
         return 1000 if is_small(problem) else max(min(_PASS_ENTRIES // (matrix.shape[1] * K), 2 * _LONGEST_BATCH), 1)
     if not screens:
         size = 1000 if is_small(problem) else max(size, _LONGEST_BATCH)

@@ -12,7 +12,9 @@ class WorkingSet:
     K: int
     n_blocks: int
     n_coefs: int
-    def __init__(self, columns: Columns, K: int, intercept: bool, regularizer: Regularizer) -> None: ...
+    def __init__(
+        self, columns: Columns, K: int, intercept: bool, regularizer: Regularizer, unit: float, noise: float
+    ) -> None: ...
     def add(
         self,
         terms: Indices,

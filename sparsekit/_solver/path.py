@@ -1,16 +1,16 @@
 """The path loop: screen, solve a batch of lambdas on the working set, and check them in one pass over X."""
 
-from collections.abc import Callable, Iterator
-from itertools import pairwise, takewhile
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from itertools import compress, pairwise, repeat, takewhile
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .batches import PANEL, batch_size, widest_step
+from .batches import PANEL, batch_size, is_small, widest_step
 from .check import check
 from .null import fit_null
-from .problem import Point, Problem
+from .problem import NO_MULTIPLIERS, Point, Problem
 from .screening import Screen
 
 _BRIDGE_TOL = 0.03  # wide gaps between lambdas are bridged by rough solutions that are not reported
@@ -21,6 +21,9 @@ _CLOSE_STEP, _CLOSE_TOL = 0.9, 1e-3
 WarmStart = Callable[[Floats], tuple[Indices, Floats, Floats]]
 
 
+Record = TypeVar("Record")
+
+
 class Solution(NamedTuple):
     point: Point
     kkt: float
@@ -28,9 +31,14 @@ class Solution(NamedTuple):
     n_screened: int
 
 
+def _records(kind: type[Record], *fields: Iterable[Any]) -> list[Record]:
+    """Named tuples from their columns, without a call to Python for each, which would slow a small fit."""
+    return list(map(tuple.__new__, repeat(kind), zip(*fields, strict=False)))  # type: ignore[arg-type]
+
+
 def bridge(lambdas: Floats, start: float, top: float, step: float) -> Floats:
     """Lambdas to put in the wide gaps below ``start``, down to where the penalty is rounding beside ``top``."""
-    ends = np.append(start, lambdas[(lambdas < start) & (lambdas > 0)]).clip(1e-10 * top)
+    ends = np.maximum(np.concatenate([[start], lambdas[(lambdas < start) & (lambdas > 0)]]), 1e-10 * top)
     if (ends[1:] >= step * ends[:-1]).all():
         return np.empty(0)
     steps = [(high, low, int(np.ceil(np.log(low / high) / np.log(step)))) for high, low in pairwise(ends)]
@@ -76,10 +84,14 @@ class PathLoop:
         step, rough = (widest_step(self.problem), _BRIDGE_TOL) if convex else (_CLOSE_STEP, _CLOSE_TOL)
         bridges = warm_start is None and top > 0
         hidden = bridge(lambdas, min(top, self.recent[-1].lam), top, step) if bridges else np.empty(0)
-        order = np.argsort(-np.append(lambdas, hidden), kind="stable")
-        lambdas, reported = np.append(lambdas, hidden)[order], order < wanted
-        tols = np.where(reported, self.tol, max(self.tol, rough))
+        reported, tols = [True] * wanted, np.full(wanted, self.tol)
+        if len(hidden):
+            order = np.argsort(-np.append(lambdas, hidden), kind="stable")
+            lambdas, reported = np.append(lambdas, hidden)[order], (order < wanted).tolist()
+            tols = np.where(reported, self.tol, max(self.tol, rough))
         done, trivial = 0, np.count_nonzero(lambdas >= self.null.point.lam)
+        if trivial == 1 and self.tol > 1e-9 and is_small(self.problem) and self.problem.constraints is None:
+            trivial = 0  # the null model is certified as the first of a batch, which saves a call
         while done < len(lambdas):
             if done < trivial:
                 found = self._repeat_null(lambdas[:trivial], tols[:trivial])
@@ -87,7 +99,7 @@ class PathLoop:
                 size = batch_size(self.problem, not self.screen.keeps_all, self.work_rate)
                 batch = slice(done, done + (size if most_active is None else min(size, self._steps_left(most_active))))
                 found = self._advance(lambdas[batch], tols[batch], low_enough, warm_start)
-            shown = [solution for solution, is_wanted in zip(found, reported[done:], strict=False) if is_wanted]
+            shown = list(compress(found, reported[done:]))
             done += len(found)
             if most_active is not None:
                 allowed = list(takewhile(lambda solution: self._count_active(solution.point) <= most_active, shown))
@@ -145,13 +157,13 @@ class PathLoop:
         self, lambdas: Floats, tols: Floats, low_enough: float, starts: list[Point]
     ) -> tuple[list[Point], Floats, Indices, Floats | None]:
         known, given = len(self.recent), self.recent + starts[: len(lambdas)]
-        lambdas = np.append([point.lam for point in self.recent], lambdas)
+        lambdas = np.concatenate([[point.lam for point in self.recent], lambdas])
         solutions, values = np.zeros((len(lambdas), self.problem.ws.n_coefs)), np.zeros(len(lambdas))
         for row, point in enumerate(given):
             solutions[row, : len(point.x)], values[row] = point.x, point.value
         kkt, sweeps, residuals = self.problem.newton.solve(
             lambdas,
-            np.append(np.ones(known), tols),
+            np.concatenate([[1.0] * known, tols]),
             solutions,
             values,
             known,
@@ -161,12 +173,14 @@ class PathLoop:
             not self.screen.keeps_all or self.problem.constraints is not None,
         )
         solved = slice(known, known + len(kkt))
-        points = list(map(Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist()))
+        points = _records(
+            Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist(), repeat(NO_MULTIPLIERS)
+        )
         return points, kkt, sweeps, residuals
 
     def _solutions(self, points: list[Point], kkt: Floats, sweeps: Indices) -> list[Solution]:
-        n_screened = [int(np.count_nonzero(self.screen.chosen))] * len(points)
-        return list(map(Solution, points, kkt.tolist(), sweeps.tolist(), n_screened))
+        n_screened = repeat(int(np.count_nonzero(self.screen.chosen)))
+        return _records(Solution, points, kkt.tolist(), sweeps.tolist(), n_screened)
 
     def _place(self, lambdas: Floats, warm_start: WarmStart) -> list[Point]:
         """Screen in the terms of a warm start, and lay its solutions out over the working set."""

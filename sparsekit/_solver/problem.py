@@ -25,6 +25,7 @@ _WIDEST_DECOMPOSED = {True: 150, False: 24}
 
 # A solution's multipliers that are not zero: their places, and their values.
 Multipliers = tuple[Indices, Floats]
+NO_MULTIPLIERS: Multipliers = (np.empty(0, np.intp), np.empty(0))
 
 
 class Point(NamedTuple):
@@ -33,7 +34,7 @@ class Point(NamedTuple):
     lam: float
     x: Floats
     value: float
-    multipliers: Multipliers = (np.empty(0, np.intp), np.empty(0))
+    multipliers: Multipliers = NO_MULTIPLIERS
 
 
 def widen(x: Floats, size: int) -> Floats:
@@ -56,31 +57,14 @@ class Problem(ABC):
     def __init__(
         self, matrix: Operator, scaling: Scaling, penalty: Terms, intercept: bool, spread: float, noise: float
     ) -> None:
-        self.penalty, self.groups, self.constraints, groups = (
-            penalty,
-            penalty.groups,
-            penalty.constraints,
-            penalty.groups,
-        )
+        self.penalty, self.constraints = penalty, penalty.constraints
+        self.groups = groups = penalty.groups
         self.matrix, self.scaling, self.intercept = matrix, scaling, intercept
         self.spread, self.noise = spread, noise
         K, weights = groups.K, groups.weights[:: groups.split]
         self.term_spreads = np.sqrt(groups.totals(scaling.spreads**2)).repeat(groups.split)
         self.store = Columns(matrix.shape[0], threads.count())
-        self.ws = WorkingSet(self.store, K, intercept, penalty.regularizer(scaling))
-        self.store.add_ones()
-        one, zeros = np.ones(1), np.zeros(K, np.intp)
-        self.ws.add(
-            np.array([-1]),
-            np.zeros(1, np.uint8),
-            np.array([K]),
-            0 * one,
-            spread * one,
-            noise * one,
-            zeros,
-            np.arange(K),
-            np.zeros(K),
-        )
+        self.ws = WorkingSet(self.store, K, intercept, penalty.regularizer(scaling), spread, noise)
         self.block_of = np.zeros(len(groups.weights), np.intp)  # 0 until the term is fetched
         self._first_coefficient = np.zeros_like(self.block_of)  # likewise
         self._first_column = np.zeros(len(weights), np.intp)  # of each group in the store; 0 until it is fetched
@@ -98,8 +82,9 @@ class Problem(ABC):
         missing = terms[self.block_of[terms] == 0]
         if len(missing):
             self._fetch(missing)
-        blocks = np.sort(self.block_of[terms])
-        self.ws.restrict_to(np.append(0, blocks) if self.intercept else blocks)
+        blocks = self.block_of[terms]
+        blocks.sort()
+        self.ws.restrict_to(blocks)
 
     def _fetch(self, terms: Indices) -> None:
         groups, K, split = self.groups, self.groups.K, self.groups.split
@@ -110,7 +95,8 @@ class Problem(ABC):
             self._lend(columns)
             self._first_column[new] = first + sizes.cumsum() - sizes
             order = sizes * (1 if self.is_quadratic else K // split)
-            self._find_disjoint(new[(sizes > 1) & (order > _WIDEST_DECOMPOSED[self.is_quadratic])])
+            if len(columns) > len(new):
+                self._find_disjoint(new[(sizes > 1) & (order > _WIDEST_DECOMPOSED[self.is_quadratic])])
         sizes, together = groups.sizes[owners], K // split
         columns = groups.columns(owners)
         spreads = self.scaling.spreads[columns]
@@ -130,8 +116,8 @@ class Problem(ABC):
             responses,
             self.scaling.centres[columns] * self.scaling.units[columns],
         )
-        self.coefficients = np.append(self.coefficients, columns * K + responses)
-        self.terms = np.append(self.terms, terms.repeat(sizes * together))
+        self.coefficients = np.concatenate([self.coefficients, columns * K + responses])
+        self.terms = np.concatenate([self.terms, terms.repeat(sizes * together)])
 
     def _find_disjoint(self, wide: Indices) -> None:
         """Centring a factor's levels would fill their Hessian, which is diagonal and then needs no eigenvectors."""
@@ -152,7 +138,7 @@ class Problem(ABC):
         A constrained term that is zero scores what its best multipliers leave, or any bound on that below ``share`` of
         its threshold. The points come back with their multipliers.
         """
-        solutions = self._stack(points)
+        solutions = self.stack(points)
         product, rounding = self._correlate(solutions, residuals)
         norms = self._all_norms(product, rounding)
         regularizer = self.ws.regularizer
@@ -163,7 +149,7 @@ class Problem(ABC):
         terms = np.flatnonzero((self.constraints.counts > 0) & (self.groups.weights < np.inf))
         scanned_sizes = np.where(self.groups.weights[::split] < np.inf, sizes, 0)
         places = (scanned_sizes.cumsum() - scanned_sizes)[terms // split] * K + terms % split
-        table = np.column_stack([terms, places, np.full_like(terms, split), self._first_coefficient[terms]])
+        table = np.columnstack([terms, places, np.full_like(terms, split), self._first_coefficient[terms]])
         corrected = []
         for row, point in enumerate(points):
             own = slice(row * K, (row + 1) * K)
@@ -182,8 +168,11 @@ class Problem(ABC):
             corrected.append(point._replace(multipliers=found))
         return norms, corrected
 
-    def _stack(self, points: list[Point]) -> Floats:
-        return np.array([widen(point.x, self.ws.n_coefs) for point in points])
+    def stack(self, points: list[Point]) -> Floats:
+        """The solutions as rows over the working set as it is now."""
+        width = self.ws.n_coefs
+        rows = [point.x if len(point.x) == width else widen(point.x, width) for point in points]
+        return np.array(rows).reshape(len(rows), width)
 
     def _all_norms(self, product: Floats, rounding: Floats) -> Floats:
         self.passes += 1
@@ -241,17 +230,19 @@ class DataProblem(Problem):
     def _multiply(self, residuals: Floats, columns: Indices | None) -> tuple[Floats, Floats]:
         rows = residuals.reshape(-1, self.matrix.shape[0])
         sums = rows.sum(axis=1)
-        return self.matrix.correlate(rows.T, columns), sums.clip(-self.noise, self.noise) if self.intercept else sums
+        return self.matrix.correlate(rows.T, columns), np.minimum(
+            np.maximum(sums, -self.noise), self.noise
+        ) if self.intercept else sums
 
     def residuals(self, points: list[Point]) -> Floats:
         """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""
-        return self.newton.residuals(self._stack(points))
+        return self.newton.residuals(self.stack(points))
 
     def predictors(self, points: list[Point]) -> Iterator[Floats]:
         """For one response: the linear predictor at each point, of the columns as the solver centres them."""
         self.restrict_to(np.flatnonzero(self.block_of))
         for first in range(0, len(points), 8):
-            yield from self.newton.predictors(self._stack(points[first : first + 8]))
+            yield from self.newton.predictors(self.stack(points[first : first + 8]))
 
     def norms(self, residuals: Floats, terms: Indices | None = None) -> Floats:
         """The gradient norms of some terms, or of all, for each residual. Constraints are ignored."""

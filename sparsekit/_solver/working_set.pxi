@@ -50,14 +50,31 @@ cdef class WorkingSet(Arena):
 
     cdef double* work
 
-    def __init__(self, Columns columns, Py_ssize_t K, bint intercept, Regularizer regularizer):
+    def __init__(self, Columns columns, Py_ssize_t K, bint intercept, Regularizer regularizer, double unit,
+                 double noise):
+        """`unit` and `noise` are those of the intercept's block, whose column this adds to an empty store."""
         self.columns, self.K, self.regularizer, self.n_intercepts = columns, K, regularizer, K if intercept else 0
+        columns.add_ones()
+        self.make_room(1, K)
+        for k in range(K):
+            self.response[k] = k
+        self.append(Block(0, K, Term(-1, K, 0, 0, 0, False, NULL), False, unit, noise, 0, 1))
 
     def add(self, const Py_ssize_t[:] terms, const unsigned char[:] disjoint, const Py_ssize_t[:] sizes,
             const double[:] weights, const double[:] units, const double[:] noises, const Py_ssize_t[:] column,
             const Py_ssize_t[:] response, const double[:] means):
         """Append blocks: six arrays with an entry for each block, then three with one for each coefficient."""
-        cdef Py_ssize_t i, blocks = self.n_blocks + sizes.shape[0], coefs = self.n_coefs + column.shape[0]
+        cdef Py_ssize_t i
+        self.make_room(self.n_blocks + sizes.shape[0], self.n_coefs + column.shape[0])
+        for i in range(column.shape[0]):
+            self.column[self.n_coefs + i], self.response[self.n_coefs + i] = column[i], response[i]
+            self.means[self.n_coefs + i] = means[i]
+        for i in range(sizes.shape[0]):
+            mean_norm = sqrt(short_dot(sizes[i], self.means + self.n_coefs, self.means + self.n_coefs))
+            self.append(Block(self.n_coefs, sizes[i], Term(terms[i], sizes[i], weights[i], 0, 0, False, NULL),
+                              disjoint[i], units[i], noises[i], mean_norm, 1))
+
+    cdef int make_room(self, Py_ssize_t blocks, Py_ssize_t coefs) except -1:
         self.reserve(&self.blocks, blocks, sizeof(Block))
         self.reserve(&self.active, blocks, sizeof(Active))
         self.indices(&self.screened, blocks)
@@ -68,26 +85,21 @@ cdef class WorkingSet(Arena):
         self.doubles(&self.gradient, coefs)
         self.indices(&self.listed, self.columns.count)
         self.indices(&self.place, self.columns.count)
-        for i in range(column.shape[0]):
-            self.column[self.n_coefs + i], self.response[self.n_coefs + i] = column[i], response[i]
-            self.means[self.n_coefs + i] = means[i]
-        for i in range(sizes.shape[0]):
-            mean_norm = sqrt(short_dot(sizes[i], self.means + self.n_coefs, self.means + self.n_coefs))
-            self.blocks[self.n_blocks] = Block(
-                self.n_coefs, sizes[i], Term(terms[i], sizes[i], weights[i], 0, 0, False, NULL), disjoint[i], units[i],
-                noises[i], mean_norm, 1)
-            self.regularizer.adopt(&self.blocks[self.n_blocks].term)
-            self.has_disjoint |= disjoint[i]
-            self.n_blocks += 1
-            self.n_coefs += sizes[i]
-            self.widest = max(self.widest, sizes[i])
-        self.doubles(&self.work, self.widest)
+        return 0
+
+    cdef int append(self, Block block) except -1:
+        self.blocks[self.n_blocks] = block
+        self.regularizer.adopt(&self.blocks[self.n_blocks].term)
+        self.n_blocks, self.n_coefs = self.n_blocks + 1, self.n_coefs + block.size
+        self.widest, self.has_disjoint = max(self.widest, block.size), self.has_disjoint or block.disjoint
+        return self.doubles(&self.work, self.widest)
 
     def restrict_to(self, const Py_ssize_t[:] blocks):
-        """Choose the blocks that the next solve considers; the others stay at zero."""
-        self.n_screened = blocks.shape[0]
-        for i in range(self.n_screened):
-            self.screened[i] = blocks[i]
+        """Choose the blocks that the next solve considers, besides the intercept; the others stay at zero."""
+        cdef Py_ssize_t i, first = self.n_intercepts > 0
+        self.n_screened, self.screened[0] = first + blocks.shape[0], 0
+        for i in range(blocks.shape[0]):
+            self.screened[first + i] = blocks[i]
 
     cdef void set_lambda(self, double lam, double tol) noexcept nogil:
         cdef Py_ssize_t i

@@ -122,9 +122,8 @@ cdef class Columns(Arena):
             added[j].values, added[j].gate = <void*>values[j], <uint8_t*>masks[j]
 
     def add_ones(self):
-        one = np.ones(1)
-        cdef Column* added = self.extend(None, -one, one)
-        added.storage, added.entries = SPARSE, 0
+        cdef Column* added = self.extend(None, self.ones[:1], self.ones[:1])
+        added.storage, added.entries, added.shift = SPARSE, 0, -1
 
     cdef double stored_dot(self, Py_ssize_t j, const double* v) noexcept nogil:
         cdef const Column* column = self.at + j
