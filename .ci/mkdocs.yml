@@ -8,6 +8,8 @@ nav:
       - paths.md
       - families.md
       - penalties.md
+      - formulas.md
+      - choosing.md
       - constraints.md
       - cross-validation.md
       - estimators.md
