@@ -12,23 +12,22 @@ cdef enum Storage:
     GATED  # float64, but zero in the rows whose bit of `gate` is not set
 
 
-# An indicator is set in the rows whose code, in its bundle, has `level` as this digit. `radix` is 0 for other columns.
+# An indicator is set in the rows whose code, in its bundle, has `level` as this digit.
 cdef struct Digit:
     Py_ssize_t bundle, place, radix, level
 
 
-# The solver sees factor * (stored - shift).
+# The solver sees factor * (stored - shift). It fills one cache line.
 cdef struct Column:
     Storage storage
+    int digit  # SPARSE only: its place among the bundles' digits, or 0 if it has none
     const void* values
     const int32_t* rows  # SPARSE only
     const uint8_t* gate  # GATED only
     Py_ssize_t entries  # what one product with it costs, in dense float64 entries
     double shift
     double factor
-    double size  # the root mean square of stored - shift, or 1 if that is 0 or not known
     double fill  # PACKED only: what a missing call stands for
-    Digit digit
 
 
 cdef struct Bundle:
@@ -42,6 +41,8 @@ cdef struct Bundle:
 cdef class Bundles(Arena):
     cdef Py_ssize_t n, count
     cdef Bundle* at
+    cdef Digit* digits
+    cdef int n_digits
     cdef list owners
     cdef double* tables
     cdef int* claims  # the `era` in which each row was last claimed
@@ -70,6 +71,7 @@ cdef class Columns(Arena):
     cdef Bundles bundles
     cdef double[::1] ones  # the values of every indicator
     cdef Py_ssize_t* addresses
+    cdef double* sizes  # for each column: the root mean square of stored - shift, or 1 if that is 0 or not known
     cdef double* fills
     cdef double* panel
     cdef double* scratch

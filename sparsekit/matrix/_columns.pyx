@@ -36,10 +36,11 @@ cdef class Columns(Arena):
         self.reserve(&self.at, count, sizeof(Column))
         self.indices(&self.addresses, count)
         self.doubles(&self.fills, count)
+        self.doubles(&self.sizes, count)
         self.owners.append(owner)
         self.count = count
         for j in range(first, count):
-            self.at[j].shift, self.at[j].factor, self.at[j].size = shifts[j - first], factors[j - first], 1
+            self.at[j].shift, self.at[j].factor, self.sizes[j] = shifts[j - first], factors[j - first], 1
         return self.at + first
 
     def add_dense(self, array, indices, shifts, factors):
@@ -74,10 +75,10 @@ cdef class Columns(Arena):
 
     def note_spreads(self, const double[:] spreads):
         """The root mean squares of the last columns added, as the solver sees them."""
-        cdef Column* column = self.at + self.count - spreads.shape[0]
+        cdef Py_ssize_t j, first = self.count - spreads.shape[0]
         for j in range(spreads.shape[0]):
-            if spreads[j] > 0 and column[j].factor != 0:
-                column[j].size = spreads[j] / abs(column[j].factor)
+            if spreads[j] > 0 and self.at[first + j].factor != 0:
+                self.sizes[first + j] = spreads[j] / abs(self.at[first + j].factor)
 
     def uncentre_if_disjoint(self, Py_ssize_t first, Py_ssize_t count):
         """If no two of these columns share a row, as with a factor's levels, leave out their shifts and return True.

@@ -146,8 +146,12 @@ cdef void add_rows(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize_
         start += rows
 
 
+cdef inline double size_of(CrossProducts self, Py_ssize_t j) noexcept nogil:
+    return self.columns.sizes[self.dense[j] - self.columns.at] if j < self.n_dense - 1 else 1
+
+
 cdef void add_rounded(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize_t rows) noexcept nogil:
-    """Add a block of dense rows in float32. Each column is first divided by its `size`, to stay within range."""
+    """Add a block of dense rows in float32. Each column is first divided by its size, to stay within range."""
     cdef Py_ssize_t i, j, d = self.n_dense
     cdef float* panel = <float*>share.panel
     cdef float* sums = panel + self.rows * d
@@ -158,13 +162,12 @@ cdef void add_rounded(CrossProducts self, Share* share, Py_ssize_t start, Py_ssi
         share.roots[i] = share.roots[i] / top if share.roots[i] > 1e-8 * top else 0  # subnormal products are slow
         panel[(d - 1) * self.rows + i] = <float>share.roots[i]
     for j in range(d - 1):
-        pack(self.dense + j, j + 2 < d, start, rows, share.roots, 1 / self.dense[j].size, panel + j * self.rows, 1)
+        pack(self.dense + j, j + 2 < d, start, rows, share.roots, 1 / size_of(self, j), panel + j * self.rows, 1)
     memset(sums, 0, d * d * sizeof(float))
     add_gram_single(True, d, rows, panel, self.rows, sums, d)
     for j in range(d):
         for i in range(j, d):
-            share.dense[j * d + i] += (top * top * sums[j * d + i] * (self.dense[j].size if j < d - 1 else 1)
-                                       * (self.dense[i].size if i < d - 1 else 1))
+            share.dense[j * d + i] += top * top * sums[j * d + i] * size_of(self, j) * size_of(self, i)
 
 
 cdef void transpose(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize_t rows) noexcept nogil:

@@ -59,8 +59,10 @@ cdef class Bundles(Arena):
             self.reserve(&self.at, b + 1, sizeof(Bundle))
             self.at[b], self.count = Bundle(&codes[0], 1, 0, NULL), b + 1
         cdef Bundle* bundle = self.at + b
+        self.reserve(&self.digits, self.n_digits + levels + 1, sizeof(Digit))
         for j in range(levels):
-            columns[j].digit = Digit(b, bundle.cells, radix, j + 1)
+            self.n_digits += 1
+            columns[j].digit, self.digits[self.n_digits] = self.n_digits, Digit(b, bundle.cells, radix, j + 1)
             for i in range(columns[j].entries):
                 bundle.codes[columns[j].rows[i]] += <uint16_t>((j + 1) * bundle.cells)
         bundle.cells *= radix
@@ -72,8 +74,8 @@ cdef class Bundles(Arena):
         for b in range(self.count):
             self.at[b].entries, cells = 0, cells + self.at[b].cells
         for j in range(count if self.count else 0):
-            if columns[listed[j]].digit.radix:
-                self.at[columns[listed[j]].digit.bundle].entries += columns[listed[j]].entries
+            if columns[listed[j]].digit:
+                self.at[self.digits[columns[listed[j]].digit].bundle].entries += columns[listed[j]].entries
         self.doubles(&self.tables, cells)
         for b in range(self.count):
             cells -= self.at[b].cells
@@ -81,7 +83,7 @@ cdef class Bundles(Arena):
         return 0
 
     cdef bint serves(self, const Column* column) noexcept nogil:
-        return column.digit.radix and self.at[column.digit.bundle].table != NULL
+        return column.digit and self.at[self.digits[column.digit].bundle].table != NULL
 
     cdef void dots(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* v,
                    double* out, Py_ssize_t stride) noexcept nogil:
@@ -98,7 +100,7 @@ cdef class Bundles(Arena):
         for j in range(count if self.count else 0):
             column = columns + listed[j]
             if self.serves(column):
-                out[j * stride] = (<const double*>column.values)[0] * self.visit(column.digit, 0)
+                out[j * stride] = (<const double*>column.values)[0] * self.visit(self.digits[column.digit], 0)
 
     cdef void combine(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* amounts,
                       Py_ssize_t stride, double* out) noexcept nogil:
@@ -112,7 +114,7 @@ cdef class Bundles(Arena):
         for j in range(count if self.count else 0):
             column = columns + listed[j]
             if self.serves(column):
-                self.visit(column.digit, amounts[j * stride] * (<const double*>column.values)[0])
+                self.visit(self.digits[column.digit], amounts[j * stride] * (<const double*>column.values)[0])
         b = 0
         while self.next_pair(&b, pair):
             add_by_code(self.n, pair, out)
