@@ -44,6 +44,7 @@ class Family:
     grouped: bool = True
     _shift_invariant = False  # adding a constant to eta changes nothing, so there is no intercept
     _sums_to_zero = False  # adding the same number to every response changes nothing
+    _estimable: str | None = None  # the parameter that may be "auto"
 
     def check(self, y: Any) -> Any:
         """Return y as the other methods take it, or raise ValueError. The default accepts finite numbers."""
@@ -92,6 +93,10 @@ class Family:
 
     def _check_support(self, y: Any, weights: Floats, classes: NDArray[Any] | None) -> None:
         """Raise if the rows of positive weight cannot be fitted."""
+
+    def _estimate(self, y: Any, eta: Floats, weights: Floats) -> float:
+        """The value of `_estimable` that suits this linear predictor."""
+        raise NotImplementedError
 
     def _eta_shape(self, y: Any) -> tuple[int, ...]:
         return (len(y), *getattr(y, "shape", ())[1:])

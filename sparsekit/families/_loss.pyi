@@ -16,7 +16,15 @@ class Loss:
     def __call__(self, eta: Floats) -> tuple[float, Floats]: ...
 
 class RowwiseLoss(Loss):
-    def __init__(self, kind: str, y: Floats, weights: Floats, perfect: float = 0) -> None: ...
+    def __init__(
+        self,
+        kind: str,
+        y: Floats,
+        weights: Floats,
+        perfect: float = 0,
+        parameter: float = 0,
+        factors: Floats | None = None,
+    ) -> None: ...
 
 class SoftmaxLoss(Loss):
     def __init__(self, y: Floats, weights: Floats, perfect: float) -> None: ...

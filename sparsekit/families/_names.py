@@ -3,10 +3,11 @@
 from typing import Any
 
 from .._core import checks
+from ._amounts import Gamma, Tweedie
 from ._base import Family
 from ._categorical import Binomial, Multinomial, Probit
 from ._cox import Cox
-from ._numeric import Gaussian, MultiGaussian, Poisson
+from ._numeric import Gaussian, Huber, MultiGaussian, NegativeBinomial, Poisson
 
 BY_NAME: dict[str, type[Family]] = {
     "gaussian": Gaussian,
@@ -16,6 +17,10 @@ BY_NAME: dict[str, type[Family]] = {
     "cox": Cox,
     "multigaussian": MultiGaussian,
     "multinomial": Multinomial,
+    "gamma": Gamma,
+    "tweedie": Tweedie,
+    "negative-binomial": NegativeBinomial,
+    "huber": Huber,
 }
 
 

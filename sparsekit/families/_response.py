@@ -1,6 +1,7 @@
 """What the other packages may ask of a family."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,15 @@ from .._core import checks
 from .._core.types import Floats
 from ._base import Family
 from ._cox import Baseline, Cox
+from ._likelihood import likelihood_of
 from ._loss import Loss
 from ._names import BY_NAME
 from ._surv import Surv
+
+
+def is_open(family: Family) -> bool:
+    """Whether the family has a parameter that is still to be chosen from the data."""
+    return family._estimable is not None and getattr(family, family._estimable) == "auto"
 
 
 class Response:
@@ -31,6 +38,8 @@ class Response:
         Adding the same number to every response changes nothing.
     has_own_loss
         The loss is the user's Python code.
+    n_dispersions
+        How many parameters `minus_two_log_likelihood` profiles out.
     """
 
     def __init__(self, family: Family, y: Any, n_rows: int) -> None:
@@ -43,6 +52,8 @@ class Response:
         self.K = self.eta_shape[1] if self.eta_shape[1:] else 1
         self.shift_invariant, self.sums_to_zero = family._shift_invariant, family._sums_to_zero
         self.has_own_loss = family._has_own_loss()
+        self._likelihood = likelihood_of(family)
+        self.n_dispersions = 0 if self._likelihood is None else self._likelihood.n_dispersions
 
     def check_support(self, weights: Floats) -> None:
         """Raise if the rows of positive weight cannot be fitted."""
@@ -56,6 +67,28 @@ class Response:
         guess = self.family.start(self.values, weights, offset)
         name = f"{type(self.family).__name__}.start()"
         return np.zeros(self.K) + checks.floats(name, guess, (self.K,) if np.ndim(guess) else ())
+
+    def minus_two_log_likelihood(self, weights: Floats, deviance: Any) -> Floats | None:
+        """With its constants, for one deviance or an array of them; None if the loss is not a likelihood.
+
+        ``weights`` are the caller's, and count each row that many times. The deviance is the total, which is
+        ``2 * weights.sum()`` times the value of `loss`. A dispersion takes its best value for each deviance. For Cox
+        the likelihood is the partial one.
+        """
+        if self._likelihood is None:
+            return None
+        deviances = np.maximum(np.ravel(deviance), 0.0)
+        return self._likelihood.minus_two_log(self.family, self.values, weights, deviances).reshape(np.shape(deviance))
+
+    def estimate(self, eta: Floats, weights: Floats) -> float:
+        """For a family that `is_open`: the value of its parameter that suits this linear predictor."""
+        return self.family._estimate(self.values[weights > 0], eta[weights > 0], weights[weights > 0])
+
+    def family_at(self, value: float) -> Family:
+        """A copy of an open family, with that value for its parameter."""
+        family = copy(self.family)
+        setattr(family, str(family._estimable), value)
+        return family
 
     def baseline(self, weights: Floats, predictors: Iterable[Floats]) -> Baseline | None:
         """A Cox model's baseline hazard for each linear predictor. Other families have none, and read none."""

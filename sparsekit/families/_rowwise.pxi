@@ -4,6 +4,11 @@ cdef extern from "families/_rowwise.h" nogil:
     double sk_gaussian(Py_ssize_t, const double*, const double*, const double*, double*, double*)
     double sk_binomial(Py_ssize_t, const double*, const double*, const double*, double*, double*)
     double sk_poisson(Py_ssize_t, const double*, const double*, const double*, double*, double*)
+    double sk_gamma(Py_ssize_t, const double*, const double*, const double*, double*, double*)
+    double sk_tweedie(Py_ssize_t, const double*, const double*, const double*, double*, double*, double)
+    double sk_negative_binomial(Py_ssize_t, const double*, const double*, const double*, double*, double*, double)
+    double sk_huber(Py_ssize_t, const double*, const double*, const double*, double*, double*, double)
+    void sk_huber_steps(Py_ssize_t, const double*, const double*, const double*, double*, double*, double*, double)
 
 
 cdef double probit(Py_ssize_t n, const double* y, const double* w, const double* eta, double* residual,
@@ -24,31 +29,42 @@ cdef double probit(Py_ssize_t n, const double* y, const double* w, const double*
     return value
 
 
-KINDS = ("gaussian", "binomial", "poisson", "probit")
+KINDS = ("gaussian", "binomial", "poisson", "gamma", "tweedie", "negative binomial", "huber", "probit")
 
 
 cdef class RowwiseLoss(Loss):
     cdef int kind
     cdef const double[:, ::1] y
     cdef double[::1] unused
-    cdef double perfect
+    cdef const double[::1] factors
+    cdef double perfect, parameter
 
-    def __init__(self, str kind, y, weights, double perfect=0):
-        """`y` has shape (K, n), and `perfect` is the loss of a perfect fit."""
+    def __init__(self, str kind, y, weights, double perfect=0, double parameter=0, factors=None):
+        """`y` has shape (K, n), and `perfect` is the loss of a perfect fit. `factors` replace the kernel's weights."""
         super().__init__(weights, len(y))
         self.y, self.perfect, self.unused = y, perfect, np.empty(self.n)
+        self.parameter, self.factors = parameter, weights if factors is None else factors
         self.kind, self.quadratic = KINDS.index(kind), kind == "gaussian"
 
     cdef double response(self, Py_ssize_t k, const double* eta, double* residual, double* curvature) noexcept nogil:
         """The loss of response k alone."""
         cdef const double* y = &self.y[k, 0]
+        cdef const double* w = &self.factors[0]
         if self.kind == 0:
-            return sk_gaussian(self.n, y, &self.weights[0], eta, residual, curvature)
+            return sk_gaussian(self.n, y, w, eta, residual, curvature)
         if self.kind == 1:
-            return sk_binomial(self.n, y, &self.weights[0], eta, residual, curvature)
+            return sk_binomial(self.n, y, w, eta, residual, curvature)
         if self.kind == 2:
-            return sk_poisson(self.n, y, &self.weights[0], eta, residual, curvature)
-        return probit(self.n, y, &self.weights[0], eta, residual, curvature)
+            return sk_poisson(self.n, y, w, eta, residual, curvature)
+        if self.kind == 3:
+            return sk_gamma(self.n, y, w, eta, residual, curvature)
+        if self.kind == 4:
+            return sk_tweedie(self.n, y, w, eta, residual, curvature, self.parameter)
+        if self.kind == 5:
+            return sk_negative_binomial(self.n, y, w, eta, residual, curvature, self.parameter)
+        if self.kind == 6:
+            return sk_huber(self.n, y, w, eta, residual, curvature, self.parameter)
+        return probit(self.n, y, w, eta, residual, curvature)
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
         cdef Py_ssize_t k, n = self.n
@@ -58,7 +74,7 @@ cdef class RowwiseLoss(Loss):
         return 0
 
     cpdef Hessian hessian(self):
-        return RowwiseHessian(self)
+        return HuberHessian(self) if KINDS[self.kind] == "huber" else RowwiseHessian(self)
 
 
 cdef class RowwiseHessian(Hessian):
@@ -73,3 +89,23 @@ cdef class RowwiseHessian(Hessian):
         for k in range(self.loss.K):
             self.loss.response(k, eta + k * n, &self.loss.unused[0], &self.diagonal[k * n])
         return 0
+
+
+cdef class HuberHessian(RowwiseHessian):
+    """Where the loss is linear, a Newton step could be infinite, so the solver is given some curvature there."""
+
+    cdef double[::1] levels, slopes
+
+    def __init__(self, RowwiseLoss loss):
+        super().__init__(loss)
+        self.levels, self.slopes = np.zeros((2, loss.n))
+
+    cdef int update(self, const double* eta) except -1 nogil:
+        sk_huber_steps(self.size, &self.loss.y[0, 0], &self.loss.weights[0], eta, &self.levels[0], &self.slopes[0],
+                       &self.diagonal[0], self.loss.parameter)
+        return 0
+
+    def at(self, const double[:, ::1] eta):
+        """The Hessian itself."""
+        RowwiseHessian.update(self, &eta[0, 0])
+        return np.array(self.diagonal)[None]
