@@ -1,8 +1,8 @@
-"""Data frames, and arrays with missing values, as design matrices."""
+"""Data frames, formulas, and arrays with missing values, as design matrices."""
 
-from .encode import as_design, as_fitted_design, layout_of
+from .encode import as_design, as_fitted_design, formula_of, layout_of
 from .layout import Layout
 from .names import resolve_names
 from .read import is_frame
 
-__all__ = ["Layout", "as_design", "as_fitted_design", "is_frame", "layout_of", "resolve_names"]
+__all__ = ["Layout", "as_design", "as_fitted_design", "formula_of", "is_frame", "layout_of", "resolve_names"]

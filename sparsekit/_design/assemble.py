@@ -26,18 +26,41 @@ class Nonzeros(NamedTuple):
     values: Floats
 
 
-Column = Floats | Codes | Nonzeros
+class Slopes(NamedTuple):
+    """A factor's indicators, each times the same column of numbers."""
+
+    factor: Codes
+    values: Floats
+
+
+Column = Floats | Codes | Nonzeros | Slopes
 
 
 def assemble(n: int, columns: list[Column]) -> Matrix:
     """The columns side by side, with each factor one-hot."""
-    factors = [column for column in columns if isinstance(column, Codes)]
-    numbers = as_matrix(_side_by_side(n, [column for column in columns if not isinstance(column, Codes)]))
+    if not n:
+        return as_matrix(np.empty((0, sum(map(_width, columns)))))
+    factors, slopes = [c for c in columns if isinstance(c, Codes)], [c for c in columns if isinstance(c, Slopes)]
+    numbers = as_matrix(_side_by_side(n, [column for column in columns if not isinstance(column, Codes | Slopes)]))
+    kinds = np.array([isinstance(column, Slopes) + 2 * isinstance(column, Codes) for column in columns], np.intp)
+    kinds = kinds.repeat(np.array(list(map(_width, columns)), np.intp))
+    if slopes:
+        sparse = as_matrix(sp.hstack(list(map(_spread, slopes)), format="csc"))
+        numbers = with_factors(numbers, sparse, kinds[kinds < 2] == 1)
     if not factors:
         return numbers
     levels = Factors(np.array([factor.codes for factor in factors], np.int32), [factor.width for factor in factors])
-    widths = [column.width if isinstance(column, Codes) else 1 for column in columns]
-    return with_factors(numbers, levels, np.repeat([isinstance(column, Codes) for column in columns], widths))
+    return with_factors(numbers, levels, kinds == 2)
+
+
+def _width(column: Column) -> int:
+    return column.width if isinstance(column, Codes) else column.factor.width if isinstance(column, Slopes) else 1
+
+
+def _spread(slopes: Slopes) -> Any:
+    (codes, width), values = slopes
+    stored = (codes >= 0) & (values != 0)
+    return sp.csr_array((values[stored], codes[stored], np.append(0, stored.cumsum())), (len(codes), width)).tocsc()
 
 
 def _side_by_side(n: int, columns: list[Floats | Nonzeros]) -> Any:

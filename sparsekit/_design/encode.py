@@ -8,24 +8,31 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats
 from ..matrix import Matrix
 from ..matrix._convert import as_matrix
 from ..matrix._grid import is_dask_array
 from ..matrix._operator import Operator, describe
 from .assemble import Codes, Column, Nonzeros, assemble
+from .expand import expand, learn
+from .formula import Formula, parse
 from .layout import Layout
-from .read import Factor, Frame, as_text, is_frame
+from .read import Factor, Frame, is_frame, mean_of_known
 from .suspects import warn_of_numbers_as_text
 
 
-def as_design(X: Any, *, missing: str = "error", unseen: str = "error", weights: Any = None) -> Matrix:
+def as_design(
+    X: Any, *, formula: Any = None, missing: str = "error", unseen: str = "error", weights: Any = None
+) -> Matrix:
     """Any X as a matrix. One made from a frame has names, a group for each of the frame's columns, and a layout.
 
-    The means that stand for missing numbers are weighted by ``weights``.
+    The means that stand for missing numbers are weighted by ``weights``. With a ``formula``, the groups are its terms.
+    That of an earlier matrix's layout is learnt again from these rows.
     """
     imputes = checks.choice("missing", missing, ("error", "impute")) == "impute"
     checks.choice("unseen", unseen, ("error", "zero"))
+    if formula is not None and not (isinstance(X, Matrix) and formula_of(X) is not None):
+        return _from_formula(X, formula, imputes, unseen, weights)
     if not (is_frame(X) or (imputes and _is_array(X))):
         return as_matrix(X)
     if is_frame(X):
@@ -48,6 +55,25 @@ def as_design(X: Any, *, missing: str = "error", unseen: str = "error", weights:
     return matrix
 
 
+def _from_formula(X: Any, formula: Any, imputes: bool, unseen: str, weights: Any) -> Matrix:
+    if not is_frame(X):
+        raise TypeError(f"formula needs X to be a data frame, not a {type(X).__name__}")
+    frame = Frame(X, imputes)
+    if not frame.n_rows:
+        raise ValueError("X must have at least one row")
+    if not isinstance(formula, Formula):
+        formula = parse(formula, list(map(str, frame.names)), frame.n_rows)
+    formula, matrix = learn(formula, frame, checks.weights(weights, frame.n_rows))
+    layout = Layout.of_formula(formula, imputes, unseen)
+    describe(matrix, np.repeat(layout.names, layout.widths), layout.feature_names, layout)
+    return matrix
+
+
+def formula_of(matrix: Matrix) -> Formula | None:
+    layout = layout_of(matrix)
+    return None if layout is None else layout.formula
+
+
 def layout_of(matrix: Matrix) -> Layout | None:
     return Operator(matrix).layout
 
@@ -55,6 +81,10 @@ def layout_of(matrix: Matrix) -> Layout | None:
 def as_fitted_design(X: Any, layout: Layout | None, feature_names: NDArray[Any] | None) -> Matrix:
     """X with the columns of an earlier fit. A frame is matched by name, unless the fit had no names."""
     imputes = layout is not None and layout.means is not None
+    if layout is not None and layout.formula is not None and not isinstance(X, Matrix):
+        if not is_frame(X):
+            raise TypeError(f"X must be a data frame, since the fit had a formula, not a {type(X).__name__}")
+        return expand(layout.formula, Frame(X, imputes), layout.unseen)
     if not is_frame(X):
         if layout is None or not imputes or layout.levels:
             return as_matrix(X)
@@ -113,17 +143,13 @@ def _with_levels(layout: Layout, columns: list[Any]) -> Layout:
 
 def _with_means(layout: Layout, columns: list[Any], weights: Floats) -> Layout:
     means, gaps, shares = np.zeros(len(columns)), [], weights / weights.max(initial=0)
-    counted, total = shares > 0, shares.sum()
     for place, column in enumerate(columns):
         if isinstance(column, Nonzeros):
-            means[place] = shares[column.rows] @ column.values / total
+            means[place] = shares[column.rows] @ column.values / shares.sum()
             continue
-        absent = column.codes < 0 if isinstance(column, Factor) else np.isnan(column)
-        gaps += [place] * bool(absent.any())
-        if not isinstance(column, Factor) and (known := counted & ~absent).any():
-            values = column[known].astype(np.float64)
-            # Working from the first value keeps a constant column exactly constant.
-            means[place] = values[0] + np.average(values - values[0], weights=shares[known])
+        gaps += [place] * bool((column.codes < 0 if isinstance(column, Factor) else np.isnan(column)).any())
+        if not isinstance(column, Factor):
+            means[place] = mean_of_known(column, shares)
     return layout._replace(means=means, gaps=tuple(gaps))
 
 
@@ -131,8 +157,11 @@ def _encoded(columns: list[Any], layout: Layout) -> Iterator[Column]:
     gaps = set(layout.gaps)
     for place, column in enumerate(columns):
         if isinstance(column, Factor):
-            width = len(layout.levels[place])
-            yield Codes(_codes(column, layout, place, width if place in gaps else -1), width + (place in gaps))
+            levels, unused = layout.levels[place], (layout.unused or {}).get(place, [])
+            codes = column.among(
+                layout.names[place], levels, unused, layout.unseen, len(levels) if place in gaps else -1
+            )
+            yield Codes(codes, len(levels) + (place in gaps))
         elif isinstance(column, Nonzeros):
             yield column
             yield from [Nonzeros(column.rows[:0], column.values[:0])] * (place in gaps)
@@ -142,19 +171,3 @@ def _encoded(columns: list[Any], layout: Layout) -> Iterator[Column]:
             absent = np.isnan(column)
             yield np.where(absent, layout.means[place], column.astype(np.float64, copy=False))
             yield from [absent.astype(np.float64)] * (place in gaps)
-
-
-def _codes(factor: Factor, layout: Layout, place: int, if_missing: int) -> Indices:
-    """Each row's place among the levels of the fit."""
-    unseen = -1 if layout.unseen == "zero" else -2
-    known = dict.fromkeys((layout.unused or {}).get(place, ()), -1)
-    known |= {level: code for code, level in enumerate(layout.levels[place])}
-    found = [known.get(label, known.get(as_text(label), known.get(str(label), unseen))) for label in factor.labels]
-    codes = np.array([*found, if_missing], np.intp)[factor.codes]
-    if (codes == -2).any():
-        row = np.argmax(codes == -2)
-        raise ValueError(
-            f"column {layout.names[place]!r} of X has the level {factor.labels[factor.codes[row]]!r} in row {row}, "
-            'which the fit did not see: fit with unseen="zero" to let such a level add nothing'
-        )
-    return codes

@@ -35,6 +35,14 @@ def of_one_kind(labels: list[Any]) -> list[Any]:
     return labels if all(isinstance(label, numbers.Real) for label in labels) else list(map(as_text, labels))
 
 
+def mean_of_known(column: NDArray[Any], shares: Floats) -> float:
+    """The weighted mean of what is not NaN, or 0 if there is none."""
+    known = (shares > 0) & ~np.isnan(column)
+    values = column[known].astype(np.float64)
+    # Working from the first value keeps a constant column exactly constant.
+    return float(values[0] + np.average(values - values[0], weights=shares[known])) if len(values) else 0.0
+
+
 class Factor(NamedTuple):
     """The labels that occur, each row's place among them or -1 if it is missing, and those that the type declares."""
 
@@ -49,6 +57,20 @@ class Factor(NamedTuple):
         present = set(self.labels)
         used, unused = ([label for label in self.declared if (label in present) == side] for side in (True, False))
         return of_one_kind(used), of_one_kind(unused)
+
+    def among(self, name: Any, levels: list[Any], unused: list[Any], unseen: str, if_missing: int) -> Indices:
+        """Each row's place among the levels of a fit, or -1 where it adds nothing."""
+        other = -1 if unseen == "zero" else -2
+        known = dict.fromkeys(unused, -1) | {level: code for code, level in enumerate(levels)}
+        found = [known.get(label, known.get(as_text(label), known.get(str(label), other))) for label in self.labels]
+        codes = np.array([*found, if_missing], np.intp)[self.codes]
+        if (codes == -2).any():
+            row = np.argmax(codes == -2)
+            raise ValueError(
+                f"column {name!r} of X has the level {self.labels[self.codes[row]]!r} in row {row}, "
+                'which the fit did not see: fit with unseen="zero" to let such a level add nothing'
+            )
+        return codes
 
 
 class Frame:
@@ -105,7 +127,7 @@ class Frame:
         return array
 
     def column(self, place: int) -> Floats | Nonzeros | Factor:
-        return self.factor(place) if self._is_factor(place) else self.numbers(place)
+        return self.factor(place) if self.is_factor(place) else self.numbers(place)
 
     def numbers(self, place: int) -> Floats | Nonzeros:
         """With NaN for what is missing."""
@@ -136,7 +158,7 @@ class Frame:
         self._check_complete(place, codes < 0)
         return Factor(labels, codes.astype(np.intp, copy=False), declared)
 
-    def _is_factor(self, place: int) -> bool:
+    def is_factor(self, place: int) -> bool:
         if (sparse := self._sparse(place)) is not None:
             return sparse.dtype.subtype.kind not in "biuf"
         series = self._column(place)
@@ -152,7 +174,7 @@ class Frame:
         if absent.all():  # such a column may have any type
             return array
         problem = f"column {self.names[place]!r} of X has type {series.dtype}"
-        if self._is_factor(place):
+        if self.is_factor(place):
             raise TypeError(f"{problem}, but the fit had numbers there")
         try:
             if series.dtype.is_temporal() or series.dtype.is_nested():

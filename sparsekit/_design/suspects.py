@@ -75,16 +75,17 @@ def _is_number(label: Any) -> bool:
 
 def warn_of_units(layout: Layout, spreads: Floats, penalized: Mask) -> None:
     """``spreads`` and ``penalized`` have an entry for each encoded column."""
-    numeric = np.setdiff1d(np.arange(len(layout.names)), list(layout.levels))
+    numeric = layout.numeric
     columns = (layout.widths.cumsum() - layout.widths)[numeric]
     counted = penalized[columns] & (spreads[columns] > 0)
     numeric, spreads = numeric[counted], spreads[columns[counted]]
     if len(spreads) and spreads.max() >= _UNEVEN * spreads.min():
         wide, narrow = (layout.names[numeric[at]] for at in (spreads.argmax(), spreads.argmin()))
+        subject, cure = (f"term {wide!r}", '"groups"') if layout.formula else (f"column {wide!r} of X", "True")
         warn(
             "units",
-            f"column {wide!r} of X has {spreads.max() / spreads.min():,.0f} times the spread of {narrow!r}, so units "
-            "decide which columns enter: pass standardize=True, or standardize=False to penalise them as they are",
+            f"{subject} has {spreads.max() / spreads.min():,.0f} times the spread of {narrow!r}, so units "
+            f"decide which columns enter: pass standardize={cure}, or standardize=False to penalise them as they are",
         )
 
 
