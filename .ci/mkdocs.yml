@@ -7,6 +7,7 @@ nav:
   - Paths:
       - paths.md
       - families.md
+      - penalties.md
       - constraints.md
       - cross-validation.md
       - estimators.md
@@ -42,4 +43,5 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             heading_level: 3
             show_root_heading: true
+            inherited_members: true
             show_source: false

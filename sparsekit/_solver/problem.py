@@ -14,7 +14,6 @@ from ..matrix._columns import Columns
 from ..matrix._operator import Operator
 from ..matrix._scaling import Scaling
 from ..penalties._base import Terms
-from ..penalties._compiled import ConstrainedGroupNorm
 from . import switches
 from .compiled import ProximalNewton, WorkingSet
 
@@ -157,7 +156,7 @@ class Problem(ABC):
         product, rounding = self._correlate(solutions, residuals)
         norms = self._all_norms(product, rounding)
         regularizer = self.ws.regularizer
-        if self.constraints is None or not isinstance(regularizer, ConstrainedGroupNorm):
+        if self.constraints is None:
             return norms, points
         K, split, sizes = self.groups.K, self.groups.split, self.groups.sizes
         scaling = self._scanned_scaling

@@ -15,7 +15,7 @@ from .._core.openmp cimport useful_threads
 from .._core.vector cimport (
     axpy, axpy_single, dot, dot_single, prefetch, short_axpy, total, weighted_axpy, weighted_axpy_single
 )
-from ._genotypes.bits cimport Calls, call_axpy, call_combine, call_dot, call_dots
+from ._genotypes.bits cimport ACROSS, Calls, call_axpy, call_combine, call_cross, call_dot, call_dots
 from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated
 from ._sparse.compressed cimport sk_sparse_panel_dot, sparse_dot
 
@@ -23,6 +23,7 @@ from ._dense.lines import addresses_of
 
 include "_categorical/bundles.pxi"
 include "_cross_products.pxi"
+include "_genotypes/products.pxi"
 
 
 cdef class Columns(Arena):
@@ -196,13 +197,17 @@ cdef class Columns(Arena):
                           double* out) noexcept nogil:
         cdef Py_ssize_t j, width, r = 0, entries = 0
         cdef const Column* column
-        for j in range(count if k > 1 else 0):
+        for j in range(count):
             entries += 0 if self.bundles.serves(self.at + listed[j]) else self.at[listed[j]].entries
+        if entries == 0:  # the intercept, or columns that bundles serve
+            zero(count * k, out)
+            return
+        cdef int threads = useful_threads(2.0 * entries, self.threads)
         while r < k:
             width = min(k - r, <Py_ssize_t>PANEL) if entries > 2 * self.n else 1
             if width > 1:
                 fill_panel(V + r * self.n, self.n, width, self.panel)
-            for j in range(count):
+            for j in prange(count, num_threads=threads, schedule="static", chunksize=16, use_threads_if=threads > 1):
                 column = self.at + listed[j]
                 if self.bundles.serves(column):
                     continue

@@ -79,7 +79,7 @@ cdef class Subspace(Arena):
             return False
         if self.engaged and not self.model.frozen:
             self.rebuild(self.cutoff)
-        elif sweeps % 3 == 0 and sweeps:
+        elif sweeps % 2 == 0 and sweeps:
             if not (self.engaged and (is_fast or (self.exact and self.built_on == self.model.refreshes))):
                 self.reconsider(x, norms, spent)
         if self.engaged:
@@ -154,6 +154,9 @@ cdef class Subspace(Arena):
                     ratio = self.regularizer.curvature(&block.term, norms[i]).across / member.bend.across
                     if not 0.4 < ratio < 2.5:
                         member.offset = -1
+                if not self.regularizer.is_convex and 0.02 * member.curvature < fabs(
+                        self.regularizer.curvature(&block.term, norms[i]).along - member.bend.along):
+                    member.offset = -1
         self.indices(&self.kept, self.n_directions)
         for i in range(self.n_directions):
             member = self.members + self.directions[i].block
