@@ -49,7 +49,7 @@ def random_constraint(rng, d):
     return Linear(sp.csr_array(A * (rng.random(A.shape) < 0.6)), -bounds[0], bounds[1])
 
 
-def random_problem(seed, constrained=None, families=FAMILIES):
+def random_problem(seed, constrained=None, families=None):
     """X as a float64 array that float32 holds exactly, y, the family, and arguments for grpnet."""
     rng = np.random.default_rng(seed)
     n, p = rng.choice([8, 30, 90]), rng.choice([1, 5, 24, 300], p=[0.1, 0.35, 0.4, 0.15])
@@ -64,6 +64,8 @@ def random_problem(seed, constrained=None, families=FAMILIES):
         X[:, rng.integers(1, p)] = rng.choice([0, 2.5])
     X = X.astype(np.float32).astype(float)
 
+    # Drawn from two lists, so that the seeds which the tests keep as examples go on giving the same problems.
+    families = families or (FAMILIES[7:] if seed % 3 == 2 else FAMILIES[:7])
     family = families[rng.integers(len(families))]
     y = response(rng, X, family)
     shape = (n, 3) if family.startswith("multi") else (n,)
@@ -71,6 +73,12 @@ def random_problem(seed, constrained=None, families=FAMILIES):
         start = y.time - rng.choice([0.5, 3, 100], n) if rng.random() < 0.5 else None
         y = sk.Surv(y.time, y.event, start, rng.integers(2, size=n) if rng.random() < 0.5 else None)
         family = sk.families.Cox(rng.choice(["efron", "breslow"]).item())
+    elif family == "tweedie":
+        family = sk.families.Tweedie(rng.choice([1.05, 1.5, 1.95]))
+    elif family == "negative-binomial":
+        family = sk.families.NegativeBinomial(rng.choice([0.01, 1, 10]))
+    elif family == "huber":
+        family = sk.families.Huber(rng.choice([0.1, 1.345, 5]))
     elif family.startswith("multi") and rng.random() < 0.5:
         family = (sk.families.Multinomial if family == "multinomial" else sk.families.MultiGaussian)(grouped=False)
 

@@ -11,6 +11,7 @@ from scipy.stats import norm
 import sparsekit as sk
 
 FAMILIES = ["gaussian", "binomial", "probit", "poisson", "cox", "multigaussian", "multinomial"]
+FAMILIES += ["gamma", "tweedie", "negative-binomial", "huber"]
 
 
 def cox_loss(y, eta, w, ties="efron"):
@@ -45,6 +46,16 @@ def loss_and_residual(family, y, eta, w):
     if name == "poisson":
         mean = np.exp(np.where(w > 0, eta, 0))
         return w @ (mean - y * eta), w * (y - mean)
+    if name == "huber":
+        clipped = (y - eta).clip(-(delta := getattr(family, "delta", 1.345)), delta)
+        return w @ (clipped * (y - eta - clipped / 2)), w * clipped
+    if name in ("gamma", "tweedie", "negativebinomial", "negative-binomial"):
+        mean, p, a = np.exp(np.where(w > 0, eta, 0)), getattr(family, "power", 1.5), getattr(family, "dispersion", 1)
+        if name == "gamma":
+            return w @ (np.log(mean / y) + y / mean - 1), w * (y / mean - 1)
+        if name == "tweedie":
+            return w @ (mean ** (2 - p) / (2 - p) - y * mean ** (1 - p) / (1 - p)), w * (y - mean) * mean ** (1 - p)
+        return w @ ((y + 1 / a) * np.log1p(a * mean) - y * eta), w * (y - mean) / (1 + a * mean)
     up, down = (np.exp(norm.logpdf(eta) - log_ndtr(side * eta)) for side in (1, -1))
     return -w @ (y * log_ndtr(eta) + (1 - y) * log_ndtr(-eta)), w * (y * up - (1 - y) * down)
 
@@ -169,7 +180,11 @@ def response(rng, X, family, K=3):
         return np.r_[np.arange(K), noisy.argmax(axis=1)[K:]]
     if name == "cox":
         return sk.Surv(np.ceil(10 * rng.exponential(np.exp(-signal[:, 0]))), np.r_[True, rng.random(n - 1) < 0.7])
-    if name == "poisson":
+    if name == "gamma":
+        return rng.gamma(2, np.exp(signal[:, 0].clip(-3, 3)) / 2)
+    if name == "tweedie":
+        return np.r_[1.0, rng.gamma(2 * rng.poisson(np.exp(signal[1:, 0].clip(-3, 3))), 0.5)]
+    if name in ("poisson", "negativebinomial", "negative-binomial"):
         return np.r_[1.0, rng.poisson(np.exp(signal[1:, 0].clip(-3, 3)))]
     if name in ("binomial", "probit"):
         return np.r_[0.0, 1.0, noisy[2:, 0] > 0]

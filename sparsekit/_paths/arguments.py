@@ -8,7 +8,7 @@ import numpy as np
 from .._core import checks, threads
 from .._core.groups import Groups
 from .._core.types import Floats
-from .._design import as_design, layout_of, resolve_names
+from .._design import as_design, formula_of, layout_of, resolve_names
 from .._design.suspects import suggesting_imputation, warn_of_row_order, warn_of_units
 from .._solver.problem import DataProblem, GramProblem, Problem
 from ..families import Cox, Family
@@ -31,7 +31,7 @@ from .settings import Settings
 
 def read_design(X: Any, given: Mapping[str, Any]) -> Matrix:
     """X as a matrix, read as any of the arguments of `grpnet` say."""
-    return as_design(X, **{name: given[name] for name in ("missing", "unseen", "weights") if name in given})
+    return as_design(X, **{name: given[name] for name in ("formula", "missing", "unseen", "weights") if name in given})
 
 
 def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> Fit:
@@ -39,6 +39,8 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
     settings, matrix, penalty = Settings.among(given), read_design(X, given), as_penalty(given["penalty"])
     labels, omega, constraints = resolve_names(matrix, given["groups"], penalty.weights, given["constraints"])
     intercept = checks.flag("intercept", given["intercept"])
+    if (formula := formula_of(matrix)) is not None:
+        intercept = intercept and formula.has_intercept
     standardize, penalty = (
         _checked_standardize(given["standardize"], penalty, constraints),
         _for_columns(penalty, matrix),

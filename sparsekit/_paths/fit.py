@@ -12,7 +12,7 @@ from .._core.types import Floats, Indices
 from .._solver.path import Solution
 from .._solver.problem import GramProblem, widen
 from .._solver.refit import Refits, drifts
-from ..families import Gaussian, MultiGaussian
+from ..families import Gaussian, Huber, MultiGaussian
 from ..penalties import GroupLasso
 from . import depth
 from .path import Path, blend, log_jumps
@@ -218,6 +218,8 @@ class Fit(Reporter):
             )
         if self._may_diverge and self.explains_nearly_all:
             return f"The fit is saturated, so {_UNBOUNDED}: raise lambda or gamma, or set l1_ratio below 1."
+        if isinstance(self.family, Huber):
+            return f'{advice} Check too that delta suits the units of y: Huber("auto") chooses it.'
         if self.has_own_loss:
             return f"{advice} Check too that {type(self.family).__name__}'s gradient and hessian are those of its loss."
         return advice

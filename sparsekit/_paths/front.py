@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 
 from ..families import Family
 from ..families._names import as_family
+from ..families._response import is_open
 from ..penalties._base import Penalty
-from .arguments import start_on_gram, start_on_rows
+from .arguments import read_design, start_on_gram, start_on_rows
 from .fit import Fit
 from .path import Path
+from .pilot import settled
 
 
 def grpnet(
@@ -18,6 +20,7 @@ def grpnet(
     y: Any,
     family: str | Family = "gaussian",
     *,
+    formula: str | None = None,
     groups: int | ArrayLike | Mapping[Any, Any] | None = None,
     penalty: str | Penalty | ArrayLike | Mapping[Any, float] | None = None,
     l1_ratio: float = 1.0,
@@ -54,8 +57,12 @@ def grpnet(
     y : array_like or Surv
         What it may be depends on the family.
     family : str or Family
-        "gaussian", "binomial", "probit", "poisson", "cox", "multigaussian", "multinomial", or an object from
-        `sparsekit.families`.
+        "gaussian", "binomial", "probit", "poisson", "cox", "multigaussian", "multinomial", "gamma", "tweedie",
+        "negative-binomial", "huber", or an object from `sparsekit.families`.
+    formula : str, optional
+        The right-hand side of a formula over a frame's columns, in formulaic's language, such as
+        ``"bs(age, df=5) + job + job:sex"``. Each term is a group, under the label that formulaic prints. Every level
+        of a factor has a column, and no row is dropped. Prediction takes a frame, and reuses the knots and levels.
     groups : int or array_like of shape (p,), optional
         Runs of that many columns, or a label for each column in any order. By default each column is alone, unless
         X has groups of its own.
@@ -125,7 +132,13 @@ def start_path(X: Any, y: Any, family: str | Family = "gaussian", **arguments: A
     defaults = grpnet.__kwdefaults__ or {}
     if unknown := arguments.keys() - defaults.keys():
         raise TypeError(f"grpnet takes no argument {min(unknown)!r}")
-    return start_on_rows(X, y, as_family(family), defaults | arguments)
+    return start_on_rows(X, y, chosen_family(X, y, family, arguments), defaults | arguments)
+
+
+def chosen_family(X: Any, y: Any, family: str | Family, arguments: Mapping[str, Any]) -> Family:
+    """The family as an object, with a number from the data in place of any "auto"."""
+    family = as_family(family)
+    return settled(read_design(X, arguments), y, family, arguments, start_path) if is_open(family) else family
 
 
 def grpnet_gram(

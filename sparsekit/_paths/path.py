@@ -12,7 +12,7 @@ from .._core import archives, checks
 from .._core.errors import warn
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices, Mask
-from .._design import Layout, as_fitted_design
+from .._design import Layout, as_fitted_design, effects
 from .._design.suspects import suggesting_imputation, warn_of_row_order
 from ..families import Family
 from ..families._cox import Baseline
@@ -194,26 +194,40 @@ class Path:
             lines.append(f"{row:4d} {lam:11.4g} {groups:7d} {nonzero:8d} {explained:10.2%} {self.kkt[row]:8.1e}{mark}")
         return as_table([*lines, f"Stopped: {self.stop_reason}."])
 
-    def plot(self, ax: Any = None, *, kind: str = "coef", response: int | None = None) -> Any:
+    def plot(self, ax: Any = None, *, kind: str = "coef", response: int | None = None, lam: float | None = None) -> Any:
         """Draw the path against lambda, and return the Matplotlib axes.
 
         Parameters
         ----------
         ax : Axes, optional
-            By default, those of a new figure.
-        kind : {"coef", "deviance", "sizes", "kkt"}
+            By default, those of a new figure. For "effects", a sequence with one for each term in the model.
+        kind : {"coef", "deviance", "sizes", "kkt", "effects"}
             The first 2000 coefficients to enter, with the first ten groups coloured and named, on the scale that
             was penalised; the deviance explained; the numbers of screened and active groups; or the certificate.
+            "effects" draws what each term in the model adds to the linear predictor, a curve for a spline and a
+            point for each level of a factor, and returns an array of axes.
         response : int, optional
             With K responses, the one whose coefficients are drawn. By default, all.
+        lam : float, optional
+            Where the effects are drawn. By default, at the smallest lambda.
         """
-        if checks.choice("kind", kind, ("coef", "deviance", "sizes", "kkt")) == "deviance":
+        K = self.intercept[0].size
+        if response is not None and checks.integer("response", response) >= K:
+            raise ValueError(f"response must be below {K}, the number of responses, but is {response}")
+        if checks.choice("kind", kind, ("coef", "deviance", "sizes", "kkt", "effects")) == "effects":
+            coef = self.coef_at(self.lambdas[-1] if lam is None else lam)[0].reshape(-1, K)
+            shown = slice(None) if response is None else [response]
+            responses = np.arange(K) if self.classes is None else self.classes
+            return effects.draw(ax, self._layout, self.groups, self.feature_names, coef[:, shown], responses[:K][shown])
+        if lam is not None:
+            raise ValueError(f'lam is only for kind="effects", but kind is {kind!r}')
+        if kind == "deviance":
             return plots.deviance(ax, self.lambdas, self.n_active, self.deviance_explained)
         if kind == "sizes":
             return plots.sizes(ax, self.lambdas, self.n_active, self.n_screened)
         if kind == "kkt":
             return plots.certificate(ax, self.lambdas, self.kkt, self.converged)
-        K, coefs, labels = self.intercept[0].size, self.coef_sparse, self.groups
+        coefs, labels = self.coef_sparse, self.groups
         if self.feature_names is not None and np.array_equal(labels, np.arange(len(labels))):
             labels = np.asarray(self.feature_names)
         title = "coefficient"
@@ -221,12 +235,13 @@ class Path:
             coefs, title = sp.csr_array(coefs.multiply(self._scales.repeat(K))), "standardized coefficient"
         if response is None:
             return plots.coefficients(ax, self.lambdas, self.n_active, coefs, labels.repeat(K), title)
-        if checks.integer("response", response) >= K:
-            raise ValueError(f"response must be below {K}, the number of responses, but is {response}")
         return plots.coefficients(ax, self.lambdas, self.n_active, coefs[:, response::K], labels, title)
 
     def save(self, file: archives.File) -> None:
-        """Write this path to a file, which `sparsekit.load` reads. Of a user's own family only the name is kept."""
+        """Write this path to a file, which `sparsekit.load` reads.
+
+        Of a user's own family only the name is kept. A formula may use only the functions that the manual lists.
+        """
         archives.write(file, "Path", *path_file.fields(self))
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._core.archives import Archive, Shape
 from .._core.types import Floats
-from .._design import Layout
+from .._design import Layout, formula_file
 from ..families import Family
 from ..families._cox import Baseline
 from ..families._names import BY_NAME
@@ -39,8 +39,8 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays = {name: getattr(path, name) for name in _ARRAYS} | {"null_above": np.float64(path._null_above)}
     if path._baseline is not None:
         arrays |= {f"baseline.{name}": value for name, value in path._baseline._asdict().items()}
-    if path._layout is not None:
-        arrays |= _layout_fields(path._layout)
+    if (layout := path._layout) is not None:
+        arrays |= _layout_fields(layout)
     arrays |= {"scales": path._scales, "had_offset": np.True_ if path._had_offset else None}
     metadata = {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
     if (penalty := path.penalty) is not None:
@@ -53,6 +53,8 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {f"relaxed.{name}": getattr(relaxed, name) for name in _REFITTED}
         arrays["relaxed.log_jumps"] = None if relaxed._baseline is None else relaxed._baseline.log_jumps
         metadata["relaxed.stop_reason"] = relaxed.stop_reason
+    if layout is not None and layout.formula is not None:
+        metadata["formula"] = formula_file.to_plain(layout.formula)
     return arrays, metadata
 
 
@@ -190,6 +192,11 @@ def _read_layout(archive: Archive, p: int) -> Layout:
         gaps=tuple(gaps),
         by_name=not _flag(archive, "frame.by_position"),
     )
+    if (plain := archive.optional_value("formula", dict)) is not None:
+        try:
+            layout = Layout.of_formula(formula_file.from_plain(plain), layout.means is not None, layout.unseen)
+        except ValueError as error:
+            raise archive.error(f"its formula is refused: {error}") from None
     if layout.widths.sum() != p:
         raise archive.error(f"the columns and levels of its frame do not make {p} columns")
     return layout

@@ -15,7 +15,7 @@ from .._design.suspects import warn_of_row_order
 from .._paths.arguments import read_design
 from .._paths.depth import FIRST_RATIO, thinned
 from .._paths.fit import UNCERTIFIED, Fit
-from .._paths.front import start_path
+from .._paths.front import chosen_family, start_path
 from .._paths.path import Path
 from ..families import Family
 from ..families._names import as_family
@@ -46,7 +46,8 @@ def cv_grpnet(
     """Choose the lambda of a `grpnet` path by cross-validation.
 
     The path on all the rows fixes the grid. Each fold then fits that grid to its training rows, from which alone any
-    scaling or imputed mean is learnt. X is shared among the folds, not copied, unless it has missing numbers.
+    scaling, knot or imputed mean is learnt. X is shared among the folds, not copied, unless it has missing numbers or
+    the formula learns from it. A family's "auto" parameter is chosen once, so that the folds' deviances are alike.
 
     Without ``lambdas`` or ``min_ratio``, the grid ends at 0.01 of its top if the held-out curve has turned by then.
     Otherwise every fit goes on down until it turns or levels off, and ``n_lambdas`` of the lambdas are reported.
@@ -83,7 +84,7 @@ def cv_grpnet(
     """
     family, matrix, n_workers = as_family(family), read_design(X, grpnet_arguments), count_workers(n_jobs)
     keep = checks.flag("keep_predictions", keep_predictions)
-    n = matrix.shape[0]
+    n, family = matrix.shape[0], chosen_family(matrix, y, family, grpnet_arguments)
     response = Response(family, y, n)
     weights = checks.weights(grpnet_arguments.get("weights"), n)
     weights /= weights.max(initial=0)

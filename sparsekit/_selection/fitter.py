@@ -53,7 +53,7 @@ class Fitter:
         self.waiting: dict[Any, tuple[Matrix, Fit] | Path] = {}
         self.room = _KEPT_BYTES / len(folds) - (0 if self.table is None else 8 * Operator(matrix).pass_cost)
         self.options = {name: value for name, value in options.items() if name not in ("weights", "offset")}
-        self.options.update(progress=False)
+        self.options.update(progress=False, formula=None if layout is None else layout.formula)
         family, response, offset = measure.family, measure.response, options.get("offset")
         self.offset = None if offset is None else checks.offset(offset, response.eta_shape)
         self.family = _CoxWithoutBaseline(family.ties) if type(family) is Cox else family

@@ -141,8 +141,13 @@ class CrossValidation:
             raise ValueError(f'row {np.argmax(missing)} was not held out, so it has no class: use kind="response"')
         return from_link(self.path, eta[:, 0] if wanted is not None and np.ndim(wanted) == 0 else eta, kind)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the mean score and its standard error against lambda, and mark both choices. Returns the axes."""
+    def plot(self, ax: Any = None, *, kind: str = "curve", lam: float | str = "best") -> Any:
+        """Draw the mean score and its standard error against lambda, and mark both choices. Returns the axes.
+
+        With ``kind="effects"``, draw instead each term of the model at ``lam``, as `Path.plot` does.
+        """
+        if checks.choice("kind", kind, ("curve", "effects")) == "effects":
+            return self._model.plot(ax, kind=kind, lam=self._lambda(lam))
         choices = {"best": self.best_index, "within one standard error": self.index_1se}
         ax = plots.scores(ax, self.lambdas, self.path.n_active, self.mean, self.se, TITLES[self.measure], choices)
         if self.relax_scores is not None:

@@ -16,7 +16,7 @@ from .._core.errors import unreported, warn
 from .._core.types import Floats
 from .._design import is_frame
 from .._design.suspects import warn_of_row_order
-from .._paths.front import grpnet, start_path
+from .._paths.front import chosen_family, grpnet, start_path
 from .._paths.path import frame_layout
 from .._selection import cv_grpnet
 from .._selection.result import held_out_losses
@@ -82,6 +82,7 @@ class LinearEstimator(Estimator):
 
     alpha: Any
     l1_ratio: Any
+    formula: str | None = None
     missing = "error"
     unseen = "error"
     relax = False
@@ -107,6 +108,7 @@ class LinearEstimator(Estimator):
         options["intercept"] = checks.flag("fit_intercept", getattr(self, "fit_intercept", False))
         warm = checks.flag("warm_start", options.get("warm_start", False))
         options["warm_start"] = getattr(self, "path_", None) if warm else None
+        family = chosen_family(X, y, family, options)
         options |= self._choose(X, y, family, options, routed)
         with unreported() as held:
             fit = start_path(X, y, family, **options)
@@ -143,10 +145,11 @@ class LinearEstimator(Estimator):
 
     @property
     def feature_importances_(self) -> Floats:
-        """The norm of the coefficients of each column of X, over its levels and the responses."""
+        """The norm of the coefficients of each column of X, over its levels or terms and the responses."""
         check_is_fitted(self)
         squares, layout = (np.atleast_2d(self.coef_) ** 2).sum(axis=0), frame_layout(self.path_)
-        return np.sqrt(squares if layout is None else np.add.reduceat(squares, layout.widths.cumsum() - layout.widths))
+        names = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        return np.sqrt(squares if layout is None else layout.by_column(squares, names))
 
     def _predict(self, X: Any, kind: str, offset: ArrayLike | None) -> NDArray[Any]:
         X = self._check_X(X, reset=False)

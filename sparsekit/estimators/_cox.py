@@ -24,7 +24,9 @@ class GroupCox(LinearEstimator):
     alpha : float
         The strength of the penalty.
     ties : {"efron", "breslow"}
-    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, relax, tol, max_iter, warm_start, n_threads
+    formula, groups, penalty, l1_ratio, constraints, standardize, missing, unseen, relax
+        As in `GroupElasticNet`.
+    tol, max_iter, warm_start, n_threads
         As in `GroupElasticNet`.
 
     Attributes
@@ -39,6 +41,7 @@ class GroupCox(LinearEstimator):
         alpha: float = 0.01,
         *,
         ties: str = "efron",
+        formula: str | None = None,
         groups: Any = None,
         penalty: Any = None,
         l1_ratio: float = 1.0,
@@ -54,6 +57,7 @@ class GroupCox(LinearEstimator):
     ) -> None:
         self.alpha = alpha
         self.ties = ties
+        self.formula = formula
         self.groups = groups
         self.penalty = penalty
         self.l1_ratio = l1_ratio

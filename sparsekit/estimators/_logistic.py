@@ -76,7 +76,7 @@ class GroupLogisticRegression(_Classifier):
         The strength of the penalty; ``1 / (n * C)`` in terms of scikit-learn's ``LogisticRegression``.
     class_weight : dict or "balanced", optional
         Multiplies the sample weights; "balanced" gives every class the same total.
-    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, relax
+    formula, groups, penalty, l1_ratio, constraints, standardize, missing, unseen, relax
         As in `GroupElasticNet`.
     fit_intercept, tol, max_iter, warm_start, n_threads
         As in `GroupElasticNet`.
@@ -94,6 +94,7 @@ class GroupLogisticRegression(_Classifier):
         self,
         alpha: float = 0.01,
         *,
+        formula: str | None = None,
         groups: Any = None,
         penalty: Any = None,
         l1_ratio: float = 1.0,
@@ -110,6 +111,7 @@ class GroupLogisticRegression(_Classifier):
         n_threads: int | None = None,
     ) -> None:
         self.alpha = alpha
+        self.formula = formula
         self.groups = groups
         self.penalty = penalty
         self.l1_ratio = l1_ratio
@@ -133,7 +135,9 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
     ----------
     alphas, min_ratio, max_active, relax, cv, cv_tol, measure, rule, l1_ratio, n_jobs, random_state
         As in `GroupElasticNetCV`.
-    groups, penalty, constraints, class_weight, fit_intercept, standardize, missing, unseen, tol, max_iter, n_threads
+    formula, groups, penalty, constraints, class_weight, fit_intercept, standardize, missing, unseen
+        As in `GroupLogisticRegression`.
+    tol, max_iter, n_threads
         As in `GroupLogisticRegression`.
 
     Attributes
@@ -154,6 +158,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         cv_tol: float = 1e-4,
         measure: str = "deviance",
         rule: str = "best",
+        formula: str | None = None,
         groups: Any = None,
         penalty: Any = None,
         l1_ratio: ArrayLike = 1.0,
@@ -177,6 +182,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         self.cv_tol = cv_tol
         self.measure = measure
         self.rule = rule
+        self.formula = formula
         self.groups = groups
         self.penalty = penalty
         self.l1_ratio = l1_ratio

@@ -8,9 +8,22 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._core.types import Floats
-from ..families import Cox, Family, Gaussian, MultiGaussian, Multinomial, Poisson
-from ..families._names import as_family
+from ..families import (
+    Cox,
+    Family,
+    Gamma,
+    Gaussian,
+    Huber,
+    MultiGaussian,
+    Multinomial,
+    NegativeBinomial,
+    Poisson,
+    Tweedie,
+)
+from ..families._names import BY_NAME, as_family
 from ._base import CrossValidated, LinearEstimator
+
+_NOT_NEGATIVE = (Gamma, NegativeBinomial, Poisson, Tweedie)
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
@@ -19,9 +32,10 @@ class _Regressor(RegressorMixin, LinearEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = self.family in ("gaussian", "multigaussian") or (
-            isinstance(self.family, Family) and type(self.family) is not Poisson
+            isinstance(self.family, Family) and type(self.family) not in (*_NOT_NEGATIVE, Huber)
         )
-        tags.target_tags.positive_only = self.family == "poisson" or isinstance(self.family, Poisson)
+        kind = BY_NAME.get(self.family, Family) if isinstance(self.family, str) else type(self.family)
+        tags.target_tags.positive_only = issubclass(kind, _NOT_NEGATIVE)
         return tags
 
     def _read_y(self, y: Any, sample_weight: Any, n: int) -> tuple[Any, Family, Floats]:
@@ -57,8 +71,9 @@ class GroupElasticNet(_Regressor):
     alpha : float
         The strength of the penalty, which `sparsekit.grpnet` calls lambda.
     family : str or Family
-        "gaussian", "poisson", "binomial" or "probit" (for proportions), or an object from `sparsekit.families`.
-    groups, penalty, l1_ratio, constraints, standardize, missing, unseen, tol, max_iter, n_threads
+        "gaussian", "huber", "poisson", "negative-binomial", "gamma", "tweedie", "binomial" or "probit" (for
+        proportions), or an object from `sparsekit.families`.
+    formula, groups, penalty, l1_ratio, constraints, standardize, missing, unseen, tol, max_iter, n_threads
         As in `sparsekit.grpnet`.
     fit_intercept : bool
     relax : bool
@@ -83,6 +98,7 @@ class GroupElasticNet(_Regressor):
         alpha: float = 1.0,
         *,
         family: str | Family = "gaussian",
+        formula: str | None = None,
         groups: Any = None,
         penalty: Any = None,
         l1_ratio: float = 1.0,
@@ -99,6 +115,7 @@ class GroupElasticNet(_Regressor):
     ) -> None:
         self.alpha = alpha
         self.family = family
+        self.formula = formula
         self.groups = groups
         self.penalty = penalty
         self.l1_ratio = l1_ratio
@@ -136,7 +153,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         An automatic grid stops before more than this many penalised groups are active.
     relax : bool
         Also choose a blend of the penalised fit and its unpenalised refit.
-    family, groups, penalty, constraints, fit_intercept, standardize, missing, unseen, tol, max_iter, n_threads
+    family, formula, groups, penalty, constraints, fit_intercept, standardize, missing, unseen, tol, max_iter, n_threads
         As in `GroupElasticNet`.
 
     Attributes
@@ -161,6 +178,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         measure: str = "deviance",
         rule: str = "best",
         family: str | Family = "gaussian",
+        formula: str | None = None,
         groups: Any = None,
         penalty: Any = None,
         l1_ratio: ArrayLike = 1.0,
@@ -184,6 +202,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         self.measure = measure
         self.rule = rule
         self.family = family
+        self.formula = formula
         self.groups = groups
         self.penalty = penalty
         self.l1_ratio = l1_ratio

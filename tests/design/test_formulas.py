@@ -98,6 +98,22 @@ def test_terms_are_named_in_other_arguments():
     assert np.diff(path.coef[-1, :5]).min() >= -1e-12
 
 
+@pytest.mark.parametrize("family", ["gamma", "tweedie", "negative-binomial", "huber"])
+@pytest.mark.parametrize(
+    "options",
+    [{"penalty": name} for name in ("sparse-group", "mcp", "scad", "adaptive")]
+    + [{"standardize": "groups", "relax": True}],
+    ids=str,
+)
+def test_every_penalty_from_the_frame_to_a_saved_file(family, options, tmp_path):
+    amounts, matrix = np.exp(y / 2), as_design(X, formula=FORMULA)
+    cv = sk.cv_grpnet(X, amounts, family, formula=FORMULA, folds=2, n_lambdas=8, **options)
+    stated = {"penalty": cv.path.group_weights} if options.get("penalty") == "adaptive" else options
+    assert violations(cv.path, dense(matrix), amounts, family, groups=matrix.groups, **stated).max() < 1.01e-4
+    cv.save(tmp_path / "fit")
+    assert np.corrcoef(sk.load(tmp_path / "fit").predict(X), amounts)[0, 1] > 0.85
+
+
 def test_wide_interactions_stay_sparse(rng):
     frame = pd.DataFrame({"a": rng.integers(5000, size=20_000), "b": rng.integers(5000, size=20_000), "x": 1.5})
     matrix = as_design(frame, formula="C(a):C(b) + C(a):x")

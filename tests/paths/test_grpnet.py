@@ -34,6 +34,14 @@ def cvxpy_loss(family, y, eta, w):
         return w @ (cp.log_sum_exp(eta, axis=1) - cp.sum(cp.multiply(np.eye(3)[y], eta), axis=1))
     if family.endswith("gaussian"):
         return cp.sum(w @ cp.square(y - eta)) / 2
+    if family == "huber":
+        return w @ cp.huber(y - eta, 1.345) / 2
+    if family == "gamma":
+        return w @ (eta + cp.multiply(y, cp.exp(-eta)))
+    if family == "tweedie":
+        return 2 * w @ (cp.exp(eta / 2) + cp.multiply(y, cp.exp(-eta / 2)))
+    if family == "negative-binomial":
+        return w @ (cp.multiply(y + 1, cp.logistic(eta)) - cp.multiply(y, eta))
     return w @ ((cp.logistic if family == "binomial" else cp.exp)(eta) - cp.multiply(y, eta))
 
 
@@ -259,7 +267,7 @@ def test_shapes_predictions_and_deviance(rng, X, family):
     losses = np.array([loss_and_residual(family, y, eta[:, row], w)[0] for row in range(7)])
     gains = losses[0] - losses
     assert_allclose(path.deviance_explained / path.deviance_explained[-1], gains / gains[-1], atol=1e-9)
-    if family not in ("poisson", "cox"):  # the others' perfect fit has no loss
+    if family not in ("poisson", "negative-binomial", "tweedie", "cox"):  # the others' perfect fit has no loss
         assert_allclose(path.deviance_explained, gains / losses[0], atol=1e-9)
 
 

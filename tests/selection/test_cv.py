@@ -18,7 +18,7 @@ from sparsekit._selection.ranking import survival_pairs
 
 N, P = 90, 6
 LABELS = np.arange(N) % 3
-FAMILIES = ["gaussian", "binomial", "probit", "poisson", "cox", "multigaussian", "multinomial"]
+FAMILIES = ["gaussian", "binomial", "probit", "poisson", "cox", "multigaussian", "multinomial", "gamma", "tweedie"]
 
 
 def problem(family):
@@ -34,6 +34,8 @@ def problem(family):
         "cox": sk.Surv(np.ceil(5 * rng.exponential(np.exp(-eta))), rng.random(N) < 0.7, strata=np.arange(N) % 2),
         "multigaussian": np.column_stack([noisy, rng.normal(-eta)]),
         "multinomial": np.digitize(noisy, [-0.6, 0.6]),
+        "gamma": np.exp(noisy / 2),
+        "tweedie": noisy.clip(0) ** 2,
     }[family]
     return X, y, rng.uniform(0.5, 2, N), rng.normal(0, 0.2, N)
 
@@ -57,8 +59,8 @@ def reference(measure, family, y, w, mean):
         if measure == "deviance":
             return 2 * metrics.log_loss(codes, mean, sample_weight=w)
         y = codes if mean.ndim == 1 else np.eye(3)[codes]
-    if (measure, family) == ("deviance", "poisson"):
-        return metrics.mean_poisson_deviance(y, mean, sample_weight=w)
+    if measure == "deviance" and (power := {"poisson": 1, "tweedie": 1.5, "gamma": 2}.get(family)):
+        return metrics.mean_tweedie_deviance(y, mean, sample_weight=w, power=power)
     return np.average(np.abs(y - mean) ** (1 if measure == "mae" else 2), weights=w, axis=0).sum()
 
 
