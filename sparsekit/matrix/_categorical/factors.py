@@ -93,7 +93,7 @@ class Interleaved(ColumnSubset):
         return self._inner._pass_cost()
 
 
-def with_factors(numbers: Matrix, factors: Factors, is_level: NDArray[np.bool_]) -> Matrix:
+def with_factors(numbers: Matrix, factors: Matrix, is_level: NDArray[np.bool_]) -> Matrix:
     """The columns of both, each in their own order, with those of the factors where ``is_level`` holds."""
     if is_level.all():
         return factors
