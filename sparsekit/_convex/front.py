@@ -2,14 +2,13 @@
 
 import math
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
-from .._core.errors import ConvergenceWarning
+from .._core.errors import ConvergenceWarning, warn
 from .._core.progress import Progress
 from .methods import choice
 from .methods.active_set import DEFAULT_RULES, RULES
@@ -168,7 +167,7 @@ def solve(
         method = choice.run(method, monitor, start, rng, rules)
     if not monitor.gap <= tol:
         message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn("convergence", message, ConvergenceWarning)
 
     values, slopes = reduction.planes(monitor.best)
     return ConvexFit(

@@ -1,5 +1,6 @@
 """Convex regression as a scikit-learn estimator."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -14,9 +15,19 @@ from .._convex.reduction import automatic_rho
 from .._convex.result import ConvexFit
 from .._convex.specification import Specification, specify
 from .._core import checks, threads
+from .._core.errors import ConvergenceWarning, unreported, warn
 from .._core.types import Floats, Indices
+from .._selection.curve import is_falling
+from ._fitting import guarded
 
-_MULTIPLES = 10 ** np.arange(3, -1.5, -0.5)  # of the automatic rho
+_Data = tuple[Floats, Floats, Floats]  # X, y and weights
+_Fold = tuple[Specification, _Data]  # the training problem, and the rows held out
+
+_LARGEST, _SMALLEST = 0, -1  # the ends of a curve
+# Powers of ten that multiply the automatic rho. Among the usual ones, a level stretch may still lead to a dip.
+_FIRST_POWER, _USUAL_POWERS, _FARTHEST_POWER = 1.5, (-1, 3), 12
+_CLEAR_RISE = 0.03  # the share of the least held-out error from which a rise is a turn and not a ripple
+_NOISE_FREE = 1e-6  # a held-out error under this share of the variance leaves nothing to find
 
 
 class ConvexRegressor(RegressorMixin, BaseEstimator):
@@ -31,7 +42,8 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
     rho : "auto", "cv", float or array-like of shape (n_features,), default "auto"
         The penalty on the slopes. "cv" chooses it by cross-validation.
     rhos : array-like, optional
-        The candidates for "cv". The default is nine multiples of the automatic penalty, from 0.1 to 1000.
+        The candidates for "cv". By default, multiples of the automatic penalty are tried half a decade apart, in both
+        directions, until the held-out error has turned or levelled off.
     cv : int, splitter or iterable of splits, default 5
         The folds for "cv". A count makes shuffled folds.
     monotone, slope_bounds, lipschitz_norm, method, tol, max_iter, time_limit, seed, n_threads
@@ -89,15 +101,26 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         self.seed = seed
         self.n_threads = n_threads
 
+    @guarded
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the function, after choosing ``rho`` if it is "cv"."""
         points, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         data = points, response, checks.weights(sample_weight, len(response), "sample_weight")
+        for stale in ("rhos_", "mse_path_"):
+            vars(self).pop(stale, None)
         with threads.limit(self.n_threads):
-            spec = self._specify(data, np.arange(len(response)))
+            spec, missed = self._specify(data, np.arange(len(response))), []
             if self._cross_validates:
-                spec = replace(spec, rho=self._best_rho(data, spec))
+                curve = self._validate(data, spec)
+                self.rhos_, self.mse_path_, missed = curve.rhos, curve.errors, curve.missed_gaps
+                spec = replace(spec, rho=self.rhos_[curve.losses.argmin()])
             self.fit_ = self._solve(spec)
+        if missed:  # dropped if the fit itself has warned
+            message = (
+                f"{len(missed)} of the {self.mse_path_.size} fits that chose rho ended with gaps up to "
+                f"{max(missed):.2e}, and tol is {self.tol:g}: raise max_iter, time_limit or tol"
+            )
+            warn("convergence", message, ConvergenceWarning)
         self.rho_, self.gap_, self.n_iter_ = self.fit_.rho, self.fit_.gap, self.fit_.n_iter
         return self
 
@@ -111,7 +134,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
     def _cross_validates(self) -> bool:
         return isinstance(self.rho, str) and checks.choice("rho, if not a number,", self.rho, ["auto", "cv"]) == "cv"
 
-    def _specify(self, data: tuple[Floats, Floats, Floats], rows: Indices) -> Specification:
+    def _specify(self, data: _Data, rows: Indices) -> Specification:
         X, y, weights = data
         rows, lipschitz = rows[weights[rows] > 0], self.lipschitz
         if lipschitz is not None and np.ndim(lipschitz):
@@ -134,28 +157,95 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         limits: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter, "time_limit": self.time_limit}
         return solve(spec, method=self.method, seed=self.seed, warm_start=start, progress=False, **limits)
 
-    def _best_rho(self, data: tuple[Floats, Floats, Floats], whole: Specification) -> Floats:
+    def _folds(self, data: _Data) -> list[_Fold]:
         X, y, weights = data
+        count = isinstance(self.cv, int | np.integer)
+        splitter = KFold(self.cv, shuffle=True, random_state=self.seed) if count else check_cv(self.cv)
+        folds = []
+        for fold, (train, test) in enumerate(splitter.split(X, y)):
+            if not (weights[train].any() and weights[test].any()):
+                raise ValueError(f"fold {fold} has no row of positive weight on one side: use other folds")
+            folds.append((self._specify(data, np.arange(len(y))[train]), (X[test], y[test], weights[test])))
+        if not folds:
+            raise ValueError("cv must give at least one fold")
+        return folds
+
+    def _validate(self, data: _Data, whole: Specification) -> "_Curve":
+        noise_free = _NOISE_FREE * np.cov(whole.y, aweights=whole.weights, ddof=0)
         if self.rhos is None:
-            candidates = np.outer(_MULTIPLES, automatic_rho(whole))
+            curve = _Curve(self._folds(data), automatic_rho(whole), self._solve, noise_free)
+            curve.explore()
+            advice = "look for columns with extreme values, or give rhos"
         else:
             rhos = checks.floats("rhos", self.rhos, (None,))
             checks.reject("rhos", rhos, rhos < 0, "not be negative")
             if not len(rhos):
                 raise ValueError("rhos must not be empty")
-            candidates = np.outer(np.sort(rhos)[::-1], np.ones(X.shape[1]))
-        count = isinstance(self.cv, int | np.integer)
-        splitter = KFold(self.cv, shuffle=True, random_state=self.seed) if count else check_cv(self.cv)
-        errors, masses = [], []
-        for fold, (train, test) in enumerate(splitter.split(X, y)):
-            if not (weights[train].any() and weights[test].any()):
-                raise ValueError(f"fold {fold} has no row of positive weight on one side: use other folds")
-            spec, fit = self._specify(data, np.arange(len(y))[train]), None
-            for rho in candidates:
-                fit = self._solve(replace(spec, rho=rho), fit)
-                errors.append(np.average((fit.predict(X[test]) - y[test]) ** 2, weights=weights[test]))
-            masses.append(weights[test].sum())
-        if not masses:
-            raise ValueError("cv must give at least one fold")
-        self.rhos_, self.mse_path_ = candidates, np.reshape(errors, (len(masses), -1)).T
-        return candidates[np.argmin(self.mse_path_ @ masses)]
+            curve = _Curve(self._folds(data), np.ones(whole.X.shape[1]), self._solve, noise_free)
+            for rho in np.sort(rhos)[::-1]:
+                curve.extend(_SMALLEST, rho)
+            advice = "extend rhos, or leave it out for a grid that goes as far as it must"
+        for end, name in ((_LARGEST, "largest"), (_SMALLEST, "smallest")):
+            if curve.is_falling(end):
+                warn("depth", f"the best rho is the {name} tried, and the held-out error is still falling: {advice}")
+        return curve
+
+
+class _Curve:
+    """Held-out errors at decreasing multiples of a penalty. It grows at either end, from the fits that are there."""
+
+    def __init__(
+        self, folds: list[_Fold], unit: Floats, solve: Callable[..., ConvexFit], noise_free: float | Floats
+    ) -> None:
+        self._folds, self._unit, self._solve, self._noise_free = folds, unit, solve, noise_free
+        self._masses = np.array([weights.sum() for _, (_, _, weights) in folds])
+        self._fits: dict[int, Sequence[ConvexFit | None]] = dict.fromkeys((_LARGEST, _SMALLEST), [None] * len(folds))
+        self._multiples, self.errors = np.empty(0), np.empty((0, len(folds)))
+        self.missed_gaps: list[float] = []
+
+    @property
+    def rhos(self) -> Floats:
+        return np.outer(self._multiples, self._unit)
+
+    @property
+    def losses(self) -> Floats:
+        return np.average(self.errors, axis=1, weights=self._masses)
+
+    def extend(self, end: int, multiple: float) -> None:
+        fits, errors = [], []
+        for (spec, (X, y, weights)), start in zip(self._folds, self._fits[end], strict=True):
+            with unreported():
+                fits.append(self._solve(replace(spec, rho=multiple * self._unit), start))
+            errors.append(np.average((fits[-1].predict(X) - y) ** 2, weights=weights))
+        self.missed_gaps += [fit.gap for fit in fits if not fit.converged]
+        self._fits |= dict.fromkeys([end] if len(self.errors) else self._fits, fits)
+        at = 0 if end == _LARGEST else len(self.errors)
+        self._multiples, self.errors = np.insert(self._multiples, at, multiple), np.insert(self.errors, at, errors, 0)
+
+    def is_falling(self, end: int) -> bool:
+        multiples, losses = self._multiples, self.losses
+        if losses.min() <= self._noise_free:
+            return False
+        if end == _SMALLEST:
+            return is_falling(multiples, losses)
+        # A penalty of 0 is infinitely many halvings away, so the last step cannot be judged.
+        positive = multiples > 0
+        return bool(losses.argmin() == 0) and is_falling(1 / multiples[positive][::-1], losses[positive][::-1])
+
+    def explore(self) -> None:
+        """Walk outwards by half decades, at the lower end of the curve first, until both have turned or levelled."""
+        powers = {_LARGEST: _FIRST_POWER, _SMALLEST: _FIRST_POWER}
+        self.extend(_SMALLEST, 10**_FIRST_POWER)
+        while True:
+            losses, following = self.losses, {_LARGEST: powers[_LARGEST] + 0.5, _SMALLEST: powers[_SMALLEST] - 0.5}
+            open_ends = [
+                end
+                for end, power in following.items()
+                if (_USUAL_POWERS[0] <= power <= _USUAL_POWERS[1] and losses[end] <= (1 + _CLEAR_RISE) * losses.min())
+                or (abs(power) <= _FARTHEST_POWER and self.is_falling(end))
+            ]
+            if not open_ends or losses.min() <= self._noise_free:
+                return
+            end = min(open_ends, key=losses.__getitem__)
+            powers[end] = following[end]
+            self.extend(end, 10 ** powers[end])
