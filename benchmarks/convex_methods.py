@@ -8,7 +8,7 @@ from boards import data, shapes
 
 import sparsekit as sk
 
-METHODS = ["newton", "active-set", "admm", "smoothing"]
+METHODS = ["newton", "interior", "active-set", "admm", "smoothing"]
 
 
 def main():

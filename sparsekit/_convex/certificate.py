@@ -12,7 +12,7 @@ from .problem import Problem, heights, inner, length
 from .search import highest_planes
 
 # A fit that all but interpolates has no relative gap, so the objective counts as at least this much for each point.
-_SMALLEST_OBJECTIVE = 1e-10
+SMALLEST_OBJECTIVE = 1e-10
 
 
 class Iterate(NamedTuple):
@@ -64,10 +64,6 @@ def rescale(problem: Problem, values: Floats, slopes: Floats) -> tuple[Floats, F
 
 def dual_bound(problem: Problem, pairs: Pairs) -> float:
     return problem.relax(pairs.shift(), pairs.tilt())[2]
-
-
-def relative_gap(problem: Problem, primal: float, dual: float) -> float:
-    return max(primal - dual, 0.0) / max(primal, _SMALLEST_OBJECTIVE * problem.n)
 
 
 def kkt_residual(problem: Problem, fit: Iterate) -> float:

@@ -16,5 +16,6 @@ from .._core.vector cimport axpy, dot, short_axpy, short_dot
 include "slope_set.pxi"
 include "scan.pxi"
 include "pair_loops.pxi"
+include "blocks.pxi"
 include "elimination.pxi"
 include "methods/schur.pxi"

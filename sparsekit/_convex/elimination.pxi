@@ -20,19 +20,6 @@ cdef struct Local:
     double* spike
 
 
-cdef inline void forward(Py_ssize_t d, const double* factor, double* x) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(d):
-        x[k] = (x[k] - short_dot(k, factor + k * d, x)) * factor[k * d + k]
-
-
-cdef inline void backward(Py_ssize_t d, const double* factor, double* x) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(d - 1, -1, -1):
-        x[k] *= factor[k * d + k]
-        short_axpy(k, -x[k], factor + k * d, x)
-
-
 @cython.final
 cdef class Slopes:
     """For each point, minimises over its slope z
@@ -143,7 +130,7 @@ cdef class Slopes:
 
     cdef int factorise(self, Local* at, const double* active) except -1 nogil:
         cdef Py_ssize_t d = at.d, p, k
-        cdef double change, least
+        cdef double change
         cdef double* row
         for p in range(at.count):
             change = (active[p] > 0) - at.counted[p]
@@ -158,11 +145,7 @@ cdef class Slopes:
             memcpy(row, at.gram + k * d, (k + 1) * sizeof(double))
             if at.spike[k] != 0:
                 short_axpy(k + 1, at.spike[k], at.spike, row)
-            least = self.curvature[at.point, k] + at.diagonal[k]
-            for p in range(k):
-                row[p] = (row[p] - short_dot(p, at.factor + p * d, row)) * at.factor[p * d + p]
-            # The pivot is at least `least`, whatever rounding says.
-            row[k] = 1 / sqrt(least + max(row[k] - short_dot(k, row, row), 1e-15 * fabs(row[k])))
+            factor_row(d, at.factor, k, self.curvature[at.point, k] + at.diagonal[k])
             self.poll(at, 4 * k * k + 10 * at.count)
         return 0
 

@@ -67,7 +67,7 @@ def convex_regression(
         The norm of the slope that ``lipschitz`` bounds.
     weights : array-like of shape (n,), optional
         The weights w, used as given. The default is 1.
-    method : {"auto", "active-set", "newton", "admm", "smoothing"}, default "auto"
+    method : {"auto", "active-set", "newton", "interior", "admm", "smoothing"}, default "auto"
         It changes the time, not the problem.
     rules : (str, str), optional
         How "active-set" adds pairs in its first and second stage: "greedy", "random", "random-in-block",
@@ -157,14 +157,15 @@ def solve(
     if warm_start is not None:
         _check_warm_start(warm_start, spec)
 
-    reduction, start = Reduction(spec), None
-    method = choice.choose(reduction.problem, method)
+    reduction, start, hint = Reduction(spec), None, ""
+    choice.check(reduction.problem, method)
     # A fit to other points, or of the other shape, is a worse start than none.
     if warm_start is not None and warm_start.shape == spec.shape and np.array_equal(warm_start.X, spec.X):
         start = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
+        hint = warm_start.method
     with bar:
         monitor = Monitor(reduction.problem, tol, deadline, max_iter, bar)
-        method = choice.run(method, monitor, start, rng, rules)
+        method = choice.run(method, monitor, start, rng, rules, hint)
     if not monitor.gap <= tol:
         message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
         warn("convergence", message, ConvergenceWarning)

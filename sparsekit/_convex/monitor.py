@@ -14,6 +14,7 @@ from .pairs import Pairs
 from .problem import Problem
 
 _PATIENCE = 60  # iterations in which the gap must fall by 1%
+_ROUNDING_RESIDUAL = 1e-9  # a KKT residual that stands in for a gap which rounding hides
 _SCAN_RATE = 1e10  # multiply-adds in a second, roughly
 
 
@@ -38,6 +39,11 @@ class Monitor:
         self._record(self.best)
 
     @property
+    def objective(self) -> float:
+        """That of ``best``, as the gap counts it."""
+        return max(self._primal, certificate.SMALLEST_OBJECTIVE * self.problem.n)
+
+    @property
     def out_of_time(self) -> bool:
         return time.monotonic() >= self.deadline
 
@@ -56,6 +62,12 @@ class Monitor:
     @property
     def finished(self) -> bool:
         return self.stop_reason is not None
+
+    @property
+    def iterations_left(self) -> float:
+        """If the gap goes on falling as it did in the last two."""
+        rate = math.log(self.history[-3].gap / self.gap) / 2
+        return math.log(self.gap / self.tol) / rate if rate > 0 else math.inf
 
     def is_gaining(self, share: float, iterations: int) -> bool:
         return len(self.history) <= iterations or self.gap < (1 - share) * self.history[-iterations - 1].gap
@@ -86,7 +98,11 @@ class Monitor:
                 self._primal, self.best = primal, fit._replace(pairs=self.best.pairs)
             if (dual := certificate.dual_bound(problem, fit.pairs)) > self._dual:
                 self._dual, self.best = dual, self.best._replace(pairs=fit.pairs)
-            self.gap = certificate.relative_gap(problem, self._primal, self._dual)
+            self.gap = max(self._primal - self._dual, 0.0) / self.objective
+            if self.gap > self.tol and problem.is_all_but_unbounded:
+                residual = certificate.kkt_residual(problem, fit)
+                if residual <= min(self.tol, _ROUNDING_RESIDUAL):
+                    self._primal, self.best, self.gap = primal, fit, residual
         else:
             residual = certificate.kkt_residual(problem, fit)
             # Far from the optimum the residual says little, and the lower objective is the better fit.

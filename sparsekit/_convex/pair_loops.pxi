@@ -73,20 +73,3 @@ def merge(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const Py_
                 new += 1
             out_starts[i + 1] = size
     return np.asarray(out_starts), np.asarray(out)[:size], np.asarray(places)
-
-
-def grams(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets):
-    """For each plane, the sum of the outer products of the steps from its point to its targets."""
-    cdef Py_ssize_t d = points.shape[1], i, p, k
-    cdef double[:, :, ::1] out = np.zeros((points.shape[0], d, d))
-    cdef double[::1] step = np.empty(d)
-    cdef double work = 0
-    with nogil:
-        for i in range(points.shape[0]):
-            for p in range(starts[i], starts[i + 1]):
-                for k in range(d):
-                    step[k] = points[targets[p], k] - points[i, k]
-                for k in range(d):
-                    short_axpy(d, step[k], &step[0], &out[i, k, 0])
-                poll_interrupt(&work, d * d)
-    return np.asarray(out)

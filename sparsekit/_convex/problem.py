@@ -50,6 +50,12 @@ class Problem:
     def has_dual_bound(self) -> bool:
         return bool(self.weights.all()) and (self.penalised or self.allowed.bounded)
 
+    @cached_property
+    def is_all_but_unbounded(self) -> bool:
+        """Whether some slope is held so weakly that rounding in the multipliers can swamp the dual bound."""
+        lower, upper = self.allowed.box
+        return bool(((self.ridge < 1e-16) & (upper - lower > 1e7)).any())
+
     def objective(self, values: Floats, slopes: Floats) -> float:
         residual = self.y - values
         return self.constant + (inner(self.weights * residual, residual) + inner(self.ridge * slopes, slopes)) / 2

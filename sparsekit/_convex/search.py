@@ -62,7 +62,7 @@ def most_violated(
     *,
     planes: Indices | None = None,
     sample: int | None = None,
-    margin: float = 0.0,
+    margin: Floats | float = 0.0,
 ) -> Candidates:
     """For each plane, the ``keep`` points outside the working set that are furthest below it, by over ``margin``.
 

@@ -30,16 +30,20 @@ cdef class SlopeSet:
         return np.asarray(self._radii)
 
     @property
+    def units(self):
+        return np.asarray(self._units)
+
+    @property
     def box(self):
         """Bounds on each entry of each slope, with those that the radii imply."""
-        reach = self.radii[:, None] / np.asarray(self._units)
+        reach = self.radii[:, None] / self.units
         return np.maximum(self._lower, -reach), np.minimum(self._upper, reach)
 
     def take(self, points):
         return SlopeSet(self._lower, self._upper, self._units, self.radii[points], self.norm)
 
     def sizes(self, slopes):
-        return np.linalg.norm(slopes * np.asarray(self._units), self.norm, axis=1)
+        return np.linalg.norm(slopes * self.units, self.norm, axis=1)
 
     cdef double _place(self, double radius, double price, const double* curvature, const double* linear, double* z,
                        double* rate) noexcept nogil:

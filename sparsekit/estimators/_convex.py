@@ -25,7 +25,7 @@ _Fold = tuple[Specification, _Data]  # the training problem, and the rows held o
 
 _LARGEST, _SMALLEST = 0, -1  # the ends of a curve
 # Powers of ten that multiply the automatic rho. Among the usual ones, a level stretch may still lead to a dip.
-_FIRST_POWER, _USUAL_POWERS, _FARTHEST_POWER = 1.5, (-1, 3), 12
+_FIRST_POWER, _USUAL_POWERS, _FARTHEST_POWER = 2.0, (-1, 3), 12
 _CLEAR_RISE = 0.03  # the share of the least held-out error from which a rise is a turn and not a ripple
 _NOISE_FREE = 1e-6  # a held-out error under this share of the variance leaves nothing to find
 

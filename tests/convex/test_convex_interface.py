@@ -19,7 +19,7 @@ from convex_referee import assert_feasible, bowl, dual_objective, objective
 import sparsekit as sk
 
 X, Y = bowl(40, 2)
-METHODS = ["newton", "active-set", "admm", "smoothing"]
+METHODS = ["newton", "interior", "active-set", "admm", "smoothing"]
 
 
 def spoiled(array, at):

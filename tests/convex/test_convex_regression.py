@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import sparsekit as sk
 
-METHODS = ["newton", "active-set", "admm", "smoothing"]
+METHODS = ["newton", "interior", "active-set", "admm", "smoothing"]
 N = 24
 RADII = np.linspace(0.3, 2, N)
 SHAPES = {
@@ -110,7 +110,7 @@ def test_smoothing_ends_at_the_least_norm_slopes():
     np.testing.assert_allclose(fit.slopes, faint.slopes, atol=0.02)
 
 
-@pytest.mark.parametrize("method", ["newton", "admm"])
+@pytest.mark.parametrize("method", ["newton", "interior", "admm"])
 @pytest.mark.parametrize("rho", [0.02, 0])
 def test_zero_weights(method, rho):
     options = {"weights": np.arange(N) % 3, "monotone": [1, 0]}

@@ -7,24 +7,14 @@ import numpy as np
 
 from ..._core import threads
 from ..._core.types import Floats
-from .. import compiled
 from ..certificate import Iterate
-from ..compiled import Schur, Slopes
+from ..compiled import Blocks, Schur, Slopes
 from ..monitor import Monitor
 from ..pairs import Pairs
 from ..problem import Problem, length
 from ..search import WideningSearch, neighbours
 
 _STRIDE = 1.618
-
-
-def _inverse_blocks(pairs: Pairs, sigma: float, diagonals: Floats) -> Floats:
-    """The inverse of the augmented Lagrangian's Hessian in each slope."""
-    (n, d), blocks = diagonals.shape, compiled.grams(pairs.points, pairs.starts, pairs.targets)
-    count = 1 + 10**8 // d**3  # at a time, so that Ctrl-C gets its turn
-    for part in (slice(start, start + count) for start in range(0, n, count)):
-        blocks[part] = np.linalg.inv(sigma * blocks[part] + diagonals[part, None] * np.eye(d))
-    return blocks
 
 
 class _Splitting:
@@ -39,7 +29,8 @@ class _Splitting:
         (values, slopes, pairs), free = start, problem.allowed.free
         # Without a slope set the tie is only a proximal term.
         tie = (1e-6 if free else 0.5) * sigma * (1 + problem.ridge)
-        inverses = _inverse_blocks(pairs, sigma, problem.ridge + tie)
+        empty = np.zeros((problem.n, problem.d, problem.d))
+        blocks = Blocks(pairs, np.full(len(pairs), sigma**0.5), problem.ridge + tie, empty)
         laplacian = Schur(
             np.maximum(problem.weights, 1e-6), sigma, pairs, np.ones(len(pairs)), np.zeros((len(pairs), 1)), n_threads
         )
@@ -57,7 +48,7 @@ class _Splitting:
             values = values + settle(values, forces)
             pull = pairs.priced(rest + sigma * pairs.violations(values, slopes)).tilt()
             pull += problem.ridge * slopes + self._normals + tie * (slopes - copy)
-            slopes = slopes - np.einsum("ijk,ik->ij", inverses, pull)
+            slopes = slopes - blocks.solve(pull)
             values = values + settle(values, rest + sigma * pairs.violations(values, slopes))
             violations = pairs.violations(values, slopes)
             change = rest + sigma * violations - multipliers

@@ -17,7 +17,7 @@ from ..pairs import LIGHTEST, Pairs
 from ..problem import Problem, inner, length
 from ..search import WideningSearch, neighbours
 
-_LARGEST_FACTORISATION = 3000
+LARGEST_FACTORISATION = 3000
 
 
 class _Trial(NamedTuple):
@@ -138,22 +138,26 @@ class AugmentedLagrangian:
         if self._factorise:
             from scipy.linalg import lapack
 
-            _, direction, failed = lapack.dposv(hessian.toarray().T, rhs, lower=True, overwrite_a=True)
+            _, direction, failed = lapack.dposv(hessian.upper_triangle().T, rhs, lower=True, overwrite_a=True)
             if not failed:
                 return direction
-        affordable = n <= _LARGEST_FACTORISATION
+        affordable = n <= LARGEST_FACTORISATION
         budget = int(20 + n**3 / 100 / hessian.cost) if affordable and not self._factorise else 2000
         direction, steps = hessian.conjugate_gradients(rhs, 0.1, budget, self.monitor.deadline)
         self._factorise = affordable and steps == budget
         return direction
 
 
-def solve(problem: Problem, start: Iterate, monitor: Monitor, rng: np.random.Generator) -> None:
+def solve(
+    problem: Problem, start: Iterate, monitor: Monitor, rng: np.random.Generator, patience: float = np.inf
+) -> Iterate:
+    """Returns the last iterate, with the monitor unfinished if more than ``patience`` iterations seem to be left."""
     search = WideningSearch(rng, problem.n) if len(start.pairs) else WideningSearch(rng)
     start = start._replace(pairs=start.pairs.extend(neighbours(problem.points)))
-    method = AugmentedLagrangian(problem, start, monitor, search)
-    while not monitor.finished:
+    method, first = AugmentedLagrangian(problem, start, monitor, search), monitor.n_iter
+    while not monitor.finished and (monitor.n_iter < first + 3 or monitor.iterations_left <= patience):
         method.step()
         monitor.submit(method.iterate)
         values, slopes, pairs = method.iterate
         method.iterate = Iterate(values, slopes, pairs.prune(values, slopes))
+    return method.iterate

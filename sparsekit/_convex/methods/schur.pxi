@@ -67,23 +67,26 @@ cdef class Schur:
                 out[i] += self.sigma * max(total - short_dot(d, mix, mix), 0.0)
         return np.asarray(out)
 
-    def toarray(self):
+    def upper_triangle(self):
         cdef Py_ssize_t n = self.weights.shape[0], d = self.couplings.shape[1], i, j, p, q
         cdef double[:, ::1] out = np.diag(self.weights)
-        cdef double entry, total, work = 0
+        cdef double entry, scale, total, work = 0
         with nogil:
             for i in range(n):
                 for p in range(self.starts[i], self.starts[i + 1]):
-                    j, total = self.targets[p], 0
-                    for q in range(self.starts[i], self.starts[i + 1]):
-                        entry = self.sigma * ((p == q) - short_dot(d, &self.couplings[p, 0], &self.couplings[q, 0]))
-                        entry *= self.scales[p] * self.scales[q]
-                        out[j, self.targets[q]] += entry
+                    j, scale = self.targets[p], self.sigma * self.scales[p]
+                    total = scale * self.scales[p] * (1 - short_dot(d, &self.couplings[p, 0], &self.couplings[p, 0]))
+                    out[j, j] += total
+                    for q in range(self.starts[i], p):
+                        entry = -scale * self.scales[q] * short_dot(d, &self.couplings[p, 0], &self.couplings[q, 0])
+                        out[min(j, self.targets[q]), max(j, self.targets[q])] += entry
+                        self.flows[q] += entry
                         total += entry
-                    out[i, i] += total
-                    out[i, j] -= total
-                    out[j, i] -= total
-                    poll_interrupt(&work, (d + 10) * (self.starts[i + 1] - self.starts[i]))
+                    self.flows[p] = total
+                    poll_interrupt(&work, (d + 10) * (p + 1 - self.starts[i]))
+                for p in range(self.starts[i], self.starts[i + 1]):
+                    out[i, i] += self.flows[p]
+                    out[min(i, self.targets[p]), max(i, self.targets[p])] -= self.flows[p]
         return np.asarray(out)
 
     def conjugate_gradients(self, rhs, double reduction, Py_ssize_t max_steps, double deadline):
