@@ -107,7 +107,7 @@ def convex_regression(
         lipschitz_norm=lipschitz_norm,
         weights=weights,
     )
-    with threads.limit(n_threads):
+    with threads.solving(n_threads):
         return solve(
             spec,
             method=method,
@@ -157,15 +157,15 @@ def solve(
     if warm_start is not None:
         _check_warm_start(warm_start, spec)
 
-    reduction, start, hint = Reduction(spec), None, ""
+    reduction, start, effort = Reduction(spec), None, 0.0
     choice.check(reduction.problem, method)
     # A fit to other points, or of the other shape, is a worse start than none.
     if warm_start is not None and warm_start.shape == spec.shape and np.array_equal(warm_start.X, spec.X):
         start = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
-        hint = warm_start.method
+        effort = math.inf if warm_start.method == "interior" else warm_start.n_iter
     with bar:
         monitor = Monitor(reduction.problem, tol, deadline, max_iter, bar)
-        method = choice.run(method, monitor, start, rng, rules, hint)
+        method = choice.run(method, monitor, start, rng, rules, effort)
     if not monitor.gap <= tol:
         message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
         warn("convergence", message, ConvergenceWarning)

@@ -1,6 +1,6 @@
 """A working set of constraints."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -49,7 +49,7 @@ class Pairs:
         return np.minimum(np.repeat(roots, np.diff(self.starts)), roots[self.targets])
 
     def priced(self, multipliers: Floats) -> Self:
-        return replace(self, multipliers=multipliers)
+        return type(self)(self.points, self.starts, self.targets, multipliers)
 
     def select(self, keep: Mask) -> Self:
         kept = np.flatnonzero(keep)

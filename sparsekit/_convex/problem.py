@@ -7,7 +7,8 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats
-from .compiled import SlopeSet
+from .compiled import Slopes, SlopeSet
+from .pairs import Pairs
 
 
 def inner(a: Floats, b: Floats) -> float:
@@ -59,6 +60,14 @@ class Problem:
     def objective(self, values: Floats, slopes: Floats) -> float:
         residual = self.y - values
         return self.constant + (inner(self.weights * residual, residual) + inner(self.ridge * slopes, slopes)) / 2
+
+    def slope_solver(
+        self, least: float, centre: Floats, normals: Floats, pairs: Pairs, sigma: float, scales: Floats, deadline: float
+    ) -> Slopes:
+        """Where the ridge is under ``least``, a proximal term about the slopes ``centre`` makes up the rest."""
+        curvature = np.maximum(self.ridge, least)
+        linear, count = (self.ridge - curvature) * centre, threads.count()
+        return Slopes(self.points, self.allowed, curvature, linear, normals, pairs, sigma, scales, count, deadline)
 
     def relax(self, shift: Floats, tilt: Floats) -> tuple[Floats, Floats, float]:
         """The values and slopes that minimise the Lagrangian, and its minimum: the dual objective."""

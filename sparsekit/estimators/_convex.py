@@ -1,8 +1,8 @@
 """Convex regression as a scikit-learn estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,13 +21,18 @@ from .._selection.curve import is_falling
 from ._fitting import guarded
 
 _Data = tuple[Floats, Floats, Floats]  # X, y and weights
-_Fold = tuple[Specification, _Data]  # the training problem, and the rows held out
 
 _LARGEST, _SMALLEST = 0, -1  # the ends of a curve
 # Powers of ten that multiply the automatic rho. Among the usual ones, a level stretch may still lead to a dip.
 _FIRST_POWER, _USUAL_POWERS, _FARTHEST_POWER = 2.0, (-1, 3), 12
 _CLEAR_RISE = 0.03  # the share of the least held-out error from which a rise is a turn and not a ripple
 _NOISE_FREE = 1e-6  # a held-out error under this share of the variance leaves nothing to find
+
+
+class _Fold(NamedTuple):
+    training: Specification
+    rows: Indices  # the training rows, among those of positive weight
+    held_out: _Data
 
 
 class ConvexRegressor(RegressorMixin, BaseEstimator):
@@ -108,13 +113,13 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         data = points, response, checks.weights(sample_weight, len(response), "sample_weight")
         for stale in ("rhos_", "mse_path_"):
             vars(self).pop(stale, None)
-        with threads.limit(self.n_threads):
-            spec, missed = self._specify(data, np.arange(len(response))), []
+        with threads.solving(self.n_threads):
+            spec, start, missed = self._specify(data, np.arange(len(response))), None, []
             if self._cross_validates:
                 curve = self._validate(data, spec)
                 self.rhos_, self.mse_path_, missed = curve.rhos, curve.errors, curve.missed_gaps
-                spec = replace(spec, rho=self.rhos_[curve.losses.argmin()])
-            self.fit_ = self._solve(spec)
+                spec, start = replace(spec, rho=self.rhos_[curve.losses.argmin()]), curve.pilot
+            self.fit_ = self._solve(spec, start)
         if missed:  # dropped if the fit itself has warned
             message = (
                 f"{len(missed)} of the {self.mse_path_.size} fits that chose rho ended with gaps up to "
@@ -165,15 +170,16 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         for fold, (train, test) in enumerate(splitter.split(X, y)):
             if not (weights[train].any() and weights[test].any()):
                 raise ValueError(f"fold {fold} has no row of positive weight on one side: use other folds")
-            folds.append((self._specify(data, np.arange(len(y))[train]), (X[test], y[test], weights[test])))
+            places = (np.cumsum(weights > 0) - 1)[train][weights[train] > 0]
+            training = self._specify(data, np.arange(len(y))[train])
+            folds.append(_Fold(training, places, (X[test], y[test], weights[test])))
         if not folds:
             raise ValueError("cv must give at least one fold")
         return folds
 
     def _validate(self, data: _Data, whole: Specification) -> "_Curve":
-        noise_free = _NOISE_FREE * np.cov(whole.y, aweights=whole.weights, ddof=0)
         if self.rhos is None:
-            curve = _Curve(self._folds(data), automatic_rho(whole), self._solve, noise_free)
+            curve = _Curve(whole, self._folds(data), automatic_rho(whole), self._solve)
             curve.explore()
             advice = "look for columns with extreme values, or give rhos"
         else:
@@ -181,7 +187,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
             checks.reject("rhos", rhos, rhos < 0, "not be negative")
             if not len(rhos):
                 raise ValueError("rhos must not be empty")
-            curve = _Curve(self._folds(data), np.ones(whole.X.shape[1]), self._solve, noise_free)
+            curve = _Curve(whole, self._folds(data), np.ones(whole.X.shape[1]), self._solve)
             for rho in np.sort(rhos)[::-1]:
                 curve.extend(_SMALLEST, rho)
             advice = "extend rhos, or leave it out for a grid that goes as far as it must"
@@ -191,16 +197,22 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         return curve
 
 
+def _restricted(fit: ConvexFit, rows: Indices) -> ConvexFit:
+    """Enough of a fit to some of the rows to start from."""
+    multipliers = fit.multipliers[rows][:, rows]
+    return replace(fit, X=fit.X[rows], values=fit.values[rows], slopes=fit.slopes[rows], multipliers=multipliers)
+
+
 class _Curve:
     """Held-out errors at decreasing multiples of a penalty. It grows at either end, from the fits that are there."""
 
-    def __init__(
-        self, folds: list[_Fold], unit: Floats, solve: Callable[..., ConvexFit], noise_free: float | Floats
-    ) -> None:
-        self._folds, self._unit, self._solve, self._noise_free = folds, unit, solve, noise_free
-        self._masses = np.array([weights.sum() for _, (_, _, weights) in folds])
-        self._fits: dict[int, Sequence[ConvexFit | None]] = dict.fromkeys((_LARGEST, _SMALLEST), [None] * len(folds))
+    def __init__(self, whole: Specification, folds: list[_Fold], unit: Floats, solve: Callable[..., ConvexFit]) -> None:
+        self._whole, self._folds, self._unit, self._solve = whole, folds, unit, solve
+        self._noise_free = _NOISE_FREE * float(np.cov(whole.y, aweights=whole.weights, ddof=0))
+        self._masses = np.array([fold.held_out[2].sum() for fold in folds])
         self._multiples, self.errors = np.empty(0), np.empty((0, len(folds)))
+        self._fits: dict[int, list[ConvexFit]] = {}
+        self.pilot: ConvexFit | None = None  # to all rows, at the first penalty
         self.missed_gaps: list[float] = []
 
     @property
@@ -212,13 +224,21 @@ class _Curve:
         return np.average(self.errors, axis=1, weights=self._masses)
 
     def extend(self, end: int, multiple: float) -> None:
-        fits, errors = [], []
-        for (spec, (X, y, weights)), start in zip(self._folds, self._fits[end], strict=True):
-            with unreported():
-                fits.append(self._solve(replace(spec, rho=multiple * self._unit), start))
-            errors.append(np.average((fits[-1].predict(X) - y) ** 2, weights=weights))
+        rho, starts = multiple * self._unit, self._fits.get(end)
+        with unreported():
+            if starts is None:
+                self.pilot = self._solve(replace(self._whole, rho=rho))
+                starts = [_restricted(self.pilot, fold.rows) for fold in self._folds]
+            fits = [
+                self._solve(replace(fold.training, rho=rho), start)
+                for fold, start in zip(self._folds, starts, strict=True)
+            ]
+        errors = [
+            np.average((fit.predict(X) - y) ** 2, weights=weights)
+            for fit, (_, _, (X, y, weights)) in zip(fits, self._folds, strict=True)
+        ]
         self.missed_gaps += [fit.gap for fit in fits if not fit.converged]
-        self._fits |= dict.fromkeys([end] if len(self.errors) else self._fits, fits)
+        self._fits = dict.fromkeys((_LARGEST, _SMALLEST), fits) | self._fits | {end: fits}
         at = 0 if end == _LARGEST else len(self.errors)
         self._multiples, self.errors = np.insert(self._multiples, at, multiple), np.insert(self.errors, at, errors, 0)
 

@@ -55,6 +55,7 @@ def spoiled(array, at):
         ({"method": "simplex"}, "method must be one of"),
         ({"method": "active-set", "weights": np.arange(40)}, "use method='newton'"),
         ({"method": "smoothing", "weights": np.arange(40)}, "use method='newton'"),
+        ({"method": "interior", "X": np.arange(3001), "y": np.ones(3001)}, "at most 3000"),
         ({"rules": ("random", "greedy")}, "use method='active-set'"),
         ({"method": "active-set", "rules": ("random", "best")}, r"rules\[1\]"),
         ({"tol": 0}, "tol"),

@@ -117,6 +117,43 @@ def test_zero_weights(method, rho):
     assert_optimal(sk.convex_regression(*bowl(N, 2), rho=rho, method=method, tol=1e-7, **options), options)
 
 
+def stretched(n):
+    """Columns in very different units, and a rounded y, so that some neighbours' bounds are 0."""
+    X, y = bowl(n, 3)
+    return X * [1000, 30, 1], (3 * y).round()
+
+
+@pytest.mark.parametrize("norm", [1, 2, np.inf])
+@pytest.mark.parametrize("lipschitz", ["knn", np.geomspace(0.03, 10, 150), 1e-3])
+def test_wide_weights_and_bounds_take_few_iterations(lipschitz, norm):
+    weights = 10 ** np.random.default_rng(1).uniform(-3, 3, 150)
+    options = {"weights": weights, "lipschitz": lipschitz, "lipschitz_norm": norm}
+    fit = sk.convex_regression(*stretched(150), max_iter=30, **options)
+    assert fit.converged
+    assert_feasible(fit, options)
+
+
+def test_wide_weights_and_bounds_agree_with_cvxpy():
+    options = {"weights": np.geomspace(1e-3, 1e3, 50), "lipschitz": np.geomspace(0.1, 3, 50)}
+    fit = sk.convex_regression(*bowl(50, 2), tol=1e-6, **options)
+    assert fit.method == "interior" and fit.objective == pytest.approx(optimum(fit, options)[0], rel=2e-6)
+
+
+@pytest.mark.parametrize("rho", [1e-12, 1.0, 1e3, 1e9])
+def test_any_rho_has_a_gap(rho):
+    fit = sk.convex_regression(*bowl(150, 2), rho=rho, max_iter=40)
+    assert dual_objective(fit) >= (1 - 1.01e-4) * objective(fit)
+
+
+@pytest.mark.parametrize(
+    "options", [{"rho": 1e-40}, {"rho": 0, "lipschitz": 1e15}, {"rho": 0, "slope_bounds": (-1e30, 1e30)}]
+)
+def test_a_hold_that_rounding_hides_is_as_none(options):
+    X, y = bowl(100, 2)
+    fit = sk.convex_regression(X, y, **options)
+    assert fit.converged and fit.objective == pytest.approx(sk.convex_regression(X, y, rho=0, tol=1e-10).objective)
+
+
 def test_tight_tolerance():
     fit = sk.convex_regression(*bowl(250, 2), rho=1e-3, tol=1e-9)
     assert dual_objective(fit) >= (1 - 1.1e-9) * objective(fit)

@@ -39,6 +39,13 @@ def test_default_candidates_follow_the_units():
     assert plain.mse_path_.shape == (len(plain.rhos_), 3) and (np.diff(plain.rhos_, axis=0) < 0).all()
 
 
+def test_rows_of_no_weight_change_nothing():
+    (X, y), kept = bowl(45, 2), np.arange(45) % 5 > 0
+    padded, plain = (ConvexRegressor(rho="cv", cv=KFold(3), tol=1e-7) for _ in range(2))
+    padded.fit(X, y, sample_weight=kept)
+    np.testing.assert_allclose(padded.mse_path_, plain.fit(X[kept], y[kept]).mse_path_, rtol=1e-2)
+
+
 def test_a_fold_without_weight_is_named():
     with pytest.raises(ValueError, match="fold 0"):
         ConvexRegressor(rho="cv", cv=KFold(2)).fit(*bowl(10, 1), sample_weight=np.arange(10) > 4)

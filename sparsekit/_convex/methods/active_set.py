@@ -7,10 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._core import threads
 from ..._core.types import Indices
 from ..certificate import Iterate
-from ..compiled import Slopes
 from ..monitor import Monitor
 from ..pairs import ROUNDING, Candidates, Pairs
 from ..problem import Problem, inner
@@ -87,23 +85,14 @@ class _Ascent:
         # With a step of 1, `bends` is a diagonal bound on the Hessian of the linearised part.
         crowding = (np.diff(pairs.starts) + np.bincount(pairs.targets, minlength=problem.n)) / problem.weights
         bends = crowding[pairs.planes] + crowding[pairs.targets]
-        curvature, momentum, goal = np.maximum(problem.ridge, self._proximity), Momentum(forces), None
+        momentum, goal = Momentum(forces), None
         for _ in range(max_steps):
             ahead = pairs.priced(momentum.ahead)
-            values, linear = problem.y - ahead.shift() / problem.weights, (problem.ridge - curvature) * slopes
+            values, centre = problem.y - ahead.shift() / problem.weights, slopes
             while True:
                 scales = np.sqrt(self._step / _SET_STIFFNESS / bends)
-                planes = Slopes(
-                    problem.points,
-                    problem.allowed,
-                    curvature,
-                    linear,
-                    self._normals,
-                    ahead,
-                    _SET_STIFFNESS,
-                    scales,
-                    threads.count(),
-                    self._monitor.deadline,
+                planes = problem.slope_solver(
+                    self._proximity, centre, self._normals, ahead, _SET_STIFFNESS, scales, self._monitor.deadline
                 )
                 slopes, forces, normals, _ = planes.solve(values, slopes, forces)
                 move = forces - momentum.ahead

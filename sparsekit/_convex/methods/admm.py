@@ -8,7 +8,7 @@ import numpy as np
 from ..._core import threads
 from ..._core.types import Floats
 from ..certificate import Iterate
-from ..compiled import Blocks, Schur, Slopes
+from ..compiled import Blocks, Schur
 from ..monitor import Monitor
 from ..pairs import Pairs
 from ..problem import Problem, length
@@ -64,20 +64,8 @@ class _Splitting:
     def polish(self, iterate: Iterate) -> Iterate:
         """Make the slopes exactly stationary, for the dual bound divides their error by the ridge."""
         problem, (values, slopes, pairs), scales = self._problem, iterate, np.ones(len(iterate.pairs))
-        curvature = problem.ridge if problem.penalised else np.full_like(slopes, 1e-8)
-        linear = (problem.ridge - curvature) * slopes
-        planes = Slopes(
-            problem.points,
-            problem.allowed,
-            curvature,
-            linear,
-            self._normals,
-            pairs,
-            self._sigma,
-            scales,
-            threads.count(),
-            self._monitor.deadline,
-        )
+        least = 0.0 if problem.penalised else 1e-8
+        planes = problem.slope_solver(least, slopes, self._normals, pairs, self._sigma, scales, self._monitor.deadline)
         slopes, forces, _, _ = planes.solve(values, slopes)
         return Iterate(values, slopes, pairs.priced(forces))
 

@@ -24,6 +24,8 @@ def check(problem: Problem, method: str) -> None:
     if method in ("active-set", "smoothing") and not problem.weights.all():
         raise ValueError(f"method={method!r} needs positive weights: {instead}")
     n, d = problem.n, problem.d
+    if method == "interior" and n > newton.LARGEST_FACTORISATION:
+        raise ValueError(f"method='interior' takes at most {newton.LARGEST_FACTORISATION} distinct rows: {instead}")
     if method in ("admm", "interior"):
         size = 8.0 * n * d * d if method == "admm" else _interior_bytes(problem)
         checks.fits_in_memory(f"method={method!r}, with its dense matrices,", size, instead)
@@ -32,16 +34,19 @@ def check(problem: Problem, method: str) -> None:
 
 
 def run(
-    method: str, monitor: Monitor, start: Iterate | None, rng: np.random.Generator, rules: tuple[str, str], hint: str
+    method: str, monitor: Monitor, start: Iterate | None, rng: np.random.Generator, rules: tuple[str, str], effort: float
 ) -> str:
-    """Solve, and return the name of the method that finished. ``hint`` is the one that made the start."""
+    """Solve, and return the name of the method that finished. 
+
+    ``effort`` is how many iterations the start took, or infinity if it took the interior-point method.
+    """
     problem, patience = monitor.problem, math.inf
     if method == "auto":
         method = "nnls" if problem.d == 1 else "newton"
         if problem.n <= newton.LARGEST_FACTORISATION and _interior_bytes(problem) <= 5e8:
             # Roughly what the interior-point method costs, in iterations of the augmented Lagrangian.
             patience = 4 + (problem.n / 500) ** 2
-            method = "interior" if method == "newton" and hint == "interior" else method
+            method = "interior" if method == "newton" and effort > patience + 1 else method
     if monitor.finished:
         return method
     if method == "nnls":

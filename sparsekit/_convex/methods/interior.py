@@ -139,7 +139,7 @@ class _Path:
         """Add the pairs that half as far again would nearly violate. One that is let in too late blocks the steps."""
         (values, slopes, pairs), d = self.iterate, self._problem.d
         m, product = len(pairs), self.complementarity / len(self._slacks)
-        usual = np.exp(np.add.reduceat(np.log(self._slacks[:m]), pairs.starts[:-1]) / np.diff(pairs.starts))
+        usual = np.exp(np.bincount(pairs.planes, np.log(self._slacks[:m]), len(values)) / np.diff(pairs.starts).clip(1))
         ahead = values + move.values / 2, slopes + move.unknowns[:, :d] / 2
         found = most_violated(pairs, *ahead, min(d + 1, 16), rng, margin=-0.2 * usual)
         self._pairs = self._pairs.priced(np.arange(1.0, m + 1)).extend(found)

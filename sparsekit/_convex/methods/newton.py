@@ -11,7 +11,7 @@ import numpy as np
 from ..._core import threads
 from ..._core.types import Floats
 from ..certificate import Iterate
-from ..compiled import Schur, Slopes
+from ..compiled import Schur
 from ..monitor import Monitor
 from ..pairs import LIGHTEST, Pairs
 from ..problem import Problem, inner, length
@@ -38,27 +38,16 @@ class _Subproblem:
         problem, (values, slopes, pairs) = method.problem, method.iterate
         self._problem, self._sigma, self._normals = problem, method.sigma, method.normals
         # The proximal term only makes up for curvature that the objective lacks.
-        least = max(method.proximity, 1e-15 * self._sigma)
-        self.weights, self._curvature = np.maximum(problem.weights, 30 * least), np.maximum(problem.ridge, least)
+        self._least = max(method.proximity, 1e-15 * self._sigma)
+        self.weights = np.maximum(problem.weights, 30 * self._least)
         self._centre = (problem.weights * problem.y + (self.weights - problem.weights) * values) / self.weights
-        self._linear = (problem.ridge - self._curvature) * slopes
-        self._deadline = method.monitor.deadline
+        self._last_slopes, self._deadline = slopes, method.monitor.deadline
         self.use(pairs)
 
     def use(self, pairs: Pairs) -> None:
-        points, allowed = self._problem.points, self._problem.allowed
         self.pairs, self._scales = pairs, pairs.scales(self._problem.weights)
-        self._slopes = Slopes(
-            points,
-            allowed,
-            self._curvature,
-            self._linear,
-            self._normals,
-            pairs,
-            self._sigma,
-            self._scales,
-            threads.count(),
-            self._deadline,
+        self._slopes = self._problem.slope_solver(
+            self._least, self._last_slopes, self._normals, pairs, self._sigma, self._scales, self._deadline
         )
 
     def at(self, values: Floats, slopes: Floats, guess: Floats | None = None) -> _Trial:
@@ -85,7 +74,7 @@ class _Subproblem:
 
     def movement(self, trial: _Trial) -> float:
         """How far the multipliers would move."""
-        normals = (trial.normals - self._normals) / np.sqrt(1 + self._curvature)
+        normals = (trial.normals - self._normals) / np.sqrt(1 + np.maximum(self._problem.ridge, self._least))
         return float(np.hypot(length((trial.forces - self.pairs.multipliers) / self._scales), length(normals)))
 
 
