@@ -112,7 +112,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         points, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         data = points, response, checks.weights(sample_weight, len(response), "sample_weight")
         for stale in ("rhos_", "mse_path_"):
-            vars(self).pop(stale, None)
+            self.__dict__.pop(stale, None)
         with threads.solving(self.n_threads):
             spec, start, missed = self._specify(data, np.arange(len(response))), None, []
             if self._cross_validates:

@@ -10,7 +10,6 @@ from ..._core.types import Floats
 from ..certificate import Iterate
 from ..compiled import Blocks, Schur
 from ..monitor import Monitor
-from ..pairs import Pairs
 from ..problem import Problem, length
 from ..search import WideningSearch, neighbours
 

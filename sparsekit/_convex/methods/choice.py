@@ -34,9 +34,14 @@ def check(problem: Problem, method: str) -> None:
 
 
 def run(
-    method: str, monitor: Monitor, start: Iterate | None, rng: np.random.Generator, rules: tuple[str, str], effort: float
+    method: str,
+    monitor: Monitor,
+    start: Iterate | None,
+    rng: np.random.Generator,
+    rules: tuple[str, str],
+    effort: float,
 ) -> str:
-    """Solve, and return the name of the method that finished. 
+    """Solve, and return the name of the method that finished.
 
     ``effort`` is how many iterations the start took, or infinity if it took the interior-point method.
     """

@@ -14,11 +14,11 @@ from ..._core.types import Floats
 from ..certificate import Iterate
 from ..compiled import Blocks, Schur, SlopeSet
 from ..monitor import Monitor
-from ..pairs import Pairs
 from ..problem import Problem, heights, inner
 from ..search import most_violated, neighbours
 
 _MOST_STEPS = 150
+_ROUNDING_GAP = 1e-13
 _STEPS_TO_A_CERTIFICATE = 5
 
 
@@ -212,7 +212,10 @@ def solve(problem: Problem, start: Iterate, monitor: Monitor, rng: np.random.Gen
         promised = path.complementarity / monitor.objective
         if promised <= 2 * monitor.tol or steps % _STEPS_TO_A_CERTIFICATE == 0 or monitor.out_of_time:
             monitor.submit(path.iterate)
-        if monitor.finished or promised < 1e-13:
+        if monitor.finished or promised < _ROUNDING_GAP:
             break
-        path.grow(move, rng)
+        # Once the working set is enough for the gap, new pairs would only keep upsetting the dual bound.
+        floor = problem.objective(*path.iterate[:2]) - path.complementarity
+        if not problem.has_dual_bound or promised > monitor.tol or floor < (1 - monitor.tol / 2) * monitor.objective:
+            path.grow(move, rng)
     return path.iterate
