@@ -1,4 +1,4 @@
-"""Times the four methods of convex regression side by side, on the shapes board. '!' gives a gap that missed."""
+"""Times the methods of convex regression side by side, on the shapes board. '!' gives a gap that missed."""
 
 import argparse
 import os
@@ -31,6 +31,9 @@ def main():
             continue
         cells = []
         for method in METHODS:
+            if method == "interior" and len(problem[1]) > 1000:  # it factorises an n x n matrix
+                cells.append("")
+                continue
             seconds, answer = shapes.ours(problem, method=method, time_limit=args.time_limit, n_threads=1)
             gap = shapes.error(problem, answer)
             cells.append(f"{seconds:.3f} s" + (f" !{gap:.0e}" if gap > shapes.TARGET else ""))
