@@ -2,14 +2,13 @@
 
 import math
 import time
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
-from .._core.errors import ConvergenceWarning
+from .._core.errors import ConvergenceWarning, warn
 from .._core.progress import Progress
 from .methods import choice
 from .methods.active_set import DEFAULT_RULES, RULES
@@ -68,7 +67,7 @@ def convex_regression(
         The norm of the slope that ``lipschitz`` bounds.
     weights : array-like of shape (n,), optional
         The weights w, used as given. The default is 1.
-    method : {"auto", "active-set", "newton", "admm", "smoothing"}, default "auto"
+    method : {"auto", "active-set", "newton", "interior", "admm", "smoothing"}, default "auto"
         It changes the time, not the problem.
     rules : (str, str), optional
         How "active-set" adds pairs in its first and second stage: "greedy", "random", "random-in-block",
@@ -108,7 +107,7 @@ def convex_regression(
         lipschitz_norm=lipschitz_norm,
         weights=weights,
     )
-    with threads.limit(n_threads):
+    with threads.solving(n_threads):
         return solve(
             spec,
             method=method,
@@ -158,17 +157,18 @@ def solve(
     if warm_start is not None:
         _check_warm_start(warm_start, spec)
 
-    reduction, start = Reduction(spec), None
-    method = choice.choose(reduction.problem, method)
+    reduction, start, effort = Reduction(spec), None, 0.0
+    choice.check(reduction.problem, method)
     # A fit to other points, or of the other shape, is a worse start than none.
     if warm_start is not None and warm_start.shape == spec.shape and np.array_equal(warm_start.X, spec.X):
         start = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
+        effort = math.inf if warm_start.method == "interior" else warm_start.n_iter
     with bar:
         monitor = Monitor(reduction.problem, tol, deadline, max_iter, bar)
-        method = choice.run(method, monitor, start, rng, rules)
+        method = choice.run(method, monitor, start, rng, rules, effort)
     if not monitor.gap <= tol:
         message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn("convergence", message, ConvergenceWarning)
 
     values, slopes = reduction.planes(monitor.best)
     return ConvexFit(
