@@ -15,6 +15,7 @@ cdef class Loss:
     cdef readonly Py_ssize_t n, K
     cdef readonly bint quadratic  # the Hessian is constant, and the same diagonal for every response
     cdef double cost    # of `evaluate`, for each entry of eta, in float64 entries read from cache
+    cdef int threads    # that it may use
     cdef bint relative  # adding one vector to every response's eta changes nothing
     cdef const double[::1] weights
 

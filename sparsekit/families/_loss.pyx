@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from cython.parallel cimport prange
 from libc.math cimport INFINITY, M_PI, M_SQRT1_2, exp, log1p, sqrt
 from scipy.special.cython_special cimport erfcx, log_ndtr
 
 from .._core.buffers cimport copy, zero
-from .._core.vector cimport axpy, multiply
+from .._core.openmp cimport useful_threads
+from .._core.vector cimport axpy, multiply, total
 
 
 cdef class Hessian:
@@ -41,7 +43,7 @@ cdef class Hessian:
 
 cdef class Loss:
     def __init__(self, weights, Py_ssize_t K):
-        self.weights, self.n, self.K, self.cost = weights, len(weights), K, 20
+        self.weights, self.n, self.K, self.cost, self.threads = weights, len(weights), K, 20, 1
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
         """The loss above that of a perfect fit (half the mean deviance), and minus its gradient."""

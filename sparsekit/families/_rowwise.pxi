@@ -32,6 +32,10 @@ cdef double probit(Py_ssize_t n, const double* y, const double* w, const double*
 KINDS = ("gaussian", "binomial", "poisson", "gamma", "tweedie", "negative binomial", "huber", "probit")
 
 
+cdef enum:
+    MOST_PARTS = 64
+
+
 cdef class RowwiseLoss(Loss):
     cdef int kind
     cdef const double[:, ::1] y
@@ -48,23 +52,35 @@ cdef class RowwiseLoss(Loss):
 
     cdef double response(self, Py_ssize_t k, const double* eta, double* residual, double* curvature) noexcept nogil:
         """The loss of response k alone."""
-        cdef const double* y = &self.y[k, 0]
-        cdef const double* w = &self.factors[0]
+        cdef double[MOST_PARTS] sums
+        cdef Py_ssize_t part, start, parts = useful_threads(5.0 * self.n, min(self.threads, <int>MOST_PARTS))
+        if parts == 1:
+            return self.some_rows(k, 0, self.n, eta, residual, curvature)
+        for part in prange(parts, num_threads=parts, schedule="static"):
+            start = self.n * part // parts
+            sums[part] = self.some_rows(k, start, self.n * (part + 1) // parts - start, eta + start, residual + start,
+                                        curvature + start)
+        return total(parts, sums)
+
+    cdef double some_rows(self, Py_ssize_t k, Py_ssize_t start, Py_ssize_t n, const double* eta, double* residual,
+                          double* curvature) noexcept nogil:
+        cdef const double* y = &self.y[k, start]
+        cdef const double* w = &self.factors[start]
         if self.kind == 0:
-            return sk_gaussian(self.n, y, w, eta, residual, curvature)
+            return sk_gaussian(n, y, w, eta, residual, curvature)
         if self.kind == 1:
-            return sk_binomial(self.n, y, w, eta, residual, curvature)
+            return sk_binomial(n, y, w, eta, residual, curvature)
         if self.kind == 2:
-            return sk_poisson(self.n, y, w, eta, residual, curvature)
+            return sk_poisson(n, y, w, eta, residual, curvature)
         if self.kind == 3:
-            return sk_gamma(self.n, y, w, eta, residual, curvature)
+            return sk_gamma(n, y, w, eta, residual, curvature)
         if self.kind == 4:
-            return sk_tweedie(self.n, y, w, eta, residual, curvature, self.parameter)
+            return sk_tweedie(n, y, w, eta, residual, curvature, self.parameter)
         if self.kind == 5:
-            return sk_negative_binomial(self.n, y, w, eta, residual, curvature, self.parameter)
+            return sk_negative_binomial(n, y, w, eta, residual, curvature, self.parameter)
         if self.kind == 6:
-            return sk_huber(self.n, y, w, eta, residual, curvature, self.parameter)
-        return probit(self.n, y, w, eta, residual, curvature)
+            return sk_huber(n, y, w, eta, residual, curvature, self.parameter)
+        return probit(n, y, w, eta, residual, curvature)
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
         cdef Py_ssize_t k, n = self.n

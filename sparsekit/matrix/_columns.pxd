@@ -39,8 +39,9 @@ cdef struct Bundle:
 
 @cython.final
 cdef class Bundles(Arena):
-    cdef Py_ssize_t n, count
+    cdef Py_ssize_t n, count, threads, n_chosen
     cdef Bundle* at
+    cdef Bundle* chosen  # those with tables
     cdef Digit* digits
     cdef int n_digits
     cdef list owners
@@ -58,7 +59,7 @@ cdef class Bundles(Arena):
                    double* out, Py_ssize_t stride) noexcept nogil
     cdef void combine(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* amounts,
                       Py_ssize_t stride, double* out) noexcept nogil
-    cdef bint next_pair(self, Py_ssize_t* b, Bundle* pair) noexcept nogil
+    cdef int clear_tables(self, Py_ssize_t threads) noexcept nogil
     cdef double visit(self, Digit digit, double amount) noexcept nogil
 
 

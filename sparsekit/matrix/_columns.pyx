@@ -28,7 +28,7 @@ include "_genotypes/products.pxi"
 
 cdef class Columns(Arena):
     def __init__(self, Py_ssize_t n, int threads):
-        self.n, self.threads, self.owners, self.bundles, self.ones = n, threads, [], Bundles(n), np.ones(1)
+        self.n, self.threads, self.owners, self.bundles, self.ones = n, threads, [], Bundles(n, threads), np.ones(1)
 
     cdef Column* extend(self, owner, const double[:] shifts, const double[:] factors) except NULL:
         """Make room for more columns, whose memory `owner` keeps alive, and return the first."""

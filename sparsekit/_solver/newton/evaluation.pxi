@@ -38,6 +38,7 @@ cdef class RowEvaluator(Evaluator):
 
     def __init__(self, WorkingSet ws, Loss loss, offset):
         self.ws, self.loss, self.offset, self.size = ws, loss, offset.ravel(), offset.size
+        loss.threads = ws.columns.threads
         self.doubles(&self.eta, self.size)
         self.doubles(&self.residual, self.size)
 

@@ -10,8 +10,8 @@ cdef enum:
 
 @cython.final
 cdef class Bundles(Arena):
-    def __init__(self, Py_ssize_t n):
-        self.n, self.owners = n, []
+    def __init__(self, Py_ssize_t n, int threads):
+        self.n, self.threads, self.owners = n, threads, []
 
     cdef int find(self, Column* columns, Py_ssize_t count) except -1:
         """Give codes to the factors among these sparse columns, if they fill enough rows to repay that."""
@@ -77,9 +77,13 @@ cdef class Bundles(Arena):
             if columns[listed[j]].digit:
                 self.at[self.digits[columns[listed[j]].digit].bundle].entries += columns[listed[j]].entries
         self.doubles(&self.tables, cells)
+        self.reserve(&self.chosen, self.count, sizeof(Bundle))
+        self.n_chosen = 0
         for b in range(self.count):
             cells -= self.at[b].cells
             self.at[b].table = self.tables + cells if 2 * self.at[b].entries > self.n else NULL
+            if self.at[b].table:
+                self.chosen[self.n_chosen], self.n_chosen = self.at[b], self.n_chosen + 1
         return 0
 
     cdef bint serves(self, const Column* column) noexcept nogil:
@@ -88,16 +92,14 @@ cdef class Bundles(Arena):
     cdef void dots(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* v,
                    double* out, Py_ssize_t stride) noexcept nogil:
         """out[j * stride] = column listed[j] . v, for the columns that it serves."""
-        cdef Py_ssize_t b, j
+        cdef Py_ssize_t j, part, first, parts = self.clear_tables(min(self.threads, self.n_chosen))
         cdef const Column* column
-        cdef Bundle[2] pair
-        for b in range(self.count):
-            if self.at[b].table:
-                zero(self.at[b].cells, self.at[b].table)
-        b = 0
-        while self.next_pair(&b, pair):
-            sum_by_code(self.n, pair, v)
-        for j in range(count if self.count else 0):
+        if not self.n_chosen:
+            return
+        for part in prange(parts, num_threads=parts, schedule="static"):
+            first = self.n_chosen * part // parts
+            sum_by_code(self.n, self.chosen + first, self.n_chosen * (part + 1) // parts - first, v)
+        for j in range(count):
             column = columns + listed[j]
             if self.serves(column):
                 out[j * stride] = (<const double*>column.values)[0] * self.visit(self.digits[column.digit], 0)
@@ -105,29 +107,23 @@ cdef class Bundles(Arena):
     cdef void combine(self, const Column* columns, const Py_ssize_t* listed, Py_ssize_t count, const double* amounts,
                       Py_ssize_t stride, double* out) noexcept nogil:
         """out += sum_j amounts[j * stride] * column listed[j], over the columns that it serves."""
-        cdef Py_ssize_t b, j
+        cdef Py_ssize_t j, part, parts = self.clear_tables(self.threads)
         cdef const Column* column
-        cdef Bundle[2] pair
-        for b in range(self.count):
-            if self.at[b].table:
-                zero(self.at[b].cells, self.at[b].table)
-        for j in range(count if self.count else 0):
+        if not self.n_chosen:
+            return
+        for j in range(count):
             column = columns + listed[j]
             if self.serves(column):
                 self.visit(self.digits[column.digit], amounts[j * stride] * (<const double*>column.values)[0])
-        b = 0
-        while self.next_pair(&b, pair):
-            add_by_code(self.n, pair, out)
+        for part in prange(parts, num_threads=parts, schedule="static"):
+            add_by_code(self.n * part // parts, self.n * (part + 1) // parts, self.chosen, self.n_chosen, out)
 
-    cdef bint next_pair(self, Py_ssize_t* b, Bundle* pair) noexcept nogil:
-        """The next two bundles with tables, of which the second may have none. Two at once hide each other's waits."""
-        cdef Py_ssize_t found = 0
-        pair[1].table = NULL
-        while found < 2 and b[0] < self.count:
-            if self.at[b[0]].table:
-                pair[found], found = self.at[b[0]], found + 1
-            b[0] += 1
-        return found > 0
+    cdef int clear_tables(self, Py_ssize_t threads) noexcept nogil:
+        """Returns how many of the threads a product should use."""
+        cdef Py_ssize_t b
+        for b in range(self.n_chosen):
+            zero(self.chosen[b].cells, self.chosen[b].table)
+        return useful_threads(2.0 * self.n * self.n_chosen, threads)
 
     cdef double visit(self, Digit digit, double amount) noexcept nogil:
         """Add to each entry of the table whose code has that digit, and return their sum."""
@@ -151,19 +147,26 @@ cdef bint is_constant(const Column* column) noexcept nogil:
     return True
 
 
-cdef void sum_by_code(Py_ssize_t n, const Bundle* pair, const double* v) noexcept nogil:
-    cdef Bundle first = pair[0], second = pair[1]
-    cdef Py_ssize_t i
+# These take two bundles at a time, which hide each other's waits.
+
+cdef void sum_by_code(Py_ssize_t n, const Bundle* bundles, Py_ssize_t count, const double* v) noexcept nogil:
+    cdef Bundle first, second
+    cdef Py_ssize_t b, i
     cdef double value
-    for i in range(n):
-        value = v[i]
-        first.table[first.codes[i]] += value
-        if second.table:
-            second.table[second.codes[i]] += value
+    for b in range(0, count, 2):
+        first, second = bundles[b], bundles[min(b + 1, count - 1)]
+        for i in range(n):
+            value = v[i]
+            first.table[first.codes[i]] += value
+            if b + 1 < count:
+                second.table[second.codes[i]] += value
 
 
-cdef void add_by_code(Py_ssize_t n, const Bundle* pair, double* out) noexcept nogil:
-    cdef Bundle first = pair[0], second = pair[1]
-    cdef Py_ssize_t i
-    for i in range(n):
-        out[i] += first.table[first.codes[i]] + (second.table[second.codes[i]] if second.table else 0)
+cdef void add_by_code(Py_ssize_t start, Py_ssize_t stop, const Bundle* bundles, Py_ssize_t count,
+                      double* out) noexcept nogil:
+    cdef Bundle first, second
+    cdef Py_ssize_t b, i
+    for b in range(0, count, 2):
+        first, second = bundles[b], bundles[min(b + 1, count - 1)]
+        for i in range(start, stop):
+            out[i] += first.table[first.codes[i]] + (second.table[second.codes[i]] if b + 1 < count else 0)

@@ -45,8 +45,13 @@ cdef void dots_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const double
 
 
 cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel) noexcept nogil:
+    fill_rows(V, n, 0, n, width, panel)
+
+
+cdef void fill_rows(const double* V, Py_ssize_t n, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t width,
+                    double* panel) noexcept nogil:
     cdef Py_ssize_t i, r
-    for i in range(n):
+    for i in range(start, stop):
         for r in range(PANEL):
             panel[i * PANEL + r] = V[r * n + i] if r < width else 0
 
@@ -57,8 +62,11 @@ cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, d
     threads = useful_threads(<double>lines.count * lines.length * k, threads)
     while first < k:
         width = min(k - first, <Py_ssize_t>PANEL)
-        if k > 1:
+        if k > 1 and (threads == 1 or n < 4 * STRETCH):
             fill_panel(V + first * n, n, width, panel)
+        elif k > 1:
+            for part in prange(threads, num_threads=threads, schedule="static"):
+                fill_rows(V + first * n, n, n * part // threads, n * (part + 1) // threads, width, panel)
         if threads == 1:
             dots_part(lines, 0, count, source, width, out + first, k)
         else:
