@@ -149,7 +149,7 @@ class Problem(ABC):
         terms = np.flatnonzero((self.constraints.counts > 0) & (self.groups.weights < np.inf))
         scanned_sizes = np.where(self.groups.weights[::split] < np.inf, sizes, 0)
         places = (scanned_sizes.cumsum() - scanned_sizes)[terms // split] * K + terms % split
-        table = np.columnstack([terms, places, np.full_like(terms, split), self._first_coefficient[terms]])
+        table = np.column_stack([terms, places, np.full_like(terms, split), self._first_coefficient[terms]])
         corrected = []
         for row, point in enumerate(points):
             own = slice(row * K, (row + 1) * K)
