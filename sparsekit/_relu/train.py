@@ -138,7 +138,7 @@ class Trainer:
 
     def fit(self, gates: Floats, **changes: Any) -> Path:
         design = ConvexReLU(self.inputs, gates, gated=self.gated)
-        penalty, cones = np.ones(design.shape[1] // len(gates)), None if self.gated else Cones(design)
+        penalty, cones = np.ones(design.shape[1] // len(gates)), None if self.gated else Cones(design, gates)
         fixed: dict[str, Any] = {"groups": len(gates), "penalty": penalty, "constraints": cones}
         return grpnet(design, self.y, self.family, **(self.arguments | changes | fixed))
 

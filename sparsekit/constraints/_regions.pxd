@@ -4,6 +4,20 @@ from .._core.buffers cimport Arena
 from .._polyhedral.pinball cimport Pinball
 
 
+# The rows of a narrow cone that lie near an anchor. _near_rows.pxi has the method, and `Guide` the first four.
+cdef struct Near:
+    const double* by_rows  # NULL if the region is not screened
+    const double* metric
+    const double* weights
+    const double* centre
+    bint is_sorted
+    double* anchor         # times the metric
+    Py_ssize_t shells      # of margins that `rows` holds, and
+    Py_ssize_t* ends       # where each one ends
+    Py_ssize_t* rows
+    Py_ssize_t credit      # rows that may be read before the anchor moves
+
+
 # One term's polyhedron: lower <= A (units * x) <= upper, for each of `copies` interleaved vectors x.
 cdef struct Region:
     Py_ssize_t width, copies, size, m
@@ -22,6 +36,9 @@ cdef struct Region:
     Py_ssize_t n_held, capacity
     Py_ssize_t* held
     double* mu
+    double* polar              # A' mu, if it is known and the multipliers are those of the origin
+    bint knows_polar
+    Near near
 
     # The face on which they hold x: orthonormal normals, each followed by its level.
     uint64_t face
@@ -37,8 +54,13 @@ cdef class Regions(Arena):
     cdef double slop           # rounding allowed in `heights`
     cdef const Region* located
     cdef double* point         # the x that `heights` belongs to
-    cdef double* heights       # A x
+    cdef const Py_ssize_t* view  # the rows in view, or NULL for all, and
+    cdef Py_ssize_t m            # how many they are
+    cdef Py_ssize_t n_heights    # that are up to date
+    cdef double* heights       # A x, on those rows
     cdef double* changes       # A delta
+    cdef uint8_t* marks        # scratch, for each row
+    cdef double* target
     cdef double* row
     cdef double* residual
     cdef double* columns
@@ -47,16 +69,21 @@ cdef class Regions(Arena):
 
     cdef int balance(self, Region* region) except -1
     cdef double multiply(self, const Region* region, const double* x, double* out) noexcept nogil
-    cdef void locate(self, const Region* region, const double* x) noexcept nogil
+    cdef void locate(self, Region* region, const double* x) noexcept nogil
+    cdef void look_at(self, const Region* region, Py_ssize_t count) noexcept nogil
+    cdef Py_ssize_t count_on_way(self, Region* region, const double* dx, double length) noexcept nogil
     cdef void read_row(self, const Region* region, Py_ssize_t j) noexcept nogil
     cdef void room(self, const Region* region, Py_ssize_t j, bint tangent, double* fall, double* rise) noexcept nogil
     cdef int hold(self, Region* region, Py_ssize_t j, double mu) except -1 nogil
     cdef int hold_violated(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil
+    cdef int hold_in_view(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil
+    cdef double reuse_polar(self, Region* region, const double* v, double bound) noexcept nogil
     cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
                         double bound, double* delta) except -1 nogil
-    cdef double infeasibility(self, const Region* region, const double* x) noexcept nogil
-    cdef double slackness(self, const Region* region, const double* x) noexcept nogil
-    cdef double reach(self, const Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil
+    cdef double infeasibility(self, Region* region, const double* x) noexcept nogil
+    cdef double slackness(self, Region* region, const double* x) noexcept nogil
+    cdef double reach(self, Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil
+    cdef double reach_in_view(self, const Region* region, const double* dx, Py_ssize_t* blocker) noexcept nogil
     cdef int block(self, Region* region, Py_ssize_t blocker) except -1 nogil
     cdef int find_face(self, Region* region) except -1 nogil
     cdef int settle(self, Region* region, double* x) except -1 nogil

@@ -30,6 +30,9 @@ cdef int resize(void* pointer, size_t size) except -1 nogil:
     return 0
 
 
+include "_near_rows.pxi"
+
+
 cdef inline double sign_of(const Region* region, Py_ssize_t i) noexcept nogil:
     return 1 - 2 * ((region.flips[i >> 3] >> (i & 7)) & 1) if region.flips else 1
 
@@ -62,6 +65,9 @@ cdef class Regions(Arena):
             free(self.at[i].mu)
             free(self.at[i].normals)
             free(self.at[i].scales)
+            free(self.at[i].polar)
+            free(self.at[i].near.anchor)
+            free(self.at[i].near.ends)
 
     def assign(self, rows, const Py_ssize_t[:, ::1] table, const double[::1] units):
         """Give terms their share of some `Rows`.
@@ -71,6 +77,11 @@ cdef class Regions(Arena):
         cdef const double[::1] lower = rows.lower, upper = rows.upper, values = rows.values
         cdef const Py_ssize_t[::1] starts = rows.starts, index = rows.column
         cdef const uint8_t[:, ::1] flips = rows.flips
+        cdef const double[:, ::1] by_rows, metric, centres
+        cdef const double[::1] weights
+        cdef bint guided = rows.guide is not None and (units.base == 1).all()
+        if guided:
+            by_rows, metric, weights, centres = rows.guide
         cdef Py_ssize_t i, first, size = 1, m = 1
         cdef Region* region
         self.owners.append((rows, units))
@@ -85,10 +96,16 @@ cdef class Regions(Arena):
                 region.starts, region.column, region.values = &starts[first], &index[0], &values[0]
             if rows.flips is not None:
                 region.flips = &flips[table[i, 6], 0]
+            if guided and region.copies == 1:
+                region.near.by_rows, region.near.metric = &by_rows[0, 0], &metric[0, 0]
+                region.near.weights, region.near.centre = &weights[0], &centres[table[i, 6], 0]
+                make_room_near(region)
             size, m = max(size, region.size), max(m, region.m * region.copies)
         self.doubles(&self.point, size)
         self.doubles(&self.row, size)
         self.doubles(&self.residual, size)
+        self.doubles(&self.target, size)
+        self.reserve(&self.marks, m, sizeof(uint8_t))
         self.doubles(&self.heights, m)
         self.doubles(&self.changes, m)
         for i in range(table.shape[0]):
@@ -114,10 +131,12 @@ cdef class Regions(Arena):
         return 0
 
     cdef double multiply(self, const Region* region, const double* x, double* out) noexcept nogil:
-        """out = A x. Returns a bound on its entries."""
+        """out = A x, on the rows in view. Returns a bound on its entries."""
         cdef Py_ssize_t i, j, k, m = region.m, copies = region.copies
         cdef double entry
-        for k in range(copies):
+        if self.view:
+            sk_some_heights(self.m, self.view, region.size, region.near.by_rows, x, region.flips, out)
+        for k in range(0 if self.view else copies):
             for j in range(region.width):
                 self.row[j] = region.units[j] * x[j * copies + k]
             if region.dense:
@@ -133,14 +152,49 @@ cdef class Regions(Arena):
             out += m
         return region.norm * sqrt(short_dot(region.size, x, x))
 
-    cdef void locate(self, const Region* region, const double* x) noexcept nogil:
-        """Set `heights` for x, where NULL is the origin."""
-        if x == NULL or short_dot(region.size, x, x) == 0:
-            self.located, self.slop = NULL, 0
+    cdef void locate(self, Region* region, const double* x) noexcept nogil:
+        """Set `heights` for x, on the rows that it may touch. NULL is the origin."""
+        cdef Py_ssize_t count
+        cdef double square = short_dot(region.size, x, x) if x else 0
+        self.slop = BINDING * region.norm * sqrt(square)
+        if square == 0:
+            self.located, self.view, self.m = NULL, NULL, region.m
         elif self.located != region or memcmp(self.point, x, region.size * sizeof(double)):
             copy(region.size, x, self.point)
-            self.located = region
-            self.slop = BINDING * self.multiply(region, x, self.heights)
+            self.located, self.n_heights, count = region, 0, count_needed(region, x, self.row)
+            region.near.credit -= count
+            if region.near.by_rows and region.near.credit <= 0:
+                self.look_at(region, region.m)
+                anchor_at(region, x, self.heights, self.marks)
+                count = count_needed(region, x, self.row)
+            self.look_at(region, count)
+
+    cdef void look_at(self, const Region* region, Py_ssize_t count) noexcept nogil:
+        """Bring into view that many of the near rows, or all m, with their heights at the located point."""
+        cdef const Py_ssize_t* view = region.near.rows if count < region.m else NULL
+        if view != self.view:
+            self.n_heights = 0
+        self.view, self.m = view, count
+        if not self.located or count <= self.n_heights:
+            return
+        if view:
+            sk_some_heights(count - self.n_heights, view + self.n_heights, region.size, region.near.by_rows,
+                            self.point, region.flips, self.heights + self.n_heights)
+        else:
+            self.multiply(region, self.point, self.heights)
+        self.n_heights = count
+
+    cdef Py_ssize_t count_on_way(self, Region* region, const double* dx, double length) noexcept nogil:
+        """As `count_needed`, for all points from the located one to that much of dx further."""
+        if not self.located:
+            if not region.near.is_sorted:
+                self.look_at(region, region.m)
+                self.multiply(region, region.near.centre, self.changes)
+                anchor_at(region, region.near.centre, self.changes, self.marks)
+            return count_needed(region, dx, self.row)
+        copy(region.size, self.point, self.target)
+        axpy(region.size, length, dx, self.target)
+        return max(count_needed(region, self.point, self.row), count_needed(region, self.target, self.row))
 
     cdef void read_row(self, const Region* region, Py_ssize_t j) noexcept nogil:
         """Set `row` to row j in the solver's units."""
@@ -148,7 +202,10 @@ cdef class Regions(Arena):
         cdef double* row = self.row + j // region.m
         cdef double scale = sign_of(region, i) * (region.scales[i] if region.scales else 1)
         zero(region.size, self.row)
-        if region.dense:
+        if region.near.by_rows:
+            for c in range(region.width):
+                row[c] = scale * region.near.by_rows[i * region.width + c]
+        elif region.dense:
             for c in range(region.width):
                 row[c * copies] = scale * region.units[c] * region.dense[c * region.m + i]
         else:
@@ -157,7 +214,11 @@ cdef class Regions(Arena):
 
     cdef void room(self, const Region* region, Py_ssize_t j, bint tangent, double* fall, double* rise) noexcept nogil:
         """How far row j may fall and rise from the located point; in its tangent cone, that is 0 or infinite."""
-        cdef double height = self.heights[j] if self.located else 0
+        cdef double height = 0
+        if self.located and region.near.by_rows:
+            height = sign_of(region, j) * short_dot(region.size, region.near.by_rows + j * region.size, self.point)
+        elif self.located:
+            height = self.heights[j]
         if j >= region.m:
             j %= region.m
         fall[0], rise[0] = max(height - region.lower[j], 0), max(region.upper[j] - height, 0)
@@ -174,16 +235,39 @@ cdef class Regions(Arena):
         return 0
 
     cdef int hold_violated(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil:
-        """Hold the row that delta violates most in each of a few stretches of A. Returns how many there were."""
-        cdef Py_ssize_t j, k, worst_at, start = 0, before = region.n_held, m = region.m * region.copies
+        """Hold some of the rows that delta violates, if there are any. Returns how many."""
+        cdef Py_ssize_t count
+        cdef int found
+        if region.near.by_rows:
+            count = self.count_on_way(region, delta, 0 if tangent else 1)
+            self.look_at(region, min(count, count_near(region)))
+            found = self.hold_in_view(region, delta, tangent, noise)
+            if found or count < region.m:
+                return found
+            self.look_at(region, region.m)
+        return self.hold_in_view(region, delta, tangent, noise)
+
+    cdef int hold_in_view(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil:
+        """Hold the row that delta violates most in each of a few stretches of those in view."""
+        cdef Py_ssize_t j, k, worst_at, start = 0, before = region.n_held, m = self.m * region.copies
         cdef Py_ssize_t stretch = max(m // region.size, 1) if m > 2 * region.size else 1
         cdef double slop = ROUNDING * self.multiply(region, delta, self.changes) + noise
         cdef double* excess = self.changes
+        if region.near.shells and not (self.view or self.located):  # the near rows allow delta, so it is a fair anchor
+            anchor_at(region, delta, self.changes, self.marks)
         for k in range(region.copies):
-            sk_excess(region.m, self.heights + k * region.m if self.located else NULL, region.lower, region.upper,
-                      self.slop if tangent else -1, excess + k * region.m)
-        for j in range(before):
-            excess[region.held[j]] = 0
+            sk_excess(self.m, self.heights + k * self.m if self.located else NULL, region.lower, region.upper,
+                      self.slop if tangent else -1, excess + k * self.m)
+        if self.view:
+            for j in range(m):
+                self.marks[self.view[j]] = False
+            for j in range(before):
+                self.marks[region.held[j]] = True
+            for j in range(m):
+                excess[j] *= not self.marks[self.view[j]]
+        else:
+            for j in range(before):
+                excess[region.held[j]] = 0
         while True:
             worst_at = sk_first_above(start, m, excess, slop)
             if worst_at == m:
@@ -192,7 +276,23 @@ cdef class Regions(Arena):
             for j in range(worst_at + 1, start):
                 if excess[j] > excess[worst_at]:
                     worst_at = j
-            self.hold(region, worst_at, 0)
+            self.hold(region, self.view[worst_at] if self.view else worst_at, 0)
+
+    cdef double reuse_polar(self, Region* region, const double* v, double bound) noexcept nogil:
+        """The norm that the best multiple of the last multipliers leaves of v. They take it if that is under `bound`."""
+        cdef Py_ssize_t i, d = region.size
+        cdef double entry, square = 0, share = short_dot(d, v, region.polar) / short_dot(d, region.polar, region.polar)
+        if not 1e-3 < share < 1e3:
+            return INFINITY
+        for i in range(d):
+            entry = v[i] - share * region.polar[i]
+            square += entry * entry
+        if square < bound * bound:
+            for i in range(d):
+                region.polar[i] *= share
+            for i in range(region.n_held):
+                region.mu[i] *= share
+        return sqrt(square)
 
     cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
                         double bound, double* delta) except -1 nogil:
@@ -200,12 +300,16 @@ cdef class Regions(Arena):
 
         `root` is square, by rows; NULL is the identity. With `tangent`, delta need only point into the polyhedron.
         The dual is a pinball least squares on the held rows, which starts from their multipliers and may stop once
-        ||r|| is under `bound`.
+        ||r|| is under `bound`, leaving delta unset.
         """
         cdef Py_ssize_t i, j, built = 0, d = region.size
         cdef double* column
-        cdef double noise = 0
+        cdef double left, noise = 0
         self.locate(region, x)
+        cdef bint at_origin = tangent and root == NULL and not self.located
+        if at_origin and region.knows_polar and (left := self.reuse_polar(region, v, bound)) < bound:
+            return left
+        region.knows_polar = False
         for j in range(region.n_held):
             if region.mu[j] != 0:
                 region.held[built], region.mu[built] = region.held[j], region.mu[j]
@@ -232,23 +336,31 @@ cdef class Regions(Arena):
             if built == 0:
                 copy(d, v, self.residual)
             else:
-                self.pinball.solve(d, built, self.columns, v, self.fall, self.rise, region.mu, self.residual, bound)
+                # Going well below the bound makes multipliers that serve the next few calls too.
+                self.pinball.solve(d, built, self.columns, v, self.fall, self.rise, region.mu, self.residual, bound / 4)
             for i in range(d):
                 delta[i] = short_dot(d, root + i * d, self.residual) if root else self.residual[i]
-            if (short_dot(d, self.residual, self.residual) <= bound * bound
-                    or not self.hold_violated(region, delta, tangent, noise)):
-                return sqrt(short_dot(d, self.residual, self.residual))
+            left = sqrt(short_dot(d, self.residual, self.residual))
+            if left <= bound or not self.hold_violated(region, delta, tangent, noise):
+                break
+        if at_origin and built:
+            if region.polar == NULL:
+                resize(&region.polar, d * sizeof(double))
+            for i in range(d):
+                region.polar[i] = v[i] - self.residual[i]
+            region.knows_polar = True
+        return left
 
-    cdef double infeasibility(self, const Region* region, const double* x) noexcept nogil:
+    cdef double infeasibility(self, Region* region, const double* x) noexcept nogil:
         """The most by which x breaks a row, over its norm times x's."""
         cdef Py_ssize_t k
         cdef double worst = 0
         self.locate(region, x)
         for k in range(region.copies if self.located else 0):
-            worst = max(worst, sk_breach(region.m, self.heights + k * region.m, region.lower, region.upper))
+            worst = max(worst, sk_breach(self.m, self.heights + k * self.m, region.lower, region.upper))
         return worst * BINDING / self.slop if worst > 0 else 0
 
-    cdef double slackness(self, const Region* region, const double* x) noexcept nogil:
+    cdef double slackness(self, Region* region, const double* x) noexcept nogil:
         """The sum of multiplier times slack, over ||x||."""
         cdef Py_ssize_t j
         cdef double total = 0, fall, rise
@@ -259,28 +371,42 @@ cdef class Regions(Arena):
                 total += fabs(region.mu[j]) * (rise if region.mu[j] > 0 else fall)
         return total / sqrt(short_dot(region.size, x, x)) if total > 0 else 0
 
-    cdef double reach(self, const Region* region, const double* x, const double* dx,
-                      Py_ssize_t* blocker) noexcept nogil:
-        """How many times dx fits from x. `blocker` is twice the row in the way, plus one for its upper bound."""
-        cdef Py_ssize_t i, j, k
-        cdef double height, change, result = INFINITY
+    cdef double reach(self, Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil:
+        """How many times dx fits from x. `blocker` is twice the row in the way, plus one for its upper bound.
+
+        Away from the origin, a result above 1 may be too high.
+        """
+        cdef Py_ssize_t count
+        cdef double result
         self.locate(region, x)
-        cdef double slop = 1e-11 * self.multiply(region, dx, self.changes)
+        if region.near.by_rows:
+            count = self.count_on_way(region, dx, 1)
+            self.look_at(region, min(count, count_near(region)))
+            result = self.reach_in_view(region, dx, blocker)
+            if count < region.m or (result < 1 and self.count_on_way(region, dx, result) < region.m):
+                return result
+            self.look_at(region, region.m)
+        return self.reach_in_view(region, dx, blocker)
+
+    cdef double reach_in_view(self, const Region* region, const double* dx, Py_ssize_t* blocker) noexcept nogil:
+        cdef Py_ssize_t i, j, k
+        cdef double height, change, result = INFINITY, slop = 1e-11 * self.multiply(region, dx, self.changes)
         for k in range(region.copies):
-            for i in range(region.m):
-                j = k * region.m + i
+            for i in range(self.m):
+                j = k * self.m + i
                 height, change = self.heights[j] if self.located else 0, self.changes[j]
                 # Few rows come before the nearest so far, so this test is predictable where the sign is not.
                 if not region.lower[i] <= height + result * change <= region.upper[i] and fabs(change) > slop:
                     height = max(region.upper[i] - height if change > 0 else height - region.lower[i], 0)
                     if height < result * fabs(change):
-                        result, blocker[0] = height / fabs(change), 2 * j + (change > 0)
+                        result, blocker[0] = height / fabs(change), 2 * (self.view[j] if self.view else j) + (change > 0)
         return result
 
     cdef int block(self, Region* region, Py_ssize_t blocker) except -1 nogil:
         """Add to the face a row that `reach` found."""
         cdef Py_ssize_t j
         cdef double mu = 1e-200 if blocker & 1 else -1e-200
+        region.knows_polar = False
         for j in range(region.n_held):
             if region.held[j] == blocker // 2:
                 region.mu[j] = region.mu[j] or mu

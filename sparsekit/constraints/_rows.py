@@ -8,6 +8,17 @@ from numpy.typing import NDArray
 
 from .._core.types import Floats, Indices
 
+_NARROW = 16  # rows for each column, from which a cone is narrow enough to screen them
+
+
+class Guide(NamedTuple):
+    """What lets the compiled code read only the few rows that lie near a narrow cone: see _near_rows.pxi."""
+
+    by_rows: Floats  # the dense matrix again
+    metric: Floats
+    weights: Floats  # what turns each row's height into its margin
+    centres: Floats  # for each group, a direction in its cone
+
 
 class Rows(NamedTuple):
     """Rows scaled to norm 1. A dense matrix is stored by columns in ``values``, and has no ``starts``."""
@@ -19,6 +30,7 @@ class Rows(NamedTuple):
     starts: Indices | None
     column: Indices | None
     flips: NDArray[np.uint8] | None = None  # for each group, a bit (lowest first) for each row that it negates
+    guide: Guide | None = None
 
 
 class Share(NamedTuple):
@@ -40,3 +52,17 @@ def unit_rows(A: Any, lower: Floats, upper: Floats) -> Rows:
     # The spare entry gives an empty matrix an address.
     values, index = np.append(A.data / norms.repeat(np.diff(A.indptr)), 0), np.append(A.indices, 0).astype(np.intp)
     return Rows(lower / norms, upper / norms, norms, values, A.indptr.astype(np.intp), index)
+
+
+def cone_rows(A: Floats, flips: NDArray[np.uint8], centres: Floats) -> Rows:
+    """``A b >= 0`` for each group, with the rows negated that its line of ``flips`` marks. It holds its centre."""
+    m, d = A.shape
+    rows = unit_rows(A, np.zeros(m), np.full(m, np.inf))._replace(flips=flips)
+    if m < max(_NARROW * d, 256):
+        return rows
+    by_rows = np.ascontiguousarray(rows.values.reshape(d, m).T)
+    squares, axes = np.linalg.eigh(by_rows.T @ by_rows / m)
+    spreads = np.sqrt(squares.clip(1e-6))
+    leverages = np.linalg.norm(by_rows @ (axes / spreads), axis=1)
+    weights = np.divide(1, leverages, out=np.zeros(m), where=leverages > 0)
+    return rows._replace(guide=Guide(by_rows, (axes * spreads).T.copy(), weights, np.ascontiguousarray(centres)))

@@ -2,6 +2,7 @@
 
 # A fit should be feasible whatever the tolerance, so a breach that is more than rounding counts many times over.
 cdef double ROUNDED_BREACH = 1e-10, BREACH_WEIGHT = 1e6
+cdef double TOP_SHARE = 0.75  # of the largest score: those below it are not worth finding exactly
 
 
 cpdef double polyhedral_cost(double size, double rows) noexcept nogil:
@@ -90,13 +91,15 @@ cdef class ConstrainedGroupNorm(GroupNorm):
         """At one solution, reduce the gradient norms of terms that are zero by their best multipliers.
 
         Each line of `table` is a constrained term, the place of minus its gradient in `pulls` with its stride there,
-        and its place in `solution` (0 if it has none). A norm may stay inexact below `share` of its threshold.
+        and its place in `solution` (0 if it has none). A norm may stay inexact below `share` of its threshold;
+        if that and `lam` are both 0, as at the top of a path, it may if it is well below the largest.
         Returns the multipliers that are not zero, and their places given each term's `starts`.
         """
         cdef Py_ssize_t i, j, term, count = 0, widest = 1, capacity = 1
         cdef Region* region
         cdef const double* x
-        cdef double t, left, work = 0
+        cdef bint at_zero
+        cdef double t, left, bound, top = 0, work = 0
         for i in range(table.shape[0]):
             region = self.regions.at + table[i, 0]
             widest, capacity = max(widest, region.size), capacity + region.size
@@ -107,15 +110,18 @@ cdef class ConstrainedGroupNorm(GroupNorm):
                 term = table[i, 0]
                 region, t = self.regions.at + term, lam * self.l1_ratio * weights[term]
                 x = &solution[table[i, 3]] if table[i, 3] else &origin[0]
-                if short_dot(region.size, x, x) == 0 and norms[term] <= share * t:
+                at_zero = not table[i, 3] or short_dot(region.size, x, x) == 0
+                bound = share * t if share or lam else TOP_SHARE * top * weights[term]
+                if at_zero and norms[term] <= bound:
                     continue
                 for j in range(region.size):
                     gradient[j] = -pulls[table[i, 1] + j * table[i, 2]]
-                left = self.block.violation(region, x, &gradient[0], t, lam * weights[term] - t, share * t)
-                if short_dot(region.size, x, x) == 0:
+                left = self.block.violation(region, x, &gradient[0], t, lam * weights[term] - t, bound)
+                if at_zero:
                     norms[term] = left
+                    top = max(top, left / weights[term] if weights[term] > 0 else 0)
                 # A network's cones are so many that the multipliers of the idle ones would outweigh the fit.
-                for j in range(0 if region.flips and short_dot(region.size, x, x) == 0 else region.n_held):
+                for j in range(0 if region.flips and at_zero else region.n_held):
                     if region.mu[j] != 0 and count < capacity:
                         places[count], values[count] = starts[term] + region.held[j], region.mu[j]
                         if region.scales:

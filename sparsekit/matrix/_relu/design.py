@@ -1,17 +1,16 @@
-"""The design of a convex two-layer ReLU network."""
-
-from collections.abc import Iterator
+"""The matrix, which stores X once and a bit for each row and gate."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._core import checks
-from .._core.types import Floats, Indices
-from ._arrays import block_moments
-from ._base import slices
-from ._columns import Columns
-from ._scaling import Scaling
-from ._structured import Structured, runs
+from ..._core import checks
+from ..._core.types import Floats, Indices
+from .._arrays import block_moments
+from .._base import slices
+from .._columns import Columns
+from .._scaling import Scaling
+from .._structured import Structured, runs
+from .sums import gated_sums
 
 _BLOCK_ENTRIES = 2**20
 
@@ -49,32 +48,16 @@ class ConvexReLU(Structured):
         self.groups = np.arange(self._halves * len(self._patterns)).repeat(d)
         self.shape = (n, len(self.groups))
 
-    def _masks(self, gates: Indices | slice, rows: slice) -> NDArray[np.uint8]:
-        """Zeros and ones, for rows that start at a multiple of 8."""
-        packed = self._patterns[gates, rows.start // 8 : (rows.stop + 7) // 8]
-        return np.unpackbits(packed, 1, rows.stop - rows.start, "little")
-
-    def _row_blocks(self, width: int) -> Iterator[slice]:
-        return slices(self.shape[0], 8 * max(_BLOCK_ENTRIES // (8 * max(width, 1)), 8))
-
-    def _gated_sums(self, inputs: Floats, V: Floats) -> Floats:
-        """``(D_i inputs)' V`` for every gate, as one product with the masks for each block of rows."""
-        m, d, k = len(self._patterns), inputs.shape[1], V.shape[1]
-        sums = np.zeros((m, d * k))
-        for rows in self._row_blocks(max(m, d * k)):
-            terms = (inputs[rows, :, None] * V[rows, None, :]).reshape(rows.stop - rows.start, d * k)
-            sums += self._masks(slice(None), rows).astype(np.float64) @ terms
-        return sums.reshape(m * d, k)
-
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        half = self._gated_sums(self._inputs, V)
+        half = gated_sums(self._patterns, self._inputs, np.asarray(V, np.float64))
         product = np.vstack([half, -half]) if self._halves == 2 else half
         return product if indices is None else product[indices]
 
     def _take(self, indices: Indices) -> Floats:
         groups, features = np.divmod(indices, max(self._inputs.shape[1], 1))
         negated, gates = np.divmod(groups, max(len(self._patterns), 1))
-        signs = self._masks(gates, slice(0, self.shape[0])).view(np.int8) * (1 - 2 * negated[:, None]).astype(np.int8)
+        masks = np.unpackbits(self._patterns[gates], 1, self.shape[0], "little")
+        signs = masks.view(np.int8) * (1 - 2 * negated[:, None]).astype(np.int8)
         block = self._inputs.T[features]
         block *= signs
         return block.T
@@ -90,7 +73,8 @@ class ConvexReLU(Structured):
         store.add_gated(self._inputs, features, self._patterns, gates, signs * scaling.centres, signs * scaling.factors)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        means, squares = (self._gated_sums(power, weights[:, None])[:, 0] for power in (self._inputs, self._inputs**2))
+        powers = self._inputs, self._inputs**2
+        means, squares = (gated_sums(self._patterns, power, weights[:, None])[:, 0] for power in powers)
         variances = squares - means**2
         cancelled = np.flatnonzero((variances <= 1e-4 * squares) & (squares > 0))
         for part, block in self._blocks(cancelled):
