@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core import checks
-from .._core.types import Floats
+from .._core.types import Floats, Indices
 from ..matrix._base import slices
 from ..matrix._relu import gate_patterns
 
@@ -13,10 +13,16 @@ _SAME_PEAK = 0.95  # the cosine above which two ascents count as one; nearly equ
 _BLOCK_ENTRIES = 2**20
 
 
-def distinct(inputs: Floats, gates: Floats, weights: Floats) -> Floats:
-    """The first gate of each pattern on the rows that count."""
+def first_alike(inputs: Floats, gates: Floats, weights: Floats) -> Indices:
+    """For each gate, the first that has its pattern on the rows that count."""
     patterns = gate_patterns(inputs if weights.all() else inputs[weights > 0], gates)
-    return gates[:, np.sort(np.unique(patterns.view(f"V{patterns.shape[1]}"), return_index=True)[1])]
+    _, firsts, kinds = np.unique(patterns.view(f"V{patterns.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    return firsts[kinds]
+
+
+def distinct(inputs: Floats, gates: Floats, weights: Floats) -> Floats:
+    """The first gate of each pattern."""
+    return gates[:, np.unique(first_alike(inputs, gates, weights))]
 
 
 def sample(inputs: Floats, weights: Floats, bias: bool, count: int, rng: np.random.Generator) -> Floats:
@@ -32,11 +38,17 @@ def sample(inputs: Floats, weights: Floats, bias: bool, count: int, rng: np.rand
 
 
 def ascend(inputs: Floats, residual: Floats, signs: Floats, starts: Floats) -> tuple[Floats, Floats]:
-    """From each start, climb ``sign * residual . relu(inputs u)`` over unit u. Returns the best u and its value."""
+    """From each start, climb ``sign * residual . relu(inputs u)`` over unit u. Returns the best u and its value.
+
+    ``residual`` is one vector, or has a row for each start. The products are in the precision of the inputs.
+    """
     directions = starts / np.linalg.norm(starts, axis=0)
-    best, heights, weighted = directions.copy(), np.full(len(signs), -np.inf), inputs.T * residual
+    best, heights = directions.copy(), np.full(len(signs), -np.inf)
     for turn in _TURNS:
-        slopes = signs * (weighted @ (inputs @ directions >= 0).astype(np.float64))
+        pulls = directions.T.astype(inputs.dtype) @ inputs.T
+        np.greater_equal(pulls, 0, out=pulls)
+        pulls *= residual
+        slopes = signs * (pulls @ inputs).T
         values = (slopes * directions).sum(axis=0)
         higher = values > heights
         best[:, higher], heights[higher] = directions[:, higher], values[higher]
@@ -55,8 +67,13 @@ def propose(inputs: Floats, residual: Floats, threshold: float, signs: Floats, s
     parts = slices(len(signs), max(_BLOCK_ENTRIES // len(inputs), 16))
     found = [ascend(inputs, residual, signs[part], starts[:, part]) for part in parts]
     gates, heights = (np.concatenate(pieces, axis=-1) for pieces in zip(*found, strict=True))
-    chosen: list[int] = []
-    while len(chosen) < count and heights.max() > _WORTH_ADDING * threshold:
-        chosen.append(int(np.argmax(heights)))
-        heights[gates[:, chosen[-1]] @ gates > _SAME_PEAK] = -np.inf
-    return gates[:, chosen]
+    return gates[:, peaks(gates, heights, threshold, count, np.zeros(len(signs), np.intp))]
+
+
+def peaks(directions: Floats, heights: Floats, threshold: float, count: int, kinds: Indices) -> Indices:
+    """The highest ascents that pass the threshold, leaving out any that is near a higher one of its kind."""
+    chosen, heights = list[int](), heights.copy()
+    while len(chosen) < count and heights.max(initial=0) > _WORTH_ADDING * threshold:
+        chosen.append(best := int(np.argmax(heights)))
+        heights[(directions[:, best] @ directions > _SAME_PEAK) & (kinds == kinds[best])] = -np.inf
+    return np.array(chosen, np.intp)

@@ -39,3 +39,8 @@ class Inputs(NamedTuple):
         """Weights on the caller's columns, and biases, that act as these columns of weights on the inputs do."""
         weights = directions[: len(self.scales)] / self.scales[:, None]
         return weights, directions[-1] - self.centres @ weights if self.bias else np.zeros(weights.shape[1])
+
+    def absorb(self, weights: Floats, biases: Floats) -> Floats:
+        """The inverse of `restore`."""
+        directions = weights * self.scales[:, None]
+        return np.vstack([directions, biases + self.centres @ weights]) if self.bias else directions

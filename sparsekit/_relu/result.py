@@ -11,7 +11,9 @@ from .._core.types import Floats, Indices
 from .._paths.path import Path, check_kind, from_link, interpolation
 from ..matrix._base import slices
 from ..matrix._relu import ConvexReLU
+from .curve import Validation
 from .inputs import Inputs
+from .plot import curve_and_widths
 
 _BLOCK_ENTRIES = 2**20
 
@@ -69,12 +71,15 @@ class ConvexReLUFit:
     gates : ndarray of shape (d, m), or (d + 1, m) with a bias
         They act on the inputs after any standardisation, as ``path.coef`` does.
     gated : bool
+    validation : Validation or None
+        If an estimator chose the decay, the curve on which it did: ``lambdas``, ``loss`` and ``widths``.
     """
 
     path: Path
     gates: Floats
     gated: bool
     _inputs: Inputs
+    validation: Validation | None = None
 
     @property
     def lambdas(self) -> Floats:
@@ -130,6 +135,17 @@ class ConvexReLUFit:
                 hidden *= (block @ self.gates[:, units.gates] if self.gated else hidden) >= 0
                 eta[rows, place] += hidden @ outputs
         return from_link(path, eta[:, 0] if np.ndim(lambdas) == 0 else eta, kind)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the validation loss and the width against the decay, and return the Matplotlib axes.
+
+        A fit that has no ``validation`` shows the share of the training deviance that it explains instead.
+        """
+        if self.validation is None:
+            explained = self.path.deviance_explained
+            return curve_and_widths(ax, self.lambdas, explained, "share of deviance explained", self.widths, None)
+        lambdas, loss, widths = self.validation
+        return curve_and_widths(ax, lambdas, loss, "validation loss", widths, lambdas[np.argmin(loss)])
 
     def __repr__(self) -> str:
         return f"<ConvexReLUFit: {self.gates.shape[1]} gates{', gated' * self.gated}, {self.path!r}>"

@@ -1,30 +1,25 @@
 """The front end: choose gates, and fit the path over their cones."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks
+from .._core import checks, threads
+from .._core.progress import Progress
 from .._core.types import Floats
 from .._design import as_design
 from .._paths.fit import Settings
 from .._paths.front import grpnet
-from .._paths.path import Path
 from ..families import Family
 from ..families._names import BY_NAME, as_family
-from ..families._response import Response
-from ..matrix._relu import ConvexReLU
-from .cones import Cones
-from .gates import distinct, propose, sample
 from .inputs import Inputs
-from .result import ConvexReLUFit, units_of
+from .result import ConvexReLUFit
+from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
 
-_GROWTH = 0.25  # of the gates asked for: the most that one round of refinement adds
-_ROUGH_LAMBDAS = 6
-_ROUGH_TOL = 0.03
+GATE_SPACING = 0.4  # between the decays whose learned neurons are the gates of a path; more only slow it
 
 
 def convex_relu(
@@ -32,7 +27,7 @@ def convex_relu(
     y: Any,
     family: str | Family = "gaussian",
     *,
-    gates: int | ArrayLike = 1000,
+    gates: int | str | ArrayLike = 1000,
     bias: bool = True,
     standardize: bool = True,
     gated: bool = False,
@@ -57,9 +52,10 @@ def convex_relu(
         It is made dense.
     y, family
         As in `grpnet`. A family object with several responses needs ``grouped=False``, unless ``gated``.
-    gates : int or array_like of shape (d, m)
+    gates : int, "learned" or array_like of shape (d, m)
         How many to sample; those that repeat another's pattern are dropped. An array is used as it is, on the
-        standardised inputs, and is not refined. With ``bias`` it may have a last row of biases.
+        standardised inputs, and is not refined. With ``bias`` it may have a last row of biases. "learned" takes the
+        neurons of ordinary networks that are trained by gradient descent at a few of the lambdas.
     bias : bool
         Give the hidden neurons a bias, which is penalised like their other weights.
     standardize : bool
@@ -67,9 +63,9 @@ def convex_relu(
     gated : bool
         Drop the constraints and the w. That is faster, but the result is not a ReLU network.
     refine : int
-        Rounds that each add up to ``gates / 4`` gates, found from the residuals and neurons of a rough fit.
+        Rounds that each add up to ``gates / 4`` to sampled gates, found from the residuals and neurons of a rough fit.
     seed : int or None
-        For the sampled gates.
+        For the gates.
     **grpnet_arguments
         Any of those of `grpnet` but ``groups``, ``penalty`` and ``constraints``.
 
@@ -77,31 +73,86 @@ def convex_relu(
     -------
     ConvexReLUFit
     """
+    recipe = Recipe.checked(gates, refine)
+    trainer = prepare(X, y, family, bias, standardize, gated, seed, grpnet_arguments)
+    with threads.limit(grpnet_arguments.get("n_threads")):
+        return recipe.fit(trainer, Settings.among(_with_defaults(grpnet_arguments)).lambdas)
+
+
+def prepare(
+    X: Any, y: Any, family: Any, bias: bool, standardize: bool, gated: bool, seed: int | None, arguments: dict[str, Any]
+) -> Trainer:
+    """Check the arguments of `convex_relu` that describe the data and the fit."""
     bias, gated, standardize = map(checks.flag, ("bias", "gated", "standardize"), (bias, gated, standardize))
-    rounds = int(refine) if isinstance(refine, bool) else checks.integer("refine", refine)
     rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed))
-    for name in grpnet_arguments:
+    for name in arguments:
         if name in ("groups", "penalty", "constraints") or name not in signature(grpnet).parameters:
             raise TypeError(f"convex_relu takes no argument {name!r}")
-    given = {name: parameter.default for name, parameter in signature(grpnet).parameters.items()} | grpnet_arguments
-    Settings.among(given)  # refuse bad ones before refining, not after
+    Settings.among(_with_defaults(arguments))  # refuse bad ones before the gates are found, not after
     family, matrix = _by_neuron(family), as_design(X)
     if 0 in matrix.shape:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
-    weights = checks.weights(grpnet_arguments.get("weights"), matrix.shape[0])
+    weights = checks.weights(arguments.get("weights"), matrix.shape[0])
     weights /= weights.max()
     weights /= weights.sum()
     scaling = Inputs.measure(matrix, weights, bias, standardize)
     inputs = scaling.transform(matrix)
     inputs[weights == 0] = 0  # so that these rows do not narrow the cones either
-    trainer = Trainer(inputs, y, family, weights, gated, grpnet_arguments)
-    if np.ndim(gates) == 0:
-        count = checks.integer("gates", gates, 1)
-        chosen = distinct(inputs, sample(inputs, weights, bias, count, rng), weights)
-        chosen = trainer.refine(chosen, rounds, int(np.ceil(_GROWTH * count)), rng)
-    else:
-        chosen = _given_gates(gates, matrix.shape[1], bias)
-    return ConvexReLUFit(trainer.fit(chosen), chosen, gated, scaling)
+    return Trainer(scaling, inputs, y, family, weights, gated, arguments, rng)
+
+
+class Recipe(NamedTuple):
+    """Where the gates come from."""
+
+    gates: Any
+    rounds: int
+
+    @classmethod
+    def checked(cls, gates: Any, refine: Any) -> "Recipe":
+        if isinstance(gates, str):
+            if gates != "learned":
+                raise ValueError(f'gates must be a number, an array or "learned", not {gates!r}')
+        elif np.ndim(gates) == 0:
+            gates = checks.integer("gates", gates, 1)
+        return cls(gates, int(refine) if isinstance(refine, bool) else checks.integer("refine", refine))
+
+    @property
+    def is_learned(self) -> bool:
+        return isinstance(self.gates, str)
+
+    def fit(self, trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
+        """At some falling lambdas, or on the automatic grid."""
+        if self.is_learned:
+            return _fit_learned(trainer, lambdas)
+        few = None if lambdas is None else np.unique(lambdas)[:: lambdas.size // ROUGH_LAMBDAS + 1]
+        rough = {"tol": ROUGH_TOL, "lambdas": few, "n_lambdas": ROUGH_LAMBDAS, "warm_start": None}
+        return trainer.fit(self.fixed_gates(trainer, lambda gates: trainer.fit(gates, **rough)), lambdas=lambdas)
+
+    def fixed_gates(self, trainer: Trainer, fit_roughly: Callable[[Floats], ConvexReLUFit]) -> Floats:
+        """Those that are given, or sampled and refined."""
+        if isinstance(self.gates, int):
+            return trainer.sampled_gates(self.gates, self.rounds, fit_roughly)
+        return _given_gates(self.gates, len(trainer.scaling.scales), trainer.scaling.bias)
+
+
+def _fit_learned(trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
+    top, given = trainer.learner.top or 1.0, _with_defaults(trainer.arguments)
+    share = checks.number("l1_ratio", given["l1_ratio"], 0, 1)
+    ratio = given["min_ratio"] if isinstance(given["min_ratio"], float) else 0.01
+    high, low = (top, ratio * top) if lambdas is None else (share * lambdas[[0, -1]]).clip(1e-9 * top, top)
+    decays = np.geomspace(low, high, int(np.log(low / high) / np.log(GATE_SPACING)) + 1)[::-1]
+    networks = []
+    with Progress(given["progress"]) as progress:
+        for decay, neurons in trainer.learn(decays):
+            networks.append(neurons)
+            progress.update(len(networks) / len(decays), f"decay {decay:.3g}, {len(neurons.signs)} neurons")
+    if lambdas is not None and len(lambdas) == 1 and share == 1:
+        return trainer.certify(float(lambdas[0]), networks[-1])
+    return trainer.fit(trainer.gates_of(networks), lambdas=lambdas)
+
+
+def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: parameter.default for name, parameter in signature(grpnet).parameters.items()} | arguments
 
 
 def _by_neuron(family: Any) -> Family:
@@ -118,62 +169,3 @@ def _given_gates(gates: ArrayLike, d: int, bias: bool) -> Floats:
         rows = f"{d} rows, or {d + 1} with their biases," if bias else f"{d} rows"
         raise ValueError(f"gates must have {rows} and at least one column, but has shape {given.shape}")
     return np.pad(given, ((0, d + bias - len(given)), (0, 0)))
-
-
-@dataclass
-class Trainer:
-    """One data set, to be fitted with any gates."""
-
-    inputs: Floats
-    y: Any
-    family: Family
-    weights: Floats
-    gated: bool
-    arguments: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        self.response = Response(self.family, self.y, len(self.inputs))
-        if self.family.grouped and not self.gated and self.response.K > 1:
-            raise ValueError("family must have grouped=False: a group that spans several responses is not one neuron")
-
-    def fit(self, gates: Floats, **changes: Any) -> Path:
-        design = ConvexReLU(self.inputs, gates, gated=self.gated)
-        penalty, cones = np.ones(design.shape[1] // len(gates)), None if self.gated else Cones(design, gates)
-        fixed: dict[str, Any] = {"groups": len(gates), "penalty": penalty, "constraints": cones}
-        return grpnet(design, self.y, self.family, **(self.arguments | changes | fixed))
-
-    def refine(self, gates: Floats, rounds: int, growth: int, rng: np.random.Generator) -> Floats:
-        """Add gates, in rounds of rough fits at a few lambdas.
-
-        Each walks down from the largest lambda. Good new gates displace most of the old neurons, so the last round's
-        solutions are a slower start than the solution at the last lambda.
-        """
-        rough: dict[str, Any] = {"tol": _ROUGH_TOL, "n_lambdas": _ROUGH_LAMBDAS, "warm_start": None}
-        if rounds and self.arguments.get("lambdas") is not None:
-            lambdas = checks.floats("lambdas", self.arguments["lambdas"])
-            rough["lambdas"] = np.unique(lambdas)[:: lambdas.size // _ROUGH_LAMBDAS + 1]
-        for _ in range(rounds):
-            path = self.fit(gates, **rough)
-            grown = distinct(self.inputs, np.hstack([gates, *self._propose(path, gates, growth, rng)]), self.weights)
-            if grown.shape == gates.shape:
-                break
-            gates = grown
-        return gates
-
-    def _propose(self, path: Path, gates: Floats, growth: int, rng: np.random.Generator) -> list[Floats]:
-        """New gates for each lambda and response, in proportion to its neurons."""
-        (n, d), found = self.inputs.shape, []
-        design = ConvexReLU(self.inputs, gates, gated=self.gated)
-        etas = path.predict(design, kind="link", offset=self.arguments.get("offset"))
-        fitted = [units_of(path, lam, *gates.shape) for lam in path.lambdas]
-        total = sum(len(units.signs) for units in fitted)
-        for place, units in enumerate(fitted):
-            residuals = -self.family.gradient(self.response.values, etas[:, place], self.weights).reshape(n, -1)
-            threshold = path.lambdas[place] * self.arguments.get("l1_ratio", 1.0)
-            for response in np.unique(units.responses):
-                own = units.responses == response
-                count = int(np.ceil(growth * own.sum() / total))
-                starts = np.hstack([units.weights[:, own], rng.normal(size=(d, count))])
-                signs = np.append(units.signs[own], rng.choice([-1.0, 1.0], count))
-                found.append(propose(self.inputs, residuals[:, response], threshold, signs, starts, count))
-        return [np.hstack(found[::-1])[:, :growth]] if found else []

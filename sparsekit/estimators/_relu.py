@@ -8,11 +8,14 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._core import checks
+from .._core import checks, threads
+from .._core.progress import Progress
 from .._core.types import Floats, Mask
 from .._design import as_design, as_fitted_design, layout_of
-from .._relu import ConvexReLUFit, convex_relu
-from .._relu.result import Network
+from .._relu.choice import Choice
+from .._relu.result import ConvexReLUFit, Network
+from .._relu.train import Recipe, prepare
+from .._relu.trainer import Trainer
 from ..matrix._operator import Operator
 from ._base import Estimator
 
@@ -22,15 +25,20 @@ _DOCUMENTATION = """
     ----------
     alpha : float, optional
         The weight decay. By default it is chosen by the loss on validation data.
-    gates, bias, standardize, gated, refine
+    gates : "auto", "learned", int or array_like
+        As in `sparsekit.convex_relu`. "auto" is "learned", or 1000 if ``refine`` is given or the fit is ``gated``.
+    refine : int, optional
+        As in `sparsekit.convex_relu`, where it is 2 by default.
+    bias, standardize, gated
         As in `sparsekit.convex_relu`.
     n_alphas, min_ratio : int, float
-        The grid on which ``alpha`` is chosen. By default it falls to 0.001 of its start, or to 0.01 with more than
-        two classes, where a weak decay takes far longer.
+        The grid on which ``alpha`` is chosen. Without ``min_ratio`` it has the steps of one that falls to 0.001 of its
+        start, but goes on just until the validation loss has turned or levelled off; at most ``n_alphas`` of its values
+        are kept. Any grid ends where 99.9% of the training deviance is explained.
     validation_fraction : float
         The share of the distinct rows that is held out, unless `fit` is given validation data. The network is then
         fitted again on all rows.
-    tol, max_iter, n_threads
+    tol, max_iter, n_threads, progress
         As in `sparsekit.grpnet`.
     random_state : int, RandomState or None
         For the gates and the split.
@@ -38,8 +46,8 @@ _DOCUMENTATION = """
     Attributes
     ----------
     alpha_ : float
-    alphas_, validation_loss_ : ndarray
-        The grid and the mean loss along it, if ``alpha`` was chosen.
+    alphas_, validation_loss_, widths_ : ndarray
+        The grid, and the mean loss and the number of neurons along it, if ``alpha`` was chosen.
     network_ : Network
         The weights, in the units of X. A gated fit has none.
     fit_ : ConvexReLUFit
@@ -56,27 +64,30 @@ def _merged(X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floa
 
 
 class _ConvexReLU(Estimator):
+    progress: bool | None = None  # for pickles that lack it
+
     def __init__(
         self,
         alpha: float | None = None,
         *,
-        gates: int | ArrayLike = 1000,
+        gates: int | str | ArrayLike = "auto",
         bias: bool = True,
         standardize: bool = True,
         gated: bool = False,
-        refine: int = 2,
+        refine: int | None = None,
         n_alphas: int = 25,
         min_ratio: float | None = None,
         validation_fraction: float = 0.2,
         tol: float = 1e-4,
         max_iter: int = 10_000,
         n_threads: int | None = None,
+        progress: bool | None = None,
         random_state: Any = 0,
     ) -> None:
         self.alpha, self.gates, self.bias, self.standardize, self.gated = alpha, gates, bias, standardize, gated
         self.refine, self.n_alphas, self.min_ratio = refine, n_alphas, min_ratio
         self.validation_fraction, self.tol, self.max_iter = validation_fraction, tol, max_iter
-        self.n_threads, self.random_state = n_threads, random_state
+        self.n_threads, self.progress, self.random_state = n_threads, progress, random_state
 
     def fit(
         self, X: Any, y: Any, sample_weight: ArrayLike | None = None, *, X_val: Any = None, y_val: Any = None
@@ -92,25 +103,37 @@ class _ConvexReLU(Estimator):
         X, y, weights = _merged(design.toarray(), targets, weights)
         state = self.random_state
         seed = state if isinstance(state, int) else int(check_random_state(state).randint(2**31 - 1))
-        shared = ("gates", "bias", "standardize", "gated", "refine", "tol", "max_iter", "n_threads")
-        options: dict[str, Any] = {name: getattr(self, name) for name in shared} | {"seed": seed, "progress": False}
-        ratio = (0.01 if family == "multinomial" else 0.001) if self.min_ratio is None else self.min_ratio
-        grid: dict[str, Any] = {"n_lambdas": checks.integer("n_alphas", self.n_alphas, 1), "min_ratio": ratio}
+        recipe, count = self._recipe(), checks.integer("n_alphas", self.n_alphas, 1)
+        ratio = None if self.min_ratio is None else checks.number("min_ratio", self.min_ratio, 0, 1, strict=True)
 
-        if self.alpha is not None:
-            self.alpha_ = checks.number("alpha", self.alpha)
-        elif X_val is not None:
-            X_val, y_val = self._dense(X_val), self._targets(y_val)
-            if len(X_val) != len(y_val):
-                raise ValueError(f"y_val must have one value for each of the {len(X_val)} rows, but has {len(y_val)}")
-            fit = convex_relu(X, y, family, weights=weights, **options, **grid)
-            self._choose(fit, X_val, y_val, np.ones(len(y_val)))
-            return self._keep(fit)
-        else:
-            held = self._hold_out(y, seed)
-            fit = convex_relu(X[~held], y[~held], family, weights=weights[~held], **options, **grid)
-            self._choose(fit, X[held], y[held], weights[held])
-        return self._keep(convex_relu(X, y, family, weights=weights, lambdas=self.alpha_, **options))
+        def trainer(rows: Mask | slice, progress: bool | None = False) -> Trainer:
+            options = {name: getattr(self, name) for name in ("tol", "max_iter", "n_threads")}
+            options |= {"weights": weights[rows], "progress": progress}
+            return prepare(X[rows], y[rows], family, self.bias, self.standardize, self.gated, seed, options)
+
+        def choice(rows: Mask | slice, X_val: Floats, y_val: Floats, shares: Floats | None) -> Choice:
+            def score(eta: Floats) -> float:
+                return float(np.average(self._losses(y_val, eta), weights=shares))
+
+            return Choice(trainer(rows), recipe, X_val, score, count, ratio, progress)
+
+        with threads.limit(self.n_threads), Progress(self.progress) as progress:
+            if self.alpha is not None:
+                alphas = np.array([checks.number("alpha", self.alpha)])
+                return self._keep(recipe.fit(trainer(slice(None), self.progress), alphas))
+            if X_val is None:
+                held = self._hold_out(y, seed)
+                fit = choice(~held, X[held], y[held], weights[held]).refit(trainer(slice(None)))
+            else:
+                fit = choice(slice(None), *self._validation_data(X_val, y_val), None).path()
+            self._keep(fit)
+            progress.update(1, f"chose the decay {self.alpha_:.3g} among {len(self.alphas_)}")
+        return self
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the validation loss and the width against the decay, and return the Matplotlib axes."""
+        check_is_fitted(self)
+        return self.fit_.plot(ax)
 
     @property
     def network_(self) -> Network:
@@ -136,12 +159,26 @@ class _ConvexReLU(Estimator):
             )
         return held
 
-    def _choose(self, fit: ConvexReLUFit, X: Floats, y: Floats, weights: Floats) -> None:
-        self.alphas_ = fit.lambdas
-        self.validation_loss_ = weights @ self._losses(y, fit.predict(X, kind="link")) / weights.sum()
-        self.alpha_ = float(fit.lambdas[np.argmin(self.validation_loss_)])
+    def _recipe(self) -> Recipe:
+        gates = self.gates
+        if isinstance(gates, str) and gates == "auto":
+            gates = "learned" if self.refine is None and not checks.flag("gated", self.gated) else 1000
+        return Recipe.checked(gates, 2 if self.refine is None else self.refine)
+
+    def _validation_data(self, X: Any, y: Any) -> tuple[Floats, Floats]:
+        X, y = self._dense(X), self._targets(y)
+        if len(X) != len(y):
+            raise ValueError(f"y_val must have one value for each of the {len(X)} rows, but has {len(y)}")
+        return X, y
 
     def _keep(self, fit: ConvexReLUFit) -> Self:
+        self.alpha_ = float(fit.lambdas[0])
+        if fit.validation is None:
+            for name in ("alphas_", "validation_loss_", "widths_"):  # of an earlier fit
+                vars(self).pop(name, None)
+        else:
+            self.alphas_, self.validation_loss_, self.widths_ = fit.validation
+            self.alpha_ = float(self.alphas_[np.argmin(self.validation_loss_)])
         place = np.argmax(fit.lambdas == self.alpha_)
         self.fit_, self.kkt_, self.n_iter_ = fit, float(fit.path.kkt[place]), max(int(fit.path.n_iter[place]), 1)
         return self
@@ -161,7 +198,7 @@ class _ConvexReLU(Estimator):
         raise NotImplementedError
 
     def _losses(self, y: Floats, eta: Floats) -> Floats:
-        """For each row and lambda."""
+        """For each row."""
         raise NotImplementedError
 
 
@@ -186,7 +223,7 @@ class ConvexReLURegressor(RegressorMixin, _ConvexReLU):
         return self._check_numbers(y)
 
     def _losses(self, y: Floats, eta: Floats) -> Floats:
-        return (y[:, None] - eta) ** 2 / 2
+        return (y - eta) ** 2 / 2
 
 
 class ConvexReLUClassifier(ClassifierMixin, _ConvexReLU):
@@ -221,5 +258,5 @@ class ConvexReLUClassifier(ClassifierMixin, _ConvexReLU):
         return np.searchsorted(self.classes_, labels).astype(np.float64)
 
     def _losses(self, y: Floats, eta: Floats) -> Floats:
-        scores = eta if eta.ndim == 3 else np.stack([np.zeros_like(eta), eta], axis=2)
-        return np.logaddexp.reduce(scores, axis=2) - scores[np.arange(len(y)), :, y.astype(np.intp)]
+        scores = eta if eta.ndim == 2 else np.column_stack([np.zeros_like(eta), eta])
+        return np.logaddexp.reduce(scores, axis=1) - scores[np.arange(len(y)), y.astype(np.intp)]

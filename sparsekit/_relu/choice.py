@@ -1,0 +1,84 @@
+"""Choosing the weight decay on validation rows, in one walk down the grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.progress import Progress
+from .._core.types import Floats
+from .._paths.fit import Fit
+from .curve import Curve, Validation
+from .descent import Neurons
+from .result import ConvexReLUFit
+from .train import GATE_SPACING, Recipe
+from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
+
+
+@dataclass
+class Choice:
+    """``X`` are the validation rows, and ``score`` gives their mean loss from a linear predictor."""
+
+    trainer: Trainer
+    recipe: Recipe
+    X: Floats
+    score: Callable[[Floats], float]
+    count: int
+    min_ratio: float | None
+    progress: Progress
+
+    def path(self) -> ConvexReLUFit:
+        """A certified network at each decay of the curve."""
+        if not self.recipe.is_learned:
+            return self._convex_path()
+        curve, networks = self._learned_curve()
+        spacing = np.log(GATE_SPACING) / np.log(curve.lambdas[1] / curve.lambdas[0]) if len(networks) > 1 else 1
+        stride = max(round(spacing), 1)
+        gates = self.trainer.gates_of(networks[curve.best % stride : curve.best + 1 : stride])
+        lambdas = curve.result().lambdas
+        self.progress.update(0.95, f"certifying {len(lambdas)} networks")
+        fit = self.trainer.fit(gates, lambdas=lambdas)
+        losses = np.array([self.score(fit.predict(self.X, lam, kind="link")) for lam in lambdas])
+        return replace(fit, validation=Validation(lambdas, losses, fit.widths))
+
+    def refit(self, whole: Trainer) -> ConvexReLUFit:
+        """The certified network on all the rows, at the best decay."""
+        if not self.recipe.is_learned:
+            validation = self._convex_path().validation
+            assert validation is not None
+            fit = self.recipe.fit(whole, validation.lambdas[[np.argmin(validation.loss)]])
+            return replace(fit, validation=validation)
+        curve, networks = self._learned_curve()
+        decay, neurons = curve.lambdas[curve.best], networks[curve.best]
+        self.progress.update(0.95, f"certifying {len(neurons.signs)} neurons at decay {decay:.3g}")
+        weights = whole.scaling.absorb(*self.trainer.scaling.restore(neurons.weights))
+        return replace(whole.certify(decay, neurons._replace(weights=weights)), validation=curve.result())
+
+    def _learned_curve(self) -> tuple[Curve, list[Neurons]]:
+        curve, networks = Curve(self.score, self.count, self.min_ratio, self.progress), []
+        learner, inputs = self.trainer.learner, self.trainer.scaling.transform(self.X)
+        for decay, neurons in self.trainer.learn(curve.decays(learner.top or 1.0)):
+            link = neurons.link(inputs).T.reshape(len(inputs), *self.trainer.response.eta_shape[1:])
+            curve.add(decay, link, len(neurons.signs), learner.explained(neurons))
+            networks.append(neurons)
+        return curve, networks
+
+    def _convex_path(self) -> ConvexReLUFit:
+        def fit_roughly(gates: Floats) -> ConvexReLUFit:
+            return self.trainer.result(self._walk(gates, ROUGH_LAMBDAS, tol=ROUGH_TOL)[0].path(), gates)
+
+        gates = self.recipe.fixed_gates(self.trainer, fit_roughly)
+        fit, curve = self._walk(gates, self.count)
+        path = fit.path(curve.rows(), None if self.min_ratio else "the validation loss no longer falls")
+        fit.warn(path)
+        return replace(self.trainer.result(path, gates), validation=curve.result())
+
+    def _walk(self, gates: Floats, count: int, **changes: Any) -> tuple[Fit, Curve]:
+        fit, curve = self.trainer.start(gates, **changes), Curve(self.score, count, self.min_ratio, self.progress)
+        for decay in curve.decays(float(fit.grid()[0])):
+            fit.extend(np.array([decay]))
+            last = self.trainer.result(fit.path(slice(-1, None)), gates)
+            link = last.predict(self.X, decay, kind="link")
+            curve.add(decay, link, int(last.widths[0]), float(last.path.deviance_explained[0]))
+        return fit, curve

@@ -1,0 +1,84 @@
+"""The loss on validation rows as the weight decay falls, and when to stop lowering it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.progress import Progress
+from .._core.types import Floats, Indices
+
+_FIRST_RATIO = 1e-3  # an open grid has the steps of one that ends here
+_DEEPEST = 1e-6
+_SATURATED = 0.999  # share of the training deviance explained
+_TURNED = 3.0, 0.02  # the loss has turned if the decay has fallen by this factor since its least, and it has risen so much
+_LEVEL = 5.0, 0.02  # it has levelled off if its least has fallen by less than this share while the decay fell so much
+_NOTHING_YET = 100.0  # but while no network has helped, the decay must fall this much: the first may be hard to find
+
+
+class Validation(NamedTuple):
+    """The curve on which a decay was chosen.
+
+    Attributes
+    ----------
+    lambdas, loss, widths : ndarray
+        The decays, the mean loss on the validation rows at each, and the width of the network that had it.
+    """
+
+    lambdas: Floats
+    loss: Floats
+    widths: Indices
+
+
+class Curve:
+    """A validation curve in the making. ``score`` gives the loss of a linear predictor on the validation rows.
+
+    With a ``min_ratio`` the grid is fixed. Otherwise it goes on until the loss has turned or levelled off.
+    """
+
+    def __init__(self, score: Callable[[Floats], float], count: int, min_ratio: float | None, progress: Progress) -> None:
+        self.score, self.count, self.min_ratio, self.progress = score, count, min_ratio, progress
+        self.lambdas, self.losses, self.widths = list[float](), list[float](), list[int]()
+        self._explained = 0.0
+
+    def decays(self, top: float) -> Iterator[float]:
+        """The grid, for a caller who adds each decay's result before asking for the next."""
+        while not self._is_done():
+            yield top * (self.min_ratio or _FIRST_RATIO) ** (len(self.lambdas) / max(self.count - 1, 1))
+
+    def add(self, decay: float, link: Floats, width: int, explained: float) -> None:
+        self.lambdas.append(decay)
+        self.losses.append(self.score(link))
+        self.widths.append(width)
+        self._explained, done = explained, len(self.lambdas)
+        note = f"decay {decay:.3g}, {width} neurons, validation loss {self.losses[-1]:.4g}"
+        self.progress.update(done / (max(self.count, done) + 5), note)
+
+    def rows(self) -> Indices:
+        """At most ``count`` of the decays, evenly spread, with the best among them."""
+        rows = np.unique(np.linspace(0, len(self.lambdas) - 1, self.count).round().astype(np.intp))
+        rows[np.argmin(np.abs(rows - self.best))] = self.best
+        return rows
+
+    @property
+    def best(self) -> int:
+        return int(np.argmin(self.losses))
+
+    def result(self) -> Validation:
+        rows = self.rows()
+        return Validation(np.array(self.lambdas)[rows], np.array(self.losses)[rows], np.array(self.widths, np.intp)[rows])
+
+    def _is_done(self) -> bool:
+        if not self.lambdas:
+            return False
+        if self._explained >= _SATURATED or self.count == 1:
+            return True
+        if self.min_ratio is not None:
+            return len(self.lambdas) == self.count
+        falls, losses = np.array(self.lambdas) / self.lambdas[-1], np.array(self.losses)
+        least = losses[self.best]
+        if falls[0] * _DEEPEST > 1 or (falls[self.best] >= _TURNED[0] and losses[-1] > (1 + _TURNED[1]) * least):
+            return True
+        if least > (1 - _LEVEL[1]) * losses[0] and falls[0] < _NOTHING_YET:
+            return False
+        return bool(least >= (1 - _LEVEL[1]) * losses[falls >= _LEVEL[0]].min(initial=np.inf))
