@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,17 +16,26 @@ from .train import GATE_SPACING, Recipe
 from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
 
 
-@dataclass
-class Choice:
-    """``X`` are the validation rows, and ``score`` gives their mean loss from a linear predictor."""
+class Split(NamedTuple):
+    """Rows to fit, and validation rows ``X``, whose mean loss ``score`` gives from a linear predictor."""
 
     trainer: Trainer
-    recipe: Recipe
     X: Floats
     score: Callable[[Floats], float]
+
+
+@dataclass
+class Choice:
+    """With learned gates the curve is the mean over the splits. Other gates use only the first."""
+
+    splits: list[Split]
+    recipe: Recipe
     count: int
     min_ratio: float | None
     progress: Progress
+
+    def __post_init__(self) -> None:
+        self.trainer, self.X, self.score = self.splits[0]
 
     def path(self) -> ConvexReLUFit:
         """A certified network at each decay of the curve."""
@@ -56,12 +65,19 @@ class Choice:
         return replace(whole.certify(decay, neurons._replace(weights=weights)), validation=curve.result())
 
     def _learned_curve(self) -> tuple[Curve, list[Neurons]]:
-        curve, networks = Curve(self.score, self.count, self.min_ratio, self.progress), []
-        learner, inputs = self.trainer.learner, self.trainer.scaling.transform(self.X)
-        for decay, neurons in self.trainer.learn(curve.decays(learner.top or 1.0)):
-            link = neurons.link(inputs).T.reshape(len(inputs), *self.trainer.response.eta_shape[1:])
-            curve.add(decay, link, len(neurons.signs), learner.explained(neurons))
-            networks.append(neurons)
+        """The curve, and the first split's network at each of its decays."""
+        curve, networks = Curve(self.count, self.min_ratio, self.progress), []
+        learner, shape = self.trainer.learner, self.trainer.response.eta_shape[1:]
+        inputs = [split.trainer.scaling.transform(split.X) for split in self.splits]
+        present, reached = [split.trainer.learner.null for split in self.splits], np.inf
+        for decay in curve.decays(learner.top or 1.0, learner.widest):
+            losses = []
+            for i, (trainer, X, score) in enumerate(self.splits):
+                present[i] = trainer.learn(present[i], reached, decay)
+                losses.append(score(present[i].link(inputs[i]).T.reshape(len(X), *shape)))
+            curve.add(decay, float(np.mean(losses)), len(present[0].signs), learner.explained(present[0]))
+            networks.append(present[0])
+            reached = decay
         return curve, networks
 
     def _convex_path(self) -> ConvexReLUFit:
@@ -75,10 +91,10 @@ class Choice:
         return replace(self.trainer.result(path, gates), validation=curve.result())
 
     def _walk(self, gates: Floats, count: int, **changes: Any) -> tuple[Fit, Curve]:
-        fit, curve = self.trainer.start(gates, **changes), Curve(self.score, count, self.min_ratio, self.progress)
+        fit, curve = self.trainer.start(gates, **changes), Curve(count, self.min_ratio, self.progress)
         for decay in curve.decays(float(fit.grid()[0])):
             fit.extend(np.array([decay]))
             last = self.trainer.result(fit.path(slice(-1, None)), gates)
-            link = last.predict(self.X, decay, kind="link")
-            curve.add(decay, link, int(last.widths[0]), float(last.path.deviance_explained[0]))
+            loss = self.score(last.predict(self.X, decay, kind="link"))
+            curve.add(decay, loss, int(last.widths[0]), float(last.path.deviance_explained[0]))
         return fit, curve

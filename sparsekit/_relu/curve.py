@@ -1,6 +1,6 @@
 """The loss on validation rows as the weight decay falls, and when to stop lowering it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from .._core.types import Floats, Indices
 _FIRST_RATIO = 1e-3  # an open grid has the steps of one that ends here
 _DEEPEST = 1e-6
 _SATURATED = 0.999  # share of the training deviance explained
-_TURNED = 3.0, 0.02  # the loss has turned if the decay has fallen by this factor since its least, and it has risen so much
-_LEVEL = 5.0, 0.02  # it has levelled off if its least has fallen by less than this share while the decay fell so much
+_TURNED = 4.0, 0.03  # the loss has turned if the decay has fallen by this factor since its least, and it has risen so much
+_LEVEL = 5.0, 0.03  # it has levelled off if its least has fallen by less than this share while the decay fell so much
+_BEYOND_FULL = 20.0  # once a network may not widen, a decay that has fallen this much further no longer shapes it
 _NOTHING_YET = 100.0  # but while no network has helped, the decay must fall this much: the first may be hard to find
 
 
@@ -31,27 +32,27 @@ class Validation(NamedTuple):
 
 
 class Curve:
-    """A validation curve in the making. ``score`` gives the loss of a linear predictor on the validation rows.
+    """A validation curve in the making.
 
     With a ``min_ratio`` the grid is fixed. Otherwise it goes on until the loss has turned or levelled off.
     """
 
-    def __init__(self, score: Callable[[Floats], float], count: int, min_ratio: float | None, progress: Progress) -> None:
-        self.score, self.count, self.min_ratio, self.progress = score, count, min_ratio, progress
+    def __init__(self, count: int, min_ratio: float | None, progress: Progress) -> None:
+        self.count, self.min_ratio, self.progress = count, min_ratio, progress
         self.lambdas, self.losses, self.widths = list[float](), list[float](), list[int]()
         self._explained = 0.0
 
-    def decays(self, top: float) -> Iterator[float]:
+    def decays(self, top: float, widest: float = np.inf) -> Iterator[float]:
         """The grid, for a caller who adds each decay's result before asking for the next."""
-        while not self._is_done():
+        while not self._is_done(widest):
             yield top * (self.min_ratio or _FIRST_RATIO) ** (len(self.lambdas) / max(self.count - 1, 1))
 
-    def add(self, decay: float, link: Floats, width: int, explained: float) -> None:
+    def add(self, decay: float, loss: float, width: int, explained: float) -> None:
         self.lambdas.append(decay)
-        self.losses.append(self.score(link))
+        self.losses.append(loss)
         self.widths.append(width)
         self._explained, done = explained, len(self.lambdas)
-        note = f"decay {decay:.3g}, {width} neurons, validation loss {self.losses[-1]:.4g}"
+        note = f"decay {decay:.3g}, {width} neurons, validation loss {loss:.4g}"
         self.progress.update(done / (max(self.count, done) + 5), note)
 
     def rows(self) -> Indices:
@@ -68,7 +69,7 @@ class Curve:
         rows = self.rows()
         return Validation(np.array(self.lambdas)[rows], np.array(self.losses)[rows], np.array(self.widths, np.intp)[rows])
 
-    def _is_done(self) -> bool:
+    def _is_done(self, widest: float) -> bool:
         if not self.lambdas:
             return False
         if self._explained >= _SATURATED or self.count == 1:
@@ -78,6 +79,8 @@ class Curve:
         falls, losses = np.array(self.lambdas) / self.lambdas[-1], np.array(self.losses)
         least = losses[self.best]
         if falls[0] * _DEEPEST > 1 or (falls[self.best] >= _TURNED[0] and losses[-1] > (1 + _TURNED[1]) * least):
+            return True
+        if (falls[np.array(self.widths) >= widest] >= _BEYOND_FULL).any():
             return True
         if least > (1 - _LEVEL[1]) * losses[0] and falls[0] < _NOTHING_YET:
             return False

@@ -82,6 +82,8 @@ class Learner:
         The network with no neurons.
     top
         About the decay at which that gains its first; 0 if there is nothing to learn.
+    widest
+        The most neurons that a network may have.
     """
 
     def __init__(
@@ -94,6 +96,7 @@ class Learner:
         rng: np.random.Generator,
     ) -> None:
         self.loss, self.offset, self.has_intercept, self.rng = loss, offset, intercept is not None, rng
+        self.widest = _WIDEST + 10 * (len(offset) - 1)
         spreads, axes = np.linalg.svd(np.linalg.qr(inputs * np.sqrt(weights)[:, None], "r"), full_matrices=False)[1:]
         used = spreads > 1e-10 * spreads[0]
         self.spreads, self.axes = spreads[used], axes[used]
@@ -155,7 +158,7 @@ class Learner:
         return self.axes.T @ found, heights * unit * self.spreads[0], signs, responses
 
     def _grow(self, neurons: Neurons, decay: float) -> Neurons:
-        room = _WIDEST + 10 * (len(neurons.intercept) - 1) - len(neurons.signs)
+        room = self.widest - len(neurons.signs)
         if room <= 0:
             return neurons
         residuals, hessian = self._local_model(neurons)

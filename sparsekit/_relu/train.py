@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from inspect import signature
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,11 +142,11 @@ def _fit_learned(trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
     ratio = given["min_ratio"] if isinstance(given["min_ratio"], float) else 0.01
     high, low = (top, ratio * top) if lambdas is None else (share * lambdas[[0, -1]]).clip(1e-9 * top, top)
     decays = np.geomspace(low, high, int(np.log(low / high) / np.log(GATE_SPACING)) + 1)[::-1]
-    networks = []
+    networks = [trainer.learner.null]
     with Progress(given["progress"]) as progress:
-        for decay, neurons in trainer.learn(decays):
-            networks.append(neurons)
-            progress.update(len(networks) / len(decays), f"decay {decay:.3g}, {len(neurons.signs)} neurons")
+        for done, (reached, decay) in enumerate(pairwise([top, *decays]), 1):
+            networks.append(trainer.learn(networks[-1], reached, decay))
+            progress.update(done / len(decays), f"decay {decay:.3g}, {len(networks[-1].signs)} neurons")
     if lambdas is not None and len(lambdas) == 1 and share == 1:
         return trainer.certify(float(lambdas[0]), networks[-1])
     return trainer.fit(trainer.gates_of(networks), lambdas=lambdas)

@@ -1,6 +1,6 @@
 """One data set, to be fitted with any gates: given, sampled and refined, or learned."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -105,16 +105,13 @@ class Trainer:
         intercept = response.first_intercept(self.weights, offset) if free else None
         return Learner(self.inputs, self.weights, response.loss(self.weights), by_response(offset), intercept, self.rng)
 
-    def learn(self, decays: Iterable[float]) -> Iterator[tuple[float, Neurons]]:
-        """Train an ordinary network at each of some falling decays, and at enough others between them."""
-        neurons, reached = self.learner.null, self.learner.top
-        for decay in decays:
-            goal = max(decay, _WEAKEST * self.learner.top)
-            if goal < reached:
-                count = int(np.ceil(np.log(goal / reached) / np.log(_WIDEST_STEP)))
-                for step in np.geomspace(reached, goal, count + 1)[1:]:
-                    neurons, reached = self.learner.improve(neurons, step), goal
-            yield decay, neurons
+    def learn(self, neurons: Neurons, reached: float, decay: float) -> Neurons:
+        """Train a network, which is that of the decay ``reached``, down to a lower one in small steps."""
+        start, goal = np.clip([reached, decay], _WEAKEST * self.learner.top, self.learner.top)
+        if goal < start:
+            for step in np.geomspace(start, goal, int(np.ceil(np.log(goal / start) / np.log(_WIDEST_STEP))) + 1)[1:]:
+                neurons = self.learner.improve(neurons, step)
+        return neurons
 
     def certify(self, decay: float, neurons: Neurons, **changes: Any) -> ConvexReLUFit:
         """The convex fit whose gates are these neurons, after some more training. It starts from that network."""

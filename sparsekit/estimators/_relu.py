@@ -12,12 +12,15 @@ from .._core import checks, threads
 from .._core.progress import Progress
 from .._core.types import Floats, Mask
 from .._design import as_design, as_fitted_design, layout_of
-from .._relu.choice import Choice
+from .._relu.choice import Choice, Split
 from .._relu.result import ConvexReLUFit, Network
 from .._relu.train import Recipe, prepare
 from .._relu.trainer import Trainer
 from ..matrix._operator import Operator
 from ._base import Estimator
+
+_ENOUGH_HELD = 400  # rows, over all the splits
+_MOST_SPLITS = 3
 
 _DOCUMENTATION = """
 
@@ -36,8 +39,8 @@ _DOCUMENTATION = """
         start, but goes on just until the validation loss has turned or levelled off; at most ``n_alphas`` of its values
         are kept. Any grid ends where 99.9% of the training deviance is explained.
     validation_fraction : float
-        The share of the distinct rows that is held out, unless `fit` is given validation data. The network is then
-        fitted again on all rows.
+        The share of the distinct rows that is held out, unless `fit` is given validation data. With learned gates a small
+        table is split up to three times, and the losses are averaged. The network is then fitted again on all rows.
     tol, max_iter, n_threads, progress
         As in `sparsekit.grpnet`.
     random_state : int, RandomState or None
@@ -111,21 +114,23 @@ class _ConvexReLU(Estimator):
             options |= {"weights": weights[rows], "progress": progress}
             return prepare(X[rows], y[rows], family, self.bias, self.standardize, self.gated, seed, options)
 
-        def choice(rows: Mask | slice, X_val: Floats, y_val: Floats, shares: Floats | None) -> Choice:
+        def split(rows: Mask | slice, X_val: Floats, y_val: Floats, shares: Floats | None) -> Split:
             def score(eta: Floats) -> float:
                 return float(np.average(self._losses(y_val, eta), weights=shares))
 
-            return Choice(trainer(rows), recipe, X_val, score, count, ratio, progress)
+            return Split(trainer(rows), X_val, score)
 
         with threads.limit(self.n_threads), Progress(self.progress) as progress:
             if self.alpha is not None:
                 alphas = np.array([checks.number("alpha", self.alpha)])
                 return self._keep(recipe.fit(trainer(slice(None), self.progress), alphas))
             if X_val is None:
-                held = self._hold_out(y, seed)
-                fit = choice(~held, X[held], y[held], weights[held]).refit(trainer(slice(None)))
+                masks = self._hold_out(y, seed, _MOST_SPLITS if recipe.is_learned else 1)
+                splits = [split(~held, X[held], y[held], weights[held]) for held in masks]
+                fit = Choice(splits, recipe, count, ratio, progress).refit(trainer(slice(None)))
             else:
-                fit = choice(slice(None), *self._validation_data(X_val, y_val), None).path()
+                splits = [split(slice(None), *self._validation_data(X_val, y_val), None)]
+                fit = Choice(splits, recipe, count, ratio, progress).path()
             self._keep(fit)
             progress.update(1, f"chose the decay {self.alpha_:.3g} among {len(self.alphas_)}")
         return self
@@ -142,22 +147,26 @@ class _ConvexReLU(Estimator):
             raise AttributeError("a gated fit is not a ReLU network, so it has no network_")
         return self.fit_.network(self.alpha_)
 
-    def _hold_out(self, y: Floats, seed: int) -> Mask:
-        """Rows spread evenly over the sorted targets. Each class keeps a row to be fitted."""
+    def _hold_out(self, y: Floats, seed: int, most: int) -> list[Mask]:
+        """Disjoint sets of rows, each spread evenly over the sorted targets. Each class keeps a row to be fitted."""
         share = checks.number("validation_fraction", self.validation_fraction, 0, 1, strict=True)
         rng = np.random.default_rng(checks.integer("random_state", seed))
-        order, count = np.lexsort([rng.random(len(y)), y]), int(np.ceil(share * len(y)))
-        held = np.zeros(len(y), bool)
-        held[order[((np.arange(count) + rng.random(count)) * len(y) / count).astype(np.intp)]] = True
-        if isinstance(self, ClassifierMixin):
-            for code in np.setdiff1d(y, y[~held]):
-                held[np.argmax(y == code)] = False
-        if held.all() or not held.any():
+        order, count, masks = np.lexsort([rng.random(len(y)), y]), int(np.ceil(share * len(y))), []
+        for _ in range(min(most, len(y) // count, -(-_ENOUGH_HELD // count))):
+            held = np.zeros(len(y), bool)
+            held[order[((np.arange(count) + rng.random(count)) * len(order) / count).astype(np.intp)]] = True
+            order = order[~held[order]]
+            if isinstance(self, ClassifierMixin):
+                for code in np.setdiff1d(y, y[~held]):
+                    held[np.argmax(y == code)] = False
+            if held.any() and not held.all():
+                masks.append(held)
+        if not masks:
             raise ValueError(
                 f"n_samples={len(y)} distinct rows cannot be split with validation_fraction={share}: "
                 "give alpha, or X_val and y_val"
             )
-        return held
+        return masks
 
     def _recipe(self) -> Recipe:
         gates = self.gates
