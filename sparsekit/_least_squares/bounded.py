@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 
 from .._core.types import Floats, Mask
-from .._polyhedral.pinball import Pinball
 from ..matrix._operator import Operator
-from .box import REACH, Box, entry_threshold, is_optimal
+from .box import REACH, Box, entry_threshold, is_optimal, rounding
+from .compiled import DirectSolver, GramSolver
 from .design import Design, lengths, unit_scale
-from .gram import GramSolver
 from .sweeps import bandwidth, rank_bound, solve_by_sweeps
 from .working_set import Report, WorkingSet
 
 _MAX_SPARSE_FREE = 700  # free variables beyond which sweeps beat one dense factor
 _MAX_FALLBACK_FREE = 6000  # and up to which that factor is still tried if they fail
 _SMALL_WORK = 5e6  # n p min(n, p)
+_MAX_SHORT = 128  # rows for which a round of the working set costs more in calls than in arithmetic
+_MAX_SHORT_ENTRIES = 2**22  # beyond which its threaded products make up for that
 _MAX_NARROW_BAND = 256  # a wider band leaves so few variables free that the working set is tried first
-_MAX_SHARED_COLUMNS = 2000
+MAX_SHARED_COLUMNS = 2000
 _MAX_START = 1e8  # a start whose terms are this many times larger than b has no digits to offer
 _GRAM_ROUNDS = 8
 
@@ -40,11 +41,13 @@ class _Units:
         self, scale: Floats, norms: Floats, b_norms: Floats, lower: Floats, upper: Floats, start: Floats | None
     ) -> None:
         self._lower, self._upper, self._scale = lower, upper, scale[:, None]
-        anchor = np.clip(0, lower, upper)
+        anchor = np.minimum(np.maximum(lower, 0), upper)
         size = np.maximum(b_norms, lengths(anchor / self._scale * norms[:, None])) if anchor.any() else b_norms
         self.unit = unit_scale(size)
         self.size = np.where(size > 0, size * self.unit, 1)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", under="ignore"):
+            self._factors = self.unit / self._scale
+            self._moderate = self._factors.min(initial=1) > 1e-300 and self._factors.max(initial=1) < 1e300
             self.box = Box(self._inward(lower), self._inward(upper), self._inward(anchor))
             if start is not None:
                 warm = self._inward(np.clip(start, lower, upper))
@@ -52,42 +55,56 @@ class _Units:
                 self.box.x[:, usable] = warm[:, usable]
 
     def _inward(self, values: Floats) -> Floats:
-        return np.ldexp(values, self._exponents)
+        return values * self._factors if self._moderate else np.ldexp(values, self._exponents())
 
-    @cached_property
     def _exponents(self) -> Any:
         return np.frexp(self.unit)[1] - np.frexp(self._scale)[1]
 
     def solution(self, rnorm: Floats, violation: Floats) -> Solution:
         with np.errstate(over="ignore"):
-            x = np.clip(np.ldexp(self.box.x, -self._exponents), self._lower, self._upper)
+            x = self.box.x / self._factors if self._moderate else np.ldexp(self.box.x, -self._exponents())
+        x = np.minimum(np.maximum(x, self._lower), self._upper)
         return Solution(x, rnorm / self.unit, np.where(np.isfinite(x).all(axis=0), violation / self.size, np.inf))
 
 
 def solve_small(A: Operator, B: Floats, lower: Floats, upper: Floats, tol: float, steps: int) -> Solution | None:
-    """One compiled call for a small array, where any setup would cost more than the solve. None if that fails."""
+    """One compiled call for a small or short array, where setup would cost more than the solve. None if that fails."""
     n, p = A.shape
-    if A.array is None or B.shape[1] != 1 or not 0 < n * p * min(n, p) <= _SMALL_WORK:
+    if A.array is None or B.shape[1] != 1 or not n * p:
         return None
-    solver, x = Pinball(), np.empty((p, 1))
-    solver.steps_left = min(steps, 100 + 30 * p)
-    array = np.asfortranarray(A.array, dtype=np.float64)
-    kkt = solver.certified(array, B[:, 0], lower[:, 0], upper[:, 0], x[:, 0], tol * 1e-4, REACH)
-    return Solution(x, np.array([solver.residual_norm]), np.array([kkt])) if kkt <= tol else None
+    short = n <= _MAX_SHORT and n * p <= _MAX_SHORT_ENTRIES and A.array.flags.f_contiguous
+    if n * p * min(n, p) > _SMALL_WORK and not (short and not lower.any() and np.isinf(upper).all()):
+        return None
+    x, array = np.empty((p, 1)), np.asfortranarray(A.array, dtype=np.float64)
+    solver = DirectSolver(array, B[:, 0], lower[:, 0], upper[:, 0], x[:, 0])
+    rnorm, kkt = solver.solve(tol * 1e-4, REACH, min(steps, 100 + 30 * p))
+    return Solution(x, np.array([rnorm]), np.array([kkt])) if kkt <= tol else None
 
 
 def solve_bounded(
-    design: Design, B: Floats, lower: Floats, upper: Floats, start: Floats | None, tol: float, steps: int
+    design: Design,
+    B: Floats,
+    lower: Floats,
+    upper: Floats,
+    start: Floats | None,
+    tol: float,
+    steps: int,
+    cost: float = 0.0,
 ) -> Solution:
-    """Minimise ``||design x - b||`` for each column b of B, which is already weighted. Bounds have one column or k."""
+    """Minimise ``||design x - b||`` for each column b of B, which is already weighted. Bounds have one column or k.
+
+    A ``cost`` for each unit of x is added to half its square, on the conditions that `Box` gives.
+    """
     (n, p), k = design.shape, B.shape[1]
     units = _Units(design.scale, design.norms, lengths(B), lower, upper, start)
     B, box = B * units.unit, units.box
+    if cost:
+        box.cost = cost * units.unit * design.scale[:, None]
     rnorm, violation = np.linalg.norm(B, axis=0), np.zeros(k)
     if n and p:
         solver = _Solver(design, tol * float(units.size.min(initial=1)), steps)
         unsolved = np.ones(k, dtype=bool)
-        if k > 1 and p <= min(_MAX_SHARED_COLUMNS, 32 * k) and not solver.banded:
+        if k > 1 and p <= min(MAX_SHARED_COLUMNS, 32 * k) and not solver.banded:
             rnorm, violation, unsolved = solver.solve_together(B, box)
         for column in np.flatnonzero(unsolved).tolist():
             report = solver.solve(np.ascontiguousarray(B[:, column]), box[:, column])
@@ -108,6 +125,8 @@ class _Solver:
 
     def solve(self, b: Floats, box: Box) -> Report:
         report = self._minimise(b, box, self._steps)
+        if report.violation > self._tol and report.steps_left > 0 and not self.banded:
+            report = self._without_cancelling(b, box, report)
         if (stranded := box.stranded()).any() and report.steps_left > 0:
             # They are optimal where they are, but only from a bound do at most rank(A) stay off theirs.
             found = box.x.copy()
@@ -117,6 +136,17 @@ class _Solver:
                 return second
             box.x[:] = found
         return report
+
+    def _without_cancelling(self, b: Floats, box: Box, report: Report) -> Report:
+        """Nearly equal columns can cancel with so large an x that rounding spoils the certificate. Try without them."""
+        if report.violation > 64 * rounding(box.x) or np.abs(box.x).max() < REACH:
+            return report
+        fresh = Box(box.lower, box.upper, np.clip(0, box.lower, box.upper), box.cost)
+        second = WorkingSet(self._design, self._tol, sharp=False).solve(b, fresh, report.steps_left)
+        if second.violation > self._tol:
+            return report
+        box.x[:] = fresh.x
+        return second
 
     def _minimise(self, b: Floats, box: Box, steps: int) -> Report:
         if self._csc is None:
