@@ -11,10 +11,13 @@ from .._core.types import Floats, Indices
 _FIRST_RATIO = 1e-3  # an open grid has the steps of one that ends here
 _DEEPEST = 1e-6
 _SATURATED = 0.999  # share of the training deviance explained
-_TURNED = 4.0, 0.03  # the loss has turned if the decay has fallen by this factor since its least, and it has risen so much
-_LEVEL = 5.0, 0.03  # it has levelled off if its least has fallen by less than this share while the decay fell so much
-_BEYOND_FULL = 20.0  # once a network may not widen, a decay that has fallen this much further no longer shapes it
-_NOTHING_YET = 100.0  # but while no network has helped, the decay must fall this much: the first may be hard to find
+
+# Each of these is a factor by which the decay falls.
+_TURNED = 4.0  # after the least loss, if the loss has risen by more than `_SLIGHT`
+_LEVEL = 5.0  # while the least loss falls by less than `_SLIGHT`
+_WAITING = 300.0  # likewise, but if no network has helped yet or none has grown: the next neuron may be faint
+_BEYOND_FULL = 20.0  # after a network may not widen, by when the decay no longer shapes it
+_SLIGHT = 0.03
 
 
 class Validation(NamedTuple):
@@ -67,7 +70,9 @@ class Curve:
 
     def result(self) -> Validation:
         rows = self.rows()
-        return Validation(np.array(self.lambdas)[rows], np.array(self.losses)[rows], np.array(self.widths, np.intp)[rows])
+        return Validation(
+            np.array(self.lambdas)[rows], np.array(self.losses)[rows], np.array(self.widths, np.intp)[rows]
+        )
 
     def _is_done(self, widest: float) -> bool:
         if not self.lambdas:
@@ -76,12 +81,11 @@ class Curve:
             return True
         if self.min_ratio is not None:
             return len(self.lambdas) == self.count
-        falls, losses = np.array(self.lambdas) / self.lambdas[-1], np.array(self.losses)
+        falls, losses, widths = np.array(self.lambdas) / self.lambdas[-1], np.array(self.losses), np.array(self.widths)
         least = losses[self.best]
-        if falls[0] * _DEEPEST > 1 or (falls[self.best] >= _TURNED[0] and losses[-1] > (1 + _TURNED[1]) * least):
+        has_turned = falls[self.best] >= _TURNED and losses[-1] > (1 + _SLIGHT) * least
+        if has_turned or falls[0] * _DEEPEST > 1 or (falls[widths >= widest] >= _BEYOND_FULL).any():
             return True
-        if (falls[np.array(self.widths) >= widest] >= _BEYOND_FULL).any():
-            return True
-        if least > (1 - _LEVEL[1]) * losses[0] and falls[0] < _NOTHING_YET:
-            return False
-        return bool(least >= (1 - _LEVEL[1]) * losses[falls >= _LEVEL[0]].min(initial=np.inf))
+        level_from = int(np.argmax((1 - _SLIGHT) * losses <= least))
+        is_waiting = level_from == 0 or widths[-1] <= 1.5 * widths[level_from] + 3
+        return bool(falls[level_from] >= (_WAITING if is_waiting else _LEVEL))

@@ -1,16 +1,18 @@
 """A path of fitted networks, and one network of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._core import checks
+from .._core import archives, checks
 from .._core.types import Floats, Indices
+from .._design import Layout
 from .._paths.path import Path, check_kind, from_link, interpolation
 from ..matrix._base import slices
 from ..matrix._relu import ConvexReLU
+from . import file as fit_file
 from .curve import Validation
 from .inputs import Inputs
 from .plot import curve_and_widths
@@ -147,6 +149,10 @@ class ConvexReLUFit:
         lambdas, loss, widths = self.validation
         return curve_and_widths(ax, lambdas, loss, "validation loss", widths, lambdas[np.argmin(loss)])
 
+    def save(self, file: archives.File) -> None:
+        """Write this fit to a file, which `sparsekit.load` reads. Of a user's own family only the name is kept."""
+        archives.write(file, "ConvexReLUFit", *fit_file.fields(self, self._inputs))
+
     def __repr__(self) -> str:
         return f"<ConvexReLUFit: {self.gates.shape[1]} gates{', gated' * self.gated}, {self.path!r}>"
 
@@ -157,3 +163,12 @@ class ConvexReLUFit:
         """The sign with which each unit adds to each response."""
         tail = self.path.intercept.shape[1:]
         return np.eye(tail[0])[units.responses] * units.signs[:, None] if tail else units.signs
+
+
+def reading(fit: ConvexReLUFit, layout: Layout | None, names: NDArray[Any] | None) -> ConvexReLUFit:
+    """A fit to encoded rows, as one that encodes them itself."""
+    return replace(fit, _inputs=fit._inputs._replace(layout=layout, names=names))
+
+
+def read_convex_relu_fit(archive: archives.Archive) -> ConvexReLUFit:
+    return ConvexReLUFit(**fit_file.read(archive))

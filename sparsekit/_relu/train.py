@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from .._core import checks, threads
 from .._core.progress import Progress
 from .._core.types import Floats
-from .._design import as_design
+from .._design.suspects import suggesting_imputation, warn_of_row_order
+from .._paths.arguments import read_design
 from .._paths.fit import Settings
 from .._paths.front import grpnet
 from ..families import Family
@@ -90,13 +91,16 @@ def prepare(
         if name in ("groups", "penalty", "constraints") or name not in signature(grpnet).parameters:
             raise TypeError(f"convex_relu takes no argument {name!r}")
     Settings.among(_with_defaults(arguments))  # refuse bad ones before the gates are found, not after
-    family, matrix = _by_neuron(family), as_design(X)
+    family, matrix = _by_neuron(family), read_design(X, arguments)
+    arguments = {name: value for name, value in arguments.items() if name not in ("missing", "unseen")}
+    warn_of_row_order(X, y=y, weights=arguments.get("weights"), offset=arguments.get("offset"))
     if 0 in matrix.shape:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
     weights = checks.weights(arguments.get("weights"), matrix.shape[0])
     weights /= weights.max()
     weights /= weights.sum()
-    scaling = Inputs.measure(matrix, weights, bias, standardize)
+    with suggesting_imputation():
+        scaling = Inputs.measure(matrix, weights, bias, standardize)
     inputs = scaling.transform(matrix)
     inputs[weights == 0] = 0  # so that these rows do not narrow the cones either
     return Trainer(scaling, inputs, y, family, weights, gated, arguments, rng)

@@ -69,7 +69,9 @@ class Trainer:
         Each walks down from the largest lambda. Good new gates displace most of the old neurons, so the last round's
         solutions are a slower start than the solution at the last lambda.
         """
-        gates = distinct(self.inputs, sample(self.inputs, self.weights, self.scaling.bias, count, self.rng), self.weights)
+        gates = distinct(
+            self.inputs, sample(self.inputs, self.weights, self.scaling.bias, count, self.rng), self.weights
+        )
         for _ in range(rounds):
             proposed = self._propose(fit_roughly(gates).path, gates, int(np.ceil(_GROWTH * count)))
             grown = distinct(self.inputs, np.hstack([gates, *proposed]), self.weights)

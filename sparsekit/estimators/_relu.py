@@ -5,15 +5,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from .._core import checks, threads
 from .._core.progress import Progress
 from .._core.types import Floats, Mask
 from .._design import as_design, as_fitted_design, layout_of
+from .._design.suspects import suggesting_imputation
 from .._relu.choice import Choice, Split
-from .._relu.result import ConvexReLUFit, Network
+from .._relu.result import ConvexReLUFit, Network, reading
 from .._relu.train import Recipe, prepare
 from .._relu.trainer import Trainer
 from ..matrix._operator import Operator
@@ -41,7 +42,7 @@ _DOCUMENTATION = """
     validation_fraction : float
         The share of the distinct rows that is held out, unless `fit` is given validation data. With learned gates a small
         table is split up to three times, and the losses are averaged. The network is then fitted again on all rows.
-    tol, max_iter, n_threads, progress
+    missing, unseen, tol, max_iter, n_threads, progress
         As in `sparsekit.grpnet`.
     random_state : int, RandomState or None
         For the gates and the split.
@@ -67,7 +68,9 @@ def _merged(X: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats, Floa
 
 
 class _ConvexReLU(Estimator):
-    progress: bool | None = None  # for pickles that lack it
+    # For pickles that lack them.
+    missing = unseen = "error"
+    progress: bool | None = None
 
     def __init__(
         self,
@@ -76,6 +79,8 @@ class _ConvexReLU(Estimator):
         gates: int | str | ArrayLike = "auto",
         bias: bool = True,
         standardize: bool = True,
+        missing: str = "error",
+        unseen: str = "error",
         gated: bool = False,
         refine: int | None = None,
         n_alphas: int = 25,
@@ -88,9 +93,15 @@ class _ConvexReLU(Estimator):
         random_state: Any = 0,
     ) -> None:
         self.alpha, self.gates, self.bias, self.standardize, self.gated = alpha, gates, bias, standardize, gated
+        self.missing, self.unseen = missing, unseen
         self.refine, self.n_alphas, self.min_ratio = refine, n_alphas, min_ratio
         self.validation_fraction, self.tol, self.max_iter = validation_fraction, tol, max_iter
         self.n_threads, self.progress, self.random_state = n_threads, progress, random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags
 
     def fit(
         self, X: Any, y: Any, sample_weight: ArrayLike | None = None, *, X_val: Any = None, y_val: Any = None
@@ -98,10 +109,12 @@ class _ConvexReLU(Estimator):
         """Fit the network. ``alpha`` is chosen on ``X_val`` and ``y_val`` if they are given."""
         if (X_val is None) != (y_val is None):
             raise ValueError("X_val and y_val must be given together")
-        design = as_design(self._check_X(X, reset=True))
+        X = self._check_X(X, reset=True)
+        weights = self._check_weights(sample_weight, X.shape[0])
+        design = as_design(X, missing=self.missing, unseen=self.unseen, weights=weights)
         self._columns = layout_of(design), design.feature_names
-        Operator(design).check_finite()
-        weights = self._check_weights(sample_weight, design.shape[0])
+        with suggesting_imputation():
+            Operator(design).check_finite()
         family, targets = self._learn_targets(y, weights)
         X, y, weights = _merged(design.toarray(), targets, weights)
         state = self.random_state
@@ -181,6 +194,7 @@ class _ConvexReLU(Estimator):
         return X, y
 
     def _keep(self, fit: ConvexReLUFit) -> Self:
+        fit = reading(fit, *self._columns)  # so that a saved fit takes the caller's X
         self.alpha_ = float(fit.lambdas[0])
         if fit.validation is None:
             for name in ("alphas_", "validation_loss_", "widths_"):  # of an earlier fit
