@@ -36,7 +36,7 @@ cdef struct Region:
     Py_ssize_t n_held, capacity
     Py_ssize_t* held
     double* mu
-    double* polar              # A' mu, if it is known and the multipliers are those of the origin
+    double* polar              # A' mu, if the multipliers are the origin's; then a unit vector that is feasible, or 0
     bint knows_polar
     Near near
 
@@ -57,6 +57,7 @@ cdef class Regions(Arena):
     cdef const Py_ssize_t* view  # the rows in view, or NULL for all, and
     cdef Py_ssize_t m            # how many they are
     cdef Py_ssize_t n_heights    # that are up to date
+    cdef Py_ssize_t n_touched    # near rows that `point` may touch
     cdef double* heights       # A x, on those rows
     cdef double* changes       # A delta
     cdef uint8_t* marks        # scratch, for each row
@@ -77,7 +78,7 @@ cdef class Regions(Arena):
     cdef int hold(self, Region* region, Py_ssize_t j, double mu) except -1 nogil
     cdef int hold_violated(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil
     cdef int hold_in_view(self, Region* region, const double* delta, bint tangent, double noise) except -1 nogil
-    cdef double reuse_polar(self, Region* region, const double* v, double bound) noexcept nogil
+    cdef double reuse_polar(self, Region* region, const double* v, double bound, double ceiling) noexcept nogil
     cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
                         double bound, double* delta) except -1 nogil
     cdef double infeasibility(self, Region* region, const double* x) noexcept nogil

@@ -18,6 +18,7 @@ cdef extern from "constraints/_row_kernels.h" nogil:
 
 cdef double BINDING = 1e-10  # a row binds when its slack is this share of its norm times x's
 cdef double ROUNDING = 1e-14
+cdef double NEAR_LEAST = 0.96
 
 
 cdef int resize(void* pointer, size_t size) except -1 nogil:
@@ -167,6 +168,7 @@ cdef class Regions(Arena):
                 self.look_at(region, region.m)
                 anchor_at(region, x, self.heights, self.marks)
                 count = count_needed(region, x, self.row)
+            self.n_touched = count
             self.look_at(region, count)
 
     cdef void look_at(self, const Region* region, Py_ssize_t count) noexcept nogil:
@@ -192,9 +194,11 @@ cdef class Regions(Arena):
                 self.multiply(region, region.near.centre, self.changes)
                 anchor_at(region, region.near.centre, self.changes, self.marks)
             return count_needed(region, dx, self.row)
+        if length == 0:
+            return self.n_touched
         copy(region.size, self.point, self.target)
         axpy(region.size, length, dx, self.target)
-        return max(count_needed(region, self.point, self.row), count_needed(region, self.target, self.row))
+        return max(self.n_touched, count_needed(region, self.target, self.row))
 
     cdef void read_row(self, const Region* region, Py_ssize_t j) noexcept nogil:
         """Set `row` to row j in the solver's units."""
@@ -278,21 +282,28 @@ cdef class Regions(Arena):
                     worst_at = j
             self.hold(region, self.view[worst_at] if self.view else worst_at, 0)
 
-    cdef double reuse_polar(self, Region* region, const double* v, double bound) noexcept nogil:
-        """The norm that the best multiple of the last multipliers leaves of v. They take it if that is under `bound`."""
+    cdef double reuse_polar(self, Region* region, const double* v, double bound, double ceiling) noexcept nogil:
+        """At the origin: the norm that the best multiple of the last multipliers leaves of v, or -1 if that will not do.
+
+        It will if it is under `bound`, or is under `ceiling` and provably near the least. The multipliers then take it.
+        """
+        if not region.knows_polar:
+            return -1
         cdef Py_ssize_t i, d = region.size
-        cdef double entry, square = 0, share = short_dot(d, v, region.polar) / short_dot(d, region.polar, region.polar)
+        cdef double* polar = region.polar
+        cdef double left = 0, share = short_dot(d, v, polar) / short_dot(d, polar, polar)
         if not 1e-3 < share < 1e3:
-            return INFINITY
+            return -1
         for i in range(d):
-            entry = v[i] - share * region.polar[i]
-            square += entry * entry
-        if square < bound * bound:
-            for i in range(d):
-                region.polar[i] *= share
-            for i in range(region.n_held):
-                region.mu[i] *= share
-        return sqrt(square)
+            left += (v[i] - share * polar[i]) * (v[i] - share * polar[i])
+        left = sqrt(left)
+        if not (left < bound or (left < ceiling and short_dot(d, v, polar + d) > NEAR_LEAST * left)):
+            return -1
+        for i in range(d):
+            polar[i] *= share
+        for i in range(region.n_held):
+            region.mu[i] *= share
+        return left
 
     cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
                         double bound, double* delta) except -1 nogil:
@@ -307,7 +318,7 @@ cdef class Regions(Arena):
         cdef double left, noise = 0
         self.locate(region, x)
         cdef bint at_origin = tangent and root == NULL and not self.located
-        if at_origin and region.knows_polar and (left := self.reuse_polar(region, v, bound)) < bound:
+        if at_origin and (left := self.reuse_polar(region, v, bound, 0)) >= 0:
             return left
         region.knows_polar = False
         for j in range(region.n_held):
@@ -345,9 +356,10 @@ cdef class Regions(Arena):
                 break
         if at_origin and built:
             if region.polar == NULL:
-                resize(&region.polar, d * sizeof(double))
+                resize(&region.polar, 2 * d * sizeof(double))
             for i in range(d):
                 region.polar[i] = v[i] - self.residual[i]
+                region.polar[d + i] = self.residual[i] / left if left > bound else 0
             region.knows_polar = True
         return left
 

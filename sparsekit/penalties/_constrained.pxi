@@ -2,6 +2,7 @@
 
 # A fit should be feasible whatever the tolerance, so a breach that is more than rounding counts many times over.
 cdef double ROUNDED_BREACH = 1e-10, BREACH_WEIGHT = 1e6
+cdef double SAFE_SHARE = 0.95  # of its threshold: a score below this only ranks its term, so it may be a little high
 cdef double TOP_SHARE = 0.75  # of the largest score: those below it are not worth finding exactly
 
 
@@ -103,7 +104,8 @@ cdef class ConstrainedGroupNorm(GroupNorm):
         for i in range(table.shape[0]):
             region = self.regions.at + table[i, 0]
             widest, capacity = max(widest, region.size), capacity + region.size
-        cdef double[::1] origin = np.zeros(widest), gradient = np.empty(widest), values = np.empty(capacity)
+        cdef double[::1] origin = np.zeros(widest), gradient = np.empty(widest), pull = np.empty(widest)
+        cdef double[::1] values = np.empty(capacity)
         cdef Py_ssize_t[::1] places = np.empty(capacity, np.intp)
         with nogil:
             for i in range(table.shape[0]):
@@ -115,8 +117,12 @@ cdef class ConstrainedGroupNorm(GroupNorm):
                 if at_zero and norms[term] <= bound:
                     continue
                 for j in range(region.size):
-                    gradient[j] = -pulls[table[i, 1] + j * table[i, 2]]
-                left = self.block.violation(region, x, &gradient[0], t, lam * weights[term] - t, bound)
+                    pull[j] = pulls[table[i, 1] + j * table[i, 2]]
+                left = self.regions.reuse_polar(region, &pull[0], bound, SAFE_SHARE * t if share else 0) if at_zero else -1
+                if left < 0:
+                    for j in range(region.size):
+                        gradient[j] = -pull[j]
+                    left = self.block.violation(region, x, &gradient[0], t, lam * weights[term] - t, bound)
                 if at_zero:
                     norms[term] = left
                     top = max(top, left / weights[term] if weights[term] > 0 else 0)

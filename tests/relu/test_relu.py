@@ -51,6 +51,7 @@ def test_matrix_equals_its_dense_form(rng, n, m, gated):
     np.testing.assert_allclose(matrix @ B, dense @ B, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*Rounding allows no more")  # in the intercept, which cancels a mean of 1e6
 def test_matrix_with_constant_and_shifted_columns(rng):
     X = np.column_stack([np.full(40, 0.1), 1e6 + rng.normal(size=40), rng.normal(size=40)])
     gates, y = np.eye(3)[:, [0, 2]], X[:, 1] + np.abs(X[:, 2])
