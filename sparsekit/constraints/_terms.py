@@ -75,11 +75,15 @@ class Constraints:
         ends = np.cumsum([0, *(len(rows) for rows, _ in found)])
         kind = np.int32 if max(ends[-1], self.starts[-1]) < 2**31 else np.int64
         index, values = np.empty(ends[-1], kind), np.empty(ends[-1])
-        for (rows, mu), (start, stop) in zip(found, pairwise(ends), strict=True):
+
+        def norms_of(rows: Indices) -> Floats:
             terms = np.arange(len(self.counts)).repeat(np.diff(np.searchsorted(rows, self.starts)))
             owners = terms // self.groups.split
-            index[start:stop] = rows
-            values[start:stop] = mu / norms[first[owners] + (rows - self.starts[terms]) % counts[owners]]
+            return norms[first[owners] + (rows - self.starts[terms]) % counts[owners]]
+
+        table = norms_of(np.arange(self.starts[-1])) if self.starts[-1] < ends[-1] else None
+        for (rows, mu), (start, stop) in zip(found, pairwise(ends), strict=True):
+            index[start:stop], values[start:stop] = rows, mu / (norms_of(rows) if table is None else table[rows])
         result = sp.csr_array((values, index, ends.astype(kind)), shape=(len(found), self.starts[-1]))
         result.sort_indices()
         return result
