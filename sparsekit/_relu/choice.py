@@ -12,7 +12,7 @@ from .._paths.fit import Fit
 from .curve import Curve, Validation
 from .descent import Neurons
 from .result import ConvexReLUFit
-from .train import GATE_SPACING, Recipe
+from .train import Recipe
 from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
 
 
@@ -42,9 +42,7 @@ class Choice:
         if not self.recipe.is_learned:
             return self._convex_path()
         curve, networks = self._learned_curve()
-        spacing = np.log(GATE_SPACING) / np.log(curve.lambdas[1] / curve.lambdas[0]) if len(networks) > 1 else 1
-        stride = max(round(spacing), 1)
-        gates = self.trainer.gates_of(networks[curve.best % stride : curve.best + 1 : stride])
+        gates = self.trainer.gates_of(networks[: curve.best + 1])
         lambdas = curve.result().lambdas
         self.progress.update(0.95, f"certifying {len(lambdas)} networks")
         fit = self.trainer.fit(gates, lambdas=lambdas)

@@ -18,6 +18,8 @@ _MEMORY = 8  # steps that L-BFGS remembers
 _STALLED = 1e-4  # a fall in the objective over five iterations, as a share of it
 _STARTS = 24  # of the search for new neurons, shared among the responses
 _SAME_NEURON = 0.999  # a correlation between two neurons' inputs
+_LOOSER = 0.99, 0.97, 0.93, 0.85, 0.7, 0.5
+_TIED = 0.003  # a share of the objective
 _WIDEST = 100  # and ten more for each further response
 
 
@@ -112,10 +114,30 @@ class Learner:
         """The share of the deviance."""
         return 1 - self.loss(self._link(neurons))[0] / self.null_loss if self.top and self.null_loss > 0 else 1.0
 
-    def improve(self, neurons: Neurons, decay: float, effort: int = 1) -> Neurons:
+    def improve(self, neurons: Neurons, decay: float) -> Neurons:
         """Add the neurons that the residuals call for, train them all, and drop those that are idle."""
         with np.errstate(all="ignore"):  # a step that overflows is refused
-            return self._prune(self._train(self._grow(neurons, decay), decay, effort * _ITERATIONS), decay)
+            return self._prune(self._train(self._grow(neurons, decay), decay, _ITERATIONS), decay)
+
+    def finish(self, neurons: Neurons, decay: float) -> Neurons:
+        """Train for longer, and merge ever less alike neurons while that does not raise the objective.
+
+        Descent stalls at kinks before alike neurons meet, and the convex fit pays for each one that is left.
+        """
+        with np.errstate(all="ignore"):
+            best = self._prune(self._train(self.improve(neurons, decay), decay, 2 * _ITERATIONS), decay)
+            least = self._objective(best, decay)
+            for likeness in _LOOSER:
+                merged = self._merge(best, likeness)
+                if len(merged.signs) < len(best.signs):
+                    merged = self._prune(self._train(merged, decay, 2 * _ITERATIONS), decay)
+                    if not (value := self._objective(merged, decay)) <= least + _TIED * abs(least):
+                        break
+                    best, least = merged, min(value, least)
+        return best
+
+    def _objective(self, neurons: Neurons, decay: float) -> float:
+        return self.loss(self._link(neurons))[0] + decay * float(np.linalg.norm(neurons.weights, axis=0).sum())
 
     def _whiten(self, weights: Floats) -> Floats:
         """A row for each neuron."""
@@ -205,15 +227,19 @@ class Learner:
         weights = (x[:cut].reshape(rows.shape) / self.spreads @ self.axes).T * np.abs(x[cut:-K])
         return Neurons(weights, np.sign(x[cut:-K]), responses, x[-K:]).take(np.flatnonzero(weights.any(axis=0)))
 
-    def _prune(self, neurons: Neurons, decay: float) -> Neurons:
-        """Merge neurons that have met, and drop those whose best size, given the others, is zero."""
+    def _merge(self, neurons: Neurons, likeness: float) -> Neurons:
+        """Add each neuron to the first of its sign and response whose input has that correlation with its own."""
         if not len(neurons.signs):
             return neurons
         rows, kinds = self._whiten(neurons.weights), 2 * neurons.responses + (neurons.signs > 0)
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        leaders = np.argmax((rows @ rows.T > _SAME_NEURON) & (kinds == kinds[:, None]), axis=1)
+        leaders = np.argmax((rows @ rows.T > likeness) & (kinds == kinds[:, None]), axis=1)
         merged = neurons.weights @ (leaders[:, None] == np.arange(len(leaders)))
-        neurons = neurons._replace(weights=merged).take(np.unique(leaders))
+        return neurons._replace(weights=merged).take(np.unique(leaders))
+
+    def _prune(self, neurons: Neurons, decay: float) -> Neurons:
+        """Merge neurons that have met, and drop those whose best size, given the others, is zero."""
+        neurons = self._merge(neurons, _SAME_NEURON)
         sizes = np.linalg.norm(neurons.weights, axis=0)
         slopes, curvatures, means = self._along(neurons.weights / sizes, neurons.responses, *self._local_model(neurons))
         idle = ~(neurons.signs * slopes + sizes * curvatures > decay)

@@ -21,7 +21,7 @@ from .inputs import Inputs
 from .result import ConvexReLUFit
 from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
 
-GATE_SPACING = 0.4  # between the decays whose learned neurons are the gates of a path; more only slow it
+_GATE_SPACING = 0.5  # between the decays whose learned neurons may be the gates of a path
 
 
 def convex_relu(
@@ -145,7 +145,7 @@ def _fit_learned(trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
     share = checks.number("l1_ratio", given["l1_ratio"], 0, 1)
     ratio = given["min_ratio"] if isinstance(given["min_ratio"], float) else 0.01
     high, low = (top, ratio * top) if lambdas is None else (share * lambdas[[0, -1]]).clip(1e-9 * top, top)
-    decays = np.geomspace(low, high, int(np.log(low / high) / np.log(GATE_SPACING)) + 1)[::-1]
+    decays = np.geomspace(low, high, int(np.log(low / high) / np.log(_GATE_SPACING)) + 1)[::-1]
     networks = [trainer.learner.null]
     with Progress(given["progress"]) as progress:
         for done, (reached, decay) in enumerate(pairwise([top, *decays]), 1):

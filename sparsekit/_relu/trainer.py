@@ -118,16 +118,22 @@ class Trainer:
     def certify(self, decay: float, neurons: Neurons, **changes: Any) -> ConvexReLUFit:
         """The convex fit whose gates are these neurons, after some more training. It starts from that network."""
         if decay < self.learner.top:
-            goal = max(decay, _WEAKEST * self.learner.top)
-            neurons = self.learner.improve(self.learner.improve(neurons, goal), goal, effort=2)
+            neurons = self.learner.finish(neurons, max(decay, _WEAKEST * self.learner.top))
         gates = self.gates_of([neurons])
         if len(neurons.signs) and self.arguments.get("warm_start") is None:
             changes["warm_start"] = self._as_path(decay, neurons, gates)
         return self.fit(gates, **changes | {"lambdas": decay})
 
     def gates_of(self, networks: Sequence[Neurons]) -> Floats:
-        """One for each pattern of their neurons, or one at random if they have none."""
-        weights = np.hstack([neurons.weights for neurons in networks])
+        """One for each pattern among the neurons of the last network and of some before it; if none, one at random.
+
+        Each network that is taken has at most half the width of the next, since nearly equal gates only slow a fit.
+        """
+        taken = [networks[-1].weights]
+        for neurons in networks[-2::-1]:
+            if 2 * len(neurons.signs) <= taken[-1].shape[1]:
+                taken.append(neurons.weights)
+        weights = np.hstack(taken)
         if not weights.size:
             return sample(self.inputs, self.weights, self.scaling.bias, 1, self.rng)
         return distinct(self.inputs, weights / np.linalg.norm(weights, axis=0), self.weights)
