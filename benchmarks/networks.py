@@ -176,12 +176,12 @@ def growth(args):
 
 
 def scnn(args):
-    """Boston housing with 200 gates and no bias or intercept. Both answers are judged as ReLU networks."""
+    """Boston housing with sampled gates and no bias or intercept. Both answers are judged as ReLU networks."""
     X, y = ((part - part.mean(axis=0)) / part.std(axis=0) for part in boston())
-    given = np.random.default_rng(0).normal(size=(13, 200))
-    signs, sides = np.repeat([1, -1], 200), np.tile(np.where(X @ given >= 0, 1, -1), 2)
+    given = np.random.default_rng(0).normal(size=(13, args.gates))
+    lam, signs, sides = args.decay, np.repeat([1, -1], args.gates), np.tile(np.where(X @ given >= 0, 1, -1), 2)
 
-    def report(name, lam, seconds, coef):
+    def report(name, seconds, coef):
         heights, norms = X @ coef.T, np.linalg.norm(coef, axis=1)
         value = np.mean((y - heights.clip(0) @ signs) ** 2) / 2 + lam * norms.sum()
         cosines = (sides * heights / np.linalg.norm(X, axis=1)[:, None])[:, norms > 0] / norms[norms > 0]
@@ -191,16 +191,15 @@ def scnn(args):
             flush=True,
         )
 
-    for lam in (0.03, 0.003):
-        start = time.perf_counter()
-        fit = sk.convex_relu(X, y, gates=given, bias=False, standardize=False, intercept=False, lambdas=lam)
-        report("sparsekit", lam, time.perf_counter() - start, fit.path.coef.reshape(-1, 13))
-        with tempfile.TemporaryDirectory() as folder:
-            problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
-            np.savez(problem, X=X, y=y, gates=given, lam=lam)
-            command = [args.python, Path(__file__).with_name("networks_scnn.py"), problem, answer]
-            subprocess.run(command, check=True, stderr=None if args.verbose else subprocess.DEVNULL)
-            report("SCNN", lam, **np.load(answer))
+    start = time.perf_counter()
+    fit = sk.convex_relu(X, y, gates=given, bias=False, standardize=False, intercept=False, lambdas=lam)
+    report("sparsekit", time.perf_counter() - start, fit.path.coef.reshape(-1, 13))
+    with tempfile.TemporaryDirectory() as folder:
+        problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
+        np.savez(problem, X=X, y=y, gates=given, lam=lam)
+        command = [args.python, Path(__file__).with_name("networks_scnn.py"), problem, answer]
+        subprocess.run(command, check=True, stderr=None if args.verbose else subprocess.DEVNULL)
+        report("SCNN", **np.load(answer))
 
 
 def compare(args):
@@ -229,6 +228,8 @@ def main():
     parser.add_argument("data", nargs="*", help=f"some of {', '.join(DATA)}; for size, boston or large")
     parser.add_argument("--splits", type=int, default=3)
     parser.add_argument("--python", default=sys.executable, help="for scnn")
+    parser.add_argument("--gates", type=int, default=50, help="for scnn")
+    parser.add_argument("--decay", type=float, default=0.01, help="for scnn")
     parser.add_argument("--verbose", action="store_true", help="show SCNN's progress and errors")
     args = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)  # the MLP's

@@ -63,9 +63,9 @@ def minimise(objective: Callable[[Floats], tuple[float, Floats]], x: Floats, sca
         else:
             break
         change = slope - gradient
-        if (overlap := step @ change) > -1e-3 * (gradient @ step) > 0:
+        if (overlap := float(step @ change)) > -1e-3 * (gradient @ step) > 0:
             history.append((step, change, overlap))
-            size = overlap / (change @ (scales * change))
+            size = float(overlap / (change @ (scales * change)))
         x, value, gradient = x + step, reached, slope
         values.append(value)
         if len(values) == values.maxlen and values[0] - value < _STALLED * abs(value):

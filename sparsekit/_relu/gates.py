@@ -1,6 +1,9 @@
 """Choosing gates: at random, and from the residuals of a fit."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.types import Floats, Indices
@@ -37,7 +40,7 @@ def sample(inputs: Floats, weights: Floats, bias: bool, count: int, rng: np.rand
     return gates
 
 
-def ascend(inputs: Floats, residual: Floats, signs: Floats, starts: Floats) -> tuple[Floats, Floats]:
+def ascend(inputs: NDArray[Any], residual: NDArray[Any], signs: Floats, starts: Floats) -> tuple[Floats, Floats]:
     """From each start, climb ``sign * residual . relu(inputs u)`` over unit u. Returns the best u and its value.
 
     ``residual`` is one vector, or has a row for each start. The products are in the precision of the inputs.

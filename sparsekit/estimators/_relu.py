@@ -40,8 +40,8 @@ _DOCUMENTATION = """
         start, but goes on just until the validation loss has turned or levelled off; at most ``n_alphas`` of its values
         are kept. Any grid ends where 99.9% of the training deviance is explained.
     validation_fraction : float
-        The share of the distinct rows that is held out, unless `fit` is given validation data. With learned gates a small
-        table is split up to three times, and the losses are averaged. The network is then fitted again on all rows.
+        The share of the distinct rows that is held out, unless `fit` is given validation data. With learned gates a
+        small table is split up to three times, and the losses are averaged. The network is then fitted on all rows.
     missing, unseen, tol, max_iter, n_threads, progress
         As in `sparsekit.grpnet`.
     random_state : int, RandomState or None
@@ -198,7 +198,7 @@ class _ConvexReLU(Estimator):
         self.alpha_ = float(fit.lambdas[0])
         if fit.validation is None:
             for name in ("alphas_", "validation_loss_", "widths_"):  # of an earlier fit
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
         else:
             self.alphas_, self.validation_loss_, self.widths_ = fit.validation
             self.alpha_ = float(self.alphas_[np.argmin(self.validation_loss_)])

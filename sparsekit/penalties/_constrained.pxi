@@ -100,7 +100,7 @@ cdef class ConstrainedGroupNorm(GroupNorm):
         cdef Region* region
         cdef const double* x
         cdef bint at_zero
-        cdef double t, left, bound, top = 0, work = 0
+        cdef double t, left, bound, top = 0, ceiling = SAFE_SHARE if share else 0, work = 0
         for i in range(table.shape[0]):
             region = self.regions.at + table[i, 0]
             widest, capacity = max(widest, region.size), capacity + region.size
@@ -118,7 +118,7 @@ cdef class ConstrainedGroupNorm(GroupNorm):
                     continue
                 for j in range(region.size):
                     pull[j] = pulls[table[i, 1] + j * table[i, 2]]
-                left = self.regions.reuse_polar(region, &pull[0], bound, SAFE_SHARE * t if share else 0) if at_zero else -1
+                left = self.regions.reuse_polar(region, &pull[0], bound, ceiling * t) if at_zero else -1
                 if left < 0:
                     for j in range(region.size):
                         gradient[j] = -pull[j]
