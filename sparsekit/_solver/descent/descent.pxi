@@ -18,6 +18,7 @@ cdef class Descent(Arena):
     cdef Model model
     cdef Subspace subspace
     cdef SampleNewton samples  # None if the model does not allow it
+    cdef bint overshot  # the line search cut the last result short; the caller sets this
     cdef uint64_t seed
     cdef double rate  # the share of the violation that the last cycle left
     cdef Py_ssize_t size, length
@@ -56,11 +57,28 @@ cdef class Descent(Arena):
 
         A `guess` over the working set, if not NULL, is the first step. `fresh` marks the first descent at a lambda.
         The result is left in `x`. Returns the number of sweeps.
+
+        If the last result `overshot`, a line search will need a direction that leads downhill from its start, which
+        only a convex penalty ensures. Any other then gives way to a convex bound.
         """
+        cdef Py_ssize_t i, sweeps
+        cdef Py_ssize_t majorised = self.ws.n_active if self.overshot and not self.regularizer.is_convex else 0
+        self.begin()
+        for i in range(majorised):
+            self.regularizer.majorise(&self.ws.blocks[self.ws.active[i].block].term, self.norms[i])
+        sweeps = self.descend(target, most_sweeps, guess, fresh)
+        for i in range(majorised):
+            self.regularizer.set_lambda(&self.ws.blocks[self.ws.active[i].block].term, self.ws.lam)
+        if self.model.relative and not self.regularizer.is_convex:  # where a penalty is flat, nothing else does this
+            self.centre(self.total.dx)
+        self.overshot = False
+        return sweeps
+
+    cdef Py_ssize_t descend(self, double target, Py_ssize_t most_sweeps, const double* guess,
+                            bint fresh) except -1 nogil:
         cdef double worst, best = INFINITY, last = 0, found = 0, began
         cdef Py_ssize_t sweeps = 0, best_at = 0, i
         cdef Step oldest
-        self.begin()
         if most_sweeps > 50 and self.solve_in_samples(target, guess):
             return self.samples.iterations
         self.find_floors()
@@ -147,7 +165,8 @@ cdef class Descent(Arena):
         for i in range(blocks):
             active, self.order[i] = self.ws.active + i, i
             copy(active.size, self.ws.x + self.ws.blocks[active.block].start, self.x + active.offset)
-            copy(active.size, self.ws.gradient + self.ws.blocks[active.block].start, self.start_gradient + active.offset)
+            copy(active.size, self.ws.gradient + self.ws.blocks[active.block].start,
+                 self.start_gradient + active.offset)
             self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
         return 0
 
@@ -182,7 +201,8 @@ cdef class Descent(Arena):
                 self.total.dx[active.offset + k] = target[k] - self.x[active.offset + k]
                 self.x[active.offset + k] = target[k]
             self.norms[i] = sqrt(short_dot(active.size, target, target))
-            self.model.move(active.block, self.total.dx + active.offset, self.ws.active[min(i + 1, self.ws.n_active - 1)].block)
+            self.model.move(active.block, self.total.dx + active.offset,
+                            self.ws.active[min(i + 1, self.ws.n_active - 1)].block)
         return self.model.store(self.total.state)
 
     cdef void find_gradient(self, Py_ssize_t i) noexcept nogil:
@@ -219,7 +239,8 @@ cdef class Descent(Arena):
         for turn in range(count):
             i = self.order[turn]
             active = self.ws.active + i
-            block, x, spectrum = self.ws.blocks + active.block, self.x + active.offset, self.model.spectrum(active.block)
+            block, x = self.ws.blocks + active.block, self.x + active.offset
+            spectrum = self.model.spectrum(active.block)
             self.find_gradient(i)
             # An estimate will do, except when an earlier descent has fallen short.
             estimates = fresh and block.term.has_faces and self.regularizer.estimates_violation(
@@ -238,7 +259,8 @@ cdef class Descent(Arena):
             for k in range(active.size):
                 x[k] += step.dx[active.offset + k]
             self.norms[i] = sqrt(short_dot(active.size, x, x))
-            self.model.move(active.block, step.dx + active.offset, self.ws.active[self.order[min(turn + 1, count - 1)]].block)
+            self.model.move(active.block, step.dx + active.offset,
+                            self.ws.active[self.order[min(turn + 1, count - 1)]].block)
         self.model.store(step.state)
         if self.model.relative:
             self.centre(step.dx)

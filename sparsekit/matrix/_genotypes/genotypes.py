@@ -1,23 +1,21 @@
 """Genotypes in two bits for each call."""
 
 import copy
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
-from ..._core.types import Indices
-from .._arrays import operand
+from ..._core.files import File
 from .._base import DEAR_BATCH, slices
 from .._grid import chunk_starts, is_dask_array
-from .._structured import positions
-from . import plink
-from .calls import ArrayCalls, Bytes, Calls, DaskCalls, line_bytes, pack
+from . import pgen, plink
+from .calls import ArrayCalls, Bytes, Calls, DaskCalls, joined, line_bytes, pack
+from .labelled import Labelled
 from .packed import MISSING, Packed
-from .plink import Table
 
 
 def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
@@ -36,9 +34,16 @@ def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
     return lines
 
 
+def _unmasked(calls: Any) -> Any:
+    """A masked call is a missing one."""
+    if not np.ma.isMaskedArray(calls):
+        return calls
+    return np.where(np.ma.getmaskarray(calls), np.int8(-1), checks.real_array("calls", calls.data))
+
+
 def _encode_chunk(chunk: NDArray[Any], block_info: Any) -> Bytes:
     (row, _), (column, _) = block_info[0]["array-location"]
-    return _encode(chunk, (row, column)).T
+    return _encode(_unmasked(chunk), (row, column)).T
 
 
 def _encode_in_chunks(calls: Any) -> Any:
@@ -49,47 +54,23 @@ def _encode_in_chunks(calls: Any) -> Any:
     return calls.map_blocks(_encode_chunk, chunks=(tuple(map(line_bytes, heights)), calls.chunks[1]), meta=meta).T
 
 
-def _table(name: str, fields: Mapping[str, ArrayLike] | None, size: int) -> Table:
-    if fields is not None and not hasattr(fields, "items"):
-        raise TypeError(f'{name} must be a mapping such as {{"id": ids}}, not {type(fields).__name__}')
-    table = {} if fields is None else {field: np.array(values) for field, values in fields.items()}
-    for field, values in table.items():
-        if values.shape != (size,):
-            raise ValueError(f"{name}[{field!r}] must have shape ({size},), but has shape {values.shape}")
-    return table
-
-
-def _choose(name: str, wanted: Any, table: Table, size: int) -> Indices:
-    """`positions`, or the rows of the table with these IDs."""
-    given = np.asarray(wanted)
-    if given.ndim != 1 or given.dtype.kind not in "OUT" or given.size == 0:
-        return positions(name, wanted, size)
-    places: dict[Any, int] = {}
-    for place, label in enumerate(table["id"].tolist() if "id" in table else []):
-        places[label] = -2 if label in places else place
-    found = np.array([places.get(label, -1) for label in given.tolist()], np.intp)
-    checks.reject(name, given, found == -1, f"be among the IDs of the {name}")
-    checks.reject(name, given, found == -2, "be IDs that occur once")
-    return found
-
-
-class Genotypes(Packed):
+class Genotypes(Packed, Labelled):
     """Allele counts of n samples at p variants, in two bits each. A missing call takes its variant's mean.
 
     Parameters
     ----------
     calls : array_like or Dask array of shape (n, p)
-        0, 1 or 2; negative or NaN if missing.
+        0, 1 or 2; negative, NaN or masked if missing.
     variants, samples : mapping, optional
         Arrays with an entry for each variant or sample, as in the attributes.
 
     Attributes
     ----------
     variants : dict of ndarray
-        From a .bim: "chromosome", "id", "position", and the alleles "counted" and "other". The IDs are the
+        From a .bim or .pvar: "chromosome", "id", "position", and the alleles "counted" and "other". The IDs are the
         ``feature_names``.
     samples : dict of ndarray
-        From a .fam: "family" and "id".
+        From a .fam or .psam: "family" and "id".
     """
 
     def __init__(
@@ -103,15 +84,14 @@ class Genotypes(Packed):
             checks.real_array("calls", np.empty(0, calls.dtype))
             self._adopt(DaskCalls(_encode_in_chunks(calls), calls.shape[0]), variants, samples)
             return
-        array = checks.real_array("calls", calls)
+        array = checks.real_array("calls", _unmasked(calls))
         if array.ndim != 2:
             raise ValueError(f"calls must have two dimensions, but has shape {array.shape}")
         self._adopt(ArrayCalls(_encode(array), len(array)), variants, samples)
 
     def _adopt(self, calls: Calls, variants: Any, samples: Any) -> Self:
         self._hold(calls)
-        self.variants, self.samples = _table("variants", variants, calls.count), _table("samples", samples, calls.n)
-        self.feature_names = self.variants.get("id")
+        self._label(variants, samples)
         if isinstance(calls, DaskCalls):
             self._batch = DEAR_BATCH
         return self
@@ -140,72 +120,68 @@ class Genotypes(Packed):
         if array.shape[1:] != (line_bytes(n),):
             raise ValueError(f"packed must have shape (p, {line_bytes(n)}) for {n} samples, but has {array.shape}")
         matrix = cls.__new__(cls)._adopt((DaskCalls if chunked else ArrayCalls)(array, n), variants, samples)
-        matrix._note_file(array.nbytes)
+        matrix._note_file(len(array) * line_bytes(n))
         return matrix
 
     @classmethod
     def from_bed(
-        cls, path: str | os.PathLike[str], *, count: str | ArrayLike = "A1", chunks: tuple[int, int] | None = None
+        cls, path: File | Sequence[File], *, count: str | ArrayLike = "A1", chunks: tuple[int, int] | None = None
     ) -> Self:
-        """Map a PLINK 1 .bed file into memory, with names from the .bim and .fam beside it.
+        """Map PLINK 1 .bed files into memory, with names from the .bim and .fam beside each.
 
         Parameters
         ----------
-        path : str or path
-            The .bed file, or the prefix of the three. It must not change while the matrix is in use.
+        path : str or path, or a list of them
+            The .bed file, or the prefix of the three. Several files give their variants in turn, and must list the
+            same samples in the same order. They must not change while the matrix is in use.
         count : {"A1", "A2"} or array_like of shape (p,)
             The allele to count: the .bim's fifth column, its sixth, or the one named for each variant.
         chunks : (int, int), optional
             Read the file through Dask instead, in chunks of this many samples and variants; -1 is all. The workers
             must see the file at the same path.
         """
-        bed, bim, fam = plink.file_names(path)
-        plink.check_bed_header(bed)
-        variants, samples = plink.read_bim(bim), plink.read_fam(fam)
-        n, p = len(samples["id"]), len(variants["id"])
-        packed = plink.map_bed(bed, n, p)
-        if chunks is not None:
-            if np.shape(chunks) != (2,):
-                raise ValueError(f"chunks must be a number of samples and a number of variants, not {chunks!r}")
-            sizes = zip(chunks, (n, p), strict=True)
-            packed = plink.bed_in_chunks(
-                bed, n, p, *(whole if size == -1 else checks.integer("chunks", size, 1) for size, whole in sizes)
-            )
-        matrix = cls.from_packed(packed, n, variants=variants, samples=samples)
-        if isinstance(count, str):
-            count = variants["counted" if checks.choice("count", count, ("A1", "A2")) == "A1" else "other"]
-        return matrix._counting(count)
+        if chunks is not None and np.shape(chunks) != (2,):
+            raise ValueError(f"chunks must be a number of samples and a number of variants, not {chunks!r}")
+        prefixes = plink.prefixes(path, ".bed")
+        beds = [Path(prefix + ".bed") for prefix in prefixes]
+        for bed in beds:
+            plink.check_bed_header(bed)
+        samples = plink.common_samples([Path(prefix + ".fam") for prefix in prefixes])
+        tables = [plink.read_variants(Path(prefix + ".bim")) for prefix in prefixes]
+        n, variants = len(samples["id"]), plink.join(tables)
+        maps = [plink.map_bed(bed, n, len(table["id"])) for bed, table in zip(beds, tables, strict=True)]
+        if chunks is None:
+            calls = joined([ArrayCalls(lines, n) for lines in maps])
+        else:
+            sizes = zip(chunks, (n, len(variants["id"])), strict=True)
+            height, width = (whole if size == -1 else checks.integer("chunks", size, 1) for size, whole in sizes)
+            calls = DaskCalls(plink.beds_in_chunks(beds, n, list(map(len, maps)), height, width), n)
+        matrix = cls.__new__(cls)._adopt(calls, variants, samples)
+        matrix._note_file(calls.count * line_bytes(n))
+        if not isinstance(count, str):
+            return matrix._counting(count)
+        if checks.choice("count", count, ("A1", "A2")) == "A2":
+            matrix._counting({"counted": variants["other"], "other": variants["counted"]})
+        return matrix
 
-    def subset(self, *, samples: Any = None, variants: Any = None, count: ArrayLike | None = None) -> Self:
-        """Return a view of some samples and variants. A missing call takes the mean over the chosen samples.
+    @classmethod
+    def from_pgen(cls, path: File | Sequence[File], *, multiallelic: str = "error") -> Self:
+        """Open the hard calls of PLINK 2 files, counting ALT. It needs the extra ``pgen``.
+
+        Every product decodes the files again, a few variants at a time; `copy` decodes them once, into memory.
 
         Parameters
         ----------
-        samples, variants : IDs, indices, Boolean mask or slice, optional
-            In any order, and with repeats. By default, all.
-        count : array_like, optional
-            The allele to count at each chosen variant, such as another cohort's ``variants["counted"]``.
+        path : str or path, or a list of them
+            The .pgen file or its prefix, as in `from_bed`. Beside it are a .psam or .fam, and a .pvar, .pvar.zst or
+            .bim.
+        multiallelic : {"error", "skip"}
+            Whether variants with several ALT alleles are refused by name, or left out.
         """
-        n, p = self.shape
-        rows = None if samples is None else _choose("samples", samples, self.samples, n)
-        columns = np.arange(p) if variants is None else _choose("variants", variants, self.variants, p)
-        view = self._select(rows, columns)
-        view.variants = {field: values[columns] for field, values in self.variants.items()}
-        view.samples = {field: values if rows is None else values[rows] for field, values in self.samples.items()}
-        return view if count is None else view._counting(count)
-
-    def _counting(self, alleles: ArrayLike) -> Self:
-        if not {"counted", "other"} <= self.variants.keys():
-            raise ValueError('count needs the alleles: give variants the fields "counted" and "other"')
-        wanted, counted, other = np.asarray(alleles, object), self.variants["counted"], self.variants["other"]
-        if wanted.shape != counted.shape:
-            raise ValueError(f"count must have one allele for each of {len(counted)} variants, not {wanted.shape}")
-        flips = wanted != counted
-        checks.reject("count", wanted, flips & (wanted != other), "name one of each variant's two alleles")
-        self.variants |= {"counted": np.where(flips, other, counted), "other": np.where(flips, counted, other)}
-        self._flipped = self._flipped ^ flips
-        self._forget_means()
-        return self
+        files, variants, samples = pgen.open_files(path, multiallelic)
+        matrix = cls.__new__(cls)._adopt(joined([pgen.PgenCalls(file) for file in files]), variants, samples)
+        matrix._batch = DEAR_BATCH
+        return matrix
 
     def copy(self) -> Self:
         """Return these samples and variants, packed on their own in this process's memory."""
@@ -223,19 +199,6 @@ class Genotypes(Packed):
         if not isinstance(self._calls, DaskCalls):
             raise ValueError("persist needs genotypes in Dask chunks: pass chunks to from_bed")
         matrix = copy.copy(self)
-        matrix._calls = DaskCalls(self._calls.array.persist(), self._calls.n)
+        array = self._calls.array  # its chunks may be mere views of a file
+        matrix._calls = DaskCalls(array.map_blocks(np.copy, dtype=np.uint8).persist(), self._calls.n)
         return matrix
-
-    def write_scores(self, file: str | os.PathLike[str], coef: ArrayLike) -> None:
-        """Write weights for ``plink2 --score FILE header-read cols=+scoresums``, whose sums are ``self @ coef``.
-
-        Parameters
-        ----------
-        file : str or path
-            Gets a header, then the ID, counted allele and weights of each variant whose weights are not all zero.
-        coef : array_like of shape (p,) or (p, k)
-            The coefficients of these variants alone, without those of covariates.
-        """
-        if not {"id", "counted"} <= self.variants.keys():
-            raise ValueError('a score file needs names: give variants the fields "id" and "counted"')
-        plink.write_scores(file, self.variants, operand("coef", checks.floats("coef", coef), self.shape[1]))
