@@ -172,24 +172,22 @@ def growth(args):
         start = time.perf_counter()
         model = ConvexReLURegressor().fit(X[::step], y[::step])
         seconds, rows = time.perf_counter() - start, len(y[::step])
-        print(f"{rows:6d} rows {seconds:6.1f} s  {peak_memory():.2f} GB  width {model.network_.width}", flush=True)
+        memory, width = peak_memory(), model.network_.width
+        print(
+            f"{rows:6d} rows {seconds:6.1f} s  {memory:.2f} GB  width {width}  R2 on all rows {model.score(X, y):.3f}"
+        )
 
 
 def scnn(args):
     """Boston housing with sampled gates and no bias or intercept. Both answers are judged as ReLU networks."""
     X, y = ((part - part.mean(axis=0)) / part.std(axis=0) for part in boston())
     given = np.random.default_rng(0).normal(size=(13, args.gates))
-    lam, signs, sides = args.decay, np.repeat([1, -1], args.gates), np.tile(np.where(X @ given >= 0, 1, -1), 2)
+    lam, signs = args.decay, np.repeat([1, -1], args.gates)
 
     def report(name, seconds, coef):
         heights, norms = X @ coef.T, np.linalg.norm(coef, axis=1)
         value = np.mean((y - heights.clip(0) @ signs) ** 2) / 2 + lam * norms.sum()
-        cosines = (sides * heights / np.linalg.norm(X, axis=1)[:, None])[:, norms > 0] / norms[norms > 0]
-        print(
-            f"lambda {lam:<5g} {name:10s} {seconds:7.2f} s  objective {value:.6f}  "
-            f"width {np.count_nonzero(norms):3d}  worst breach {-cosines.min(initial=0):.0e}",
-            flush=True,
-        )
+        print(f"{name:10s} {seconds:7.2f} s  objective {value:.6f}  width {np.count_nonzero(norms):3d}", flush=True)
 
     start = time.perf_counter()
     fit = sk.convex_relu(X, y, gates=given, bias=False, standardize=False, intercept=False, lambdas=lam)

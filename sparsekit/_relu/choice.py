@@ -15,13 +15,21 @@ from .result import ConvexReLUFit
 from .train import Recipe
 from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
 
+_ROWS_PER_TRIMMED = 500
+
 
 class Split(NamedTuple):
-    """Rows to fit, and validation rows ``X``, whose mean loss ``score`` gives from a linear predictor."""
+    """Rows to fit, and validation rows ``X``, whose ``losses`` follow from a linear predictor."""
 
     trainer: Trainer
     X: Floats
-    score: Callable[[Floats], float]
+    losses: Callable[[Floats], Floats]
+    weights: Floats
+
+    def score(self, link: Floats) -> tuple[float, float]:
+        """The mean loss, and that without the worst few rows."""
+        terms = np.sort(self.losses(link) * self.weights) / self.weights.sum()
+        return float(terms.sum()), float(terms[: len(terms) - len(terms) // _ROWS_PER_TRIMMED].sum())
 
 
 @dataclass
@@ -35,7 +43,7 @@ class Choice:
     progress: Progress
 
     def __post_init__(self) -> None:
-        self.trainer, self.X, self.score = self.splits[0]
+        self.trainer, self.X, self.score = self.splits[0].trainer, self.splits[0].X, self.splits[0].score
 
     def path(self) -> ConvexReLUFit:
         """A certified network at each decay of the curve."""
@@ -46,7 +54,7 @@ class Choice:
         lambdas = curve.result().lambdas
         self.progress.update(0.95, f"certifying {len(lambdas)} networks")
         fit = self.trainer.fit(gates, lambdas=lambdas)
-        losses = np.array([self.score(fit.predict(self.X, lam, kind="link")) for lam in lambdas])
+        losses = np.array([self.score(fit.predict(self.X, lam, kind="link"))[0] for lam in lambdas])
         return replace(fit, validation=Validation(lambdas, losses, fit.widths))
 
     def refit(self, whole: Trainer) -> ConvexReLUFit:
@@ -70,10 +78,11 @@ class Choice:
         present, reached = [split.trainer.learner.null for split in self.splits], np.inf
         for decay in curve.decays(learner.top or 1.0, learner.widest):
             losses = []
-            for i, (trainer, X, score) in enumerate(self.splits):
-                present[i] = trainer.learn(present[i], reached, decay)
-                losses.append(score(present[i].link(inputs[i]).T.reshape(len(X), *shape)))
-            curve.add(decay, float(np.mean(losses)), len(present[0].signs), learner.explained(present[0]))
+            for i, split in enumerate(self.splits):
+                present[i] = split.trainer.learn(present[i], reached, decay)
+                losses.append(split.score(present[i].link(inputs[i]).T.reshape(len(split.X), *shape)))
+            loss, trimmed = np.mean(losses, axis=0).tolist()
+            curve.add(decay, loss, trimmed, len(present[0].signs), learner.explained(present[0]))
             networks.append(present[0])
             reached = decay
         return curve, networks
@@ -93,6 +102,6 @@ class Choice:
         for decay in curve.decays(float(fit.grid()[0])):
             fit.extend(np.array([decay]))
             last = self.trainer.result(fit.path(slice(-1, None)), gates)
-            loss = self.score(last.predict(self.X, decay, kind="link"))
-            curve.add(decay, loss, int(last.widths[0]), float(last.path.deviance_explained[0]))
+            loss, trimmed = self.score(last.predict(self.X, decay, kind="link"))
+            curve.add(decay, loss, trimmed, int(last.widths[0]), float(last.path.deviance_explained[0]))
         return fit, curve

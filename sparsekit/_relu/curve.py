@@ -43,14 +43,16 @@ class Curve:
     def __init__(self, count: int, min_ratio: float | None, progress: Progress) -> None:
         self.count, self.min_ratio, self.progress = count, min_ratio, progress
         self.lambdas, self.losses, self.widths = list[float](), list[float](), list[int]()
-        self._explained = 0.0
+        self._trimmed, self._explained = list[float](), 0.0
 
     def decays(self, top: float, widest: float = np.inf) -> Iterator[float]:
         """The grid, for a caller who adds each decay's result before asking for the next."""
         while not self._is_done(widest):
             yield top * (self.min_ratio or _FIRST_RATIO) ** (len(self.lambdas) / max(self.count - 1, 1))
 
-    def add(self, decay: float, loss: float, width: int, explained: float) -> None:
+    def add(self, decay: float, loss: float, trimmed: float, width: int, explained: float) -> None:
+        """``trimmed`` is the loss without its few worst rows."""
+        self._trimmed.append(trimmed)
         self.lambdas.append(decay)
         self.losses.append(loss)
         self.widths.append(width)
@@ -81,11 +83,18 @@ class Curve:
             return True
         if self.min_ratio is not None:
             return len(self.lambdas) == self.count
-        falls, losses, widths = np.array(self.lambdas) / self.lambdas[-1], np.array(self.losses), np.array(self.widths)
-        least = losses[self.best]
-        has_turned = falls[self.best] >= _TURNED and losses[-1] > (1 + _SLIGHT) * least
-        if has_turned or falls[0] * _DEEPEST > 1 or (falls[widths >= widest] >= _BEYOND_FULL).any():
+        falls, widths = np.array(self.lambdas) / self.lambdas[-1], np.array(self.widths)
+        if falls[0] * _DEEPEST > 1 or (falls[widths >= widest] >= _BEYOND_FULL).any():
             return True
-        level_from = int(np.argmax((1 - _SLIGHT) * losses <= least))
-        is_waiting = level_from == 0 or widths[-1] <= 1.5 * widths[level_from] + 3
-        return bool(falls[level_from] >= (_WAITING if is_waiting else _LEVEL))
+        # One wild row, on which the networks extrapolate, can turn the mean for a while.
+        return all(_has_ended(falls, np.array(losses), widths) for losses in (self.losses, self._trimmed))
+
+
+def _has_ended(falls: Floats, losses: Floats, widths: Indices) -> bool:
+    """Whether the losses have turned or levelled off. ``falls`` are the decays over the last one."""
+    best = np.argmin(losses)
+    if falls[best] >= _TURNED and losses[-1] > (1 + _SLIGHT) * losses[best]:
+        return True
+    level_from = int(np.argmax((1 - _SLIGHT) * losses <= losses[best]))
+    is_waiting = level_from == 0 or widths[-1] <= 1.5 * widths[level_from] + 3
+    return bool(falls[level_from] >= (_WAITING if is_waiting else _LEVEL))

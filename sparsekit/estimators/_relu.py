@@ -1,5 +1,6 @@
 """Convex ReLU networks as scikit-learn estimators."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -128,10 +129,8 @@ class _ConvexReLU(Estimator):
             return prepare(X[rows], y[rows], family, self.bias, self.standardize, self.gated, seed, options)
 
         def split(rows: Mask | slice, X_val: Floats, y_val: Floats, shares: Floats | None) -> Split:
-            def score(eta: Floats) -> float:
-                return float(np.average(self._losses(y_val, eta), weights=shares))
-
-            return Split(trainer(rows), X_val, score)
+            shares = np.ones(len(y_val)) if shares is None else shares
+            return Split(trainer(rows), X_val, partial(self._losses, y_val), shares)
 
         with threads.limit(self.n_threads), Progress(self.progress) as progress:
             if self.alpha is not None:
