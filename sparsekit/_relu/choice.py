@@ -76,7 +76,8 @@ class Choice:
         learner, shape = self.trainer.learner, self.trainer.response.eta_shape[1:]
         inputs = [split.trainer.scaling.transform(split.X) for split in self.splits]
         present, reached = [split.trainer.learner.null for split in self.splits], np.inf
-        for decay in curve.decays(learner.top or 1.0, learner.widest):
+        n, d = self.trainer.inputs.shape
+        for decay in curve.decays(learner.top or 1.0, learner.widest, is_tall=n >= 10 * learner.widest * d):
             losses = []
             for i, split in enumerate(self.splits):
                 present[i] = split.trainer.learn(present[i], reached, decay)

@@ -17,6 +17,7 @@ _TURNED = 4.0  # after the least loss, if the loss has risen by more than `_SLIG
 _LEVEL = 5.0  # while the least loss falls by less than `_SLIGHT`
 _WAITING = 300.0  # likewise, but if no network has helped yet or none has grown: the next neuron may be faint
 _BEYOND_FULL = 20.0  # after a network may not widen, by when the decay no longer shapes it
+_BEYOND_FULL_IF_TALL = 4.0  # with ten rows for each weight it hardly needs a decay, and a weak one is slow to certify
 _SLIGHT = 0.03
 
 
@@ -45,9 +46,9 @@ class Curve:
         self.lambdas, self.losses, self.widths = list[float](), list[float](), list[int]()
         self._trimmed, self._explained = list[float](), 0.0
 
-    def decays(self, top: float, widest: float = np.inf) -> Iterator[float]:
+    def decays(self, top: float, widest: float = np.inf, is_tall: bool = False) -> Iterator[float]:
         """The grid, for a caller who adds each decay's result before asking for the next."""
-        while not self._is_done(widest):
+        while not self._is_done(widest, _BEYOND_FULL_IF_TALL if is_tall else _BEYOND_FULL):
             yield top * (self.min_ratio or _FIRST_RATIO) ** (len(self.lambdas) / max(self.count - 1, 1))
 
     def add(self, decay: float, loss: float, trimmed: float, width: int, explained: float) -> None:
@@ -76,7 +77,7 @@ class Curve:
             np.array(self.lambdas)[rows], np.array(self.losses)[rows], np.array(self.widths, np.intp)[rows]
         )
 
-    def _is_done(self, widest: float) -> bool:
+    def _is_done(self, widest: float, beyond_full: float) -> bool:
         if not self.lambdas:
             return False
         if self._explained >= _SATURATED or self.count == 1:
@@ -84,7 +85,7 @@ class Curve:
         if self.min_ratio is not None:
             return len(self.lambdas) == self.count
         falls, widths = np.array(self.lambdas) / self.lambdas[-1], np.array(self.widths)
-        if falls[0] * _DEEPEST > 1 or (falls[widths >= widest] >= _BEYOND_FULL).any():
+        if falls[0] * _DEEPEST > 1 or (falls[widths >= widest] >= beyond_full).any():
             return True
         # One wild row, on which the networks extrapolate, can turn the mean for a while.
         return all(_has_ended(falls, np.array(losses), widths) for losses in (self.losses, self._trimmed))
