@@ -40,7 +40,7 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if path._baseline is not None:
         arrays |= {f"baseline.{name}": value for name, value in path._baseline._asdict().items()}
     if (layout := path._layout) is not None:
-        arrays |= _layout_fields(layout)
+        arrays |= layout_fields(layout)
     arrays |= {"scales": path._scales, "had_offset": np.True_ if path._had_offset else None}
     metadata = {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
     if (penalty := path.penalty) is not None:
@@ -58,16 +58,16 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     return arrays, metadata
 
 
-def _layout_fields(layout: Layout) -> dict[str, Any]:
+def layout_fields(layout: Layout, key: str = "frame") -> dict[str, Any]:
     return {
-        "frame.names": layout.names,
-        "frame.factors": np.array(list(layout.levels), np.intp),
-        **{f"frame.levels.{column}": levels for column, levels in layout.levels.items()},
-        **{f"frame.unused.{column}": levels for column, levels in (layout.unused or {}).items()},
-        "frame.means": layout.means,
-        "frame.gaps": np.array(layout.gaps, np.intp) if layout.gaps else None,
-        "frame.unseen_zero": np.True_ if layout.unseen == "zero" else None,
-        "frame.by_position": None if layout.by_name else np.True_,
+        f"{key}.names": layout.names,
+        f"{key}.factors": np.array(list(layout.levels), np.intp),
+        **{f"{key}.levels.{column}": levels for column, levels in layout.levels.items()},
+        **{f"{key}.unused.{column}": levels for column, levels in (layout.unused or {}).items()},
+        f"{key}.means": layout.means,
+        f"{key}.gaps": np.array(layout.gaps, np.intp) if layout.gaps else None,
+        f"{key}.unseen_zero": np.True_ if layout.unseen == "zero" else None,
+        f"{key}.by_position": None if layout.by_name else np.True_,
     }
 
 
@@ -99,7 +99,7 @@ def read(archive: Archive) -> dict[str, Any]:
         "classes": _labels(archive, "classes", (max(K, 2),)) if "classes" in archive else None,
         "_null_above": float(archive.floats("null_above", (), finite=False)),
         "_baseline": _read_baseline(archive, count) if "baseline.times" in archive else None,
-        "_layout": _read_layout(archive, p) if "frame.names" in archive else None,
+        "_layout": read_layout(archive, p) if "frame.names" in archive else None,
         "_scales": archive.floats("scales", (p,)) if "scales" in archive else None,
         "_had_offset": _flag(archive, "had_offset"),
     }
@@ -178,19 +178,19 @@ def _read_baseline(archive: Archive, count: int) -> Baseline:
     return Baseline(times, time_strata, strata, archive.floats("baseline.log_jumps", (count, len(times)), finite=False))
 
 
-def _read_layout(archive: Archive, p: int) -> Layout:
-    names = _labels(archive, "frame.names", (None,)).tolist()
-    factors = archive.indices("frame.factors", (None,), below=len(names)).tolist()
-    gaps = archive.indices("frame.gaps", (None,), below=len(names)).tolist() if "frame.gaps" in archive else []
-    unused = {column: name for column in factors if (name := f"frame.unused.{column}") in archive}
+def read_layout(archive: Archive, p: int, key: str = "frame") -> Layout:
+    names = _labels(archive, f"{key}.names", (None,)).tolist()
+    factors = archive.indices(f"{key}.factors", (None,), below=len(names)).tolist()
+    gaps = archive.indices(f"{key}.gaps", (None,), below=len(names)).tolist() if f"{key}.gaps" in archive else []
+    unused = {column: name for column in factors if (name := f"{key}.unused.{column}") in archive}
     layout = Layout(
         names,
-        levels={column: _labels(archive, f"frame.levels.{column}", (None,)).tolist() for column in factors},
+        levels={column: _labels(archive, f"{key}.levels.{column}", (None,)).tolist() for column in factors},
         unused={column: _labels(archive, name, (None,)).tolist() for column, name in unused.items()},
-        unseen="zero" if _flag(archive, "frame.unseen_zero") else "error",
-        means=archive.floats("frame.means", (len(names),)) if gaps or "frame.means" in archive else None,
+        unseen="zero" if _flag(archive, f"{key}.unseen_zero") else "error",
+        means=archive.floats(f"{key}.means", (len(names),)) if gaps or f"{key}.means" in archive else None,
         gaps=tuple(gaps),
-        by_name=not _flag(archive, "frame.by_position"),
+        by_name=not _flag(archive, f"{key}.by_position"),
     )
     if (plain := archive.optional_value("formula", dict)) is not None:
         try:

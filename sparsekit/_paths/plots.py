@@ -12,7 +12,7 @@ _COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "black")  # C7
 _MOST_LINES = 2000
 
 
-def _lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str) -> Any:
+def lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str) -> Any:
     """Axes with lambda below and, if given, the number of groups in the model above."""
     if ax is None:
         ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
@@ -41,7 +41,7 @@ def _marker(lambdas: Floats) -> str | None:
 
 def coefficients(ax: Any, lambdas: Floats, n_active: Indices, coefs: Any, labels: NDArray[Any], title: str) -> Any:
     """A line for each column of the sparse ``coefs`` that is ever not zero; ``labels`` gives each one's group."""
-    ax = _lambda_axes(ax, lambdas, n_active, title)
+    ax = lambda_axes(ax, lambdas, n_active, title)
     used = np.unique(coefs.indices)
     values = coefs[:, used].toarray()
     order = np.lexsort((-np.abs(values).max(axis=0), (values != 0).argmax(axis=0)))[:_MOST_LINES]
@@ -79,13 +79,13 @@ def _make_room(ax: Any, legend: Any, lambdas: Floats, heights: Floats) -> None:
 
 
 def deviance(ax: Any, lambdas: Floats, n_active: Indices, explained: Floats) -> Any:
-    ax = _lambda_axes(ax, lambdas, n_active, "share of deviance explained")
+    ax = lambda_axes(ax, lambdas, n_active, "share of deviance explained")
     ax.plot(lambdas, explained, marker=_marker(lambdas))
     return ax
 
 
 def sizes(ax: Any, lambdas: Floats, n_active: Indices, n_screened: Indices) -> Any:
-    ax = _lambda_axes(ax, lambdas, None, "groups")
+    ax = lambda_axes(ax, lambdas, None, "groups")
     for counts, label in ((n_screened, "kept by screening"), (n_active, "in the model")):
         ax.plot(lambdas, counts, drawstyle="steps-mid", marker=_marker(lambdas), label=label)
     ax.yaxis.get_major_locator().set_params(integer=True)
@@ -94,7 +94,7 @@ def sizes(ax: Any, lambdas: Floats, n_active: Indices, n_screened: Indices) -> A
 
 
 def certificate(ax: Any, lambdas: Floats, kkt: Floats, converged: NDArray[np.bool_]) -> Any:
-    ax = _lambda_axes(ax, lambdas, None, "KKT violation")
+    ax = lambda_axes(ax, lambdas, None, "KKT violation")
     shown = np.maximum(kkt, np.finfo(float).eps)
     for chosen, style, label in ((converged, "C0.", "certified"), (~converged, "C3x", "not converged")):
         if chosen.any():
@@ -107,7 +107,7 @@ def certificate(ax: Any, lambdas: Floats, kkt: Floats, converged: NDArray[np.boo
 def scores(
     ax: Any, lambdas: Floats, n_active: Indices, mean: Floats, se: Floats, title: str, choices: dict[str, int]
 ) -> Any:
-    ax = _lambda_axes(ax, lambdas, n_active, title)
+    ax = lambda_axes(ax, lambdas, n_active, title)
     ax.errorbar(lambdas, mean, np.where(np.isfinite(se), se, 0), fmt="C0.", ecolor="0.75", elinewidth=1)
     for (label, index), style in zip(choices.items(), ("--", ":"), strict=True):
         ax.axvline(lambdas[index], color="C3", linestyle=style, linewidth=1.2, label=f"{label}: {lambdas[index]:.3g}")

@@ -11,6 +11,12 @@ from .._core.interrupt cimport poll_interrupt
 from .._core.vector cimport axpy, dot, rotate, solve_lower, solve_upper
 from ..matrix._dense.lines cimport dot_lines
 
+
+cdef extern from "_polyhedral/span.h" nogil:
+    void sk_span_dots(Py_ssize_t k, Py_ssize_t d, const double* Q, const double* x, double* out)
+    void sk_span_subtract(Py_ssize_t k, Py_ssize_t d, const double* Q, const double* a, double* x)
+
+
 include "qr.pxi"
 include "active_set.pxi"
 
@@ -83,9 +89,7 @@ cdef class Pinball(ActiveSet):
 
     cdef void remove_span(self, const double* coefficients, double* vector) noexcept nogil:
         """vector -= Q @ coefficients"""
-        cdef Py_ssize_t i
-        for i in range(self.factor.size):
-            axpy(self.height, -coefficients[i], self.factor.Q + i * self.height, vector)
+        sk_span_subtract(self.factor.size, self.height, self.factor.Q, coefficients, vector)
 
     cdef double measure(self, Py_ssize_t j) noexcept nogil:
         return sqrt(dot(self.height, self.B + j * self.height, self.B + j * self.height))
@@ -98,8 +102,8 @@ cdef class Pinball(ActiveSet):
         for i in range(k):
             self.above[i] = 0
         for _ in range(3):  # Gram-Schmidt, repeated while it cancels
+            sk_span_dots(k, d, self.factor.Q, rest, self.spare)
             for i in range(k):
-                self.spare[i] = dot(d, self.factor.Q + i * d, rest)
                 self.above[i] += self.spare[i]
             self.remove_span(self.spare, rest)
             after = dot(d, rest, rest)
@@ -116,8 +120,9 @@ cdef class Pinball(ActiveSet):
             y[i] = self.pieces[self.free[i]].slope
         if self.lower == NULL:
             self.factor.forward(y)
+        sk_span_dots(self.factor.size, d, self.factor.Q, self.residual, self.spare)
         for i in range(self.factor.size):
-            y[i] = dot(d, self.factor.Q + i * d, self.residual) - y[i]
+            y[i] = self.spare[i] - y[i]
 
     cdef bint price(self) noexcept nogil:
         cdef double length

@@ -9,11 +9,13 @@ from .._core import archives
 from .._genetics.result import PolygenicScore, read_polygenic_score
 from .._paths.path import Path, read_path
 from .._paths.path_file import UnsavedFamily
+from .._relu.result import ConvexReLUFit, read_convex_relu_fit
 from .._selection.result import CrossValidation, read_cross_validation
 from ..families import Family
 
 _READERS: dict[str, Callable[[archives.Archive], Any]] = {
     "ConvexFit": read_convex_fit,
+    "ConvexReLUFit": read_convex_relu_fit,
     "CrossValidation": read_cross_validation,
     "Path": read_path,
     "PolygenicScore": read_polygenic_score,
@@ -49,7 +51,7 @@ def load(file: archives.File, *, family: Family | None = None) -> Any:
             raise archive.error(f"it holds a {archive.kind!r}, which this sparsekit does not know: upgrade")
         result = _READERS[archive.kind](archive)
         if family is not None:
-            path = result.path if isinstance(result, CrossValidation | PolygenicScore) else result
+            path = result.path if isinstance(result, ConvexReLUFit | CrossValidation | PolygenicScore) else result
             if not (isinstance(path, Path) and isinstance(path.family, UnsavedFamily)):
                 raise archive.error("family must not be given, since it was not fitted with a user's own")
             if path.family.name != type(family).__name__:

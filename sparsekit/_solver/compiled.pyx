@@ -14,7 +14,7 @@ from .._core.interrupt cimport poll_interrupt
 from .._core.openmp cimport useful_threads
 from .._core.vector cimport axpy, dot, multiply, outer, rotate, sensitivity, short_dot, solve_lower, solve_upper, total
 from ..families._loss cimport Hessian, Loss
-from ..matrix._columns cimport PACKED, SPARSE, Column, Columns, CrossProducts, PackedProducts
+from ..matrix._columns cimport GATED, PACKED, SPARSE, Column, Columns, CrossProducts, PackedProducts
 from ..matrix._dense.lines cimport PANEL, add_lines
 from ..penalties._compiled cimport Curvature, Kink, Regularizer, Spectrum, Term, decompose, raise_to_floor
 

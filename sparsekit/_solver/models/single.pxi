@@ -194,8 +194,6 @@ cdef class SingleModel(ResidualModel):
         self.doubles(&self.predictor_norms, count)
         self.doubles(&self.products, batch * count)
         self.doubles(&self.images, 2 * self.size)
-        for i in range(batch):
-            self.panel_lines[i] = self.panel + i * length
         for i in range(count):
             self.predictor_lines[i] = self.predictors + i * length
         while first < count:
@@ -209,15 +207,41 @@ cdef class SingleModel(ResidualModel):
                 for k in range(K):
                     sk_narrow(self.n, 1 / self.top, self.images + self.size + k * self.n,
                               self.panel + (i - first) * length + k * self.stride)
-            self.singles.products(length, width, <Lines>self.panel_lines, reached, <Lines>self.predictor_lines,
-                                  self.products, width)
+            entries_read = self.multiply_panel(directions, width, reached)
             for j in range(reached):
                 for i in range(max(first, j), reached):
                     out[i + j * stride] = (self.products[i - first + j * width] * self.top
                                            * self.predictor_norms[i] * self.predictor_norms[j])
             first = reached
-            self.spend(self.size * width * (BATCHED * SINGLE_SHARE * reached + 6))
+            self.spend(width * (BATCHED * SINGLE_SHARE * entries_read + 6 * self.size))
         return 0
+
+    cdef double multiply_panel(self, const Direction* directions, Py_ssize_t width, Py_ssize_t count) noexcept nogil:
+        """Set `products` to those of the panel with the first predictors, and return how many entries of those it read.
+
+        It reads only the responses that each has.
+        """
+        cdef double entries = 0
+        cdef Py_ssize_t i, j = 0, end, low, high, stride = self.stride, length = self.ws.K * stride
+        cdef const Block* block
+        while j < count:
+            block, end = self.ws.blocks + directions[j].block, j + 1
+            low, high = self.ws.response[block.start], self.ws.response[block.start + block.size - 1] + 1
+            while end < count:
+                block = self.ws.blocks + directions[end].block
+                if self.ws.response[block.start] != low or self.ws.response[block.start + block.size - 1] + 1 != high:
+                    break
+                end += 1
+            for i in range(width):
+                self.panel_lines[i] = self.panel + i * length + low * stride
+            for i in range(j, end):
+                self.predictor_lines[i] += low * stride
+            self.singles.products((high - low) * stride, width, <Lines>self.panel_lines, end - j,
+                                  <Lines>self.predictor_lines + j, self.products + j * width, width)
+            for i in range(j, end):
+                self.predictor_lines[i] -= low * stride
+            j, entries = end, entries + <double>(end - j) * (high - low) * self.n
+        return entries
 
     cdef double coupling_cost(self, double directions) noexcept nogil:
         if not single_fits(directions * self.size):

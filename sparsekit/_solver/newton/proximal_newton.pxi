@@ -382,7 +382,12 @@ cdef class ProximalNewton(Arena):
                 and single_fits(<double>self.ws.n_listed * self.ws.columns.n))
 
     cdef double mean_column_cost(self) noexcept nogil:
-        return self.ws.listed_cost() / max(self.ws.n_listed - (self.ws.n_intercepts > 0), 1)
+        cdef double cost = self.ws.listed_cost() / max(self.ws.n_listed - (self.ws.n_intercepts > 0), 1)
+        # A network's neurons move on narrow faces, in so few sweeps that a large Gram matrix is never repaid.
+        if self.ws.regularizer.has_faces and not self.precise and self.ws.n_listed and (
+                self.ws.columns.at[self.ws.listed[self.ws.n_listed - 1]].storage == GATED):
+            return min(cost, 600)
+        return cost
 
     cdef double step(self, bint* fell) except -1 nogil:
         """Backtrack from the descent's result until the objective falls, and return the step length."""
