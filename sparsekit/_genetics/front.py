@@ -74,8 +74,9 @@ def polygenic_score(
     refit : bool
         Fit the same lambdas again to all the samples. This gives a better score, in about twice the time.
     **grpnet_arguments
-        As in `grpnet`. ``weights`` and ``offset`` name columns of the table. ``groups``, ``penalty`` and
-        ``constraints`` are for the variants alone, and without ``groups`` a mapping is keyed by their IDs.
+        As in `grpnet`, but for ``relax`` and ``formula``. ``weights`` and ``offset`` name columns of the table.
+        ``groups``, ``penalty`` and ``constraints`` are for the variants alone, and without ``groups`` a mapping is
+        keyed by their IDs.
 
     Returns
     -------
@@ -89,6 +90,9 @@ def polygenic_score(
     check_cohort("G", G)
     family, refit, seed = as_family(family), checks.flag("refit", refit), checks.integer("seed", seed)
     options = {name: value for name, value in grpnet_arguments.items() if value is not None or name == "screen"}
+    for name in ("relax", "formula"):
+        if options.pop(name, False):
+            raise TypeError(f"polygenic_score takes no argument {name!r}")
     by_row: dict[str, Any] = {name: options.pop(name) for name in ("weights", "offset") if name in options}
     if isinstance(validation, str):
         by_row["validation"] = validation

@@ -69,7 +69,7 @@ def convex_relu(
     seed : int or None
         For the gates.
     **grpnet_arguments
-        Any of those of `grpnet` but ``groups``, ``penalty``, ``constraints`` and ``relax``.
+        Any of those of `grpnet` but ``groups``, ``penalty``, ``constraints``, ``relax`` and ``formula``.
 
     Returns
     -------
@@ -88,7 +88,7 @@ def prepare(
     bias, gated, standardize = map(checks.flag, ("bias", "gated", "standardize"), (bias, gated, standardize))
     rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed))
     for name in arguments:
-        if name in ("groups", "penalty", "constraints", "relax") or name not in signature(grpnet).parameters:
+        if name in ("groups", "penalty", "constraints", "relax", "formula") or name not in signature(grpnet).parameters:
             raise TypeError(f"convex_relu takes no argument {name!r}")
     Settings.among(_with_defaults(arguments))  # refuse bad ones before the gates are found, not after
     family, matrix = _by_neuron(family), read_design(X, arguments)

@@ -36,7 +36,10 @@ def _number_or_auto(name: str, value: Any) -> float | str:
 
 def _chosen(name: str, value: float | str) -> float:
     if isinstance(value, str):
-        raise ValueError(f'{name}="auto" has no loss until a fit has chosen it: use the family of the fitted path')
+        raise ValueError(
+            f'{name}="auto" is chosen only by grpnet, cv_grpnet and the linear estimators: '
+            "give a number here, or the family of a fitted path"
+        )
     return value
 
 

@@ -195,6 +195,8 @@ def test_poor_scores_say_so(cohort):
         ({"alpha": 1}, "no argument 'alpha'"),
         ({"G": np.zeros((N, P))}, "G must be a sparsekit.matrix.Genotypes"),
         ({"G": Genotypes(np.zeros((N, 2)))}, "G needs the IDs of its samples"),
+        ({"relax": True}, "takes no argument 'relax'"),
+        ({"formula": "age"}, "takes no argument 'formula'"),
     ],
 )
 def test_bad_arguments(arguments, message, cohort):
