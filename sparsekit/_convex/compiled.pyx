@@ -13,9 +13,9 @@ from .._core.interrupt cimport poll_interrupt
 from .._core.openmp cimport useful_threads
 from .._core.vector cimport axpy, dot, short_axpy, short_dot
 
-include "slope_set.pxi"
-include "scan.pxi"
-include "pair_loops.pxi"
-include "blocks.pxi"
-include "elimination.pxi"
+include "loops/slope_set.pxi"
+include "loops/scan.pxi"
+include "loops/pair_loops.pxi"
+include "loops/blocks.pxi"
+include "loops/elimination.pxi"
 include "methods/schur.pxi"

@@ -1,6 +1,6 @@
 # The one scan over all pairs. It finds violated constraints, highest planes and near neighbours.
 
-cdef extern from "_convex/scan.h" nogil:
+cdef extern from "_convex/loops/scan.h" nogil:
     enum:
         QUERIES "SK_QUERIES"
         ITEMS "SK_ITEMS"
