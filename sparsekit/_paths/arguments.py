@@ -23,9 +23,9 @@ from ..penalties._base import Penalty, Terms
 from ..penalties._group_lasso import GroupLassoTerms
 from ..penalties._names import as_penalty, for_columns, lay_out
 from . import adaptive
+from .criteria.observations import Observations
 from .fit import Fit
 from .orthonormal import find_basis
-from .report import Observations
 from .settings import Settings
 
 
@@ -51,8 +51,8 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
     response = Response(family, y, n)
     shape, intercept = (p, *response.eta_shape[1:]), intercept and not response.shift_invariant
     weights = checks.weights(given["weights"], n)
-    weights /= weights.max()
-    weights /= weights.sum()
+    weights /= (largest := float(weights.max()))
+    weights /= (total := float(weights.sum()))
     offset = (
         np.zeros(response.eta_shape) if given["offset"] is None else checks.offset(given["offset"], response.eta_shape)
     )
@@ -88,7 +88,7 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
             return DataProblem(operator, scaling, terms, intercept, loss, weights, by_response(offset) + start[:, None])
 
         terms = _adapt(penalty, terms, constraints, None if standardize else scaling.spreads, pose, settings)
-        observations = Observations(response, weights, offset)
+        observations = Observations(response, weights, offset, largest * total)
         return Fit(pose(terms), shape, start, settings, observations, penalty, standardize, basis)
 
 

@@ -1,27 +1,17 @@
-"""Runs the path loop for a front end."""
-
-from dataclasses import replace
+"""Runs the path loop for a front end, and decides how far."""
 
 import numpy as np
 
-from .._core import threads
-from .._core.errors import ConvergenceWarning, warn
 from .._core.errors import unreported as unreported
 from .._core.progress import Progress
 from .._core.types import Floats, Indices
-from .._solver.path import Solution
-from .._solver.problem import GramProblem, widen
-from .._solver.refit import Refits, drifts
-from ..families import Gaussian, Huber, MultiGaussian
-from ..penalties import GroupLasso
-from . import depth
-from .path import Path, blend, log_jumps
+from . import depth, diagnosis
+from .diagnosis import SATURATED, UNBOUNDED
+from .path import Path
 from .report import Reporter
 from .settings import Settings as Settings
 
-_SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
 UNCERTIFIED = "smaller lambdas did not converge"
-_UNBOUNDED = "coefficients that the penalty has stopped shrinking have no finite optimum"
 
 
 class Fit(Reporter):
@@ -29,12 +19,8 @@ class Fit(Reporter):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.solutions: list[Solution] = []
         self.stop_reason: str | None = None  # why no more lambdas are fitted
-        self._saturation = _SATURATED
-        self._refit = Refits(self.problem, self.settings.tol, self.settings.max_iter)
-        terms, is_quadratic = self.problem.penalty, isinstance(self.family, Gaussian | MultiGaussian)
-        self._may_diverge = not (terms.is_convex or is_quadratic) and terms.l1_ratio == 1
+        self._saturation = SATURATED
 
     @property
     def lambdas(self) -> Floats:
@@ -50,37 +36,30 @@ class Fit(Reporter):
     def run(self) -> Path:
         path = self.complete()
         self.warn(path)
-        self._warn_of_separation(path)
+        diagnosis.warn_of_separation(self, path)
         return path
 
-    def _warn_of_separation(self, path: Path) -> None:
-        """Unless that is what stopped the grid, and the path says so already."""
-        if not self._may_diverge or self.observations is None or _UNBOUNDED in path.stop_reason:
-            return
-        last = next(solution for solution in self.solutions[::-1] if solution.point.lam == path.lambdas[-1])
-        with threads.solving(self.settings.n_threads):
-            saturated = self.classes is not None and path.deviance_explained[-1] > _SATURATED
-            if not (saturated or drifts(self.problem, last, self.observations.weights, self.sums_to_zero)):
-                return
-        cause = f"{'the classes' if saturated else 'some rows'} are separated at lambda {last.point.lam:.4g}"
-        path.stop_reason += f"; {cause}"
-        advice = "Raise lambda or gamma, or set l1_ratio below 1"
-        warn("separation", f"{cause}, so {_UNBOUNDED}, and their size is arbitrary. {advice}", ConvergenceWarning)
-
     def complete(self) -> Path:
-        """Fit the whole grid, as deep as ``min_ratio`` says, without a warning."""
-        settings = self.settings
-        with Progress(settings.progress) as progress:
-            self.extend(self.grid(), progress)
-            is_open = settings.min_ratio == "auto" or (settings.min_ratio is None and not self.problem.penalty.selects)
-            if not (is_open and self.can_go_deeper):
+        """Fit the whole grid, without a warning."""
+        with self.solving():
+            if not self.walk():
                 return self.path()
+            count = self.settings.n_lambdas
+            failed = ~self.bare(self.solutions).converged[count:]
+            reason = UNCERTIFIED if failed.any() else self.reason("the deviance has levelled off")
+            return self.path(depth.thinned(self.lambdas[: count + np.argmax([*failed, True])], count), reason)
+
+    def walk(self, highest: float = np.inf) -> bool:
+        """Solve the grid from ``highest``, as deep as ``min_ratio`` says. Returns whether that was left to the data."""
+        settings, grid = self.settings, self.grid()
+        with Progress(settings.progress) as progress:
+            self.extend(grid[grid <= max(highest, grid[-1])], progress)
+            is_open = settings.min_ratio == "auto" or (settings.min_ratio is None and not self.problem.penalty.selects)
+            if not (is_open and self.solutions and self.can_go_deeper):
+                return False
             while self.can_go_deeper and (not self.has_levelled() or self.holds_back()):
                 self.extend(self.deeper(), progress)
-        failed = ~self.path().converged[settings.n_lambdas :]
-        lambdas = self.lambdas[: settings.n_lambdas + np.argmax([*failed, True])]
-        reason = UNCERTIFIED if failed.any() else self.reason("the deviance has levelled off")
-        return self.path(depth.thinned(lambdas, settings.n_lambdas), reason)
+        return True
 
     @property
     def can_go_deeper(self) -> bool:
@@ -106,16 +85,16 @@ class Fit(Reporter):
 
     def holds_back(self, n_rows: float = np.inf) -> bool:
         """Whether the penalty still keeps a group from removing much of the loss. It takes a pass over X."""
-        with threads.solving(self.settings.n_threads):
+        with self.solving():
             return depth.holds_back(self.problem, self.solutions[-1].point, n_rows)
 
     @property
     def explains_nearly_all(self) -> bool:
-        return self.solutions[-1].point.value < (1 - _SATURATED) * self.loop.null.value
+        return diagnosis.explains_nearly_all(self)
 
     def saturate_at(self, share: float) -> None:
         """Let an automatic grid go on until this share of the deviance is explained, if it has an optimum there."""
-        if self._may_diverge:
+        if diagnosis.may_diverge(self):
             return
         if share > self._saturation and self.stop_reason == self._saturated_reason:
             self.stop_reason = None
@@ -125,7 +104,7 @@ class Fit(Reporter):
     def _saturated_reason(self) -> str:
         reason = f"{100 * self._saturation:g}% of the deviance is explained"
         cause = "the fit is saturated" if self.classes is None else "the classes are separated"
-        return f"{reason}: {cause}, so {_UNBOUNDED}" if self._may_diverge else reason
+        return f"{reason}: {cause}, so {UNBOUNDED}" if diagnosis.may_diverge(self) else reason
 
     @property
     def n_bytes(self) -> float:
@@ -147,7 +126,7 @@ class Fit(Reporter):
         warm_start = None if self.settings.warm_start is None else self._warm_start
         most_active = self.settings.max_active
         try:
-            with threads.solving(self.settings.n_threads):
+            with self.solving():
                 for batch in self.loop.walk(lambdas, low_enough, warm_start, most_active):
                     self.solutions += batch
                     fitted = len(self.solutions)
@@ -166,60 +145,8 @@ class Fit(Reporter):
 
     def path(self, rows: slice | Indices = slice(None), stop_reason: str | None = None) -> Path:
         """Some of the solutions so far, or all, in the caller's units."""
-        with threads.solving(self.settings.n_threads):
-            found = self.solutions[rows] if isinstance(rows, slice) else [self.solutions[row] for row in rows]
-            path = self._report(found, stop_reason or self.stop_reason or "all lambdas fitted")
-            if self.settings.relax and path.stop_reason != "out of memory":
-                path.relaxed = self._relaxed(path, found)
-        return path
-
-    def _relaxed(self, path: Path, found: list[Solution]) -> Path:
-        refits = self._report([self._refit(solution.point) for solution in found], "all lambdas refitted", True)
-        if saturated := np.count_nonzero(refits.deviance_explained > 1 - 1e-6):
-            cause = "the response is fitted exactly" if self.classes is None else "the classes are separated"
-            refits.stop_reason += f"; at {saturated} of them {cause}, and other coefficients may do as well"
-        zeros = np.zeros(len(self.problem.groups.sizes))
-        return replace(refits, lambdas=path.lambdas, multipliers=None, penalty=GroupLasso(), group_weights=zeros)
-
-    def blend(self, path: Path, share: float) -> Path:
-        """That share of a path of this fit, and the rest of its relaxed path."""
-        if path.relaxed is None or share in (0, 1) or log_jumps(path) is None:
-            return blend(path, share)
-        known, size, mixed = {each.point.lam: each for each in self.solutions}, self.problem.ws.n_coefs, []
-        for solution in map(known.__getitem__, path.lambdas):
-            x = share * widen(solution.point.x, size) + (1 - share) * widen(self._refit(solution.point).point.x, size)
-            mixed.append(solution._replace(point=solution.point._replace(x=x)))
-        with threads.solving(self.settings.n_threads):
-            return blend(path, share, log_jumps(self._report(mixed, path.stop_reason)))
+        found = self.solutions[rows] if isinstance(rows, slice) else [self.solutions[row] for row in rows]
+        return self.report(found, stop_reason or self.stop_reason or "all lambdas fitted")
 
     def warn(self, path: Path, stacklevel: int | None = None) -> None:
-        if not path.converged.all():
-            solved = all(solution.kkt <= self.settings.tol for solution in self.solutions)
-            warn("rounding" if solved else "convergence", self.complaint(path), ConvergenceWarning, stacklevel)
-        elif path.relaxed is not None and not path.relaxed.converged.all():
-            advice = "A refit may have no finite optimum once it has nearly as many columns as rows: set max_active."
-            message = f"in the relaxed path, {self.complaint(path.relaxed)} {advice}"
-            warn("convergence", message, ConvergenceWarning, stacklevel)
-
-    def complaint(self, path: Path) -> str:
-        """What to tell the caller about a path that did not converge."""
-        worst, settings = np.argmax(path.kkt), self.settings
-        return (
-            f"{np.count_nonzero(~path.converged)} of {len(path.lambdas)} fits did not converge: the KKT violation "
-            f"is {path.kkt[worst]:.2e} at lambda {path.lambdas[worst]:.4g}, and tol is {settings.tol:g}. "
-            + self.advice(path.n_iter[worst] >= settings.max_iter)
-        )
-
-    def advice(self, capped: bool) -> str:
-        advice = "Raise max_iter." if capped else "Rounding allows no more: raise tol or lambda, or standardize."
-        if isinstance(self.problem, GramProblem):
-            return (
-                f"{advice} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
-            )
-        if self._may_diverge and self.explains_nearly_all:
-            return f"The fit is saturated, so {_UNBOUNDED}: raise lambda or gamma, or set l1_ratio below 1."
-        if isinstance(self.family, Huber):
-            return f'{advice} Check too that delta suits the units of y: Huber("auto") chooses it.'
-        if self.has_own_loss:
-            return f"{advice} Check too that {type(self.family).__name__}'s gradient and hessian are those of its loss."
-        return advice
+        diagnosis.warn_of_convergence(self, path, stacklevel and stacklevel + 1)

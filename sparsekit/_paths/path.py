@@ -9,28 +9,19 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
-from .._core.errors import warn
-from .._core.labels import encode_labels
 from .._core.types import Floats, Indices, Mask
-from .._design import Layout, as_fitted_design, effects
-from .._design.suspects import suggesting_imputation, warn_of_row_order
+from .._design import Layout, effects
 from ..families import Family
 from ..families._cox import Baseline
-from ..matrix._operator import Operator
 from ..penalties import GroupLasso
 from ..penalties._base import Penalty
-from . import path_file, plots
-
-
-def as_table(lines: list[str]) -> str:
-    return _Table("\n".join(lines))
-
-
-class _Table(str):
-    """Text that a console or notebook shows without quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
+from . import display, path_file, plots, prediction
+from .criteria.record import BLENDED, NOT_KEPT, Criteria
+from .display import as_table as as_table
+from .prediction import check_kind as check_kind
+from .prediction import coefficient_table as coefficient_table
+from .prediction import from_link as from_link
+from .prediction import interpolation as interpolation
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -94,6 +85,7 @@ class Path:
     _layout: Layout | None = None
     _scales: Floats | None = None  # what each coefficient is multiplied by before it is penalised
     _had_offset: bool = False
+    _criteria: Criteria = NOT_KEPT
 
     def __post_init__(self) -> None:
         if self.relaxed is not None and self.relaxed.family is not self.family:
@@ -114,6 +106,40 @@ class Path:
     def n_active(self) -> Indices:
         """The number of groups that are not zero, at each lambda."""
         return np.array([len(np.unique(self.groups[columns])) for columns in self._active_columns()], np.intp)
+
+    @property
+    def df(self) -> Floats:
+        """The degrees of freedom at each lambda, with the intercept: the trace of ``(H + P)^-1 H``.
+
+        H and P are the Hessians of the loss and the penalty, in the directions that leave zero coefficients at zero and
+        binding constraints binding (Vaiter and others). For the lasso it is the size of the support. It is worked out
+        when it is first read or saved. Where it cannot be known it is NaN, and a warning says why.
+        """
+        return self._criteria.read("df", len(self.lambdas))
+
+    @property
+    def aic(self) -> Floats:
+        """``-2 log L + 2 k`` at each lambda, where k is `df`, plus 1 if the family's dispersion is estimated.
+
+        A weight counts its row that many times. For a loss that is not a likelihood it is NaN, with a warning.
+        """
+        return self._criteria.read("aic", len(self.lambdas))
+
+    @property
+    def bic(self) -> Floats:
+        """`aic` with ``log(n)`` in place of its second 2. n is the sum of the weights; for Cox, of the events'."""
+        return self._criteria.read("bic", len(self.lambdas))
+
+    def table(self, lam: float) -> dict[str, NDArray[Any]]:
+        """Return the coefficients that are not zero at ``lam``, as columns for any data frame.
+
+        Returns
+        -------
+        dict of ndarray
+            "feature" has each column's name, or its number; "group" its group's label; and "coef" the coefficient. With
+            several responses, "response" has the class or the response's number. The intercept is not listed.
+        """
+        return display.coefficients(self, interpolation(self, checks.number("lam", lam)) @ self.coef_sparse)
 
     def active_groups(self, lam: float) -> NDArray[Any]:
         """Return the sorted labels of the groups that are not zero at ``lam``."""
@@ -147,7 +173,7 @@ class Path:
             For one ``lam`` there is no L axis, and for classes no K axis.
         """
         check_kind(self, kind)
-        eta = self._link(X, lam, offset)
+        eta = prediction.link(self, X, lam, offset)
         return from_link(self, eta[:, 0] if lam is not None and np.ndim(lam) == 0 else eta, kind)
 
     def survival(
@@ -166,33 +192,11 @@ class Path:
             Needed if the fit had strata.
         offset : array_like of shape (n,), optional
         """
-        baseline = self._baseline
-        if baseline is None:
-            raise ValueError(f"survival needs a Cox path, but this one has {self.family!r}")
-        at = checks.floats("times", np.atleast_1d(np.asarray(times)), (None,), infinite=True)
-        eta = self._link(X, checks.number("lam", lam), offset)
-        codes = _stratum_codes(baseline.strata, strata, len(eta))
-        log_jumps = (interpolation(self, lam) @ baseline.log_jumps)[0]
-        size = 24.0 * len(eta) * len(at)
-        checks.fits_in_memory(f"survival of {len(eta)} rows at {len(at)} times", size, "take some rows at a time")
-        curves = np.empty((len(eta), len(at)))
-        for code in np.unique(codes):
-            own = slice(*np.searchsorted(baseline.time_strata, [code, code + 1]))
-            log_hazard = np.append(-np.inf, np.logaddexp.accumulate(log_jumps[own]))
-            reached = log_hazard[np.searchsorted(baseline.times[own], at, side="right")]
-            curves[codes == code] = np.exp(-np.exp(np.minimum(eta[codes == code] + reached, 700)))
-        return curves
+        return prediction.survival(self, X, times, lam, strata, offset)
 
     def summary(self) -> str:
         """Return a table with a line for each lambda."""
-        lines = [f"{'':>4} {'lambda':>11} {'groups':>7} {'nonzero':>8} {'explained':>10} {'kkt':>8}"]
-        columns = zip(
-            self.lambdas, self.n_active, np.diff(self.coef_sparse.indptr), self.deviance_explained, strict=True
-        )
-        for row, (lam, groups, nonzero, explained) in enumerate(columns):
-            mark = "" if self.converged[row] else "  not converged"
-            lines.append(f"{row:4d} {lam:11.4g} {groups:7d} {nonzero:8d} {explained:10.2%} {self.kkt[row]:8.1e}{mark}")
-        return as_table([*lines, f"Stopped: {self.stop_reason}."])
+        return display.path_text(self)
 
     def plot(self, ax: Any = None, *, kind: str = "coef", response: int | None = None, lam: float | None = None) -> Any:
         """Draw the path against lambda, and return the Matplotlib axes.
@@ -227,9 +231,7 @@ class Path:
             return plots.sizes(ax, self.lambdas, self.n_active, self.n_screened)
         if kind == "kkt":
             return plots.certificate(ax, self.lambdas, self.kkt, self.converged)
-        coefs, labels = self.coef_sparse, self.groups
-        if self.feature_names is not None and np.array_equal(labels, np.arange(len(labels))):
-            labels = np.asarray(self.feature_names)
+        coefs, labels = self.coef_sparse, display.column_labels(self)
         title = "coefficient"
         if self._scales is not None:
             coefs, title = sp.csr_array(coefs.multiply(self._scales.repeat(K))), "standardized coefficient"
@@ -255,67 +257,12 @@ class Path:
             f"{f'{failed} not converged' if failed else 'certified'}, kkt {self.kkt.max():.1e}>"
         )
 
+    def _repr_html_(self) -> str:
+        return display.path_html(self)
+
     def _active_columns(self) -> list[Indices]:
         K = self.coef_sparse.shape[1] // len(self.groups)
         return np.split(self.coef_sparse.indices // K, self.coef_sparse.indptr[1:])[:-1]
-
-    def _link(self, X: Any, lam: ArrayLike | None, offset: ArrayLike | None) -> Floats:
-        matrix, (p, *tail) = Operator(as_fitted_design(X, self._layout, self.feature_names)), self._shape
-        n, K = matrix.shape[0], tail[0] if tail else 1
-        if matrix.shape[1] != p:
-            raise ValueError(f"X must have {p} columns, as in the fit, but has {matrix.shape[1]}")
-        shift = 0.0 if offset is None else checks.offset(offset, (n, *tail))[:, None]
-        coefs, intercept = self.coef_sparse, self.intercept
-        if lam is not None:
-            blend = interpolation(self, lam)
-            coefs, intercept = blend @ coefs, blend @ intercept
-        count = len(intercept)
-        checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * count * K, "pass one lam")
-        with suggesting_imputation():
-            matrix.check_finite()
-        warn_of_row_order(X, offset=offset)
-        if offset is None and self._had_offset:
-            warn("offset", "the fit had an offset, and this prediction has none: pass these rows' offset, or offset=0")
-        return matrix.combine(*coefficient_table(self, coefs)).reshape(n, count, *tail) + intercept + shift
-
-
-def check_kind(path: Path, kind: str) -> None:
-    checks.choice("kind", kind, ("response", "link", "class"))
-    if kind == "class" and path.classes is None:
-        raise ValueError(f'kind="class" needs a family with classes, but this path has {path.family!r}')
-
-
-def from_link(path: Path, eta: Floats, kind: str) -> NDArray[Any]:
-    if kind == "class" and path.classes is not None:
-        return path.classes[eta.argmax(axis=-1) if path.intercept.ndim == 2 else (eta > 0).astype(np.intp)]
-    return eta if kind == "link" else path.family.inverse_link(eta)
-
-
-def interpolation(path: Path, lam: ArrayLike) -> Any:
-    """A sparse matrix whose rows interpolate the fitted lambdas at ``lam``."""
-    wanted, grid = checks.floats("lam", lam), path.lambdas
-    if wanted.ndim > 1:
-        raise ValueError(f"lam must be a number or a sequence of them, but has shape {wanted.shape}")
-    # Above a first fit with no penalised group, the solution no longer changes.
-    high = np.inf if grid[0] >= path._null_above * (1 - 1e-9) else grid[0] * (1 + 1e-9)
-    outside = (wanted > high) | (wanted < grid[-1] * (1 - 1e-9))
-    checks.reject("lam", wanted, outside, f"lie within the fitted lambdas, {grid[-1]:.6g} to {grid[0]:.6g}")
-    place = np.interp(-wanted.ravel(), -grid, np.arange(len(grid)))
-    above, share = place.astype(np.intp), place % 1
-    entries = (
-        np.append(1 - share, share),
-        (np.tile(np.arange(len(place)), 2), np.append(above, above + (share > 0))),
-    )
-    return sp.csr_array(entries, shape=(len(place), len(grid)))
-
-
-def coefficient_table(path: Path, coefs: Any) -> tuple[Indices, Floats]:
-    """The columns that these rows of coefficients use, and a dense row of every lambda and response for each."""
-    count, K = coefs.shape[0], path.intercept[0].size
-    used, places = np.unique(coefs.indices // K, return_inverse=True)
-    table = np.zeros((len(used), count, K))
-    table[places, np.arange(count).repeat(np.diff(coefs.indptr)), coefs.indices % K] = coefs.data
-    return used.astype(np.intp), table.reshape(len(used), count * K)
 
 
 def blend(path: Path, share: float, log_jumps: Floats | None = None) -> Path:
@@ -338,6 +285,7 @@ def blend(path: Path, share: float, log_jumps: Floats | None = None) -> Path:
         multipliers=None,
         penalty=None,
         relaxed=None,
+        _criteria=BLENDED,
         _baseline=None if path._baseline is None or log_jumps is None else path._baseline._replace(log_jumps=log_jumps),
     )
 
@@ -352,21 +300,10 @@ def read_path(archive: archives.Archive) -> Path:
     return Path(**shared, relaxed=None if refits is None else Path(**shared | refits))
 
 
+def without_criteria(path: Path) -> Path:
+    """For a path that is a step to some other model, and should not hold on to its design."""
+    return replace(path, _criteria=Criteria({}, "it is not kept for this kind of model"))
+
+
 def frame_layout(path: Path) -> Layout | None:
     return path._layout
-
-
-def _stratum_codes(fitted: NDArray[Any] | None, strata: ArrayLike | None, n: int) -> Indices:
-    if (fitted is None) != (strata is None):
-        raise ValueError(
-            f"strata must {'not ' if fitted is None else ''}be given: the fit had {'no ' * (fitted is None)}strata"
-        )
-    if fitted is None:
-        return np.zeros(n, np.intp)
-    labels, codes = encode_labels("strata", strata)
-    if len(codes) != n:
-        raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")
-    known = {label: code for code, label in enumerate(fitted.tolist())}
-    translated = np.array([known.get(label, -1) for label in labels.tolist()], np.intp)[codes]
-    checks.reject("strata", labels[codes], translated < 0, "be among those of the fit")
-    return translated

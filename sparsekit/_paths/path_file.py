@@ -13,6 +13,7 @@ from ..families._cox import Baseline
 from ..families._names import BY_NAME
 from ..penalties import GroupLasso
 from ..penalties import _names as penalties
+from .criteria.record import NAMES, NOT_KEPT, Criteria
 
 _ARRAYS = (
     *("lambdas", "coef_sparse", "intercept", "kkt", "converged", "deviance_explained"),
@@ -53,6 +54,10 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {f"relaxed.{name}": getattr(relaxed, name) for name in _REFITTED}
         arrays["relaxed.log_jumps"] = None if relaxed._baseline is None else relaxed._baseline.log_jumps
         metadata["relaxed.stop_reason"] = relaxed.stop_reason
+    for prefix, own in (("", path), ("relaxed.", relaxed))[: 1 + (relaxed is not None)]:
+        criteria = own._criteria.for_saving()
+        arrays |= {prefix + name: values for name, values in criteria.known.items()}
+        metadata[f"{prefix}criteria_missing"] = criteria.reason
     if layout is not None and layout.formula is not None:
         metadata["formula"] = formula_file.to_plain(layout.formula)
     return arrays, metadata
@@ -123,6 +128,7 @@ def read_relaxed(archive: Archive, path: dict[str, Any]) -> dict[str, Any] | Non
 def _read_solutions(archive: Archive, prefix: str, shape: tuple[int, ...], width: int) -> dict[str, Any]:
     """``shape`` is that of the intercepts."""
     count = shape[0]
+    known = {name: archive.floats(prefix + name, (count,), finite=False) for name in NAMES if prefix + name in archive}
     return {
         "coef_sparse": archive.sparse(f"{prefix}coef_sparse", (count, width)),
         "intercept": archive.floats(f"{prefix}intercept", shape),
@@ -132,6 +138,7 @@ def _read_solutions(archive: Archive, prefix: str, shape: tuple[int, ...], width
         "stop_reason": archive.value(f"{prefix}stop_reason", str),
         "n_iter": archive.indices(f"{prefix}n_iter", (count,)),
         "n_screened": archive.indices(f"{prefix}n_screened", (count,)),
+        "_criteria": Criteria(known, archive.optional_value(f"{prefix}criteria_missing", str) or NOT_KEPT.reason),
     }
 
 

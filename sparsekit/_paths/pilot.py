@@ -47,7 +47,9 @@ def settled(matrix: Matrix, y: Any, family: Family, given: Mapping[str, Any], st
             eta = np.empty(n)
             for k, fit in enumerate(fits):
                 fit.extend(np.array([lam]))
-                eta[folds == k] = fit.path(slice(-1, None)).predict(matrix, lam, kind="link", offset=offset)[folds == k]
+                eta[folds == k] = fit.bare(fit.solutions[-1:]).predict(matrix, lam, kind="link", offset=offset)[
+                    folds == k
+                ]
             value = loss(eta[None])[0]
             best, least, rises = (eta, value, 0) if value < least else (best, least, rises + 1)
             if rises == 3:

@@ -1,32 +1,30 @@
 """Converts solutions between the solver's units and the caller's."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._core import threads
 from .._core.types import Floats, Indices, Mask
 from .._solver.path import PathLoop, Solution
-from .._solver.problem import DataProblem, Point, Problem
-from ..families import Gaussian, MultiGaussian
+from .._solver.problem import DataProblem, Point, Problem, widen
+from .._solver.refit import Refits
+from ..families import Cox, Gaussian, MultiGaussian
 from ..families._base import by_response
 from ..families._cox import Baseline
-from ..families._response import Response
+from ..penalties import GroupLasso
 from ..penalties._base import Penalty
 from . import rounding
+from .criteria.freedom import Divergence, Support, is_lasso
+from .criteria.observations import Observations
+from .criteria.record import Pending
 from .orthonormal import Basis, convert
-from .path import Path
+from .path import Path, blend, log_jumps
 from .settings import Settings
-
-
-class Observations(NamedTuple):
-    """What is known of the rows, besides X. Summary statistics have none."""
-
-    response: Response
-    weights: Floats
-    offset: Floats
 
 
 @dataclass
@@ -44,6 +42,7 @@ class Reporter:
     penalty: Penalty
     standardize: bool | str = False
     basis: Basis | None = None
+    keeps_criteria: bool = True
 
     def __post_init__(self) -> None:
         response = None if self.observations is None else self.observations.response
@@ -51,6 +50,22 @@ class Reporter:
         self.has_own_loss = response is not None and response.has_own_loss
         self.sums_to_zero = response is not None and response.sums_to_zero
         self.loop = PathLoop(self.problem, self.settings.tol, self.settings.max_iter, self.settings.screen)
+        self.solutions: list[Solution] = []
+        self._is_solving = False
+        self._refit = Refits(self.problem, self.settings.tol, self.settings.max_iter)
+
+    def solving(self) -> AbstractContextManager[None]:
+        """The solver's threads. Asking BLAS for its count is a share of a small fit, so inner blocks do not."""
+        return nullcontext() if self._is_solving else self._outermost_solving()
+
+    @contextmanager
+    def _outermost_solving(self) -> Iterator[None]:
+        with threads.solving(self.settings.n_threads):
+            self._is_solving = True
+            try:
+                yield
+            finally:
+                self._is_solving = False
 
     def _warm_start(self, lambdas: Floats) -> tuple[Indices, Floats, Floats]:
         """The warm start's nearest solutions, in the solver's units."""
@@ -74,11 +89,58 @@ class Reporter:
         terms = values * centres
         return np.stack([terms[:, coefficients % K == k].sum(axis=1) for k in range(K)], axis=1)
 
-    def _report(self, found: list[Solution], stop_reason: str, refitted: bool = False) -> Path:
+    def report(self, found: list[Solution], stop_reason: str) -> Path:
+        with self.solving():
+            if stop_reason == "out of memory":
+                return self.bare(found, stop_reason)
+            path = self._with_criteria(found, stop_reason, False)
+            if self.settings.relax:
+                path.relaxed = self._relaxed(path, found)
+        return path
+
+    def _relaxed(self, path: Path, found: list[Solution]) -> Path:
+        refits = self._with_criteria([self._refit(solution.point) for solution in found], "all lambdas refitted", True)
+        if saturated := np.count_nonzero(refits.deviance_explained > 1 - 1e-6):
+            cause = "the response is fitted exactly" if self.classes is None else "the classes are separated"
+            refits.stop_reason += f"; at {saturated} of them {cause}, and other coefficients may do as well"
+        zeros = np.zeros(len(self.problem.groups.sizes))
+        return replace(refits, lambdas=path.lambdas, multipliers=None, penalty=GroupLasso(), group_weights=zeros)
+
+    def blend(self, path: Path, share: float) -> Path:
+        """That share of a path of this fit, and the rest of its relaxed path."""
+        if path.relaxed is None or share in (0, 1) or log_jumps(path) is None:
+            return blend(path, share)
+        known, size, mixed = {each.point.lam: each for each in self.solutions}, self.problem.ws.n_coefs, []
+        for solution in map(known.__getitem__, path.lambdas):
+            x = share * widen(solution.point.x, size) + (1 - share) * widen(self._refit(solution.point).point.x, size)
+            mixed.append(solution._replace(point=solution.point._replace(x=x)))
+        with self.solving():
+            return blend(path, share, log_jumps(self.bare(mixed)))
+
+    def _with_criteria(self, found: list[Solution], stop_reason: str, refitted: bool) -> Path:
+        path, problem, points = self.bare(found, stop_reason, refitted), self.problem, [each.point for each in found]
+        if not (self.keeps_criteria and found):
+            return path
+        freedom: Support | Divergence
+        if is_lasso(problem) and (refitted or points[-1].lam > 0):
+            freedom = Support(path.coef_sparse, problem.intercept, self._detached)
+        else:
+            source = problem.matrix if self.basis is None else self.basis.original
+            freedom = Divergence(problem, points, source, self._detached, self.start)
+        path._criteria = Pending(freedom, [point.value for point in points], self._detached, self.settings.n_threads)
+        return path
+
+    @cached_property
+    def _detached(self) -> Observations | None:
+        return None if self.observations is None else self.observations.detached()
+
+    def bare(self, found: list[Solution], stop_reason: str = "", refitted: bool = False) -> Path:
+        """A path with neither refits nor criteria."""
         problem, groups, K = self.problem, self.problem.groups, len(self.start)
         constraints, null = problem.constraints, self.loop.null
         points, certificates, sweeps, n_screened = map(list, zip(*found, strict=True)) if found else ([], [], [], [])
-        lambdas, solutions = np.array([point.lam for point in points]), problem.stack(points)
+        lambdas, losses = np.array([point.lam for point in points]), np.array([point.value for point in points])
+        solutions = problem.stack(points)
         used = np.argsort(problem.coefficients)
         coefficients, terms = problem.coefficients[used], problem.terms[used]
         scaling, loose = problem.scaling.take(coefficients // K), np.ones(len(terms), bool)
@@ -95,20 +157,21 @@ class Reporter:
         intercept = (self.start + solutions[:, :K] - shifts) * problem.intercept
         if self.sums_to_zero:
             intercept -= intercept.mean(axis=1, keepdims=True)
-        stored = values != 0
-        starts = np.concatenate([[0], stored.sum(axis=1).cumsum()])
-        sparse = (values[stored], coefficients[stored.nonzero()[1]], starts)
+        places = (values != 0).ravel().nonzero()[0]
+        starts = places.searchsorted(np.arange(len(values) + 1) * len(coefficients))
+        sparse = (values.take(places), coefficients[places % max(len(coefficients), 1)], starts)
         coefs = sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K))
         scales = None if (problem.scaling.units == 1).all() else 1 / problem.scaling.units
         if self.basis is not None:
             coefs, scales = convert(coefs, self.basis.forward), self.basis.deviations
-        losses, kkt = np.array([point.value for point in points]), np.array(certificates)
-        if self.observations is not None and problem.intercept and problem.penalty.selects:
+        kkt = np.array(certificates)
+        exposed = problem.intercept and problem.penalty.selects and len(found) > 0
+        if self.observations is not None and exposed and rounding.may_drift(problem, lambdas, self.settings.tol):
             # The noise of a loss that is not quadratic is 20 roundings of at least its curvature.
             curvature = 1 if isinstance(self.family, Gaussian | MultiGaussian) else problem.noise / np.spacing(16.0)
-            shifts = curvature * np.abs(values) @ np.abs(scaling.centres)
+            sizes = curvature * np.abs(values) @ np.abs(scaling.centres)
             sums = partial(self._residual_sums, self.observations, coefficients, values, intercept)
-            kkt = rounding.with_drift(problem, lambdas, kkt, self.settings.tol, shifts, sums)
+            kkt = rounding.with_drift(problem, lambdas, kkt, self.settings.tol, sizes, sums)
         explained = np.zeros_like(losses) if null.value <= problem.noise**2 else 1 - losses / null.value
         return Path(
             family=self.family,
@@ -141,7 +204,7 @@ class Reporter:
         self, observations: Observations, coefficients: Indices, values: Floats, intercept: Floats, row: int
     ) -> Floats:
         """Minus the gradient in the intercepts, from one fit's numbers in the caller's units."""
-        (response, weights, offset), K = observations, len(self.start)
+        (response, weights, offset, _), K = observations, len(self.start)
         columns, places = np.unique(coefficients // K, return_inverse=True)
         table = np.zeros((len(columns), K))
         table[places, coefficients % K] = values[row]
@@ -149,7 +212,7 @@ class Reporter:
         return response.loss(weights)(np.ascontiguousarray(eta))[1].sum(axis=-1)
 
     def _baseline(self, points: list[Point], shifts: Floats) -> Baseline | None:
-        if self.observations is None or not isinstance(self.problem, DataProblem):
+        if self.observations is None or not (isinstance(self.family, Cox) and isinstance(self.problem, DataProblem)):
             return None
         predictors = (eta + shift for eta, shift in zip(self.problem.predictors(points), shifts, strict=True))
         return self.observations.response.baseline(self.observations.weights, predictors)

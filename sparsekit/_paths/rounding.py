@@ -14,6 +14,17 @@ from .._solver.problem import Problem
 _EPS = np.finfo(float).eps
 
 
+def _leverage(problem: Problem) -> float:
+    groups, scaling = problem.groups, problem.scaling
+    means = np.sqrt(groups.totals((scaling.centres * scaling.factors) ** 2)).repeat(groups.split)
+    return float((means / np.where(groups.weights > 0, groups.weights, np.inf)).max())
+
+
+def may_drift(problem: Problem, lambdas: Floats, tol: float) -> bool:
+    """Whether `with_drift` could change anything at these decreasing lambdas."""
+    return bool(4 * problem.noise * _leverage(problem) > tol * lambdas[-1])
+
+
 def with_drift(
     problem: Problem,
     lambdas: Floats,
@@ -27,9 +38,7 @@ def with_drift(
     ``shifts`` is what uncentring added to each fit's intercepts, times the loss's curvature. ``residual_sums`` takes a
     product with X, so it is called only for the fits at which rounding could matter.
     """
-    groups, scaling = problem.groups, problem.scaling
-    means = np.sqrt(groups.totals((scaling.centres * scaling.factors) ** 2)).repeat(groups.split)
-    leverage = (means / np.where(groups.weights > 0, groups.weights, np.inf)).max()
+    leverage = _leverage(problem)
     # No float64 intercept can cancel the columns' means better than this, so it is no fault of the fit.
     unavoidable, kkt = 8 * _EPS * shifts, kkt.copy()
     at_risk = (lambdas > 0) & (4 * problem.noise * leverage > tol * lambdas) & (unavoidable < 2 * problem.noise)

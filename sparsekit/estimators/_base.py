@@ -151,6 +151,15 @@ class LinearEstimator(Estimator):
         names = getattr(self, "feature_names_in_", range(self.n_features_in_))
         return np.sqrt(squares if layout is None else layout.by_column(squares, names))
 
+    def table(self, lam: float | str | None = None) -> dict[str, NDArray[Any]]:
+        """Return the fitted coefficients that are not zero, as `Path.table` does.
+
+        A cross-validated estimator also takes any ``lam`` that its ``cv_`` does.
+        """
+        check_is_fitted(self)
+        model: Any = self.path_ if lam is None or lam == self._lambda else getattr(self, "cv_", self.path_)
+        return model.table(self._lambda if lam is None else lam)
+
     def _predict(self, X: Any, kind: str, offset: ArrayLike | None) -> NDArray[Any]:
         X = self._check_X(X, reset=False)
         return self.path_.predict(X, self._lambda, kind=kind, offset=offset)

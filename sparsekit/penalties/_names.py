@@ -49,6 +49,8 @@ def for_columns(penalty: Penalty, p: int, names: NDArray[Any] | None, sources: M
 
     ``sources`` has the columns of a table that these encode, each with the number that it became.
     """
+    if type(penalty) is GroupLasso:
+        return GroupLasso()
     own = copy(penalty)
     own.weights = None
     if not isinstance(own, SparseGroup) or own.column_weights is None:
