@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .._paths.path import Path
 from ..families import Gaussian, MultiGaussian
+from ..families._response import Response
 from ..matrix import Dense, Matrix
 from ..matrix._base import slices
 from ..matrix._operator import describe_like
@@ -26,14 +26,14 @@ class _Moments(NamedTuple):
     scatter: Floats  # the weighted sum of products about the mean
 
 
-def pays(matrix: Matrix, path: Path, n_used: int, folds: list[Fold]) -> bool:
+def pays(matrix: Matrix, response: Response, n_used: int, n_lambdas: int, folds: list[Fold]) -> bool:
     """Whether these folds can be condensed, for less than it would cost to fit them on all the rows."""
     n, p = matrix.shape
-    width = p + path.intercept[0].size
+    width = p + response.K
     return (
-        type(path.family) in (Gaussian, MultiGaussian)
+        type(response.family) in (Gaussian, MultiGaussian)
         and 4 * width <= n
-        and width <= 4 * len(path.lambdas) + 2 * n_used
+        and width <= 4 * n_lambdas + 2 * n_used
         and len(folds) * width**2 <= _MOST_ENTRIES
         and len(folds) ** 2 <= n
         and all(fold.train is None for fold in folds)

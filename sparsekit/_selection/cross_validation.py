@@ -1,31 +1,30 @@
 """Cross-validation: one grid from all the rows, then a path on that grid for each fold."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
-from .._core.progress import Progress
 from .._core.types import Floats, Indices
 from .._design import is_frame
 from .._design.suspects import warn_of_row_order
+from .._paths import diagnosis
 from .._paths.arguments import read_design
-from .._paths.depth import FIRST_RATIO, thinned
+from .._paths.depth import thinned
 from .._paths.fit import UNCERTIFIED, Fit
-from .._paths.front import chosen_family, start_path
+from .._paths.front import chosen_family
 from .._paths.path import Path
 from ..families import Family
 from ..families._names import as_family
 from ..families._response import Response
 from . import curve
-from .fitter import Fitter, Outcome
 from .folds import balanced_labels, make_folds
 from .measures import Measure
-from .parallel import count_workers, run_all
+from .parallel import count_workers, default_workers
 from .result import CrossValidation, held_out_losses
+from .run import Run
 from .tally import Tally
 
 _TURNED = "the held-out curve has turned or levelled off"
@@ -64,7 +63,8 @@ def cv_grpnet(
     seed : int, Generator or None
         Decides the random folds.
     n_jobs : int, optional
-        Folds fitted at once, in threads that share ``n_threads``; -1 for one on every core. By default, one.
+        Folds fitted at once, in threads that share ``n_threads``; -1 for one on every core. By default there is
+        one for each thread if X is an array or a frame of moderate size and the family is built in, and otherwise one.
     keep_predictions : bool
         Whether to keep the n x L out-of-fold predictions.
     **grpnet_arguments
@@ -97,40 +97,18 @@ def cv_grpnet(
     warn_of_row_order(X, y=y, folds=folds, **{name: grpnet_arguments.get(name) for name in ("weights", "offset")})
 
     with threads.limit(grpnet_arguments.pop("n_threads", None)):
-        unlabelled = {name: _values(grpnet_arguments[name]) for name in {"weights", "offset"} & grpnet_arguments.keys()}
-        fit = start_path(matrix, y, family, **grpnet_arguments | unlabelled)
-        is_open = fit.settings.lambdas is None and fit.settings.min_ratio is None
-        if is_open:
-            fit.settings.min_ratio = FIRST_RATIO
-        path = fit.complete()
-        fitter = Fitter(X, matrix, y, grpnet_arguments, path, splits, scorer)
-        tally = Tally(scorer, splits, obstacles, path, keep)
-
-        def score(lambdas: Floats) -> None:
-            tally.begin(len(lambdas))
-            with Progress(grpnet_arguments.get("progress")) as progress:
-
-                def done(position: int, outcome: Outcome | Exception) -> None:
-                    tally.add(position, outcome)
-                    progress.update((position + 1) / len(splits), f"{position + 1} of {len(splits)} folds")
-
-                run_all(partial(fitter.fit, lambdas=lambdas, keep=keep, may_go_on=is_open), splits, n_workers, done)
-            tally.end()
-
-        score(path.lambdas)
+        if n_jobs is None:
+            n_workers = default_workers(matrix, response)
+        run = Run(X, matrix, y, grpnet_arguments, splits, scorer, obstacles, keep, n_workers)
+        path, fit, tally = run.first_grid(), run.fit, run.tally
         rows = np.arange(len(path.lambdas))
-        if is_open:
-            path, rows = _deepen(fit, path, tally, score)
+        if run.is_open:
+            path, rows = _deepen(fit, path, tally, run.score)
     result = tally.result(fit, path, rows)
     tally.warn()
     _warn_of_convergence(fit, path, tally, rows)
-    _warn_of_depth(fit, result, is_open)
+    _warn_of_depth(fit, result, run.is_open)
     return result
-
-
-def _values(rows: Any) -> Any:
-    """Without a pandas index, whose order has been checked."""
-    return rows.to_numpy() if hasattr(rows, "iloc") else rows
 
 
 def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]) -> tuple[Path, Indices]:
@@ -144,7 +122,7 @@ def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]
             score(fit.lambdas[done:])
     if curve.first_stands(tally.losses, n_first):
         return first, np.arange(n_first)
-    kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.path().kkt)
+    kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.bare(fit.solutions).kkt)
     end = curve.n_worth_reporting(tally.losses, kkt <= fit.settings.tol, n_first)
     rows = thinned(fit.lambdas[:end], fit.settings.n_lambdas, [int(np.argmin(tally.losses))])
     return fit.path(rows, UNCERTIFIED if end < len(kkt) else fit.reason(_TURNED)), rows
@@ -153,9 +131,11 @@ def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]
 def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> None:
     kkt, settings = np.nan_to_num(tally.kkt[:, rows], posinf=np.inf), fit.settings
     failed = [f"fold {fold.name!r}" for fold, own in zip(tally.folds, kkt, strict=True) if own.max() > settings.tol]
-    parts = [fit.complaint(own) for own in (path, path.relaxed) if own is not None and not own.converged.all()][:1]
+    parts = [
+        diagnosis.complaint(fit, own) for own in (path, path.relaxed) if own is not None and not own.converged.all()
+    ][:1]
     if failed:
-        advice = fit.advice(bool(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter))
+        advice = diagnosis.advice(fit, bool(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter))
         ending = "" if parts else f", and tol is {settings.tol:g}. {advice}"
         parts += [f"{listed(failed)} did not converge: the KKT violation is {kkt.max():.2e}{ending}"]
     if parts:

@@ -5,25 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._core import checks
 from .._core.errors import unreported
 from .._core.types import Floats, Indices
-from .._design import layout_of
-from .._paths.arguments import read_design
 from .._paths.fit import Fit
-from .._paths.front import start_path
-from .._paths.path import Path, coefficient_table
-from ..families import Cox
+from .._paths.path import Path
+from .._paths.prediction import coefficient_table
 from ..families._base import by_response
-from ..families._names import BY_NAME
 from ..matrix import Matrix
 from ..matrix._base import slices
 from ..matrix._operator import Operator
-from ..matrix._rows import Rows, view_pays
+from ..matrix._rows import Rows
 from . import condensed
 from .folds import Fold
 from .measures import Measure
 from .result import RELAX_SHARES
+from .training import Trainer
 
 _BATCH_ENTRIES = 2**24  # bounds the linear predictors that a fold holds at once
 _KEPT_BYTES = 2**27  # bounds the folds' fits that wait for a grid to go deeper
@@ -36,32 +32,27 @@ class Outcome(NamedTuple):
     eta: Floats | None  # (paths, L, K, held-out rows), where a second path is the relaxed one
 
 
-class _CoxWithoutBaseline(Cox):
-    def _baseline(self, *_: Any, **__: Any) -> Any:
-        return None
-
-
 class Fitter:
-    """Fits folds as ``options`` fitted ``full``, the path on all the rows of X, which was read as ``matrix``."""
+    """Fits and scores the folds, for a path of ``n_lambdas`` in which ``n_used`` columns enter the model."""
 
     def __init__(
-        self, X: Any, matrix: Matrix, y: Any, options: dict[str, Any], full: Path, folds: list[Fold], measure: Measure
+        self,
+        X: Any,
+        matrix: Matrix,
+        y: Any,
+        options: dict[str, Any],
+        folds: list[Fold],
+        measure: Measure,
+        n_used: int,
+        n_lambdas: int,
     ) -> None:
-        self.matrix, self.y, self.measure = matrix, y, measure
-        layout = layout_of(matrix)
-        self.table = X if layout is not None and layout.depends_on_rows else None  # for each fold to read anew
+        self.measure, response = measure, measure.response
+        self.trainer = trainer = Trainer(X, matrix, y, response, measure.weights, options, n_used)
         self.waiting: dict[Any, tuple[Matrix, Fit] | Path] = {}
-        self.room = _KEPT_BYTES / len(folds) - (0 if self.table is None else 8 * Operator(matrix).pass_cost)
-        self.options = {name: value for name, value in options.items() if name not in ("weights", "offset")}
-        self.options.update(progress=False, formula=None if layout is None else layout.formula)
-        family, response, offset = measure.family, measure.response, options.get("offset")
-        self.offset = None if offset is None else checks.offset(offset, response.eta_shape)
-        self.family = _CoxWithoutBaseline(family.ties) if type(family) is Cox else family
-        n_used = len(np.unique(full.coef_sparse.indices // full.intercept[0].size))
-        self.viewed = type(family) in BY_NAME.values() and view_pays(matrix, n_used)
-        self.condensed = None
-        array = Operator(matrix).array if self.table is None else None
-        if array is not None and condensed.pays(matrix, full, n_used, folds):
+        self.room = _KEPT_BYTES / len(folds) - (0 if trainer.table is None else 8 * Operator(matrix).pass_cost)
+        self.offset, self.condensed = trainer.offset, None
+        array = Operator(matrix).array if trainer.table is None else None
+        if array is not None and condensed.pays(matrix, response, n_used, n_lambdas, folds):
             target = response.values if self.offset is None else response.values - self.offset
             self.condensed = condensed.Condensed(matrix, array, target, measure.weights, folds)
 
@@ -106,18 +97,9 @@ class Fitter:
 
     def _start(self, fold: Fold, lambdas: Floats) -> tuple[Matrix, Fit]:
         """All the rows as the fold reads them, and its fit."""
-        matrix, options = self.matrix, self.options | {"lambdas": lambdas}
-        if self.condensed is not None:
-            return matrix, start_path(*self.condensed.training_data(fold), self.family, **options)
-        weights = fold.training_weights(self.measure.weights)
-        if self.table is not None:
-            matrix = read_design(self.table, options | {"weights": weights})
-        X, y, offset = matrix, self.y, self.offset
-        if self.viewed and len(rows := np.flatnonzero(weights)):
-            self.measure.response.check_support(weights)  # names classes by their labels
-            X, y, weights = Rows(X, rows), self.measure.y[rows], weights[rows]
-            offset = None if offset is None else offset[rows]
-        return matrix, start_path(X, y, self.family, weights=weights, offset=offset, **options)
+        if self.condensed is None:
+            return self.trainer.start(fold, lambdas=lambdas)
+        return self.trainer.matrix, self.trainer.start_on(*self.condensed.training_data(fold), lambdas=lambdas)
 
     def _link(self, matrix: Matrix, path: Path, batch: slice) -> Floats:
         """Linear predictors of shape (lambdas, K, rows), from the columns in the model."""

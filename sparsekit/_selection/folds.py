@@ -60,6 +60,16 @@ def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, we
     return _from_labels(folds, n)
 
 
+def make_halves(n_pairs: int, seed: Any, labels: Indices | None, weights: Floats) -> list[Fold]:
+    """Complementary pairs. Each half holds out the other."""
+    if not (seed is None or isinstance(seed, np.random.Generator)):
+        checks.integer("seed", seed)
+    checks.fits_in_memory(f"n_pairs={n_pairs}", n_pairs * (8.0 * len(weights) + 1000), "ask for fewer")
+    rng = np.random.default_rng(seed)
+    deals = (_deal(2, rng, labels, weights) for _ in range(n_pairs))
+    return [Fold((pair, side), np.flatnonzero(dealt == side)) for pair, dealt in enumerate(deals) for side in (0, 1)]
+
+
 def _deal(count: int, seed: Any, labels: Indices | None, weights: Floats) -> Indices:
     """Shuffle the rows, sort them by class, and deal them out in turn; those of weight 0 come last."""
     if count > (available := np.count_nonzero(weights)):
@@ -67,7 +77,9 @@ def _deal(count: int, seed: Any, labels: Indices | None, weights: Floats) -> Ind
     if not (seed is None or isinstance(seed, np.random.Generator)):
         checks.integer("seed", seed)
     n = len(weights)
-    order = np.lexsort((np.random.default_rng(seed).random(n), np.zeros(n) if labels is None else labels, weights == 0))
+    order = np.argsort(np.random.default_rng(seed).random(n))
+    if labels is not None or available < n:
+        order = order[np.lexsort((np.zeros(n) if labels is None else labels[order], weights[order] == 0))]
     dealt = np.empty(n, np.intp)
     dealt[order] = np.arange(n) % count
     return dealt

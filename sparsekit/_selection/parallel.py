@@ -8,6 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from .._core import threads
+from ..families._names import BY_NAME
+from ..families._response import Response
+from ..matrix import Matrix, Sparse
+from ..matrix._operator import Operator
+
+_FEWEST_ENTRIES = 10**5  # of X
+_MOST_ENTRIES = 2**26  # of X, times the folds at work, each of which may copy its columns
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -25,14 +32,28 @@ def count_workers(n_jobs: int | None) -> int:
     return min(n_jobs, cores) if n_jobs > 0 else max(cores + 1 + n_jobs, 1)
 
 
+def default_workers(matrix: Matrix, response: Response) -> int:
+    """One for each thread, as far as memory is modest, unless a user's code would run or Python would take the time."""
+    X = Operator(matrix)
+    is_own = X.array is not None or type(matrix) is Sparse if X.layout is None else X.layout.formula is None
+    entries = X.pass_cost * response.K
+    if not (is_own and type(response.family) in BY_NAME.values() and entries >= _FEWEST_ENTRIES):
+        return 1
+    return max(min(threads.count(), int(_MOST_ENTRIES / entries)), 1)
+
+
+def thread_share(n_workers: int) -> int:
+    return max(threads.count() // n_workers, 1)
+
+
 def run_all(work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: int, done: Callable[..., None]) -> None:
     """Call ``done(position, work(task))`` for each task, in order and in the caller's thread."""
     n_workers = min(n_workers, len(tasks))
-    if n_workers == 1:
+    if n_workers <= 1:
         for position, task in enumerate(tasks):
             done(position, work(task))
         return
-    share = max(threads.count() // n_workers, 1)
+    share = thread_share(n_workers)
     waiting, outcomes = list(enumerate(tasks))[::-1], queue.SimpleQueue[tuple[int | None, Any]]()
 
     def serve() -> None:

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
 from .._core.types import Floats, Indices
-from .._paths import path_file, plots
-from .._paths.path import Path, as_table, blend, check_kind, from_link, interpolation, log_jumps, read_path
+from .._paths import display, path_file, plots
+from .._paths.path import Path, blend, log_jumps, read_path
+from .._paths.prediction import check_kind, from_link, interpolation
 from .measures import MAXIMISED, TITLES, as_losses
 
 RELAX_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -103,6 +104,10 @@ class CrossValidation:
         """Return the coefficients and the intercept of the fit to all the rows."""
         return self._model.coef_at(self._lambda(lam))
 
+    def table(self, lam: float | str = "best") -> dict[str, NDArray[Any]]:
+        """Return the coefficients that are not zero, as `Path.table` does."""
+        return self._model.table(self._lambda(lam))
+
     def active_groups(self, lam: float | str = "best") -> NDArray[Any]:
         """Return the sorted labels of the groups that are not zero."""
         return self.path.active_groups(self._lambda(lam))
@@ -160,13 +165,25 @@ class CrossValidation:
         for name, at in (("best", self.best_index), ("1se", self.index_1se)):
             score = f"{self.mean[at]:12.5g} {self.se[at]:10.3g}"
             lines.append(f"{name:4} {self.lambdas[at]:11.4g} {at:6d} {score} {self.path.n_active[at]:7d}")
+        return display.as_table(lines + self._notes())
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for name, at in (("best", self.best_index), ("1se", self.index_1se)):
+            groups = display.groups_at(self.path, at)
+            numbers = f"{self.lambdas[at]:.4g}", f"{self.mean[at]:.5g}", f"{self.se[at]:.3g}", str(len(groups))
+            rows.append([name, *numbers, display.some_names(groups)])
+        title = f"CrossValidation: {type(self.path.family).__name__}, {np.count_nonzero(self.fold_weights)} folds"
+        header = ["", "lambda", TITLES[self.measure], "standard error", "groups", "in order of entry"]
+        return display.as_html(title, header, rows, self._notes())
+
+    def _notes(self) -> list[str]:
+        notes, share = [], self.best_relax
         if self.relax_scores is not None:
-            lines.append(
-                f"Both blend {self.best_relax:.0%} of the penalised fit with {1 - self.best_relax:.0%} of the refit."
-            )
+            notes.append(f"Both blend {share:.0%} of the penalised fit with {1 - share:.0%} of the refit.")
         if len(self.lambdas) > 1 and self.best_index == len(self.lambdas) - 1:
-            lines.append("The best lambda is the smallest of the grid: a smaller one may be better.")
-        return as_table(lines)
+            notes.append("The best lambda is the smallest of the grid: a smaller one may be better.")
+        return notes
 
     def save(self, file: archives.File) -> None:
         """Write this result and its path to one file, which `sparsekit.load` reads."""

@@ -17,11 +17,11 @@ class Tally:
     """``obstacles`` says why each fold is left out, if it is. ``scores`` has a table for each blend."""
 
     def __init__(
-        self, measure: Measure, folds: list[Fold], obstacles: list[str | None], path: Path, keep: bool
+        self, measure: Measure, folds: list[Fold], obstacles: list[str | None], relax: bool, keep: bool
     ) -> None:
         self.measure, self.folds, self.obstacles, self._keep = measure, folds, obstacles, keep
-        self._blends = (1.0,) if path.relaxed is None else RELAX_SHARES
-        self._tail = (1 if path.relaxed is None else 2, *path.intercept.shape[1:])  # of a row's predictions at a lambda
+        self._blends = RELAX_SHARES if relax else (1.0,)
+        self._tail = (1 + relax, *measure.response.eta_shape[1:])  # of a row's predictions at a lambda
         self.scores = np.empty((len(self._blends), len(folds), 0))
         self.kkt, self.sweeps = np.empty((2, len(folds), 0))
         self._predictions: list[Floats] = []  # for each stretch

@@ -294,3 +294,13 @@ def test_bad_arguments(options, message):
     X, y, *_ = problem("binomial")
     with pytest.raises((TypeError, ValueError), match=message):
         sk.cv_grpnet(X, y, "binomial", n_lambdas=2, **options)
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.0])
+def test_folds_beside_the_path_change_nothing_even_if_its_grid_is_cut_short(rng, noise):
+    X = rng.normal(size=(80, 1500))
+    y = X[:, 0] + noise * rng.normal(size=80)
+    serial, default = (sk.cv_grpnet(X, y, n_lambdas=30, n_jobs=jobs) for jobs in (1, None))
+    assert ("explained" in sk.grpnet(X, y, n_lambdas=30).stop_reason) == (noise == 0)
+    np.testing.assert_allclose(default.scores, serial.scores, rtol=1e-9)
+    assert (default.scores == sk.cv_grpnet(X, y, n_lambdas=30).scores).all()

@@ -1,0 +1,76 @@
+"""The result of stability selection."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .._core import checks
+from .._core.errors import import_extra
+from .._paths.display import as_html, some_names
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class StabilitySelection:
+    """How often each group was chosen, as `stability_selection` returns it.
+
+    Attributes
+    ----------
+    selected : ndarray
+        The sorted labels of the penalised groups whose frequency is at least ``threshold``.
+    frequencies : dict
+        For each penalised group's label, the share of the halves that chose it. Groups that are always in the model,
+        or excluded from it, have no entry.
+    threshold : float
+    q : int
+        The most groups that a half could choose.
+    n_pairs : int
+    kkt : float
+        The worst certificate among the halves' choices.
+    """
+
+    selected: NDArray[Any]
+    frequencies: dict[Any, float]
+    threshold: float
+    q: int
+    n_pairs: int
+    kkt: float
+
+    @property
+    def bound(self) -> float:
+        """On the expected number of false positives. It is at most the one asked for, since q is an integer."""
+        return self.q**2 / ((2 * self.threshold - 1) * len(self.frequencies))
+
+    def plot(self, ax: Any = None, *, top: int | None = None) -> Any:
+        """Draw the frequencies of the ``top`` groups against the threshold, and return the Matplotlib axes.
+
+        By default they are the selected groups and the next ten, up to 50 in all.
+        """
+        shown = self._ranked(min(len(self.selected) + 10, 50) if top is None else checks.integer("top", top, 1))
+        if ax is None:
+            size = 6.4, 1.2 + 0.22 * max(len(shown), 6)
+            ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+        colours = ["C0" if place < len(self.selected) else "0.7" for place in range(len(shown))]
+        ax.barh(range(len(shown)), [frequency for _, frequency in shown], color=colours)
+        ax.set_yticks(range(len(shown)), labels=[str(label).replace("$", r"\$") for label, _ in shown])
+        ax.axvline(self.threshold, color="C3", linestyle="--", linewidth=1.2, label=f"threshold: {self.threshold:g}")
+        ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6), xlabel=f"share of {2 * self.n_pairs} halves that chose it")
+        ax.set_ylabel("group")
+        ax.legend(loc="lower right", fontsize="small", framealpha=1)
+        return ax
+
+    def __repr__(self) -> str:
+        names = f" ({some_names(self.selected.tolist())})" if len(self.selected) else ""
+        return (
+            f"<StabilitySelection: {len(self.selected)} of {len(self.frequencies)} groups{names}; "
+            f"at most {self.bound:.2g} expected to be false>"
+        )
+
+    def _repr_html_(self) -> str:
+        ranked = enumerate(self._ranked(min(len(self.selected) + 3, 20)))
+        rows = [[str(label), f"{share:.2f}", "yes" * (place < len(self.selected))] for place, (label, share) in ranked]
+        note = f"Each of {2 * self.n_pairs} halves chose at most {self.q} groups. The threshold is {self.threshold:g}."
+        return as_html(repr(self)[1:-1], ["group", "frequency", "selected"], rows, [note])
+
+    def _ranked(self, count: int) -> list[tuple[Any, float]]:
+        return sorted(self.frequencies.items(), key=lambda item: -item[1])[:count]
