@@ -53,7 +53,7 @@ class Fit(Reporter):
         """Solve the grid from ``highest``, as deep as ``min_ratio`` says. Returns whether that was left to the data."""
         settings, grid = self.settings, self.grid()
         with Progress(settings.progress) as progress:
-            self.extend(grid[grid <= max(highest, grid[-1])], progress)
+            self.extend(grid[np.count_nonzero(grid[:-1] > highest) :], progress)
             is_open = settings.min_ratio == "auto" or (settings.min_ratio is None and not self.problem.penalty.selects)
             if not (is_open and self.solutions and self.can_go_deeper):
                 return False

@@ -302,7 +302,8 @@ def read_path(archive: archives.Archive) -> Path:
 
 def without_criteria(path: Path) -> Path:
     """For a path that is a step to some other model, and should not hold on to its design."""
-    return replace(path, _criteria=Criteria({}, "it is not kept for this kind of model"))
+    relaxed = None if path.relaxed is None else without_criteria(path.relaxed)
+    return replace(path, relaxed=relaxed, _criteria=Criteria({}, "it is not kept for this kind of model"))
 
 
 def frame_layout(path: Path) -> Layout | None:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ..._core import checks
 from ..._core.types import Floats
-from ..._solver.problem import Point, Problem, widen
+from ..._solver.problem import Point, Problem
 from ...matrix._operator import Operator
 from ...penalties._faces import faces
 from . import trace
@@ -59,15 +59,15 @@ class Divergence:
         self, problem: Problem, points: list[Point], source: Operator, observations: Observations | None, start: Floats
     ) -> None:
         self._penalty, self._scaling, self._intercept = problem.penalty, problem.scaling, problem.intercept
-        self._points, self._observations, self._start = points, observations, start
+        self._observations, self._start = observations, start
+        self._lambdas, self._losses = [point.lam for point in points], [point.value for point in points]
         K, (n, p) = len(start), source.shape
-        entered = np.zeros(problem.ws.n_coefs, bool)
-        for point in points:
-            np.logical_or(entered[: len(point.x)], point.x, out=entered[: len(point.x)])
+        solutions = problem.stack(points)
         is_used = np.zeros(len(problem.groups.weights), bool)
-        is_used[problem.terms[entered[K:]]] = True
-        self._places = np.flatnonzero(is_used[problem.terms])
-        self._coefficients = problem.coefficients[self._places]
+        is_used[problem.terms[solutions[:, K:].any(axis=0)]] = True
+        kept = is_used[problem.terms]
+        self._coefficients = problem.coefficients[kept]
+        self._values = solutions if kept.all() else solutions[:, np.append(np.ones(K, bool), kept)]
         self._columns = np.unique(self._coefficients // K)
         self._matrix, self._copy = None, None
         is_sparse = source.csc is not None or source.layout is not None
@@ -84,7 +84,7 @@ class Divergence:
     @property
     def cost(self) -> float:
         """Roughly, in multiplications."""
-        sizes = np.array([np.count_nonzero(point.x) for point in self._points], np.float64)
+        sizes = np.count_nonzero(self._values, axis=1).astype(np.float64)
         if self._observations is None:
             return float((sizes**3).sum())
         order = np.minimum(sizes, 2 * self._observations.offset.size)
@@ -92,20 +92,15 @@ class Divergence:
         return float((order**2 * sizes).sum() + self._height * reading)
 
     def __call__(self) -> Floats:
-        K, points, hessians = len(self._start), self._points, self._hessians()
-        width = max(K + self._places.max(initial=-1) + 1, *(len(point.x) for point in points))
-        values = np.array([widen(point.x, width)[np.append(np.arange(K), K + self._places)] for point in points])
+        K, values, hessians = len(self._start), self._values, self._hessians()
         columns = np.append(np.zeros(K, np.intp), 1 + np.searchsorted(self._columns, self._coefficients // K))
         responses = np.append(np.arange(K), self._coefficients % K)
-        lambdas, free, result = np.array([point.lam for point in points]), K * self._intercept, []
+        lambdas, free, result = np.array(self._lambdas), K * self._intercept, []
         found = faces(self._penalty, self._scaling, self._coefficients, lambdas, values[:, K:])
-        for point, x, face in zip(points, values, found, strict=True):
+        for fitted, x, face in zip(self._losses, values, found, strict=True):
             if isinstance(hessians, RowHessians):
                 loss = hessians.move_to(columns, responses, x)
-                if (
-                    self._matrix is not None
-                    and not abs(loss - point.value) <= _SAME_LOSS * abs(loss) + hessians.rounding
-                ):
+                if self._matrix is not None and not abs(loss - fitted) <= _SAME_LOSS * abs(loss) + hessians.rounding:
                     raise ChangedDataError("X has changed since the fit")
             active, curvatures = np.append(np.arange(free), K + face.active), np.append(np.zeros(free), face.curvatures)
             size = 56.0 * len(active) * min(len(active), 2 * hessians.n_predictors)

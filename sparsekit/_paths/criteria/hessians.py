@@ -19,7 +19,7 @@ def read_columns(matrix: Operator, columns: Indices) -> Any:
     """A new array, which is sparse if all of these columns are."""
     n, array = matrix.shape[0], matrix.array
     if array is not None:
-        return array[:, columns]
+        return array.T.take(columns, axis=0).T if array.flags.f_contiguous else array[:, columns]
     blocks = []
     for _, block in matrix.blocks(columns):
         if not sp.issparse(block):
