@@ -5,6 +5,7 @@ Set OMP_NUM_THREADS=1 and OPENBLAS_NUM_THREADS=1 for one thread.
 
 import argparse
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -34,13 +35,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"of {', '.join(WORKLOADS)}; by default all")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--jobs", type=int, default=1, help="folds fitted at once")
+    parser.add_argument("--jobs", type=int, help="folds fitted at once; by default as cv_grpnet chooses")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "the best lambda is the smallest")
     print(f"{'workload':14} {'size':>14} {'path':>9} {'five folds':>11} {'ratio':>6}")
     for name in args.workloads or WORKLOADS:
         problem = WORKLOADS[name]()
         y = sk.Surv(*problem.y.T) if problem.family == "cox" else problem.y
         data, options = (problem.X, y, problem.family), {"groups": problem.group_size, "progress": False}
+        options["min_ratio"] = 0.01  # so that the grids are equal
         calls = partial(sk.grpnet, *data, **options), partial(sk.cv_grpnet, *data, n_jobs=args.jobs, **options)
         path, folds = np.min([list(map(seconds, calls)) for _ in range(args.repeats)], axis=0)
         size = " x ".join(map(str, problem.X.shape))

@@ -12,7 +12,7 @@ from ._paths.front import grpnet, grpnet_gram
 from ._paths.path import Path
 from ._relu import ConvexReLUFit, convex_relu
 from ._saving import load
-from ._selection import CrossValidation, cv_grpnet
+from ._selection import CrossValidation, StabilitySelection, cv_grpnet, stability_selection
 from ._signals.spikes import Spikes, deconvolve_spikes
 from ._signals.traces import Traces, deconvolve_traces
 from .families import Surv
@@ -28,6 +28,7 @@ __all__ = [
     "Path",
     "PolygenicScore",
     "Spikes",
+    "StabilitySelection",
     "Surv",
     "Traces",
     "bvls",
@@ -48,4 +49,5 @@ __all__ = [
     "penalties",
     "polygenic_score",
     "simplex_lstsq",
+    "stability_selection",
 ]

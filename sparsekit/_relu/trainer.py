@@ -12,7 +12,7 @@ from .._core import checks
 from .._core.types import Floats
 from .._paths.fit import Fit
 from .._paths.front import grpnet, start_path
-from .._paths.path import Path
+from .._paths.path import Path, without_criteria
 from ..families import Family
 from ..families._base import by_response
 from ..families._response import Response
@@ -55,7 +55,7 @@ class Trainer:
         return start_path(**self._problem(gates, changes))
 
     def result(self, path: Path, gates: Floats) -> ConvexReLUFit:
-        return ConvexReLUFit(path, gates, self.gated, self.scaling)
+        return ConvexReLUFit(without_criteria(path), gates, self.gated, self.scaling)
 
     def _problem(self, gates: Floats, changes: dict[str, Any]) -> dict[str, Any]:
         design = ConvexReLU(self.inputs, gates, gated=self.gated)

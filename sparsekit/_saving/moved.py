@@ -11,7 +11,7 @@ MOVED = {
     "_errors": {"ConvergenceWarning": "_core.errors"},
     "_frames._encode": {"Layout": "_design.layout"},
     "_least_squares": {"LeastSquaresFit": "_least_squares.result"},
-    "_path": {"Path": "_paths.path", "_Table": "_paths.path"},
+    "_path": {"Path": "_paths.path", "_Table": "_paths.display"},
     "_path_file": {"UnsavedFamily": "_paths.path_file"},
     "_relu._inputs": {"Inputs": "_relu.inputs"},
     "_relu._result": {"ConvexReLUFit": "_relu.result", "Network": "_relu.result"},

@@ -42,7 +42,7 @@ def bridge(lambdas: Floats, start: float, top: float, step: float) -> Floats:
     if (ends[1:] >= step * ends[:-1]).all():
         return np.empty(0)
     steps = [(high, low, int(np.ceil(np.log(low / high) / np.log(step)))) for high, low in pairwise(ends)]
-    return np.concatenate([np.geomspace(high, low, count + 1)[1:-1] for high, low, count in steps])
+    return np.array([high * (low / high) ** (k / count) for high, low, count in steps for k in range(1, count)])
 
 
 class PathLoop:
@@ -89,7 +89,7 @@ class PathLoop:
             order = np.argsort(-np.append(lambdas, hidden), kind="stable")
             lambdas, reported = np.append(lambdas, hidden)[order], (order < wanted).tolist()
             tols = np.where(reported, self.tol, max(self.tol, rough))
-        done, trivial = 0, np.count_nonzero(lambdas >= self.null.point.lam)
+        done, trivial = 0, int(np.count_nonzero(lambdas >= self.null.point.lam))
         if trivial == 1 and self.tol > 1e-9 and is_small(self.problem) and self.problem.constraints is None:
             trivial = 0  # the null model is certified as the first of a batch, which saves a call
         while done < len(lambdas):
@@ -110,8 +110,8 @@ class PathLoop:
 
     def _count_active(self, point: Point) -> int:
         problem = self.problem
-        terms = problem.terms[np.flatnonzero(point.x[problem.groups.K :])]
-        return len(np.unique(terms[~problem.penalty.in_null[terms]] // problem.groups.split))
+        terms = problem.terms[point.x[problem.groups.K :].nonzero()[0]]
+        return len(set((terms[~problem.penalty.in_null[terms]] // problem.groups.split).tolist()))
 
     def _steps_left(self, most_active: int) -> int:
         """About how many lambdas it takes to pass that many groups. Any further ones would be solved in vain."""

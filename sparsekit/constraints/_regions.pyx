@@ -283,7 +283,7 @@ cdef class Regions(Arena):
             self.hold(region, self.view[worst_at] if self.view else worst_at, 0)
 
     cdef double reuse_polar(self, Region* region, const double* v, double bound, double ceiling) noexcept nogil:
-        """At the origin: the norm that the best multiple of the last multipliers leaves of v, or -1 if that will not do.
+        """At the origin: the norm that the best multiple of the last multipliers leaves of v, or -1 if it will not do.
 
         It will if it is under `bound`, or is under `ceiling` and provably near the least. The multipliers then take it.
         """
@@ -411,7 +411,8 @@ cdef class Regions(Arena):
                 if not region.lower[i] <= height + result * change <= region.upper[i] and fabs(change) > slop:
                     height = max(region.upper[i] - height if change > 0 else height - region.lower[i], 0)
                     if height < result * fabs(change):
-                        result, blocker[0] = height / fabs(change), 2 * (self.view[j] if self.view else j) + (change > 0)
+                        result = height / fabs(change)
+                        blocker[0] = 2 * (self.view[j] if self.view else j) + (change > 0)
         return result
 
     cdef int block(self, Region* region, Py_ssize_t blocker) except -1 nogil:

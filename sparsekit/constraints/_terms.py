@@ -1,6 +1,7 @@
 """The constraints of one fit, laid out over its terms."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -60,6 +61,34 @@ class Constraints:
             if isinstance(constraint, Box):
                 lower[targets.columns], upper[targets.columns] = constraint._spread(targets)
         return lower, upper
+
+    def binding(self, term: int, values: Floats) -> Floats:
+        """The rows that a constrained term's coefficients, in the caller's units, meet with equality."""
+        part, member = self._homes[:, term // self.groups.split]
+        share = self._parts[part][3]
+        rows, width = share.rows, share.widths[member]
+        own = slice(share.first[member], share.first[member] + share.counts[member])
+        if rows.starts is None or rows.column is None:
+            A = rows.values.reshape(width, -1).T[own]
+        else:
+            starts = rows.starts[own.start : own.stop + 1]
+            A, stored = np.zeros((len(starts) - 1, width)), slice(starts[0], starts[-1])
+            A[np.arange(len(A)).repeat(np.diff(starts)), rows.column[stored]] = rows.values[stored]
+        table = values.reshape(width, -1)
+        heights, slop = A @ table, 1e-9 * (np.abs(A) @ np.abs(table)) + 1e-13 * np.abs(values).max()
+        gaps = np.minimum(np.abs(heights - rows.lower[own, None]), np.abs(heights - rows.upper[own, None]))
+        which, copy = np.nonzero(gaps <= slop)
+        normals = np.zeros((len(which), *table.shape))
+        normals[np.arange(len(which)), :, copy] = A[which]
+        return normals.reshape(len(which), len(values))
+
+    @cached_property
+    def _homes(self) -> Indices:
+        """For each group, its constraint's place in `_parts` and its own among that one's members."""
+        homes = np.zeros((2, len(self.groups.sizes)), np.intp)
+        for place, (_, members, *_) in enumerate(self._parts):
+            homes[0, members], homes[1, members] = place, np.arange(len(members))
+        return homes
 
     def tidy(self, values: Floats, coefficients: Indices) -> None:
         """Put values, whose columns are the given sorted coefficients, exactly on the bounds that they touch."""
