@@ -50,7 +50,7 @@ def assert_expected(table):
         TEXT.replace("\n", "\r").encode("utf-16"),
         TEXT.encode("latin-1"),
         TEXT.replace(" ", ",").encode("latin-1"),
-        gzip.compress(TEXT.encode()),
+        gzip.compress(TEXT.encode(), mtime=0),
     ],
 )
 def test_files_as_people_save_them(content, tmp_path):
@@ -123,7 +123,7 @@ def test_ids_that_lost_their_zeros():
         (TEXT.replace(" a\n", " 1,5\n").replace(" b\n", " 2,5\n"), "line 2: column 'site' has '2,5'"),
         (TEXT.replace(" ", ",").replace("Zoë", ""), "line 2: .* every row needs an ID"),
         (TEXT.encode("utf-16-le"), "zero bytes"),
-        (gzip.compress(TEXT.encode())[:-9], "damaged"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "damaged"),
     ],
 )
 def test_the_cause_is_named(content, message, tmp_path):

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error")
         {"bim": b"#CHROM POS ID REF ALT\n1 100 rs1 A G\nX 100000 rs2 C CT\n"},
         {"bim": FILES["bim"].replace(b"\n", b"\t0.98\n")},
         {"bim": FILES["bim"].replace(b"\tC\n", b"\tC\tan indel\n")},
-        {"bim": gzip.compress(FILES["bim"])},
+        {"bim": gzip.compress(FILES["bim"], mtime=0)},
     ],
 )
 def test_comments_headers_and_further_columns(changed, tmp_path):
