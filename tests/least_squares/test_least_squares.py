@@ -455,7 +455,8 @@ def test_columns_that_agree_to_eleven_digits_converge(rng, distance, k):
         A[:, 2] = A[:, 1] + 1e-11 * rng.standard_normal(3)
         B = A @ rng.standard_normal((3, k)) + distance * rng.standard_normal((3, k))
         for x, b in zip(sk.bvls(A, B).x.T, B.T, strict=True):
-            assert violation(A, b, x, -np.inf) <= 2e-9
+            rounding = np.finfo(float).eps * (column_norms(A) @ np.abs(x)) / np.linalg.norm(b)  # in Ax, as x nears 1e8
+            assert violation(A, b, x, -np.inf) <= 1e-9 + rounding
 
 
 @given(seeds, st.integers(1, 60), kinds, st.booleans())
