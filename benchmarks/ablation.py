@@ -41,7 +41,7 @@ def shortcuts():
     problems = WORKLOADS | everyday.WORKLOADS
     problems = {name: problems[name] for name in EARNING}
     for name, make in problems.items():
-        base, *others = seconds(make(), variants, rounds=1)
+        base, *others = seconds(make(), variants, rounds=3)
         print(f"{name:18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others), flush=True)
 
 
