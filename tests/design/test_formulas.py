@@ -74,7 +74,7 @@ def test_new_rows_and_a_saved_file_reuse_what_was_learnt(tmp_path):
     path.save(tmp_path / "fit")
     expected = dense(as_design(X, formula=formula))[5:8] @ path.coef[0] + path.intercept
     for fit in (path, sk.load(tmp_path / "fit"), pickle.loads(pickle.dumps(path))):
-        for rows in (X[5:8].iloc[:, ::-1], pl.from_pandas(X[5:8])):
+        for rows in (X[5:8].iloc[:, ::-1], pl.DataFrame(X[5:8].to_dict("list"))):
             assert_allclose(fit.predict(rows, 1), expected, rtol=1e-12)
         assert fit.predict(X[:0], 1).shape == (0,)
 
