@@ -73,6 +73,12 @@ SK_KERNEL void sk_multiply(ptrdiff_t n, const double *x, const double *y, double
     for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] * y[i];
 }
 
+/* y = max(y, a x), where a NaN wins */
+SK_KERNEL void sk_raise_to(ptrdiff_t n, double a, const double *x, double *y) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) y[i] = (a * x[i] > y[i]) | (x[i] != x[i]) ? a * x[i] : y[i];
+}
+
 SK_KERNEL void sk_rotate(ptrdiff_t n, double c, double s, double *x, double *y) {
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) {

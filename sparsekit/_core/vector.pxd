@@ -15,6 +15,7 @@ cdef extern from "_core/vector.h" nogil:
     double sensitivity "sk_sensitivity"(Py_ssize_t n, const double* c, const double* r, const double* e)
     void prefetch "SK_PREFETCH"(const void* address)
     void multiply "sk_multiply"(Py_ssize_t n, const double* x, const double* y, double* out)
+    void raise_to "sk_raise_to"(Py_ssize_t n, double a, const double* x, double* y)
     # x, y = c * x + s * y, c * y - s * x
     void rotate "sk_rotate"(Py_ssize_t n, double c, double s, double* x, double* y)
 

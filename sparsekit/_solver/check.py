@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Floats, Mask
+from .._core.types import Floats, Indices, Mask
 from .batches import PANEL, SPACING
 from .compiled import interpolation_error
 from .problem import DataProblem, Point, Problem
 from .screening import Scores
 
 _RANKED_SHARE = 0.75  # of its threshold: a constrained term's score below this is not worth finding exactly
+_HOPELESS = 0.8  # of a typical term's threshold: with so large an error, estimates would clear too few
+_NEAR_SHARE = 0.5  # of the terms: for more, a whole pass costs little more and serves the next check too
 
 
 class Verdict(NamedTuple):
@@ -25,15 +27,17 @@ def check(problem: Problem, points: list[Point], residuals: Floats | None, outsi
     if not outside.any():
         norms, points = problem.gradient_norms(points, residuals, _RANKED_SHARE)
         return Verdict(points, np.zeros(count), Scores(lambdas, norms))
-    n_anchors = max(PANEL // problem.groups.K, -(-(count - 1) // SPACING) + 1)
-    if isinstance(problem, DataProblem) and problem.interpolates and n_anchors < count:
-        anchors = np.linspace(0, count - 1, n_anchors).round().astype(np.intp)
+    if isinstance(problem, DataProblem) and problem.interpolates:
         residuals = problem.residuals(points) if residuals is None else residuals
-        scores = Scores(lambdas[anchors], problem.norms(residuals[anchors]) * penalty.to_score)
+        n_anchors = min(max(PANEL // problem.groups.K, -(-(count - 1) // SPACING) + 1), count)
+        anchors = np.arange(n_anchors) * (count - 1) // max(n_anchors - 1, 1)
         remainder = interpolation_error(residuals, problem.whitener, lambdas, anchors)
-        bound = scores.peaks() + remainder * problem.term_spreads * penalty.score_slopes()
-        suspects = np.flatnonzero(outside & ~(bound < 1))
-        values = problem.norms(residuals, suspects) * penalty.to_score[suspects]
+        scores, near, bounds = _score(problem, residuals[anchors], lambdas[anchors], remainder)
+        suspects = near[outside[near] & ~(bounds < 1)]
+        if n_anchors == count:
+            values = scores.values[:, suspects]
+        else:
+            values = problem.norms(residuals, suspects) * penalty.to_score[suspects]
     else:
         norms, points = problem.gradient_norms(points, residuals, _RANKED_SHARE)
         scores = Scores(lambdas, norms * penalty.to_score)
@@ -43,3 +47,25 @@ def check(problem: Problem, points: list[Point], residuals: Floats | None, outsi
     if np.isnan(excess).any():
         raise FloatingPointError("the gradient overflowed: rescale X or y")
     return Verdict(points, excess.max(axis=1, initial=0), scores._replace(violators=suspects[(excess > 0).any(axis=0)]))
+
+
+def _score(problem: DataProblem, residuals: Floats, lambdas: Floats, margin: float) -> tuple[Scores, Indices, Floats]:
+    """All terms' scores, the terms that may come near their thresholds, and bounds on how near.
+
+    Only those terms' scores need be exact, so the last pass serves for the others if they are most. The bounds hold for
+    any whitened residual over its lambda that is within ``margin`` of a segment between two of these.
+    """
+    to_score, reach = problem.penalty.to_score, problem.reach
+    found = problem.estimate_norms(residuals, (_HOPELESS / problem.typical_reach - margin) * lambdas)
+    if found is not None:
+        scores = Scores(lambdas, np.multiply(found[0], to_score, out=found[0]))
+        near = np.flatnonzero(~(scores.peaks() + (margin + (found[1] / lambdas).max()) * reach < 1))
+        if len(near) < _NEAR_SHARE * len(reach):
+            exact = Scores(lambdas, problem.norms(residuals, near) * to_score[near])
+            scores.values[:, near] = exact.values
+            return scores, near, exact.peaks() + margin * reach[near]
+    norms = problem.norms(residuals)
+    scores = Scores(lambdas, np.multiply(norms, to_score, out=norms))
+    bounds = scores.peaks() + margin * reach
+    near = np.flatnonzero(~(bounds < 1))
+    return scores, near, bounds[near]

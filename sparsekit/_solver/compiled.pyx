@@ -12,7 +12,9 @@ from .._core.blas cimport add_gram, add_gram_single, cholesky, cholesky_single, 
 from .._core.buffers cimport Arena, copy, restride, zero
 from .._core.interrupt cimport poll_interrupt
 from .._core.openmp cimport useful_threads
-from .._core.vector cimport axpy, dot, multiply, outer, rotate, sensitivity, short_dot, solve_lower, solve_upper, total
+from .._core.vector cimport (
+    axpy, dot, multiply, outer, raise_to, rotate, sensitivity, short_dot, solve_lower, solve_upper, total
+)
 from ..families._loss cimport Hessian, Loss
 from ..matrix._columns cimport GATED, PACKED, SPARSE, Column, Columns, CrossProducts, PackedProducts
 from ..matrix._dense.lines cimport PANEL, add_lines

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from ..matrix._scaling import Scaling
 from ..penalties._base import Terms
 from . import switches
 from .compiled import ProximalNewton, WorkingSet
+from .last_pass import LastPass
 
 _ROUNDING = 20 * np.finfo(float).eps
+_MIXING_COST = 50  # for each column: that of estimating its products from those of the last pass
 
 # Coefficients in a group whose eigenvectors are cheap enough, if they are found once and if they are found often.
 _WIDEST_DECOMPOSED = {True: 150, False: 24}
@@ -140,6 +143,7 @@ class Problem(ABC):
         """
         solutions = self.stack(points)
         product, rounding = self._correlate(solutions, residuals)
+        self.passes += 1
         norms = self._all_norms(product, rounding)
         regularizer = self.ws.regularizer
         if self.constraints is None:
@@ -175,7 +179,6 @@ class Problem(ABC):
         return np.array(rows).reshape(len(rows), width)
 
     def _all_norms(self, product: Floats, rounding: Floats) -> Floats:
-        self.passes += 1
         split, sizes, scaling = self.groups.split, self.groups.sizes, self._scanned_scaling
         if len(self._included) == len(sizes):
             return self.penalty.norms(product, rounding, scaling, None)
@@ -220,6 +223,24 @@ class DataProblem(Problem):
         self.interpolates = matrix.indexable and self.constraints is None and "interpolation" not in switches.off
         # The norm of a residual times this, times a column's spread, bounds their product.
         self.whitener = np.sqrt(inverse)
+        self._last_pass: LastPass | None = None
+        # A mixture of products would magnify the digits that a large mean has cost them.
+        self._reuses_passes = (
+            self.interpolates
+            and "pass reuse" not in switches.off
+            and matrix.pass_cost > _MIXING_COST * matrix.shape[1] * max(self.groups.K / 8, 1)
+            and not scaling.cancels()
+        )
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The most that each term's score can grow when the whitened residual moves a distance of 1."""
+        return self.term_spreads * self.penalty.score_slopes()
+
+    @cached_property
+    def typical_reach(self) -> float:
+        sample = np.sort(self.reach[:: len(self.reach) // 64 + 1])
+        return float(sample[len(sample) // 2]) + 1e-150
 
     def _lend(self, columns: Indices) -> None:
         self.matrix.lend(columns, self.scaling.take(columns), self.store)
@@ -229,10 +250,32 @@ class DataProblem(Problem):
 
     def _multiply(self, residuals: Floats, columns: Indices | None) -> tuple[Floats, Floats]:
         rows = residuals.reshape(-1, self.matrix.shape[0])
+        if columns is self._scanned:
+            self._last_pass = None  # frees its product first
+        product = self.matrix.correlate(rows.T, columns)
+        if columns is self._scanned and self._reuses_passes:
+            self._last_pass = LastPass(rows, product)
+        return product, self._rounding(rows)
+
+    def _rounding(self, rows: Floats) -> Floats:
         sums = rows.sum(axis=1)
-        return self.matrix.correlate(rows.T, columns), np.minimum(
-            np.maximum(sums, -self.noise), self.noise
-        ) if self.intercept else sums
+        return np.minimum(np.maximum(sums, -self.noise), self.noise) if self.intercept else sums
+
+    def estimate_norms(self, residuals: Floats, tolerable: Floats) -> tuple[Floats, Floats] | None:
+        """`norms` from the last pass and not from X, with a distance for each residual; None if one is not `tolerable`.
+
+        A term's gradient is within its spread times that distance of the estimate.
+        """
+        if self._last_pass is None:
+            return None
+        rows = residuals.reshape(-1, self.matrix.shape[0])
+        with np.errstate(over="ignore", invalid="ignore"):
+            mixture = self._last_pass.mix(rows, self.whitener)
+            distances = np.linalg.norm(mixture.errors.reshape(len(residuals), -1), axis=1)
+        if not (distances < tolerable).all():
+            return None
+        product = self._last_pass.correlate(mixture.weights)
+        return self._all_norms(product, self._rounding(rows) - mixture.remainder_sums), distances
 
     def residuals(self, points: list[Point]) -> Floats:
         """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""
@@ -247,15 +290,16 @@ class DataProblem(Problem):
     def norms(self, residuals: Floats, terms: Indices | None = None) -> Floats:
         """The gradient norms of some terms, or of all, for each residual. Constraints are ignored."""
         if terms is None:
+            self.passes += 1
             return self._all_norms(*self._multiply(residuals, self._scanned))
         if not len(terms):
             return np.empty((len(residuals), 0))
         groups, split = self.groups, self.groups.split
-        owners, places = np.unique(terms // split, return_inverse=True)
+        owners, places = (terms, None) if split == 1 else np.unique(terms // split, return_inverse=True)
         columns = groups.columns(owners)
         (product, rounding), scaling = self._multiply(residuals, columns), self.scaling.take(columns)
         norms = self.penalty.norms(product, rounding, scaling, owners)
-        return norms[:, places * split + terms % split]
+        return norms if places is None else norms[:, places * split + terms % split]
 
 
 class GramProblem(Problem):

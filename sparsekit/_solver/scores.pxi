@@ -37,6 +37,15 @@ cdef void whiten(const double[:, ::1] residual, const double[::1] whitener, doub
             out[k * n + i] = residual[k, i] * whitener[i] * inverse - (origin[k * n + i] if origin else 0)
 
 
+def column_peaks(const double[:, ::1] scores, const double[::1] lambdas):
+    """The largest ratio of score to lambda in each column, or NaN if it has one."""
+    cdef double[::1] peaks = np.zeros(scores.shape[1])
+    cdef Py_ssize_t row
+    for row in range(scores.shape[0] if scores.shape[1] else 0):
+        raise_to(scores.shape[1], 1 / lambdas[row], &scores[row, 0], &peaks[0])
+    return peaks.base
+
+
 def pivot(const double[::1] scores):
     """Where increasing scores level off: the j that best fits scores[i] = a + b max(j - i, 0), in linear time."""
     cdef Py_ssize_t j, n = scores.shape[0], best = n - 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.types import Floats, Indices, Mask
 from .batches import is_small, is_tall, most_added, spare_terms
-from .compiled import pivot
+from .compiled import column_peaks, pivot
 from .null import Null
 from .problem import Point, Problem, widen
 
@@ -26,10 +26,7 @@ class Scores(NamedTuple):
 
     def peaks(self) -> Floats:
         """Each term's largest ratio of score to lambda."""
-        peaks = self.values[0] / self.lambdas[0]
-        for row, lam in zip(self.values[1:], self.lambdas[1:], strict=True):
-            np.maximum(peaks, row / lam, out=peaks)
-        return peaks
+        return column_peaks(np.ascontiguousarray(self.values), self.lambdas)
 
 
 def largest(values: Floats, count: int) -> Indices:

@@ -3,6 +3,7 @@
 SHORTCUTS = (
     "batching",
     "interpolation",
+    "pass reuse",
     "extrapolation",
     "anderson",
     "newton",
