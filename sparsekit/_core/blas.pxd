@@ -1,17 +1,19 @@
 # Matrices are stored by columns, which lie `stride` apart. L is a lower triangle of order n.
+# Work is divided among at most `threads` of OpenMP's, so BLAS should be held at one of its own if that is more than 1.
+
+from cython cimport floating
+
 
 # A = the Cholesky factor of A, in its lower triangle. Returns 0, or the order of the first minor that is not positive.
-cdef int cholesky(Py_ssize_t n, double* A, Py_ssize_t stride) noexcept nogil
-cdef int cholesky_single(Py_ssize_t n, float* A, Py_ssize_t stride) noexcept nogil
+cdef int cholesky(Py_ssize_t n, floating* A, Py_ssize_t stride, int threads) noexcept nogil
 # The lower triangle of C += alpha * A @ A.T, for A of shape (n, k); or alpha * A.T @ A, for A of shape (k, n).
-cdef void add_gram(bint transposed, Py_ssize_t n, Py_ssize_t k, double alpha, const double* A, Py_ssize_t a_stride,
-                   double* C, Py_ssize_t stride) noexcept nogil
-cdef void add_gram_single(bint transposed, Py_ssize_t n, Py_ssize_t k, const float* A, Py_ssize_t a_stride, float* C,
-                          Py_ssize_t stride) noexcept nogil
+cdef void add_gram(bint transposed, Py_ssize_t n, Py_ssize_t k, double alpha, floating* A, Py_ssize_t a_stride,
+                   floating* C, Py_ssize_t stride, int threads) noexcept nogil
 # B = B @ inv(L.T), for B of shape (m, n) with the stride of L.
-cdef void solve_rows(Py_ssize_t m, Py_ssize_t n, const double* L, double* B, Py_ssize_t stride) noexcept nogil
+cdef void solve_rows(Py_ssize_t m, Py_ssize_t n, floating* L, floating* B, Py_ssize_t stride,
+                     int threads) noexcept nogil
 # B = inv(L) @ B, or inv(L.T) @ B, for B of shape (n, k). The columns of L are adjacent.
-cdef void solve_columns_single(bint transposed, Py_ssize_t n, Py_ssize_t k, const float* L, float* B,
-                               Py_ssize_t stride) noexcept nogil
+cdef void solve_columns(bint transposed, Py_ssize_t n, Py_ssize_t k, float* L, float* B, Py_ssize_t stride,
+                        int threads) noexcept nogil
 # Overwrites a symmetric A with its eigenvectors. Returns 0 if it succeeds.
 cdef int eigenvectors(Py_ssize_t n, double* A, double* values) noexcept nogil

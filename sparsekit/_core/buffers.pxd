@@ -6,10 +6,14 @@ cdef class Arena:
     cdef void* _memory[32]
     cdef size_t _sizes[32]
     cdef int _count
+    cdef void* _chunk  # the last that `claim` has taken; each begins with the address of the one before
+    cdef char* _unclaimed
+    cdef size_t _left, _claimed
 
     cdef int reserve(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil
     cdef int enlarge(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil
     cdef int _resize(self, void* pointer, size_t size, bint clears) except -1 nogil
+    cdef void* claim(self, size_t size) except NULL nogil
     cdef int doubles(self, double** pointer, Py_ssize_t count) except -1 nogil
     cdef int indices(self, Py_ssize_t** pointer, Py_ssize_t count) except -1 nogil
 

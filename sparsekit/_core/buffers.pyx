@@ -1,6 +1,6 @@
 """Arrays that grow without the GIL."""
 
-from libc.stdlib cimport calloc, free, realloc
+from libc.stdlib cimport calloc, free, malloc, realloc
 
 
 cdef extern from * nogil:
@@ -23,11 +23,19 @@ cdef extern from * nogil:
 
 cdef enum:
     CACHE_LINE = 64
+    LARGEST_CHUNK = 1 << 24
 
 
 cdef inline size_t padding(void* memory) noexcept nogil:
     """Up to the next cache line, since vector loads that straddle two cost double."""
     return CACHE_LINE - <size_t>memory % CACHE_LINE
+
+
+cdef void* checked(void* memory, size_t size) except NULL nogil:
+    if memory == NULL:
+        with gil:
+            raise MemoryError(f"could not allocate {size / 1e9:.3g} GB")
+    return memory
 
 
 cdef class Arena:
@@ -52,11 +60,8 @@ cdef class Arena:
         if size <= old:
             return 0
         size = max(size, old * 3 // 2)
-        cdef char* memory = <char*>(
-            realloc(self._memory[i], size + CACHE_LINE) if old else calloc(size + CACHE_LINE, 1))
-        if memory == NULL:
-            with gil:
-                raise MemoryError(f"could not allocate {size / 1e9:.3g} GB")
+        cdef char* memory = <char*>checked(
+            realloc(self._memory[i], size + CACHE_LINE) if old else calloc(size + CACHE_LINE, 1), size)
         sk_prefer_huge_pages(memory, size + CACHE_LINE + 8)
         if padding(memory) != shift:
             memmove(memory + padding(memory), memory + shift, old)
@@ -64,6 +69,20 @@ cdef class Arena:
             memset(memory + padding(memory) + old, 0, size - old)
         self._memory[i], self._sizes[i], self._pointers[i][0] = memory, size, memory + padding(memory)
         return 0
+
+    cdef void* claim(self, size_t size) except NULL nogil:
+        """Memory that is not set, and never moves. Many large pieces cost less so than in one array that grows."""
+        cdef size_t room
+        cdef void* chunk
+        size += (CACHE_LINE - size % CACHE_LINE) % CACHE_LINE
+        if size > self._left or self._chunk == NULL:
+            room = max(size, min(self._claimed, <size_t>LARGEST_CHUNK))
+            chunk = checked(malloc(room + 2 * CACHE_LINE), room)
+            sk_prefer_huge_pages(chunk, room + 2 * CACHE_LINE)
+            (<void**>chunk)[0], self._chunk = self._chunk, chunk
+            self._unclaimed, self._left = <char*>chunk + CACHE_LINE + padding(chunk), room
+        self._unclaimed, self._left, self._claimed = self._unclaimed + size, self._left - size, self._claimed + size
+        return self._unclaimed - size
 
     cdef int doubles(self, double** pointer, Py_ssize_t count) except -1 nogil:
         return self.reserve(pointer, count, sizeof(double))
@@ -74,3 +93,7 @@ cdef class Arena:
     def __dealloc__(self):
         for i in range(self._count):
             free(self._memory[i])
+        cdef void* chunk
+        while self._chunk != NULL:
+            chunk, self._chunk = self._chunk, (<void**>self._chunk)[0]
+            free(chunk)

@@ -29,6 +29,14 @@
         ptrdiff_t i = 0;                                                                              \
         for (; i + SK_LANES <= n; i += SK_LANES) SK_AT(y + i) += a * SK_AT(w + i) * SK_LOAD(x + i);   \
         for (; i < n; i++) y[i] += a * w[i] * x[i];                                                   \
+    }                                                                                                 \
+    SK_KERNEL double sk_merge_##T(ptrdiff_t n, const T *origin, const T *x, const T *w, T *y) {       \
+        T sum = 0;                                                                                    \
+        _Pragma("omp simd reduction(+ : sum)") for (ptrdiff_t i = 0; i < n; i++) {                    \
+            sum += (x[i] - origin[i]) * ((y[i] - origin[i]) / (w[i] > 0 ? w[i] : 1));                 \
+            y[i] += x[i] - origin[i];                                                                 \
+        }                                                                                             \
+        return sum;                                                                                   \
     }
 
 SK_VECTOR_KERNELS(double)
@@ -71,6 +79,11 @@ SK_LANE_KERNEL void sk_outer(ptrdiff_t n, ptrdiff_t k, const double *a, const do
 SK_KERNEL void sk_multiply(ptrdiff_t n, const double *x, const double *y, double *out) {
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] * y[i];
+}
+
+SK_KERNEL void sk_standardise(ptrdiff_t n, double shift, double factor, const double *x, double *out) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = factor * (x[i] - shift);
 }
 
 /* y = max(y, a x), where a NaN wins */

@@ -8,6 +8,9 @@ cdef extern from "_core/vector.h" nogil:
     void weighted_axpy "sk_weighted_axpy_double"(Py_ssize_t n, double a, const double* x, const double* w, double* y)
     void weighted_axpy_single "sk_weighted_axpy_float"(
         Py_ssize_t n, double a, const float* x, const double* w, double* y)
+    # y += x - origin. Returns the sum of (x - origin) * (y - origin) / w before that.
+    double merge "sk_merge_double"(Py_ssize_t n, const double* origin, const double* x, const double* w, double* y)
+    double merge_single "sk_merge_float"(Py_ssize_t n, const float* origin, const float* x, const float* w, float* y)
     double total "sk_total"(Py_ssize_t n, const double* x)
     void dot_pair "sk_dot_pair"(Py_ssize_t n, const double* x, const double* y, const double* z, double* xy, double* xz)
     # y[r] += a[r] * x, for the k adjacent rows of y
@@ -15,6 +18,7 @@ cdef extern from "_core/vector.h" nogil:
     double sensitivity "sk_sensitivity"(Py_ssize_t n, const double* c, const double* r, const double* e)
     void prefetch "SK_PREFETCH"(const void* address)
     void multiply "sk_multiply"(Py_ssize_t n, const double* x, const double* y, double* out)
+    void standardise "sk_standardise"(Py_ssize_t n, double shift, double factor, const double* x, double* out)
     void raise_to "sk_raise_to"(Py_ssize_t n, double a, const double* x, double* y)
     # x, y = c * x + s * y, c * y - s * x
     void rotate "sk_rotate"(Py_ssize_t n, double c, double s, double* x, double* y)

@@ -1,6 +1,6 @@
 """How many lambdas to solve between two passes over X, and how many terms to screen in. costs.pxi has the unit."""
 
-from math import sqrt
+from math import inf, sqrt
 
 from ..penalties._compiled import polyhedral_cost
 from . import switches
@@ -33,8 +33,8 @@ def widest_step(problem: Problem) -> float:
     return 0.7 if problem.matrix.pass_cost >= problem.matrix.shape[0] * problem.matrix.shape[1] else 0.1
 
 
-def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
-    """Lambdas to solve between two checks, given the work that each took in the last batch.
+def batch_size(problem: Problem, screens: bool, work_rate: float, left: int) -> int:
+    """How many of the lambdas that are left to solve before the next check, given the work that each lately took.
 
     Longer batches take fewer passes, but need a larger working set and lose more work when they fail.
     """
@@ -49,9 +49,16 @@ def batch_size(problem: Problem, screens: bool, work_rate: float) -> int:
     if not screens:
         size = 1000 if is_small(problem) else max(size, _LONGEST_BATCH)
     elif matrix.indexable:
-        best = int(PANEL * sqrt((matrix.pass_cost + problem.newton.overhead) / work_rate)) if work_rate else PANEL
+        best = int(PANEL * sqrt((check_cost(problem) + problem.newton.overhead) / work_rate)) if work_rate else PANEL
         size = max(min(max(best, 3), _LONGEST_BATCH if problem.interpolates else PANEL), size if size > PANEL else 1)
+        if problem.interpolates and left <= 1.3 * size:  # a few more save a pass
+            size = left
     return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
+
+
+def check_cost(problem: Problem) -> float:
+    """A pass, and the Python around it."""
+    return problem.matrix.pass_cost + 1.5e6 if problem.matrix.indexable else inf
 
 
 def _mean_width(problem: Problem) -> float:

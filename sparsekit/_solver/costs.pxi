@@ -59,6 +59,16 @@ cdef inline Kind choose_model(Kind present, bint quadratic, bint may_use_single,
     return SINGLE_RESIDUAL if may_use_single else RESIDUAL
 
 
+cdef inline double most_active(double nonzero, double rank) noexcept nogil:
+    """Blocks for one descent. Sweeps spread the fit over them all, and past the rank of X that is slow to undo."""
+    return max(0.7 * rank, 1.3 * nonzero + 20)
+
+
+cdef inline bint worth_checking_early(double entered, double spare, double work_left, double check) noexcept nogil:
+    """Once many of the terms that were screened in just in case have entered, so should some that were not."""
+    return entered > 0.25 * spare and work_left > check
+
+
 cdef inline bint skips_rows(double screened, double admitted, double column, bint is_cheap) noexcept nogil:
     """Whether a quadratic loss should be evaluated through a Gram matrix on every screened column."""
     return screened <= min(column / 2, <double>LARGEST_ORDER) and (is_cheap or screened <= max(300, 1.5 * admitted))
@@ -92,6 +102,27 @@ cdef inline bint worth_factoring(double work_since, double cost, bint has_factor
 cdef inline bint worth_narrowing(double present, double narrower) noexcept nogil:
     """A subspace that is only a little smaller saves less than widening it again would cost."""
     return 1.3 * narrower < present
+
+
+cdef inline Py_ssize_t run_length(Py_ssize_t blocks, double work) noexcept nogil:
+    """Neighbours that a shuffle keeps together. The processor fetches a run of small ones ahead of their turn."""
+    return <Py_ssize_t>max(min(8, blocks / 32.0, 6000 * blocks / (work + 1)), 1)
+
+
+cdef inline double lane_overhead(double lanes, double state) noexcept nogil:
+    """Of waking the threads, and of passing their copies of the model's state between the cores."""
+    return 6000 + 2 * lanes * state
+
+
+cdef inline int useful_lanes(double work, double state, int threads) noexcept nogil:
+    while threads > 1 and work < 4 * threads * lane_overhead(threads, state):
+        threads -= 1
+    return threads
+
+
+cdef inline Py_ssize_t rounds_in_sweep(double work, int lanes, double state) noexcept nogil:
+    """Lanes see each other's moves only between rounds, so rounds are as short as their overhead allows."""
+    return <Py_ssize_t>(work / (12 * lanes * lane_overhead(lanes, state))) + 1
 
 
 cdef inline bint keeps_kernel(double size, double n) noexcept nogil:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats
-from ..matrix._dense.array import Dense
 
 _RIDGE = 1e-12  # residuals along a path are nearly dependent
 _PRODUCT_ERROR = 1e-12  # a generous share of a product's size, which large weights in a mixture magnify
@@ -34,7 +33,3 @@ class LastPass(NamedTuple):
         whitened = remainder * whitener
         errors = np.sqrt(np.einsum("ij,ij->i", whitened, whitened)) + _PRODUCT_ERROR * (sizes @ np.abs(weights))
         return Mixture(weights, remainder.sum(axis=1), errors)
-
-    def correlate(self, weights: Floats) -> Floats:
-        """X's products with mixtures of the residuals. For so thin a matrix BLAS is several times slower."""
-        return Dense(self.product.T).rmatmul(weights)

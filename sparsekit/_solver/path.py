@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .batches import PANEL, batch_size, is_small, widest_step
+from .batches import PANEL, batch_size, check_cost, is_small, widest_step
 from .check import check
 from .null import fit_null
 from .problem import NO_MULTIPLIERS, Point, Problem
@@ -96,7 +96,7 @@ class PathLoop:
             if done < trivial:
                 found = self._repeat_null(lambdas[:trivial], tols[:trivial])
             else:
-                size = batch_size(self.problem, not self.screen.keeps_all, self.work_rate)
+                size = batch_size(self.problem, not self.screen.keeps_all, self.work_rate, len(lambdas) - done)
                 batch = slice(done, done + (size if most_active is None else min(size, self._steps_left(most_active))))
                 found = self._advance(lambdas[batch], tols[batch], low_enough, warm_start)
             shown = list(compress(found, reported[done:]))
@@ -171,6 +171,7 @@ class PathLoop:
             self.max_iter,
             low_enough,
             not self.screen.keeps_all or self.problem.constraints is not None,
+            np.inf if self.screen.keeps_all else check_cost(self.problem),
         )
         solved = slice(known, known + len(kkt))
         points = _records(

@@ -20,7 +20,7 @@ from .compiled import ProximalNewton, WorkingSet
 from .last_pass import LastPass
 
 _ROUNDING = 20 * np.finfo(float).eps
-_MIXING_COST = 50  # for each column: that of estimating its products from those of the last pass
+_MIXING_COST = 30  # of estimating a column's products from those of the last pass; a row costs five times as much
 
 # Coefficients in a group whose eigenvectors are cheap enough, if they are found once and if they are found often.
 _WIDEST_DECOMPOSED = {True: 150, False: 24}
@@ -178,11 +178,11 @@ class Problem(ABC):
         rows = [point.x if len(point.x) == width else widen(point.x, width) for point in points]
         return np.array(rows).reshape(len(rows), width)
 
-    def _all_norms(self, product: Floats, rounding: Floats) -> Floats:
+    def _all_norms(self, product: Floats, rounding: Floats, mixing: Floats | None = None) -> Floats:
         split, sizes, scaling = self.groups.split, self.groups.sizes, self._scanned_scaling
         if len(self._included) == len(sizes):
-            return self.penalty.norms(product, rounding, scaling, None)
-        norms = self.penalty.norms(product, rounding, scaling, self._included)
+            return self.penalty.norms(product, rounding, scaling, None, mixing)
+        norms = self.penalty.norms(product, rounding, scaling, self._included, mixing)
         padded = np.zeros((len(norms), len(sizes), split))
         padded[:, self._included] = norms.reshape(len(norms), -1, split)
         return padded.reshape(len(norms), -1)
@@ -228,7 +228,7 @@ class DataProblem(Problem):
         self._reuses_passes = (
             self.interpolates
             and "pass reuse" not in switches.off
-            and matrix.pass_cost > _MIXING_COST * matrix.shape[1] * max(self.groups.K / 8, 1)
+            and matrix.pass_cost > _MIXING_COST * (matrix.shape[1] + 5 * matrix.shape[0]) * max(self.groups.K / 8, 1)
             and not scaling.cancels()
         )
 
@@ -274,8 +274,8 @@ class DataProblem(Problem):
             distances = np.linalg.norm(mixture.errors.reshape(len(residuals), -1), axis=1)
         if not (distances < tolerable).all():
             return None
-        product = self._last_pass.correlate(mixture.weights)
-        return self._all_norms(product, self._rounding(rows) - mixture.remainder_sums), distances
+        rounding = self._rounding(rows) - mixture.remainder_sums
+        return self._all_norms(self._last_pass.product, rounding, mixture.weights), distances
 
     def residuals(self, points: list[Point]) -> Floats:
         """Minus the loss's gradient in eta at each point, with shape (points, K, n)."""

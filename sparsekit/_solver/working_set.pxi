@@ -118,14 +118,16 @@ cdef class WorkingSet(Arena):
                 self.intercept_scale = block.scale / (3 * block.mean_norm)
         self.intercept_scale = min(max(self.intercept_scale, self.blocks[0].noise / tol, 1e-300), self.blocks[0].scale)
 
-    cdef void list_columns(self, Py_ssize_t b) noexcept nogil:
+    cdef inline void list_columns(self, Py_ssize_t b) noexcept nogil:
         """Add a block's columns to the list, which setting n_listed to 0 empties."""
-        cdef Py_ssize_t i, j
-        for i in range(self.blocks[b].start, self.blocks[b].start + self.blocks[b].size):
-            j = self.column[i]
-            if self.place[j] >= self.n_listed or self.listed[self.place[j]] != j:
-                self.listed[self.n_listed], self.place[j] = j, self.n_listed
-                self.n_listed += 1
+        cdef Py_ssize_t j, count = self.n_listed, start = self.blocks[b].start
+        cdef Py_ssize_t first = self.column[start], last = self.column[start + self.blocks[b].size - 1]
+        cdef Py_ssize_t* listed = self.listed
+        cdef Py_ssize_t* place = self.place
+        if place[first] >= count or listed[place[first]] != first:  # a group's columns are adjacent, and go together
+            for j in range(first, last + 1):
+                listed[count + j - first], place[j] = j, count + j - first
+            self.n_listed = count + last + 1 - first
 
     cdef void list_active(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -223,6 +225,32 @@ cdef class WorkingSet(Arena):
             self.n_active += 1
             self.n_active_coefs += block.size
         return 0
+
+    cdef Py_ssize_t count_nonzero(self, const double* x) noexcept nogil:
+        """Among the screened blocks."""
+        cdef Py_ssize_t i, count = 0
+        cdef const Block* block
+        for i in range(self.n_screened):
+            block = self.blocks + self.screened[i]
+            count += short_dot(block.size, x + block.start, x + block.start) != 0
+        return count
+
+    cdef int thin_active(self, double margin) except -1 nogil:
+        """If too many zero blocks are active, keep those furthest over their thresholds. Returns whether it did."""
+        cdef Py_ssize_t _, rank = self.columns.n * self.K
+        if self.regularizer.has_faces or not self.regularizer.is_convex or self.n_active <= most_active(0, rank):
+            return False
+        cdef double most = most_active(self.count_nonzero(self.x), rank), excess = 0.01, low = margin
+        if self.n_active <= most:
+            return False
+        while self.n_active > most and excess < 1e3:
+            low, margin, excess = margin, margin - excess, 2 * excess
+            self.choose_active(margin)
+        for _ in range(4):
+            self.choose_active((low + margin) / 2)
+            low, margin = ((low + margin) / 2, margin) if self.n_active > most else (low, (low + margin) / 2)
+        self.choose_active(low)  # never fewer, or a tie could leave out all that violate
+        return True
 
     cdef int make_feasible(self) except -1 nogil:
         cdef Py_ssize_t i

@@ -90,9 +90,6 @@ cdef class PartialHessian(Hessian):
             self.terms[i] = (eta[i] + self.log_weights[i] - high) if self.weights[i] > 0 else 0
         sk_exp_all(self.size, &self.terms[0])
         if not self.shares_scale:
-            self.piece_share[:] = 1
-            self.event_share[:] = 1
-            self.node_share[:] = 1
             for i in range(self.node_times.shape[0]):
                 self.node_decay[i] = not self.node_is_head[i]
         self.peak = high
@@ -130,30 +127,35 @@ cdef class PartialHessian(Hessian):
         """Set `others` and `tied` to R and E, given `terms` times any vector."""
         cdef Py_ssize_t i
         cdef double running = 0
+        cdef bint plain = self.shares_scale  # every share is 1, and need not be read
         self.node_sum[:] = 0
         self.others[:] = 0
         self.tied[:] = 0
         for i in range(self.piece_rows.shape[0]):
-            self.node_sum[self.piece_nodes[i]] += self.piece_share[i] * v[self.piece_rows[i]]
+            self.node_sum[self.piece_nodes[i]] += (1 if plain else self.piece_share[i]) * v[self.piece_rows[i]]
         for i in range(self.node_times.shape[0] - 1, -1, -1):
             running += self.node_sum[i]
-            self.others[self.node_times[i]] += self.node_share[i] * running
-            running *= self.node_decay[i]
+            self.others[self.node_times[i]] += (1 if plain else self.node_share[i]) * running
+            if not plain or self.node_is_head[i]:
+                running *= self.node_decay[i]
         for i in range(self.event_rows.shape[0]):
-            self.tied[self.event_times[i]] += self.event_share[i] * v[self.event_rows[i]]
+            self.tied[self.event_times[i]] += (1 if plain else self.event_share[i]) * v[self.event_rows[i]]
 
     cdef void scatter(self, double* out) noexcept nogil:
         """The transpose of `gather`, applied to `others` and `tied`."""
         cdef Py_ssize_t i
         cdef double running = 0
+        cdef bint plain = self.shares_scale
         for i in range(self.node_times.shape[0]):
-            running = running * self.node_decay[i] + self.node_share[i] * self.others[self.node_times[i]]
+            if not plain or self.node_is_head[i]:
+                running *= self.node_decay[i]
+            running += (1 if plain else self.node_share[i]) * self.others[self.node_times[i]]
             self.node_sum[i] = running
         zero(self.size, out)
         for i in range(self.piece_rows.shape[0]):
-            out[self.piece_rows[i]] += self.piece_share[i] * self.node_sum[self.piece_nodes[i]]
+            out[self.piece_rows[i]] += (1 if plain else self.piece_share[i]) * self.node_sum[self.piece_nodes[i]]
         for i in range(self.event_rows.shape[0]):
-            out[self.event_rows[i]] += self.event_share[i] * self.tied[self.event_times[i]]
+            out[self.event_rows[i]] += (1 if plain else self.event_share[i]) * self.tied[self.event_times[i]]
 
     cdef double find_jumps(self, const double* eta) noexcept nogil:
         """Return the loss. Leave the hazard's jump at each time in `others`, and that for tied events in `tied`."""

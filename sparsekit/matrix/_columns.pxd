@@ -77,6 +77,7 @@ cdef class Columns(Arena):
     cdef double* panel
     cdef double* scratch
     cdef double* masked
+    cdef double* parts
 
     cdef Column* extend(self, owner, const double[:] shifts, const double[:] factors) except NULL
     cdef narrowed(self, rows)
@@ -88,12 +89,17 @@ cdef class Columns(Arena):
     cdef void erase(self, Py_ssize_t j, double* v) noexcept nogil
 
     # Products with the listed columns as the solver sees them.
+    cdef int read(self, Py_ssize_t j, double* out) except -1 nogil
     cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
                   double* out) except -1 nogil
     cdef int combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
                      double* out) except -1 nogil
     cdef void sparse_dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
                           double* out) noexcept nogil
+    cdef int sparse_combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
+                            double* out) except -1 nogil
+    cdef void add_sparse_columns(self, const Py_ssize_t* listed, Py_ssize_t count, const double* amounts,
+                                 Py_ssize_t stride, double* out) noexcept nogil
     cdef Py_ssize_t run(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil
 
 

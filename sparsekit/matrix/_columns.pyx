@@ -8,16 +8,16 @@ from cython.parallel cimport prange
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from .._core.blas cimport add_gram, add_gram_single
+from .._core.blas cimport add_gram
 from .._core.buffers cimport zero
 from .._core.interrupt cimport poll_interrupt
 from .._core.openmp cimport useful_threads
 from .._core.vector cimport (
-    axpy, axpy_single, dot, dot_single, prefetch, short_axpy, total, weighted_axpy, weighted_axpy_single
+    axpy, axpy_single, dot, dot_single, prefetch, short_axpy, standardise, total, weighted_axpy, weighted_axpy_single
 )
 from ._genotypes.bits cimport ACROSS, Calls, call_axpy, call_combine, call_cross, call_dot, call_dots
-from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, sk_add_gated
-from ._sparse.compressed cimport sk_sparse_panel_dot, sparse_dot
+from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, long_shift, long_total, sk_add_gated
+from ._sparse.compressed cimport sk_sparse_panel_dot, sparse_axpy, sparse_dot
 
 from ._dense.lines import addresses_of
 
@@ -145,12 +145,8 @@ cdef class Columns(Arena):
         cdef const Column* column = self.at + j
         cdef const double* values = <const double*>column.values
         cdef Py_ssize_t i
-        if column.storage == SPARSE and weights:
-            for i in range(column.entries):
-                v[column.rows[i]] += a * values[i] * weights[column.rows[i]]
-        elif column.storage == SPARSE:
-            for i in range(column.entries):
-                v[column.rows[i]] += a * values[i]
+        if column.storage == SPARSE:
+            sparse_axpy(column.entries, a, values, column.rows, weights, v)
         elif column.storage == PACKED:
             call_axpy(self.n, a, column.values, column.fill, weights, v)
         elif column.storage == GATED:
@@ -202,12 +198,14 @@ cdef class Columns(Arena):
         if entries == 0:  # the intercept, or columns that bundles serve
             zero(count * k, out)
             return
-        cdef int threads = useful_threads(2.0 * entries, self.threads)
+        # Each thread must first fetch all of V from another core.
+        cdef int threads = useful_threads(3.0 * entries, min(<Py_ssize_t>self.threads, entries // (4 * self.n)))
+        cdef Py_ssize_t share = max(count // (8 * threads), 1)
         while r < k:
             width = min(k - r, <Py_ssize_t>PANEL) if entries > 2 * self.n else 1
             if width > 1:
-                fill_panel(V + r * self.n, self.n, width, self.panel)
-            for j in prange(count, num_threads=threads, schedule="static", chunksize=16, use_threads_if=threads > 1):
+                fill_panel(V + r * self.n, self.n, width, self.panel, threads)
+            for j in prange(count, num_threads=threads, schedule="static", chunksize=share):
                 column = self.at + listed[j]
                 if self.bundles.serves(column):
                     continue
@@ -218,6 +216,50 @@ cdef class Columns(Arena):
                     out[j * k + r] = sparse_dot(column.entries, <const double*>column.values, column.rows,
                                                 V + r * self.n)
             r += width
+
+    cdef int sparse_combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
+                            double* out) except -1 nogil:
+        """Threads take a share of the results if there are enough, and otherwise of the columns."""
+        cdef Py_ssize_t j, r, part, n = self.n, entries = 0
+        for j in range(count if self.threads > 1 else 0):
+            entries += 0 if self.bundles.serves(self.at + listed[j]) else self.at[listed[j]].entries
+        cdef int threads = useful_threads(2.0 * entries * k, min(<Py_ssize_t>self.threads, max(k, entries // (4 * n))))
+        if threads == 1:
+            for r in range(k):
+                self.add_sparse_columns(listed, count, A + r, k, out + r * n)
+        elif threads <= k:
+            for r in prange(k, num_threads=threads, schedule="static"):
+                self.add_sparse_columns(listed, count, A + r, k, out + r * n)
+        else:
+            self.enlarge(&self.parts, threads * n, sizeof(double))
+            for r in range(k):
+                for part in prange(threads, num_threads=threads, schedule="static"):
+                    zero(n, self.parts + part * n)
+                    j = count * part // threads
+                    self.add_sparse_columns(listed + j, count * (part + 1) // threads - j, A + j * k + r, k,
+                                            self.parts + part * n)
+                for part in range(threads):
+                    axpy(n, 1, self.parts + part * n, out + r * n)
+        return 0
+
+    cdef void add_sparse_columns(self, const Py_ssize_t* listed, Py_ssize_t count, const double* amounts,
+                                 Py_ssize_t stride, double* out) noexcept nogil:
+        cdef const Column* column
+        cdef Py_ssize_t j
+        for j in range(count):
+            column = self.at + listed[j]
+            if amounts[j * stride] != 0 and not self.bundles.serves(column):
+                sparse_axpy(column.entries, amounts[j * stride], <const double*>column.values, column.rows, NULL, out)
+
+    cdef int read(self, Py_ssize_t j, double* out) except -1 nogil:
+        """Write out one column."""
+        cdef const Column* column = self.at + j
+        cdef double one = 1
+        if column.storage == DOUBLE:
+            standardise(self.n, column.shift, column.factor, <const double*>column.values, out)
+            return 0
+        zero(self.n, out)
+        return self.combine(&j, 1, &one, 1, out)
 
     cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
                   double* out) except -1 nogil:
@@ -247,7 +289,7 @@ cdef class Columns(Arena):
             first += length
         for r in range(k):
             self.bundles.dots(self.at, listed, count, V + r * n, out + r, k)
-            mass = total(n, V + r * n)
+            mass = long_total(n, V + r * n, self.threads)
             for j in range(count):
                 column = self.at + listed[j]
                 out[j * k + r] = column.factor * (out[j * k + r] - column.shift * mass)
@@ -256,7 +298,7 @@ cdef class Columns(Arena):
     cdef int combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
                      double* out) except -1 nogil:
         """out[r] += sum_j A[j, r] * column listed[j], for out of shape (k, n)."""
-        cdef Py_ssize_t i, j, r, length, first = 0, n = self.n
+        cdef Py_ssize_t j, r, length, first = 0, n = self.n
         cdef const Column* column
         cdef double constant
         self.doubles(&self.scratch, count * k)
@@ -269,16 +311,12 @@ cdef class Columns(Arena):
                 scaled[j * k + r] = column.factor * A[j * k + r]
                 constant -= column.shift * scaled[j * k + r]
             if constant != 0:
-                for i in range(r * n, (r + 1) * n):
-                    out[i] += constant
+                long_shift(n, constant, out + r * n, out + r * n, self.threads)
             self.bundles.combine(self.at, listed, count, scaled + r, k, out + r * n)
         while first < count:
             length, column = self.run(listed + first, count - first), self.at + listed[first]
             if column.storage == SPARSE:
-                for r in range(k):
-                    for j in range(first, first + length):
-                        if scaled[j * k + r] != 0 and not self.bundles.serves(self.at + listed[j]):
-                            self.stored_axpy(listed[j], scaled[j * k + r], NULL, out + r * n)
+                self.sparse_combine(listed + first, length, scaled + first * k, k, out)
             elif column.storage == PACKED:
                 call_combine(Calls(self.addresses, self.fills, length, n), scaled + first * k, k, out, self.threads)
             elif column.storage == GATED:

@@ -139,7 +139,7 @@ cdef void add_rows(CrossProducts self, Share* share, Py_ssize_t start, Py_ssize_
             share.panel[i * down + (d - 1) * across] = share.roots[i]
         for j in range(d - 1):
             pack(self.dense + j, j + 2 < d, start, rows, share.roots, 1, share.panel + j * across, down)
-        add_gram(not self.has_entries, d, rows, 1, share.panel, max(down, across), share.dense, d)
+        add_gram(not self.has_entries, d, rows, 1, share.panel, max(down, across), share.dense, d, 1)
         if self.has_entries:
             transpose(self, share, start, rows)
             add_entries(self, share, rows)
@@ -164,7 +164,7 @@ cdef void add_rounded(CrossProducts self, Share* share, Py_ssize_t start, Py_ssi
     for j in range(d - 1):
         pack(self.dense + j, j + 2 < d, start, rows, share.roots, 1 / size_of(self, j), panel + j * self.rows, 1)
     memset(sums, 0, d * d * sizeof(float))
-    add_gram_single(True, d, rows, panel, self.rows, sums, d)
+    add_gram(True, d, rows, 1, panel, self.rows, sums, d, 1)
     for j in range(d):
         for i in range(j, d):
             share.dense[j * d + i] += top * top * sums[j * d + i] * size_of(self, j) * size_of(self, i)

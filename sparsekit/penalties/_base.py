@@ -43,15 +43,18 @@ class Terms(ABC):
     def regularizer(self, scaling: Scaling) -> Regularizer:
         """What the compiled loops ask, for the coefficients of columns that are scaled in this way."""
 
-    def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
+    def norms(
+        self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None, mixing: Floats | None = None
+    ) -> Floats:
         """The dual norm of each term's gradient, with shape (L, terms). Constraints may be ignored.
 
         ``product`` is X'R for the unscaled columns of the groups ``owners``, or of all, and R has K columns for each
-        of L lambdas. ``rounding`` is the part of each one's sum that is only rounding error.
+        of L lambdas. ``rounding`` is the part of each one's sum that is only rounding error. With ``mixing``, X'R is
+        ``product @ mixing``.
         """
         groups = self.groups
         sizes = groups.sizes if owners is None else groups.sizes[owners]
-        return term_norms(product, sizes, scaling.centres, scaling.factors, rounding, groups.K, groups.split)
+        return term_norms(product, sizes, scaling.centres, scaling.factors, rounding, groups.K, groups.split, mixing)
 
     def score_slopes(self) -> Floats:
         """The most that each term's score can grow when its gradient moves a distance of 1."""

@@ -61,6 +61,13 @@ cdef bint block_step(const Spectrum* spectrum, const double* x, const double* gr
     cdef double* s = work + 2 * size
     cdef double* squares = work + 3 * size
     cdef double v, inverse, unit, pull = 0, largest = 0, h = 1, stiffness = ridge
+    if size == 1 and spectrum.values[0] > 0:  # soft thresholding
+        v = spectrum.values[0] * x[0] - gradient[0]
+        if t > 0 and not fabs(v) > t:
+            step[0] = -x[0]
+            return False
+        step[0] = -(gradient[0] + ridge * x[0] + copysign(t, v)) / (spectrum.values[0] + ridge)
+        return True
     if copies == 1 and d > 8 and spectrum.vectors:  # one reading of the eigenvectors serves both
         for i in range(d):
             dot_pair(d, spectrum.vectors + i * d, x, gradient, position + i, slope + i)
@@ -102,7 +109,7 @@ def block_update(S, const double[::1] v, double t, const double[::1] start=None)
     cdef double[:, ::1] matrix = np.array(S, dtype=np.float64, order="C"), vectors = np.empty((d, d))
     cdef double[::1] x = np.zeros(d) if start is None else np.array(start)
     cdef double[::1] gradient = S @ x.base - v, values = np.empty(d), step = np.empty(d), work = np.empty(4 * d)
-    decompose(d, &matrix[0, 0], &values[0], &vectors[0, 0])
+    decompose(d, &matrix[0, 0], 1e-13, &values[0], &vectors[0, 0])
     cdef Spectrum spectrum = Spectrum(d, 1, &values[0], &vectors[0, 0])
     block_step(&spectrum, &x[0], &gradient[0], t, 0, &step[0], &work[0])
     return x.base + step.base

@@ -69,6 +69,9 @@ cdef class Regularizer(Arena):
     cdef int make_feasible(self, const Term* term, double* x, double* work) except -1 nogil
 
 
-cdef int decompose(Py_ssize_t d, double* matrix, double* values, double* vectors) except -1 nogil
+cdef enum:
+    JACOBI_ORDER = 8  # the largest that is decomposed without LAPACK
+
+cdef int decompose(Py_ssize_t d, double* matrix, double coarseness, double* values, double* vectors) except -1 nogil
 cdef void raise_to_floor(Py_ssize_t d, double* values) noexcept nogil
 cdef double solve_norm(Py_ssize_t d, const double* s, const double* squares, double t, double guess) noexcept nogil

@@ -45,6 +45,13 @@ def term_curvatures(
     regularizer: Regularizer, terms: Indices, sizes: Indices, weights: Floats, lambdas: Floats, norms: Floats
 ) -> Floats: ...
 def term_norms(
-    product: Floats, sizes: Indices, centres: Floats, factors: Floats, rounding: Floats, K: int, split: int
+    product: Floats,
+    sizes: Indices,
+    centres: Floats,
+    factors: Floats,
+    rounding: Floats,
+    K: int,
+    split: int,
+    mixing: Floats | None = None,
 ) -> Floats: ...
 def block_update(S: Floats, v: Floats, t: float, start: Floats | None = None) -> Floats: ...

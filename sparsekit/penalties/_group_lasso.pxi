@@ -34,6 +34,8 @@ cdef class GroupNorm(Regularizer):
             if square <= term.threshold * term.threshold:
                 return 0
             miss = sqrt(square) - term.threshold
+        elif term.size == 1:
+            miss = fabs(gradient[0] + term.ridge * x[0] + copysign(term.threshold, x[0]))
         else:
             stiffness, square = term.ridge + term.threshold / sqrt(square), 0
             for k in range(term.size):

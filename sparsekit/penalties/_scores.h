@@ -4,28 +4,34 @@
 
 #include "_core/simd.h"
 
-/* out[g, c] = the sum of (factors[j] (product[j, c] - centres[j] errors[c]))^2 over group g. Returns the rows read. */
-SK_LANE_KERNEL ptrdiff_t sk_group_squares(ptrdiff_t count, const Py_ssize_t *sizes, ptrdiff_t width,
-                                          const double *product, const double *centres, const double *factors,
-                                          const double *errors, double *out) {
+/* out[g, c] = the sum of (factors[j] (P[j, c] - centres[j] errors[c]))^2 over group g. Returns the rows read.
+   P is `product`, whose rows have `depth` entries, times `mixing` unless that is NULL. */
+SK_LANE_KERNEL ptrdiff_t sk_group_squares(ptrdiff_t count, const Py_ssize_t *sizes, ptrdiff_t depth,
+                                          const double *product, const double *mixing, ptrdiff_t width,
+                                          const double *centres, const double *factors, const double *errors,
+                                          double *out) {
     ptrdiff_t first = 0;
     for (ptrdiff_t g = 0; g < count; first += sizes[g++], out += width) {
         ptrdiff_t c = 0, stop = first + sizes[g];
-        for (; c + 2 * SK_LANES <= width; c += 2 * SK_LANES) {
+        for (; c + SK_PANEL <= width; c += SK_PANEL) {
             sk_vec sum[2] = {SK_SPLAT(0), SK_SPLAT(0)};
-            for (ptrdiff_t j = first; j < stop; j++)
-                for (int h = 0; h < 2; h++) {
-                    ptrdiff_t at = c + h * SK_LANES;
-                    sk_vec entry = factors[j] * (SK_AT(product + j * width + at) - centres[j] * SK_AT(errors + at));
-                    sum[h] += entry * entry;
-                }
+            for (ptrdiff_t j = first; j < stop; j++) {
+                const double *row = product + j * depth;
+                sk_vec low = -centres[j] * SK_AT(errors + c), high = -centres[j] * SK_AT(errors + c + SK_LANES);
+                if (!mixing) low += SK_AT(row + c), high += SK_AT(row + c + SK_LANES);
+                for (ptrdiff_t k = 0; mixing && k < depth; k++)
+                    low += row[k] * SK_AT(mixing + k * width + c), high += row[k] * SK_AT(mixing + k * width + c + SK_LANES);
+                low *= factors[j], high *= factors[j];
+                sum[0] += low * low, sum[1] += high * high;
+            }
             SK_AT(out + c) = sum[0], SK_AT(out + c + SK_LANES) = sum[1];
         }
         for (; c < width; c++) {
             double sum = 0;
             for (ptrdiff_t j = first; j < stop; j++) {
-                double entry = factors[j] * (product[j * width + c] - centres[j] * errors[c]);
-                sum += entry * entry;
+                double entry = (mixing ? 0 : product[j * depth + c]) - centres[j] * errors[c];
+                for (ptrdiff_t k = 0; mixing && k < depth; k++) entry += product[j * depth + k] * mixing[k * width + c];
+                sum += (factors[j] * entry) * (factors[j] * entry);
             }
             out[c] = sum;
         }

@@ -273,7 +273,7 @@ cdef class SparseBlock(Arena):
             self.trial[j] = unbalanced(mixture.at + k, mixture.l1, self.point[k],
                                        -self.slope[k] - (mixture.ridge + bend) * self.point[k])
         self.work += count * count * (10 + count / 20.0)
-        if count == 0 or cholesky(count, self.factor, count):
+        if count == 0 or cholesky(count, self.factor, count, 1):
             return 0
         solve_lower(count, self.factor, count, 1, self.trial)
         solve_upper(count, self.factor, count, self.trial)

@@ -83,7 +83,9 @@ class SparseGroupTerms(Terms):
         table = np.vstack([self.table, scaling.units[self.order]])
         return SparseGroupNorm(self.l1_ratio, self.mix, table, self.groups.starts, self.groups.split)
 
-    def norms(self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None) -> Floats:
+    def norms(
+        self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None, mixing: Floats | None = None
+    ) -> Floats:
         """Bounds are allowed for."""
         groups = self.groups
         chosen = slice(None) if owners is None else owners
@@ -91,6 +93,7 @@ class SparseGroupTerms(Terms):
             self.table if owners is None else self.table.take(ranges(groups.starts[owners], groups.sizes[owners]), 1)
         )
         layout = groups.sizes[chosen], scaling.centres, scaling.factors, rounding, groups.K, groups.split
+        product = product if mixing is None else product @ mixing
         scores = entry_lambdas(product, *layout, self.group_strengths[chosen], table)
         scores *= np.where(self.radii[chosen] < np.inf, self.radii[chosen], 0).repeat(groups.split)
         return scores

@@ -4,7 +4,7 @@
 cdef double EIGENVALUE_FLOOR = 1e-15
 
 
-cdef void jacobi(Py_ssize_t d, double* a, double* values, double* vectors) noexcept nogil:
+cdef void jacobi(Py_ssize_t d, double* a, double coarseness, double* values, double* vectors) noexcept nogil:
     """Cyclic Jacobi rotations, several times quicker than a LAPACK call on small matrices."""
     cdef Py_ssize_t i, j, k
     cdef double gap, tangent, c, s, first, off
@@ -18,7 +18,7 @@ cdef void jacobi(Py_ssize_t d, double* a, double* values, double* vectors) noexc
         for i in range(d):
             for j in range(i + 1, d):
                 off = a[i * d + j]
-                if not fabs(off) > 1e-13 * sqrt(fabs(a[i * d + i])) * sqrt(fabs(a[j * d + j])):
+                if not fabs(off) > coarseness * sqrt(fabs(a[i * d + i])) * sqrt(fabs(a[j * d + j])):
                     continue
                 rotated, gap = True, (a[j * d + j] - a[i * d + i]) / (2 * off)
                 tangent = copysign(1, gap) / (fabs(gap) + sqrt(1 + gap * gap))
@@ -59,13 +59,16 @@ cdef int large_eigen(Py_ssize_t d, const double* matrix, double* values, double*
     return 0
 
 
-cdef int decompose(Py_ssize_t d, double* matrix, double* values, double* vectors) except -1 nogil:
-    """Eigenvalues and eigenvectors (in rows) of a positive semidefinite matrix, which is overwritten."""
+cdef int decompose(Py_ssize_t d, double* matrix, double coarseness, double* values, double* vectors) except -1 nogil:
+    """Eigenvalues and eigenvectors (in rows) of a positive semidefinite matrix, which is overwritten.
+
+    In their basis, the matrix may be left with correlations up to `coarseness`.
+    """
     cdef Py_ssize_t i, filled = 0
     for i in range(d * d):
         filled += matrix[i] != 0
-    if d <= 8 or filled <= d:
-        jacobi(d, matrix, values, vectors)
+    if d <= JACOBI_ORDER or filled <= d:
+        jacobi(d, matrix, coarseness, values, vectors)
     else:
         with gil:
             large_eigen(d, matrix, values, vectors)

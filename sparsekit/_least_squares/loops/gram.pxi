@@ -76,7 +76,7 @@ cdef class GramSolver(ActiveSet):
             for j in range(i, k):
                 R[i * stride + j] = self.gram[self.free[i] * self.count + self.free[j]] + self.lift
         order = <int>k
-        failed_at = cholesky(order, R, stride)
+        failed_at = cholesky(order, R, stride, 1)
         for i in range(0 if failed_at else k):
             if not R[i * stride + i] > 1e-3 * norm_of(self, self.free[i]):
                 break

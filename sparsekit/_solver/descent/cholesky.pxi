@@ -9,6 +9,10 @@ cdef class Factor(Arena):
     cdef Py_ssize_t order, stride
     cdef double* lower  # by columns
     cdef double* saved
+    cdef int threads
+
+    def __init__(self, int threads):
+        self.threads = threads
 
     cdef int make_room(self, Py_ssize_t order) except -1 nogil:
         cdef Py_ssize_t old = self.stride
@@ -44,14 +48,14 @@ cdef class Factor(Arena):
                 for i in range(j, width):
                     corner[i + j * self.stride] -= dot(old, rows + i * old, rows + j * old)
         elif old:
-            solve_rows(width, old, self.lower, side, self.stride)
-            add_gram(False, width, old, -1, side, self.stride, corner, self.stride)
+            solve_rows(width, old, self.lower, side, self.stride, self.threads)
+            add_gram(False, width, old, -1, side, self.stride, corner, self.stride, self.threads)
         for i in range(width):
             copy(width - i, corner + i * (self.stride + 1), self.saved + i * width)
         while damping < 1:
             for i in range(width):
                 corner[i * (self.stride + 1)] += damping * diagonal[i]
-            info = cholesky(width, corner, self.stride)
+            info = cholesky(width, corner, self.stride, self.threads)
             if info == 0:
                 break
             for i in range(width):

@@ -1,9 +1,8 @@
 # Minimises the quadratic model plus the penalty over the active blocks.
 #
 # Each cycle is a sweep of block updates, which finds the support; a Newton step in the slow directions, once that
-# pays; and Anderson acceleration over those and the last few cycles. Sweeps are shuffled, because a fixed order can
-# be thousands of times slower when the columns share a common factor. Anderson's usual least-squares weights need
-# a fixed order, so the weights here minimise the objective's second-order model instead.
+# pays; and Anderson acceleration over those and the last few cycles. Anderson's usual least-squares weights need
+# sweeps in a fixed order, so the weights here minimise the objective's second-order model instead.
 
 cdef double FAST_RATE = 0.15  # a cycle that leaves less than this share of the violation needs no better factor
 
@@ -16,14 +15,13 @@ cdef class Descent(Arena):
     cdef WorkingSet ws
     cdef Regularizer regularizer
     cdef Model model
+    cdef Sweeper sweeper
     cdef Subspace subspace
     cdef SampleNewton samples  # None if the model does not allow it
     cdef bint overshot  # the line search cut the last result short; the caller sets this
-    cdef uint64_t seed
     cdef double rate  # the share of the violation that the last cycle left
     cdef Py_ssize_t size, length
     cdef double* memory
-    cdef Py_ssize_t* order
 
     # Over the active coefficients.
     cdef double* x
@@ -35,17 +33,15 @@ cdef class Descent(Arena):
     cdef double* floors       # curvature that rounding hides
     cdef Kink* kinks          # the first that each meets along the proposal
     # Over one block.
-    cdef double* gradient
     cdef double* delta
-    cdef double* work
 
     cdef Step total, proposal, trial, spare
     cdef Step steps[HISTORY + 2]  # the Newton step, the last sweep, then earlier cycles
     cdef int n_steps, most_steps
 
     def __init__(self, Model model):
-        self.model, self.ws, self.subspace, self.seed, self.rate = model, model.ws, Subspace(model), 1, 1
-        self.regularizer = self.ws.regularizer
+        self.model, self.ws, self.sweeper, self.subspace = model, model.ws, Sweeper(model), Subspace(model)
+        self.regularizer, self.rate = self.ws.regularizer, 1
         self.most_steps = 2 if "anderson" in switches.off else STEPS
         if (isinstance(model, SingleModel) and self.ws.K == 1 and model.hessian.is_diagonal
                 and self.regularizer.is_group_lasso):
@@ -106,11 +102,8 @@ cdef class Descent(Arena):
                 self.steps[i] = self.steps[i - 1]
             self.steps[1] = oldest
             if self.model.keeps_gradient:
-                worst = 0
                 self.model.load(self.total.state)
-                for i in range(self.ws.n_active):
-                    self.find_gradient(i)
-                    worst = max(worst, self.violation(i))
+                worst = self.sweeper.worst_violation()
             else:  # predict what the next sweep would find
                 if sweeps > 1:
                     self.rate = min(worst / last, 1)
@@ -147,8 +140,7 @@ cdef class Descent(Arena):
         cdef Step[STEPS + 4] steps
         # A step's two parts are adjacent, so one kernel call handles both.
         self.size, self.length, self.n_steps = size, size + self.model.state_size, 2
-        self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 2 * blocks + 6 * widest)
-        self.indices(&self.order, blocks)
+        self.doubles(&self.memory, (STEPS + 4) * self.length + (3 + STEPS) * size + 2 * blocks + widest)
         self.reserve(&self.kinks, blocks, sizeof(Kink))
         for i in range(STEPS + 4):
             steps[i] = Step(self.memory + i * self.length, self.memory + i * self.length + size)
@@ -159,16 +151,15 @@ cdef class Descent(Arena):
         self.start_gradient, self.slope, self.bent = self.x + size, self.x + 2 * size, self.x + 3 * size
         self.norms = self.bent + STEPS * size
         self.floors = self.norms + blocks
-        self.gradient = self.norms + 2 * blocks
-        self.delta, self.work = self.gradient + widest, self.gradient + 2 * widest
+        self.delta = self.floors + blocks
         zero(self.length, self.total.dx)
         for i in range(blocks):
-            active, self.order[i] = self.ws.active + i, i
+            active = self.ws.active + i
             copy(active.size, self.ws.x + self.ws.blocks[active.block].start, self.x + active.offset)
             copy(active.size, self.ws.gradient + self.ws.blocks[active.block].start,
                  self.start_gradient + active.offset)
             self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
-        return 0
+        return self.sweeper.begin(self.x, self.norms, self.start_gradient)
 
     cdef int solve_in_samples(self, double target, const double* guess) except -1 nogil:
         """Returns whether Newton's method in sample space was the cheaper way, and succeeded."""
@@ -201,72 +192,20 @@ cdef class Descent(Arena):
                 self.total.dx[active.offset + k] = target[k] - self.x[active.offset + k]
                 self.x[active.offset + k] = target[k]
             self.norms[i] = sqrt(short_dot(active.size, target, target))
-            self.model.move(active.block, self.total.dx + active.offset,
-                            self.ws.active[min(i + 1, self.ws.n_active - 1)].block)
+        self.model.move_all(self.total.dx)
         return self.model.store(self.total.state)
 
-    cdef void find_gradient(self, Py_ssize_t i) noexcept nogil:
-        """Put that of active block i in `gradient`."""
-        cdef const Active* active = self.ws.active + i
-        cdef Py_ssize_t k
-        for k in range(active.size):
-            self.gradient[k] = self.start_gradient[active.offset + k]
-        self.model.add_gradient(active.block, self.gradient)
-
-    cdef double violation(self, Py_ssize_t i) except -1 nogil:
-        """The scaled violation of active block i, given its `gradient`."""
-        cdef const Active* active = self.ws.active + i
-        cdef const Block* block = self.ws.blocks + active.block
-        cdef double scale = self.ws.intercept_scale if block.start < self.ws.n_intercepts else block.scale
-        return self.regularizer.violation(&block.term, self.x + active.offset, self.gradient, scale)
-
     cdef double sweep(self, double target, bint fresh) except -1 nogil:
-        """Update the blocks in random order, record that as steps[1], and return the largest violation met."""
+        """Update each block, record that as steps[1], and return the largest violation met."""
         cdef Step step = self.steps[1]
-        cdef Py_ssize_t turn, i, k, count = self.ws.n_active
-        cdef double worst = 0, violation, work
-        cdef const Active* active
-        cdef const Block* block
-        cdef double* x
-        cdef Spectrum spectrum
-        cdef bint estimates
-        zero(self.size, step.dx)
         self.model.load(self.total.state)
-        for turn in range(count):
-            self.seed = self.seed * 6364136223846793005ULL + 1442695040888963407ULL
-            k = turn + <Py_ssize_t>((self.seed >> 32) * <uint64_t>(count - turn) >> 32)
-            self.order[k], self.order[turn] = self.order[turn], self.order[k]
-        for turn in range(count):
-            i = self.order[turn]
-            active = self.ws.active + i
-            block, x = self.ws.blocks + active.block, self.x + active.offset
-            spectrum = self.model.spectrum(active.block)
-            self.find_gradient(i)
-            # An estimate will do, except when an earlier descent has fallen short.
-            estimates = fresh and block.term.has_faces and self.regularizer.estimates_violation(
-                &block.term, self.norms[i])
-            if not estimates:
-                violation = self.violation(i)
-                worst = max(worst, violation)
-                if violation <= 0.1 * target:
-                    continue
-            work = self.regularizer.update(&block.term, &spectrum, x, self.gradient, step.dx + active.offset, self.work)
-            if work:
-                self.model.spend(work)
-            if estimates:
-                violation = self.regularizer.removed_violation(&block.term, &spectrum, x, step.dx + active.offset)
-                worst = max(worst, violation / block.scale)
-            for k in range(active.size):
-                x[k] += step.dx[active.offset + k]
-            self.norms[i] = sqrt(short_dot(active.size, x, x))
-            self.model.move(active.block, step.dx + active.offset,
-                            self.ws.active[self.order[min(turn + 1, count - 1)]].block)
+        cdef double worst = self.sweeper.run(step.dx, target, fresh)
         self.model.store(step.state)
         if self.model.relative:
             self.centre(step.dx)
         axpy(self.length, 1, step.dx, self.total.dx)
         self.subspace.cycle_cost = (self.model.pass_cost * (1 if self.model.keeps_gradient else 1.5)
-                                    + BLOCK * count + 30 * self.size + 20 * self.length)
+                                    + BLOCK * self.ws.n_active + 30 * self.size + 20 * self.length)
         self.model.spend(self.subspace.cycle_cost)
         return worst
 
@@ -319,7 +258,7 @@ cdef class Descent(Arena):
             if not found:
                 self.model.load(NULL)
             found = True
-            self.model.move(active.block, self.delta, active.block)
+            self.model.move(active.block, self.delta, active.block, 0)
         if found:
             self.model.store(self.spare.state)
             axpy(self.model.state_size, -1, self.spare.state, step.state)
@@ -429,7 +368,7 @@ cdef class Descent(Arena):
                 self.regularizer.stop_at(&block.term, self.kinks[i], x, length, dx)
                 for k in range(active.size):
                     self.delta[k] = dx[k] - self.delta[k]
-                self.model.move(active.block, self.delta, active.block)
+                self.model.move(active.block, self.delta, active.block, 0)
             change += self.regularizer.change(&block.term, x, self.norms[i], dx)
         if stopped:
             self.model.store(self.spare.state)

@@ -12,8 +12,7 @@ cdef class SampleFactor(Arena):
     cdef SingleModel model
     cdef int n
     cdef Py_ssize_t packed, n_kernels, built_on
-    cdef Py_ssize_t* kernel_of  # one more than each block's place among the kernels; 0 if it has none
-    cdef float* kernels         # X_g X_g' over the square of the block's scale: the lower triangle, by columns
+    cdef float** kernel_of      # X_g X_g' over the square of the block's scale: the lower triangle, by columns; or NULL
     cdef const float** lines
     cdef double* amounts
     cdef double* roots          # of the weights, over the largest
@@ -23,6 +22,8 @@ cdef class SampleFactor(Arena):
     cdef float* panel
     cdef Py_ssize_t n_gathered
     cdef double* compliance     # of each block, when the factor was built
+    cdef double stretch         # the factored matrix times this stands for the present one
+    cdef double identity_share  # about how much of that matrix is I, on average over its eigenvectors
 
     def __init__(self, SingleModel model):
         self.model, self.ws, self.n, self.built_on = model, model.ws, <int>min(model.n, 1 << 30), -1
@@ -47,18 +48,24 @@ cdef class SampleFactor(Arena):
             largest = max(largest, self.model.scales[j])
         return largest
 
-    cdef bint is_near(self, const double* compliance) noexcept nogil:
-        """Whether the present factor will do for these c."""
+    cdef bint stretches_to(self, const double* compliance) noexcept nogil:
+        """Set `stretch` for these c, and return whether that will do. Along a path they grow nearly in proportion."""
         cdef Py_ssize_t i, b
-        cdef double weight, change = 0, whole = 0
+        cdef double weight, change = 0, before = 0, whole = 0
         if self.built_on != self.model.refreshes:
             return False
         for i in range(self.ws.n_active):
             b = self.ws.active[i].block
             weight = self.ws.active[i].size * self.scale(b) ** 2
-            change += weight * fabs(compliance[i] - self.compliance[b])
-            whole += weight * compliance[i]
-        return change <= whole * tolerable_change(self.cost(), sample_pass_cost(self.n, self.ws.n_active_coefs))
+            before, whole = before + weight * self.compliance[b], whole + weight * compliance[i]
+        cdef double growth = whole / before if before > 0 else 1
+        self.stretch = growth + self.identity_share * (1 - growth)
+        for i in range(self.ws.n_active):
+            b = self.ws.active[i].block
+            change += self.ws.active[i].size * self.scale(b) ** 2 * fabs(compliance[i] - growth * self.compliance[b])
+        change += whole * fabs(growth - 1) * min(4 * self.identity_share, 1)
+        return growth > 0 and change <= whole * tolerable_change(
+            self.cost(), sample_pass_cost(self.n, self.ws.n_active_coefs))
 
     cdef int build(self, const double* compliance) except -1 nogil:
         """Returns whether float32 could factor it."""
@@ -71,7 +78,7 @@ cdef class SampleFactor(Arena):
         self.reserve(&self.lines, self.ws.n_active, sizeof(float*))
         self.doubles(&self.amounts, self.ws.n_active)
         self.doubles(&self.roots, n)
-        self.indices(&self.kernel_of, self.ws.n_blocks)
+        self.reserve(&self.kernel_of, self.ws.n_blocks, sizeof(float*))
         if self.built_on != self.model.refreshes:
             for i in range(n):
                 self.roots[i] = sqrt(self.model.weights[i])
@@ -88,7 +95,7 @@ cdef class SampleFactor(Arena):
         for i in range(self.ws.n_active):
             b = self.ws.active[i].block
             if compliance[i] > 0 and self.kernel_of[b]:
-                self.lines[count] = self.kernels + (self.kernel_of[b] - 1) * self.packed
+                self.lines[count] = self.kernel_of[b]
                 self.amounts[count] = compliance[i] * self.model.top * self.scale(b) ** 2
                 count += 1
         memset(self.total, 0, self.packed * sizeof(float))
@@ -102,24 +109,28 @@ cdef class SampleFactor(Arena):
             if compliance[i] > 0 and not self.kernel_of[self.ws.active[i].block]:
                 self.gather(self.ws.active[i].block, sqrt(compliance[i] * self.model.top), True)
         self.flush()
-        info = cholesky_single(self.n, self.lower, self.n)
+        info = cholesky(self.n, self.lower, self.n, self.ws.columns.threads)
         self.built_on = self.model.refreshes if info == 0 else -1
+        self.stretch, self.identity_share = 1, 0
+        for j in range(n if info == 0 else 0):
+            self.identity_share += min(1 / (<double>self.lower[j * (n + 1)] * self.lower[j * (n + 1)]), 1) / n
         self.model.spend(self.cost())
         return info == 0
 
     cdef int add_kernel(self, Py_ssize_t b) except -1 nogil:
         cdef Py_ssize_t j, n = self.n
-        self.enlarge(&self.kernels, (self.n_kernels + 1) * self.packed, sizeof(float))
-        cdef float* kernel = self.kernels + self.n_kernels * self.packed
+        cdef float* start = <float*>self.claim(self.packed * sizeof(float))
+        cdef float* kernel = start
         memset(kernel + self.packed - SK_PADDING, 0, SK_PADDING * sizeof(float))
-        memset(self.lower, 0, n * n * sizeof(float))
+        for j in range(n):
+            memset(self.lower + j * (n + 1), 0, (n - j) * sizeof(float))
         self.gather(b, 1 / self.scale(b), False)
         self.flush()
         for j in range(n):
             memcpy(kernel, self.lower + j * (n + 1), (n - j) * sizeof(float))
             kernel += n - j
         self.n_kernels += 1
-        self.kernel_of[b] = self.n_kernels
+        self.kernel_of[b] = start
         return self.model.spend(sample_factor_cost(n, 0, self.ws.blocks[b].size) - sample_factor_cost(n, 0, 0))
 
     cdef int gather(self, Py_ssize_t b, double factor, bint weighted) except -1 nogil:
@@ -141,12 +152,15 @@ cdef class SampleFactor(Arena):
 
     cdef int flush(self) except -1 nogil:
         cdef int count = <int>self.n_gathered
-        cdef float one = 1
         if count:
-            add_gram_single(False, self.n, count, self.panel, self.n, self.lower, self.n)
+            add_gram(False, self.n, count, 1, self.panel, self.n, self.lower, self.n, self.ws.columns.threads)
         self.n_gathered = 0
         return poll_interrupt(&self.model.unpolled, <double>count * self.n * self.n)
 
     cdef void solve(self, bint transposed, Py_ssize_t count, float* vectors) noexcept nogil:
         """Multiply padded vectors by the inverse of the lower factor, or of its transpose."""
-        solve_columns_single(transposed, self.n, count, self.lower, vectors, self.model.stride)
+        solve_columns(transposed, self.n, count, self.lower, vectors, self.model.stride, self.ws.columns.threads)
+        cdef float shrink = <float>(1 / sqrt(self.stretch))
+        cdef Py_ssize_t i
+        for i in range(count * self.model.stride):
+            vectors[i] *= shrink

@@ -52,7 +52,7 @@ cdef class SampleNewton(Arena):
 
     def __init__(self, SingleModel model):
         self.model, self.ws, self.n, self.stride = model, model.ws, model.n, model.stride
-        self.factor, self.small = SampleFactor(model), Factor()
+        self.factor, self.small = SampleFactor(model), Factor(1)
 
     cdef bint is_cheaper(self) noexcept nogil:
         """Whether the active blocks suit this method, and it should cost less than sweeps."""
@@ -202,8 +202,7 @@ cdef class SampleNewton(Arena):
             b = self.ws.active[i].block
             block, miss = self.ws.blocks + b, 0
             if block.term.threshold == 0 or i % step == step - 1:
-                zero(block.size, self.ws.work)
-                self.model.add_gradient(b, self.ws.work)
+                self.model.find_gradient(b, self.ws.work, 0)
                 miss = sqrt(dot(block.size, self.ws.work, self.ws.work))
             if block.term.threshold == 0:
                 miss = fabs(self.ws.work[0] - self.excess[i]) / (self.ws.intercept_scale if b == 0 else block.scale)
@@ -217,7 +216,7 @@ cdef class SampleNewton(Arena):
         """Bring the factor up to date, whiten U with it and find U' inv(M) U. Returns False if that fails."""
         cdef Py_ssize_t i, j, count = self.count
         cdef const Block* block
-        if not (self.factor.is_near(self.compliance) or self.factor.build(self.compliance)):
+        if not (self.factor.stretches_to(self.compliance) or self.factor.build(self.compliance)):
             return False
         for j in range(count):
             for i in range(self.n):

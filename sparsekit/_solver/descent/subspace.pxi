@@ -58,7 +58,7 @@ cdef class Subspace(Arena):
     cdef double* solution
 
     def __init__(self, Model model):
-        self.model, self.ws, self.factor, self.cutoff = model, model.ws, Factor(), CUTOFFS[2]
+        self.model, self.ws, self.factor, self.cutoff = model, model.ws, Factor(model.ws.columns.threads), CUTOFFS[2]
         self.regularizer, self.allowed = self.ws.regularizer, "newton" not in switches.off
 
     cdef int update(self, const double* x, const double* norms, Py_ssize_t sweeps, double spent,
@@ -278,7 +278,7 @@ cdef class Subspace(Arena):
             square = short_dot(block.size, x + member.offset, x + member.offset)
             overlap = short_dot(block.size, x + member.offset, direction)
             bend = self.regularizer.curvature(&block.term, sqrt(square))
-            if (bend.across - bend.along) * (square - overlap * overlap) > 0.003 * member.curvature * square:
+            if (bend.across - bend.along) * (square - overlap * overlap) > 0.008 * member.curvature * square:
                 for k in range(block.size):
                     direction[k] = x[member.offset + k] / sqrt(square)
                 self.model.redirect(self.directions, self.entries, i)

@@ -42,6 +42,8 @@ cdef class GramModel(Model):
     cdef Py_ssize_t* place     # its entry in the state
     cdef Py_ssize_t* position  # the same for each active coefficient
     cdef Py_ssize_t* addresses
+    cdef double* queued        # for each of the `n_queued` addresses, an amount for each copy
+    cdef Py_ssize_t n_queued
     cdef double* gram
     cdef double* images
     cdef double* products
@@ -87,7 +89,8 @@ cdef class GramModel(Model):
         if self.n_columns > first:
             self.fill(first)
         self.doubles(&self.working, self.state_size)
-        self.indices(&self.addresses, self.ws.widest)
+        self.indices(&self.addresses, self.lines)
+        self.doubles(&self.queued, self.state_size)
         self.indices(&self.line, self.ws.n_coefs)
         self.indices(&self.place, self.ws.n_coefs)
         for i in range(self.ws.n_coefs):
@@ -173,15 +176,15 @@ cdef class GramModel(Model):
         """Apply the Hessian to a panel of the new columns at a time, and multiply that by the others."""
         cdef Py_ssize_t n = self.ws.columns.n, K = self.ws.K, width = self.width, line = first * width
         cdef Py_ssize_t batch = max(PANEL // width, 1), count, reached, c, j, k
-        cdef double one = 1, entry
+        cdef double entry
         self.doubles(&self.images, (batch * width + 2 * K) * n)
         self.doubles(&self.products, self.n_columns * batch * width)
         cdef double* plain = self.images + (batch * width + K) * n
         while line < self.lines:
             count = min(batch, self.lines - line)
             for c in range(count):
-                zero(K * n, plain)
-                self.ws.columns.combine(self.columns + (line + c) // width, 1, &one, 1, plain + (line + c) % width * n)
+                zero(K * n if K > 1 else 0, plain)
+                self.ws.columns.read(self.columns[(line + c) // width], plain + (line + c) % width * n)
                 self.hessian.apply(plain, self.images + c * width * n)
             reached = (line + count - 1) // width + 1
             self.ws.columns.dots(self.columns, reached, self.images, count * width, self.products)
@@ -215,7 +218,7 @@ cdef class GramModel(Model):
                                     cost_by_columns(self, self.width, self.columns, 0, self.n_columns))
         return Model.prepare(self)
 
-    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
         cdef Py_ssize_t i, j, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
         cdef const double* line
         for i in range(d):
@@ -234,13 +237,13 @@ cdef class GramModel(Model):
                 out[i] += fabs(line[self.line[start + j * copies]])
         return 0
 
-    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
+    cdef void find_gradient(self, Py_ssize_t b, double* out, int lane) noexcept nogil:
         cdef const Py_ssize_t* place = self.place + self.ws.blocks[b].start
         cdef Py_ssize_t j
         for j in range(self.ws.blocks[b].size):
-            out[j] += self.working[place[j]]
+            out[j] = self.working[place[j]]
 
-    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead, int lane) noexcept nogil:
         cdef Py_ssize_t j, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size, d = size, copies = 1
         cdef double* target = self.working + self.place[start] - self.line[start]
         for j in range(size):
@@ -256,6 +259,36 @@ cdef class GramModel(Model):
         for j in range(d):
             self.addresses[j] = <Py_ssize_t>(self.gram + self.line[start + j * copies] * self.capacity)
         add_lines(self.lines, d, self.addresses, delta, copies, target)
+
+    cdef void queue(self, Py_ssize_t b, const double* delta) noexcept nogil:
+        """A move that may wait until `flush`, since many lines at once are quicker to add than one at a time."""
+        cdef Py_ssize_t j, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size, copies = self.copies
+        if copies > 1 and (size == 1 or self.line[start] != self.line[start + 1]):
+            self.flush()
+            self.move(b, delta, b, 0)
+            return
+        for j in range(size):
+            if delta[j] != 0:
+                break
+        else:
+            return
+        for j in range(size):
+            self.queued[self.n_queued * copies + j] = delta[j]
+        j = 0
+        while j < size:
+            self.addresses[self.n_queued] = <Py_ssize_t>(self.gram + self.line[start + j] * self.capacity)
+            self.n_queued, j = self.n_queued + 1, j + copies
+
+    cdef void flush(self) noexcept nogil:
+        if self.n_queued:
+            add_lines(self.lines, self.n_queued, self.addresses, self.queued, self.copies, self.working)
+        self.n_queued = 0
+
+    cdef void move_all(self, const double* dx) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.ws.n_active):
+            self.queue(self.ws.active[i].block, dx + self.ws.active[i].offset)
+        self.flush()
 
     cdef double inner(self, Step first, Step second) noexcept nogil:
         cdef double even = 0, odd = 0
@@ -314,11 +347,10 @@ cdef class GivenGramModel(GramModel):
 
     cdef int fill(self, Py_ssize_t first) except -1 nogil:
         cdef Py_ssize_t i, j, n = self.ws.columns.n
-        cdef double one = 1, entry
+        cdef double entry
         self.doubles(&self.images, n)
         for i in range(first, self.n_columns):
-            zero(n, self.images)
-            self.ws.columns.combine(self.columns + i, 1, &one, 1, self.images)
+            self.ws.columns.read(self.columns[i], self.images)
             for j in range(i + 1):
                 entry = self.images[self.origin[self.columns[j]]]
                 self.gram[i * self.capacity + j] = self.gram[j * self.capacity + i] = entry

@@ -17,8 +17,17 @@ cdef inline double dot_direction(const Direction* direction, const double* entri
     return short_dot(direction.stop - first, entries + direction.offset + first, v + first)
 
 
+cdef inline Py_ssize_t apart(Py_ssize_t count) noexcept nogil:
+    """Room for that many doubles, such that no two threads write to neighbouring cache lines."""
+    return (count // 16 + 2) * 16
+
+
 cdef class Model(Arena):
-    """Subclasses differ in the *state* by which they know H dx, the change in gradient after a step dx."""
+    """Subclasses differ in the *state* by which they know H dx, the change in gradient after a step dx.
+
+    Some can copy that state into *lanes*, numbered from 1, in which threads make moves unseen by each other.
+    Lane 0 is the model's own.
+    """
 
     cdef WorkingSet ws
     cdef Hessian hessian
@@ -27,6 +36,7 @@ cdef class Model(Arena):
     cdef double* working        # the state that moves change, and
     cdef const double* loaded   # what it was before them
     cdef double precision       # curvature below this share of the diagonal is rounding
+    cdef double coarseness      # the correlation that may be left between a block's eigenvectors
     cdef bint is_rough          # its Hessian is not exactly the one at the last refresh
     cdef bint keeps_gradient    # reading a block's gradient is free
     cdef bint relative          # as the loss is
@@ -37,14 +47,19 @@ cdef class Model(Arena):
     cdef double refresh_cost
     cdef double work            # done so far, by this model and the layers that use it
     cdef double unpolled
+    cdef int n_lanes            # that suit a pass over the active blocks; 1 if it is better done in lane 0
+    cdef double lane_cost       # of reading one lane's state
 
     cdef double* spectra
     cdef Py_ssize_t* spectrum_end
     cdef Py_ssize_t spectra_used
     cdef double* square
+    cdef Py_ssize_t* waiting    # the blocks whose spectra are being found
+    cdef double* scratch        # for each lane, room for a block
+    cdef Py_ssize_t scratch_size
 
     def __init__(self, WorkingSet ws, Loss loss):
-        self.ws, self.copies, self.precision = ws, 1, 1e-13
+        self.ws, self.copies, self.precision, self.coarseness, self.n_lanes = ws, 1, 1e-13, 1e-13, 1
         if loss is not None:
             self.hessian, self.copies = loss.hessian(), loss.K if loss.quadratic else 1
             self.relative, self.product_cost = loss.relative, 0 if self.hessian.is_diagonal else loss.cost / 2
@@ -67,36 +82,54 @@ cdef class Model(Arena):
     cdef int prepare(self) except -1 nogil:
         """Get ready to move the active blocks."""
         self.doubles(&self.working, self.state_size)
+        self.scratch_size = apart(2 * self.ws.widest)
+        self.doubles(&self.scratch, (self.n_lanes + 1) * self.scratch_size)
         return self.indices(&self.spectrum_end, self.ws.n_blocks)
 
     cdef int find_spectra(self) except -1 nogil:
         """Of the active blocks that have none yet."""
-        cdef Py_ssize_t i, b, d
-        cdef Spectrum spectrum
-        cdef double* values
+        cdef Py_ssize_t i, b, d, count = 0
+        cdef double work = 0
+        cdef int lane, lanes
+        self.indices(&self.waiting, self.ws.n_active)
         for i in range(self.ws.n_active):
             b = self.ws.active[i].block
-            spectrum = self.spectrum(b)
-            d = spectrum.order
+            d = self.spectrum(b).order
             self.refresh_cost += CALL * d if self.ws.blocks[b].disjoint else eigen_cost(d)
             if self.spectrum_end[b]:
                 continue
-            if self.ws.blocks[b].disjoint:
-                self.enlarge(&self.spectra, self.spectra_used + d, sizeof(double))
-                self.block_diagonal(b, spectrum.copies, self.spectra + self.spectra_used)
-                raise_to_floor(d, self.spectra + self.spectra_used)
-                self.spectra_used += d
-                self.spectrum_end[b] = self.spectra_used
-                continue
-            self.doubles(&self.square, d * d)
-            self.enlarge(&self.spectra, self.spectra_used + d + d * d, sizeof(double))
-            values = self.spectra + self.spectra_used
-            self.block_hessian(b, spectrum.copies, self.square)
-            decompose(d, self.square, values, values + d)
-            self.spectra_used += d + d * d
+            self.spectra_used += d if self.ws.blocks[b].disjoint else d + d * d
+            self.enlarge(&self.spectra, self.spectra_used, sizeof(double))
             self.spectrum_end[b] = self.spectra_used
-            self.spend(eigen_cost(d))
-        return 0
+            if d <= JACOBI_ORDER:  # these need no GIL and cannot fail
+                self.waiting[count], count, work = b, count + 1, work + eigen_cost(d)
+                continue
+            self.doubles(&self.square, 0 if self.ws.blocks[b].disjoint else d * d)
+            self.find_spectrum(b, self.square, 0)
+            self.spend(0 if self.ws.blocks[b].disjoint else eigen_cost(d))
+        lanes = useful_threads(work + self.pass_cost * count / self.ws.n_active, self.n_lanes) if count else 1
+        if lanes == 1:
+            self.find_small_spectra(0, count, 0)
+        else:
+            for lane in prange(lanes, num_threads=lanes, schedule="static"):
+                self.find_small_spectra(count * lane // lanes, count * (lane + 1) // lanes, lane)
+        return self.spend(work)
+
+    cdef void find_small_spectra(self, Py_ssize_t first, Py_ssize_t stop, int lane) noexcept nogil:
+        cdef double[JACOBI_ORDER * JACOBI_ORDER] square
+        cdef Py_ssize_t i
+        for i in range(first, stop):
+            self.find_spectrum(self.waiting[i], square, lane)
+
+    cdef int find_spectrum(self, Py_ssize_t b, double* square, int lane) except -1 nogil:
+        cdef Spectrum spectrum = self.spectrum(b)
+        cdef double* values = <double*>spectrum.values
+        if self.ws.blocks[b].disjoint:
+            self.block_diagonal(b, spectrum.copies, values)
+            raise_to_floor(spectrum.order, values)
+            return 0
+        self.block_hessian(b, spectrum.copies, square, lane)
+        return decompose(spectrum.order, square, self.coarseness, values, values + spectrum.order)
 
     cdef Spectrum spectrum(self, Py_ssize_t b) noexcept nogil:
         cdef Py_ssize_t start = self.ws.blocks[b].start, d = self.ws.blocks[b].size, copies = 1
@@ -107,7 +140,7 @@ cdef class Model(Arena):
         cdef const double* values = self.spectra + max(self.spectrum_end[b] - d * d - d, 0)
         return Spectrum(d, copies, values, values + d)
 
-    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
         """The Hessian, or a bound above it, among every `copies`-th coefficient of a block."""
         return 0
 
@@ -123,11 +156,39 @@ cdef class Model(Arena):
         else:
             zero(self.state_size, self.working)
 
-    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
-        """Add the block's part of H dx. For the moves since `load`, a bound above H may stand in."""
+    cdef void find_gradient(self, Py_ssize_t b, double* out, int lane) noexcept nogil:
+        """The block's part of H dx. For the moves since `load`, a bound above H may stand in."""
 
-    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead, int lane) noexcept nogil:
         """Change one block. The active block `ahead` will be read next."""
+
+    cdef void move_all(self, const double* dx) noexcept nogil:
+        """Change every active block."""
+        cdef int lane
+        if self.n_lanes == 1:
+            self.move_part(0, self.ws.n_active, dx, 0)
+            return
+        for lane in prange(1, self.n_lanes + 1, num_threads=self.n_lanes, schedule="static"):
+            self.open_lane(lane)
+            self.move_part(self.ws.n_active * (lane - 1) // self.n_lanes, self.ws.n_active * lane // self.n_lanes, dx,
+                           lane)
+        self.merge_lanes()
+        self.adopt_lanes()
+
+    cdef void move_part(self, Py_ssize_t first, Py_ssize_t stop, const double* dx, int lane) noexcept nogil:
+        cdef const Active* active = self.ws.active
+        cdef Py_ssize_t i
+        for i in range(first, stop):
+            self.move(active[i].block, dx + active[i].offset, active[min(i + 1, stop - 1)].block, lane)
+
+    cdef void open_lane(self, int lane) noexcept nogil:
+        """Copy the state to it."""
+
+    cdef double merge_lanes(self) noexcept nogil:
+        """Gather all lanes' moves in the first. Returns what they add to the objective by being made together."""
+
+    cdef void adopt_lanes(self) noexcept nogil:
+        """Make the merged moves the model's own."""
 
     cdef int store(self, double* state) except -1 nogil:
         """Write the exact state of the moves since `load`."""
@@ -157,19 +218,27 @@ cdef class Model(Arena):
     cdef void add_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count,
                          double* out) noexcept nogil:
         """Add direction' H dx for each direction."""
+        cdef int lane, lanes = self.n_lanes
+        if lanes == 1:
+            self.add_some_slopes(directions, entries, count, out, self.scratch)
+            return
+        for lane in prange(lanes, num_threads=lanes, schedule="static"):
+            self.add_some_slopes(directions + count * lane // lanes, entries,
+                                 count * (lane + 1) // lanes - count * lane // lanes, out + count * lane // lanes,
+                                 self.scratch + lane * self.scratch_size)
+
+    cdef void add_some_slopes(self, const Direction* directions, const double* entries, Py_ssize_t count, double* out,
+                              double* gradient) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(count):
             if i == 0 or directions[i].block != directions[i - 1].block:
-                zero(self.ws.blocks[directions[i].block].size, self.ws.work)
-                self.add_gradient(directions[i].block, self.ws.work)
-            out[i] += dot_direction(directions + i, entries, self.ws.work)
+                self.find_gradient(directions[i].block, gradient, 0)
+            out[i] += dot_direction(directions + i, entries, gradient)
 
     cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
                         const double* dx) except -1 nogil:
         """Move by those amounts of the directions, which is dx over the active blocks."""
-        cdef Py_ssize_t i
-        for i in range(self.ws.n_active):
-            self.move(self.ws.active[i].block, dx + self.ws.active[i].offset, self.ws.active[i].block)
+        self.move_all(dx)
         return 0
 
     cdef double subspace_cost(self, double directions) noexcept nogil:

@@ -5,16 +5,18 @@ cdef class ResidualModel(Model):
 
     A move uses the diagonal bound D in place of H, and touches only the entries that its columns store: their
     shifts wait in `pending`, as a multiple of D for each response. After those come the sums of each response's H e.
+    A lane holds H e and then those.
     """
 
     cdef Hessian frozen_hessian
     cdef Py_ssize_t n, size
     cdef double* eta
-    cdef double* pending
+    cdef double* lanes
+    cdef Py_ssize_t lane_size
     cdef double* inverse      # of the Hessian's diagonal bound D
     cdef double* total        # of D, for each response
     cdef double* mass         # stored column . D, for each coefficient
-    cdef double* blank        # zeros
+    cdef double* blank        # zeros, for each lane
     cdef double* images
     cdef double* products
 
@@ -23,11 +25,12 @@ cdef class ResidualModel(Model):
         self.frozen_hessian = loss.hessian()
         self.n, self.size = loss.n, loss.n * loss.K
         self.state_size = 2 * self.size
-        self.doubles(&self.pending, 2 * loss.K)
+        if not (loss.quadratic or ws.regularizer.has_faces):  # the Hessian changes by more than this between refreshes
+            self.coarseness = 0.02
+        self.lane_size = apart(self.size + 2 * loss.K)
         self.doubles(&self.eta, self.size)
         self.doubles(&self.inverse, self.size)
         self.doubles(&self.total, loss.K)
-        self.doubles(&self.blank, self.n)
 
     cdef int refresh(self, const double* eta) except -1 nogil:
         Model.refresh(self, eta)
@@ -44,6 +47,7 @@ cdef class ResidualModel(Model):
         cdef Py_ssize_t i, j
         cdef const Block* block
         cdef double cost
+        cdef bint is_gated = False
         self.doubles(&self.mass, self.ws.n_coefs)
         self.indices(&self.spectrum_end, self.ws.n_blocks)
         self.pass_cost, self.refresh_cost = 0, 20 * self.size
@@ -51,31 +55,42 @@ cdef class ResidualModel(Model):
             block, cost = self.ws.blocks + self.ws.active[i].block, 0
             for j in range(block.start, block.start + block.size):
                 cost += column_cost(self.ws.columns.at + self.ws.column[j])
+                is_gated |= self.ws.columns.at[self.ws.column[j]].storage == GATED
                 if not self.spectrum_end[self.ws.active[i].block]:
                     self.mass[j] = self.ws.columns.stored_dot(
                         self.ws.column[j], &self.hessian.diagonal[self.ws.response[j] * self.n])
             self.pass_cost += cost
             self.refresh_cost += cost * (2 + BATCHED * block.size / self.ws.K)
+        self.choose_lanes(self.size, 1 if is_gated else self.ws.columns.threads)  # gated columns share a buffer
+        self.doubles(&self.lanes, (self.n_lanes + (self.n_lanes > 1)) * self.lane_size)
+        self.doubles(&self.blank, self.n_lanes * apart(self.n))
         return Model.prepare(self)
 
-    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
+    cdef void choose_lanes(self, double lane_cost, int threads) noexcept nogil:
+        self.lane_cost = lane_cost
+        self.n_lanes = useful_lanes(self.pass_cost + BLOCK * self.ws.n_active, lane_cost,
+                                    <int>min(<Py_ssize_t>threads, self.ws.n_active))
+
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
         cdef Py_ssize_t i, j, a, c, k, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
         cdef const Column* first
         cdef const Column* second
         cdef double entry
+        cdef double* blank = self.blank + lane * apart(self.n)
         for i in range(d):
             a = start + i * copies
             first, k = self.ws.columns.at + self.ws.column[a], self.ws.response[a]
-            self.ws.columns.stored_axpy(self.ws.column[a], 1, &self.hessian.diagonal[k * self.n], self.blank)
+            self.ws.columns.stored_axpy(self.ws.column[a], 1, &self.hessian.diagonal[k * self.n], blank)
             for j in range(i + 1):
                 c, entry = start + j * copies, 0
                 second = self.ws.columns.at + self.ws.column[c]
                 if self.ws.response[c] == k:
-                    entry = self.ws.columns.stored_dot(self.ws.column[c], self.blank) - first.shift * self.mass[c]
+                    entry = self.ws.columns.stored_dot(self.ws.column[c], blank) - first.shift * self.mass[c]
                     entry -= second.shift * (self.mass[a] - first.shift * self.total[k])
                 out[i * d + j] = out[j * d + i] = entry * first.factor * second.factor
-            self.ws.columns.erase(self.ws.column[a], self.blank)
-            poll_interrupt(&self.unpolled, column_cost(first) * i)
+            self.ws.columns.erase(self.ws.column[a], blank)
+            if d > JACOBI_ORDER:
+                poll_interrupt(&self.unpolled, column_cost(first) * i)
         return 0
 
     cdef int block_diagonal(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
@@ -94,29 +109,33 @@ cdef class ResidualModel(Model):
     cdef void load(self, const double* state) noexcept nogil:
         cdef Py_ssize_t k
         self.loaded = state
-        zero(2 * self.ws.K, self.pending)
+        zero(2 * self.ws.K, self.lanes + self.size)
         if state == NULL:
-            zero(self.size, self.working)
+            zero(self.size, self.lanes)
             return
-        copy(self.size, state, self.working)
+        copy(self.size, state, self.lanes)
         for k in range(self.ws.K):
-            self.pending[self.ws.K + k] = total(self.n, state + k * self.n)
+            self.lanes[self.size + self.ws.K + k] = total(self.n, state + k * self.n)
 
-    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
+    cdef void find_gradient(self, Py_ssize_t b, double* out, int lane) noexcept nogil:
         cdef Py_ssize_t i, k, start = self.ws.blocks[b].start
-        cdef const double* state = self.working
-        cdef const double* pending = self.pending
+        cdef const double* state = self.lanes + lane * self.lane_size
+        cdef const double* pending = state + self.size
         cdef const double* sums = pending + self.ws.K
+        cdef double product
         cdef const Column* column
         for i in range(start, start + self.ws.blocks[b].size):
             column, k = self.ws.columns.at + self.ws.column[i], self.ws.response[i]
-            out[i - start] += column.factor * (self.ws.columns.stored_dot(self.ws.column[i], state + k * self.n)
-                                               + pending[k] * self.mass[i] - column.shift * sums[k])
+            if column.storage == SPARSE:
+                product = sparse_dot(column.entries, <const double*>column.values, column.rows, state + k * self.n)
+            else:
+                product = self.ws.columns.stored_dot(self.ws.column[i], state + k * self.n)
+            out[i - start] = column.factor * (product + pending[k] * self.mass[i] - column.shift * sums[k])
 
-    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead, int lane) noexcept nogil:
         cdef Py_ssize_t i, k, start = self.ws.blocks[b].start
-        cdef double* state = self.working
-        cdef double* pending = self.pending
+        cdef double* state = self.lanes + lane * self.lane_size
+        cdef double* pending = state + self.size
         cdef double* sums = pending + self.ws.K
         cdef const Column* column
         cdef double amount
@@ -131,13 +150,37 @@ cdef class ResidualModel(Model):
                 pending[k] -= amount * column.shift
                 sums[k] += amount * (self.mass[i] - column.shift * self.total[k])
 
+    cdef void open_lane(self, int lane) noexcept nogil:
+        copy(self.lane_size, self.lanes, self.lanes + lane * self.lane_size)
+
+    cdef double merge_lanes(self) noexcept nogil:
+        cdef Py_ssize_t k, at, lane, K = self.ws.K
+        cdef const double* own = self.lanes
+        cdef double* first = self.lanes + self.lane_size
+        cdef const double* other
+        cdef double overlap = 0, shift, other_shift
+        for lane in range(2, self.n_lanes + 1):
+            other = self.lanes + lane * self.lane_size
+            overlap += merge(self.size, own, other, &self.hessian.diagonal[0], first)
+            for k in range(K):
+                at = self.size + k
+                shift, other_shift = first[at] - own[at], other[at] - own[at]
+                overlap += shift * (other[at + K] - own[at + K]) + other_shift * (
+                    first[at + K] - own[at + K] - shift * self.total[k])
+                first[at] += other_shift
+                first[at + K] += other[at + K] - own[at + K]
+        return overlap
+
+    cdef void adopt_lanes(self) noexcept nogil:
+        copy(self.lane_size, self.lanes + self.lane_size, self.lanes)
+
     cdef int store(self, double* state) except -1 nogil:
         cdef Py_ssize_t k
-        copy(self.size, self.working, state)
+        copy(self.size, self.lanes, state)
         if self.loaded:
             axpy(self.size, -1, self.loaded, state)
         for k in range(self.ws.K):
-            axpy(self.n, self.pending[k], &self.hessian.diagonal[k * self.n], state + k * self.n)
+            axpy(self.n, self.lanes[self.size + k], &self.hessian.diagonal[k * self.n], state + k * self.n)
         multiply(self.size, state, self.inverse, state + self.size)
         return 0 if self.hessian.is_diagonal else self.hessian.apply(state + self.size, state)
 

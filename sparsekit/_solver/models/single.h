@@ -97,6 +97,38 @@ SK_LANE_KERNEL void sk_single_products(ptrdiff_t n, ptrdiff_t width, const float
     }
 }
 
+SK_INLINE void sk_gram_tile(int size, int diagonal, ptrdiff_t n, const float *const *rows, const float *const *columns,
+                            const float *w, float out[3][3]) {
+    sk_fvec sum[3][3] = {0};
+    for (ptrdiff_t i = 0; i < n; i += SK_FLANES)
+        for (int r = 0; r < size; r++) {
+            sk_fvec weighted = SK_FAT(rows[r] + i) * SK_FAT(w + i);
+            for (int c = 0; c < (diagonal ? r + 1 : size); c++)
+                sum[r][c] += weighted * SK_FAT((diagonal ? rows : columns)[c] + i);
+        }
+    for (int r = 0; r < size; r++)
+        for (int c = 0; c < (diagonal ? r + 1 : size); c++) out[r][c] = SK_FSUM(sum[r][c]);
+}
+
+/* out[i * stride + j * step] = sum w x[i] x[j], for j <= i < count. The lines are `apart` in their list. */
+SK_LANE_KERNEL void sk_single_gram(ptrdiff_t n, ptrdiff_t count, const float *const *x, ptrdiff_t apart, const float *w,
+                                   double *out, ptrdiff_t stride, ptrdiff_t step) {
+    for (ptrdiff_t i = 0; i < count; i += 3)
+        for (ptrdiff_t j = 0; j <= i; j += 3) {
+            const float *rows[3], *columns[3];
+            float tile[3][3];
+            for (int c = 0; c < 3; c++) {
+                rows[c] = x[SK_MIN(i + c, count - 1) * apart];
+                columns[c] = x[SK_MIN(j + c, count - 1) * apart];
+            }
+            if (j < i) sk_gram_tile(3, 0, n, rows, columns, w, tile);
+            else if (i + 1 < count) sk_gram_tile(3, 1, n, rows, rows, w, tile);
+            else sk_gram_tile(1, 1, n, rows, rows, w, tile);
+            for (ptrdiff_t r = i; r < SK_MIN(i + 3, count); r++)
+                for (ptrdiff_t c = j; c <= SK_MIN(j + 2, r); c++) out[r * stride + c * step] = tile[r - i][c - j];
+        }
+}
+
 SK_INLINE void sk_few_moves(int count, ptrdiff_t n, const float *const *x, const double *a, ptrdiff_t apart,
                             const float *w, float *y, const float *ahead, int more) {
     const float *line[4], *next[4];

@@ -4,7 +4,6 @@
 
 cdef enum:
     COUPLED_AT_ONCE = 48
-    WEIGHTED_AT_ONCE = 6
 
 
 @cython.final
@@ -12,32 +11,28 @@ cdef class SingleModel(ResidualModel):
     """Everything in float32 is scaled to about 1: columns by `scales`, weights by `top` and eta by `unit`."""
 
     cdef SingleColumns singles
-    cdef Py_ssize_t stride
+    cdef Py_ssize_t stride, length  # of one response, and of all
     cdef double top, unit       # of the weights, and of eta
     cdef const float** lines    # for each active coefficient
     cdef double* scales
     cdef float* weights         # these three have shape (K, stride)
-    cdef float* present
     cdef float* initial
+    cdef float* present         # with such a part for each lane
     cdef float* predictors        # X z, for each direction z of the subspace
     cdef const float** predictor_lines
     cdef double* predictor_norms
     cdef float* panel
     cdef const float** panel_lines
     cdef const float** responses  # the rows of `present`
-    cdef double* amounts
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
-        cdef Py_ssize_t k
         self.singles = SingleColumns(ws.columns)
         self.precision, self.is_rough, self.stride = 1e-6, True, self.singles.stride
-        self.reserve(&self.weights, 3 * loss.K * self.stride, sizeof(float))
-        self.present, self.initial = self.weights + loss.K * self.stride, self.weights + 2 * loss.K * self.stride
-        self.reserve(&self.responses, loss.K, sizeof(float*))
+        self.length = loss.K * self.stride
+        self.reserve(&self.weights, 2 * self.length, sizeof(float))
+        self.initial = self.weights + self.length
         self.reserve(&self.panel_lines, COUPLED_AT_ONCE, sizeof(float*))
-        for k in range(loss.K):
-            self.responses[k] = self.present + k * self.stride
 
     cdef int refresh(self, const double* eta) except -1 nogil:
         ResidualModel.refresh(self, eta)
@@ -56,13 +51,11 @@ cdef class SingleModel(ResidualModel):
         return 0
 
     cdef int prepare(self) except -1 nogil:
-        cdef Py_ssize_t i, j, slot
+        cdef Py_ssize_t i, j
         cdef const Block* block
         cdef double cost = CALL + SINGLE_SHARE * self.n
-        self.reserve(&self.lines, self.ws.n_coefs + self.ws.widest, sizeof(float*))  # the rest is for `block_hessian`
-        self.reserve(&self.panel, min(self.ws.widest, <Py_ssize_t>WEIGHTED_AT_ONCE) * self.stride, sizeof(float))
+        self.reserve(&self.lines, self.ws.n_coefs, sizeof(float*))
         self.doubles(&self.scales, self.ws.n_coefs)
-        self.doubles(&self.amounts, self.ws.widest)
         self.pass_cost, self.refresh_cost = cost * self.ws.n_active_coefs, 20 * self.size
         self.ws.list_active()
         self.singles.admit(self.ws.listed, self.ws.n_listed)
@@ -70,40 +63,33 @@ cdef class SingleModel(ResidualModel):
             block = self.ws.blocks + self.ws.active[i].block
             self.refresh_cost += cost * block.size * (1 + BATCHED * block.size / self.ws.K)
             for j in range(block.start, block.start + block.size):
-                slot = self.singles.slot[self.ws.column[j]] - 1
-                self.lines[j], self.scales[j] = self.singles.copies + slot * self.stride, self.singles.norms[slot]
+                self.lines[j] = self.singles.copy_of[self.ws.column[j]]
+                self.scales[j] = self.singles.norms[self.ws.column[j]]
+        self.choose_lanes(SINGLE_SHARE * self.size, self.ws.columns.threads)
+        self.reserve(&self.present, (self.n_lanes + 1) * self.length, sizeof(float))
+        self.reserve(&self.responses, (self.n_lanes + 1) * self.ws.K, sizeof(float*))
+        for i in range((self.n_lanes + 1) * self.ws.K):
+            self.responses[i] = self.present + i * self.stride
         return Model.prepare(self)
 
-    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
-        cdef Py_ssize_t i, j, a, c, first = 0, width, start = self.ws.blocks[b].start
-        cdef Py_ssize_t d = self.ws.blocks[b].size // copies
-        cdef double one = 1
-        cdef float* weighted
-        cdef const float** lines = self.lines + self.ws.n_coefs
-        for i in range(d):
-            lines[i] = self.lines[start + i * copies]
-        while first < d:
-            width = min(d - first, <Py_ssize_t>WEIGHTED_AT_ONCE)
-            for i in range(width):
-                self.panel_lines[i] = weighted = self.panel + i * self.stride
-                memset(weighted, 0, self.stride * sizeof(float))
-                sk_single_move(self.stride, 1, <Lines>lines + first + i, &one,
-                               self.weights + self.ws.response[start + (first + i) * copies] * self.stride, weighted,
-                               NULL)
-            self.singles.products(self.stride, width, <Lines>self.panel_lines, first + width, <Lines>lines,
-                                  out + first, d)
-            first += width
-            poll_interrupt(&self.unpolled, <double>self.n * width * first)
+    cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
+        cdef Py_ssize_t i, j, a, c, k, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
+        cdef Py_ssize_t K = self.ws.responses_of(self.ws.blocks + b) // copies
+        zero(d * d, out)
+        for k in range(K):
+            sk_single_gram(self.stride, d // K, <Lines>self.lines + start + k, K * copies,
+                           self.weights + self.ws.response[start + k] * self.stride, out + k * (d + 1), K * d, K)
+        if d > JACOBI_ORDER:
+            poll_interrupt(&self.unpolled, <double>self.n * d * d)
         for i in range(d):
             for j in range(i + 1):
                 a, c = start + i * copies, start + j * copies
-                out[i * d + j] = out[j * d + i] = (out[j * d + i] * self.top * self.scales[a] * self.scales[c]
-                                                   * (self.ws.response[a] == self.ws.response[c]))
+                out[i * d + j] = out[j * d + i] = out[i * d + j] * self.top * self.scales[a] * self.scales[c]
             out[i * d + i] *= 1 + 4 * self.precision
         return 0
 
     cdef void load(self, const double* state) noexcept nogil:
-        cdef Py_ssize_t k, size = self.ws.K * self.stride * sizeof(float)
+        cdef Py_ssize_t k, size = self.length * sizeof(float)
         if state == NULL:
             memset(self.initial, 0, size)
         for k in range(self.ws.K if state else 0):
@@ -118,47 +104,64 @@ cdef class SingleModel(ResidualModel):
                         state + self.size + k * self.n)
         return self.hessian.apply(state + self.size, state)
 
-    cdef void add_gradient(self, Py_ssize_t b, double* out) noexcept nogil:
-        cdef Py_ssize_t i, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size
-        cdef Py_ssize_t K = self.ws.K
+    cdef void find_gradient(self, Py_ssize_t b, double* out, int lane) noexcept nogil:
+        cdef Py_ssize_t i, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size, K = self.ws.K
+        cdef const float** responses = self.responses + lane * K
+        cdef double unit = self.top * self.unit
         if K == 1 or size == 1 or self.ws.response[start] == self.ws.response[start + 1]:
-            sk_single_dots(self.stride, size, <Lines>self.lines + start, self.responses[self.ws.response[start]],
-                           self.amounts)
+            sk_single_dots(self.stride, size, <Lines>self.lines + start, responses[self.ws.response[start]], out)
         else:
             for i in range(size // K):
-                sk_single_dots(self.stride, K, <Lines>self.responses, self.lines[start + i * K], self.amounts + i * K)
+                sk_single_dots(self.stride, K, <Lines>responses, self.lines[start + i * K], out + i * K)
         for i in range(size):
-            out[i] += self.amounts[i] * (self.top * self.unit * self.scales[start + i])
+            out[i] *= unit * self.scales[start + i]
 
-    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead) noexcept nogil:
-        self.add_block(b, delta, 1 / self.unit, self.weights, self.present, ahead)
+    cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead, int lane) noexcept nogil:
+        self.add_block(b, delta, 1 / self.unit, self.weights, self.present + lane * self.length, ahead, lane)
 
     cdef void add_block(self, Py_ssize_t b, const double* delta, double scale, const float* weights, float* target,
-                        Py_ssize_t ahead) noexcept nogil:
+                        Py_ssize_t ahead, int lane) noexcept nogil:
         """target += scale * weights * X delta, where NULL weights are ones."""
-        cdef Py_ssize_t i, at, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size, run = size
+        cdef Py_ssize_t i, at, start = self.ws.blocks[b].start, size = self.ws.blocks[b].size, run = size, runs = 1
         cdef const float* following = self.lines[self.ws.blocks[ahead].start]
+        cdef double* amounts = self.scratch + lane * self.scratch_size
+        cdef bint moves = False
         for i in range(size):
-            self.amounts[i] = delta[i] * scale * self.scales[start + i]
+            amounts[i] = delta[i] * scale * self.scales[start + i]
+            moves |= delta[i] != 0
         if self.ws.K > 1 and size > 1 and self.ws.response[start] != self.ws.response[start + 1]:
-            run = 1
-        for i in range(size // run):
+            run, runs = 1, size
+        for i in range(runs if moves else 0):
             at = self.ws.response[start + i] * self.stride
-            sk_single_move(self.stride, run, <Lines>self.lines + start + i, self.amounts + i,
+            sk_single_move(self.stride, run, <Lines>self.lines + start + i, amounts + i,
                            weights + at if weights else self.singles.ones, target + at, following)
 
+    cdef void open_lane(self, int lane) noexcept nogil:
+        memcpy(self.present + lane * self.length, self.present, self.length * sizeof(float))
+
+    cdef double merge_lanes(self) noexcept nogil:
+        cdef double overlap = 0
+        cdef Py_ssize_t lane
+        for lane in range(2, self.n_lanes + 1):
+            overlap += merge_single(self.length, self.present, self.present + lane * self.length, self.weights,
+                                    self.present + self.length)
+        return overlap * self.unit * self.top * self.unit
+
+    cdef void adopt_lanes(self) noexcept nogil:
+        memcpy(self.present, self.present + self.length, self.length * sizeof(float))
+
     cdef void redirect(self, const Direction* directions, const double* entries, Py_ssize_t i) noexcept nogil:
-        cdef Py_ssize_t j, b = directions[i].block, length = self.ws.K * self.stride
+        cdef Py_ssize_t j, b = directions[i].block, length = self.length
         cdef const double* values = entries + directions[i].offset
         cdef double square = 0
         for j in range(self.ws.blocks[b].size):
             square += (values[j] * self.scales[self.ws.blocks[b].start + j]) ** 2
         self.predictor_norms[i] = sqrt(square) or 1
         memset(self.predictors + i * length, 0, length * sizeof(float))
-        self.add_block(b, values, 1 / self.predictor_norms[i], NULL, self.predictors + i * length, b)
+        self.add_block(b, values, 1 / self.predictor_norms[i], NULL, self.predictors + i * length, b, 0)
 
     cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t i, length = self.ws.K * self.stride
+        cdef Py_ssize_t i, length = self.length
         for i in range(count):
             if kept[i] != i:
                 memcpy(self.predictors + i * length, self.predictors + kept[i] * length, length * sizeof(float))
@@ -177,7 +180,7 @@ cdef class SingleModel(ResidualModel):
 
     cdef int move_along(self, const Direction* directions, const double* amounts, Py_ssize_t count,
                         const double* dx) except -1 nogil:
-        cdef Py_ssize_t i, length = self.ws.K * self.stride
+        cdef Py_ssize_t i, length = self.length
         if not self.reads_predictors(count):
             return Model.move_along(self, directions, amounts, count, dx)
         for i in range(count):

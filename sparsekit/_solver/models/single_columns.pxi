@@ -6,6 +6,7 @@ cdef extern from "_solver/models/single.h" nogil:
     void sk_single_dots(Py_ssize_t, Py_ssize_t, Lines, const float*, double*)
     void sk_single_move(Py_ssize_t, Py_ssize_t, Lines, const double*, const float*, float*, const float*)
     void sk_single_products(Py_ssize_t, Py_ssize_t, Lines, Py_ssize_t, Lines, double*, Py_ssize_t)
+    void sk_single_gram(Py_ssize_t, Py_ssize_t, Lines, Py_ssize_t, const float*, double*, Py_ssize_t, Py_ssize_t)
     void sk_narrow(Py_ssize_t, double, const double*, float*)
     void sk_widen(Py_ssize_t, double, const float*, double*)
     void sk_unweight(Py_ssize_t, double, const float*, const float*, const float*, double*)
@@ -17,10 +18,8 @@ cdef class SingleColumns(Arena):
 
     cdef Columns columns
     cdef Py_ssize_t n, stride, count
-    cdef Py_ssize_t* slot  # one more than each column's place among the copies; 0 if it has none
-    cdef Py_ssize_t* missing
-    cdef double* norms     # what each copy was divided by
-    cdef float* copies
+    cdef float** copy_of  # each column; NULL if it has none
+    cdef double* norms    # what that was divided by
     cdef float* ones
     cdef float* vectors
     cdef float* parts
@@ -37,24 +36,19 @@ cdef class SingleColumns(Arena):
             self.ones[i] = 1
 
     cdef int admit(self, const Py_ssize_t* listed, Py_ssize_t count) except -1 nogil:
-        """Copy those of the columns that have no copy yet. That may move the others."""
-        cdef Py_ssize_t i, added = 0
-        cdef double one = 1, norm
-        self.indices(&self.slot, self.columns.count)
-        self.indices(&self.missing, count)
-        for i in range(count):
-            if not self.slot[listed[i]]:
-                self.missing[added], added = listed[i], added + 1
-        self.enlarge(&self.copies, (self.count + added) * self.stride, sizeof(float))
-        self.doubles(&self.norms, self.count + added)
+        """Copy those of the columns that have no copy yet."""
+        cdef Py_ssize_t i, j
+        self.reserve(&self.copy_of, self.columns.count, sizeof(float*))
+        self.doubles(&self.norms, self.columns.count)
         self.doubles(&self.plain, self.stride)
-        for i in range(added):
-            zero(self.n, self.plain)
-            self.columns.combine(self.missing + i, 1, &one, 1, self.plain)
-            norm = sqrt(dot(self.n, self.plain, self.plain) / self.n) or 1
-            sk_narrow(self.stride, 1 / norm, self.plain, self.copies + self.count * self.stride)
-            self.norms[self.count], self.slot[self.missing[i]] = norm, self.count + 1
-            self.count += 1
+        for i in range(count):
+            j = listed[i]
+            if not self.copy_of[j]:
+                self.columns.read(j, self.plain)
+                self.norms[j] = sqrt(dot(self.n, self.plain, self.plain) / self.n) or 1
+                self.copy_of[j] = <float*>self.claim(self.stride * sizeof(float))
+                sk_narrow(self.stride, 1 / self.norms[j], self.plain, self.copy_of[j])
+                self.count += 1
         return 0
 
     cdef int dots(self, const Py_ssize_t* listed, Py_ssize_t count, const double* V, Py_ssize_t k,
@@ -68,16 +62,16 @@ cdef class SingleColumns(Arena):
             sk_narrow(self.n, 1 / size, V + r * self.n, self.vectors + r * self.stride)
             self.vector_lines[r] = self.vectors + r * self.stride
         for j in range(count):
-            self.lines[j] = self.copies + (self.slot[listed[j]] - 1) * self.stride
+            self.lines[j] = self.copy_of[listed[j]]
         self.products(self.stride, k, <Lines>self.vector_lines, count, <Lines>self.lines, out, k)
         for j in range(count):
             for r in range(k):
-                out[j * k + r] *= size * self.norms[self.slot[listed[j]] - 1]
+                out[j * k + r] *= size * self.norms[listed[j]]
         return 0
 
     cdef int combine(self, const Py_ssize_t* listed, Py_ssize_t count, const double* A, Py_ssize_t k,
                      double* out) except -1 nogil:
-        cdef Py_ssize_t i, j, r, slot, used
+        cdef Py_ssize_t i, j, r, used
         cdef double size
         self.reserve(&self.lines, count, sizeof(float*))
         self.reserve(&self.vectors, self.stride, sizeof(float))
@@ -86,9 +80,8 @@ cdef class SingleColumns(Arena):
             size, used = 0, 0
             for j in range(count):
                 if A[j * k + r] != 0:
-                    slot = self.slot[listed[j]] - 1
-                    self.lines[used] = self.copies + slot * self.stride
-                    self.scales[used] = A[j * k + r] * self.norms[slot]
+                    self.lines[used] = self.copy_of[listed[j]]
+                    self.scales[used] = A[j * k + r] * self.norms[listed[j]]
                     size, used = max(size, fabs(self.scales[used])), used + 1
             if size == 0:
                 continue

@@ -59,7 +59,7 @@ cdef class RowEvaluator(Evaluator):
     cdef int evaluate(self) except -1 nogil:
         cdef Py_ssize_t i
         if self.singles is None:
-            copy(self.size, &self.offset[0], self.eta)
+            long_shift(self.size, 0, &self.offset[0], self.eta, self.ws.columns.threads)
             self.add_predictors(self.ws.x, 1, self.eta)
         else:
             for i in range(self.ws.n_coefs):
@@ -195,14 +195,14 @@ cdef class GramEvaluator(Evaluator):
         cdef const Block* block
         self.model.load(NULL)
         for i in range(self.ws.n_screened):
-            self.model.move(self.ws.screened[i], self.ws.x + self.ws.blocks[self.ws.screened[i]].start, 0)
+            self.model.queue(self.ws.screened[i], self.ws.x + self.ws.blocks[self.ws.screened[i]].start)
+        self.model.flush()
         self.value = self.base_value
         for i in range(self.ws.n_screened):
             block = self.ws.blocks + self.ws.screened[i]
+            self.model.find_gradient(self.ws.screened[i], self.ws.gradient + block.start, 0)
             for k in range(block.start, block.start + block.size):
-                self.ws.gradient[k] = -self.linear[k]
-            self.model.add_gradient(self.ws.screened[i], self.ws.gradient + block.start)
-            for k in range(block.start, block.start + block.size):
+                self.ws.gradient[k] = self.ws.gradient[k] - self.linear[k]
                 self.value += self.ws.x[k] * (self.ws.gradient[k] - self.linear[k]) / 2
         return 0
 

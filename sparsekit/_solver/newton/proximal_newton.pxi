@@ -65,6 +65,9 @@ cdef class ProximalNewton(Arena):
     @property
     def work(self):
         """Done so far, in the units of the cost model."""
+        return self.spent()
+
+    cdef double spent(self) noexcept nogil:
         return self.past_work + (0 if self.model is None else self.model.work)
 
     def give(self, indices, const double[:] linear, double base_value):
@@ -89,15 +92,16 @@ cdef class ProximalNewton(Arena):
 
     def solve(self, const double[::1] lambdas, const double[::1] tols, double[:, ::1] solutions, double[::1] values,
               Py_ssize_t known, Py_ssize_t n_warm, Py_ssize_t most_sweeps, double low_enough,
-              bint wants_residuals):
+              bint wants_residuals, double check_cost=INFINITY):
         """Fill the solutions and loss values from row `known` on. Returns their certificates, sweeps and residuals.
 
         Earlier rows are solutions at the earlier lambdas. Rows from `known` to `n_warm` hold warm_starts.
-        The run ends early at a loss below `low_enough`. The residuals are None if they are not wanted,
-        or no rows were read.
+        The run ends early at a loss below `low_enough`, or if going on would likely waste more than `check_cost`.
+        The residuals are None if they are not wanted, or no rows were read.
         """
         cdef Py_ssize_t row = known, count = lambdas.shape[0], size = self.ws.n_coefs, first_mixed = count
-        cdef Py_ssize_t predicted = 0
+        cdef Py_ssize_t predicted = 0, held = self.ws.count_nonzero(&solutions[known - 1, 0]) if known else 0
+        cdef double began
         cdef double[::1] kkt = np.full(count, INFINITY)
         cdef Py_ssize_t[::1] sweeps = np.zeros(count, np.intp)
         cdef double[:, ::1] warm_starts = np.array(solutions[:n_warm])
@@ -114,6 +118,7 @@ cdef class ProximalNewton(Arena):
             self.predictor.begin(&lambdas[0], &solutions[0, 0])
         with nogil:
             for row in range(known, count):
+                began = self.spent()
                 if row >= max(predicted, n_warm) and self.may_predict(row, count - row):
                     predicted = self.predict(row, count)
                 self.ws.set_lambda(lambdas[row], tols[row])
@@ -132,7 +137,9 @@ cdef class ProximalNewton(Arena):
                     self.solve_row(row, self.quadratic and row > known and self.kind == SINGLE_RESIDUAL)
                 if self.mixed:
                     first_mixed = min(first_mixed, row)
-                if values[row] < low_enough:
+                if values[row] < low_enough or (row >= predicted and check_cost < INFINITY and worth_checking_early(
+                        self.ws.count_nonzero(self.ws.x) - held, self.ws.n_screened - held,
+                        (self.spent() - began) * (count - row - 1), check_cost)):
                     count = row + 1
                     break
             self.end_mixed_precision()
@@ -292,10 +299,10 @@ cdef class ProximalNewton(Arena):
 
         With `jumps`, the gradient is known too and the first descent begins by going to `guess`.
         """
-        cdef double kkt, previous = INFINITY, best = INFINITY, length = 1, target, share, work = 0
+        cdef double kkt, previous = INFINITY, best = INFINITY, length = 1, target, share, margin, work = 0
         cdef Py_ssize_t spent
         cdef int idle = 0, struggles = 0, forgiven
-        cdef bint fell = True
+        cdef bint fell = True, thinned = False
         self.consider_mixed_precision(tol, jumps)
         while True:
             if not jumps:
@@ -306,11 +313,12 @@ cdef class ProximalNewton(Arena):
             idle = 0 if kkt < 0.9 * best or fell else idle + 1
             if kkt <= tol or kkt == INFINITY or sweeps[0] >= most_sweeps or idle > 6:
                 return kkt
-            struggles = struggles + 1 if length < 1 or kkt > 0.3 * previous else 0
+            struggles = struggles + 1 if length < 1 or (kkt > 0.3 * previous and not thinned) else 0
             self.precise |= self.model is not None and self.model.is_rough and (
                 idle > 1 or struggles > (3 if self.quadratic or self.kind == GRAM else 10))
-            self.ws.choose_active(GRAM_MARGIN if self.kind == GRAM and not self.quadratic else
-                                  JUMP_MARGIN if jumps else MARGIN)
+            margin = GRAM_MARGIN if self.kind == GRAM and not self.quadratic else JUMP_MARGIN if jumps else MARGIN
+            self.ws.choose_active(margin)
+            thinned = self.ws.thin_active(margin)
             self.wasted += waste(work, 1 + (previous < INFINITY))
             # One slow step is more often due to groups that entered than to a Hessian that is dear to renew.
             forgiven = self.kind == GRAM and self.model.refresh_cost > 2 * work
@@ -318,6 +326,8 @@ cdef class ProximalNewton(Arena):
             share = 0.3 if work > 10 * self.model.pass_cost else 1  # a closer descent is cheaper than one more step
             target = max(0.8 * share * tol * 0.4 ** min(struggles, 3),
                          kkt * (100 * self.model.precision if self.quadratic else 0.02 * share * share))
+            if thinned and not jumps:
+                target = max(target, 0.03 * kkt)
             self.descent.overshot = length < 1
             spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL,
                                        previous == INFINITY)

@@ -25,7 +25,7 @@ cdef struct Lines:
 
 
 # Lay out `width` rows of V, which are n long, as an n x PANEL array.
-cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel) noexcept nogil
+cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel, int threads) noexcept nogil
 # out[j, r] = lines[j] . V[r]. V is k x length; `panel` is scratch for length * PANEL values, unused if k is 1.
 cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, double* out, int threads) noexcept nogil
 # out[r] += sum_j A[j, r] lines[j]. A is count x k and out is k x length.
@@ -35,3 +35,7 @@ cdef void dot_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, con
                     double* out) noexcept nogil
 cdef void add_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, const double* A, Py_ssize_t k,
                     double* out) noexcept nogil
+
+# The sum of x, and out = x + shift. Each thread takes the rows that it has in `line_combine`, which are in its cache.
+cdef double long_total(Py_ssize_t n, const double* x, int threads) noexcept nogil
+cdef void long_shift(Py_ssize_t n, double shift, const double* x, double* out, int threads) noexcept nogil

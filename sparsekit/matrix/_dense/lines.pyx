@@ -5,6 +5,7 @@ import numpy as np
 from cython.parallel cimport prange
 
 from ..._core.openmp cimport useful_threads
+from ..._core.vector cimport standardise, total
 
 
 cdef extern from "matrix/_dense/kernels.h" nogil:
@@ -23,6 +24,7 @@ ctypedef fused real:
     double
 
 cdef enum:
+    MOST_SUMS = 64
     STRETCH = 2048  # rows of a panel that stay in the second-level cache
     SEGMENT = 3072  # output values that stay in the first-level cache; eight times as many stay in the second
 
@@ -44,8 +46,14 @@ cdef void dots_part(Lines lines, Py_ssize_t start, Py_ssize_t stop, const double
         row += rows
 
 
-cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel) noexcept nogil:
-    fill_rows(V, n, 0, n, width, panel)
+cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* panel, int threads) noexcept nogil:
+    cdef Py_ssize_t part
+    threads = useful_threads(1.5 * PANEL * n, threads)
+    if threads == 1:
+        fill_rows(V, n, 0, n, width, panel)
+        return
+    for part in prange(threads, num_threads=threads, schedule="static"):
+        fill_rows(V, n, n * part // threads, n * (part + 1) // threads, width, panel)
 
 
 cdef void fill_rows(const double* V, Py_ssize_t n, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t width,
@@ -62,11 +70,8 @@ cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, d
     threads = useful_threads(<double>lines.count * lines.length * k, threads)
     while first < k:
         width = min(k - first, <Py_ssize_t>PANEL)
-        if k > 1 and (threads == 1 or n < 4 * STRETCH):
-            fill_panel(V + first * n, n, width, panel)
-        elif k > 1:
-            for part in prange(threads, num_threads=threads, schedule="static"):
-                fill_rows(V + first * n, n, n * part // threads, n * (part + 1) // threads, width, panel)
+        if k > 1:
+            fill_panel(V + first * n, n, width, panel, threads)
         if threads == 1:
             dots_part(lines, 0, count, source, width, out + first, k)
         else:
@@ -109,6 +114,28 @@ cdef void dot_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, con
 cdef void add_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* lines, const double* A, Py_ssize_t k,
                     double* out) noexcept nogil:
     sk_combine_double(0, n, count, <Doubles>lines, A, k, k, out, n)
+
+
+cdef double long_total(Py_ssize_t n, const double* x, int threads) noexcept nogil:
+    cdef double[MOST_SUMS] sums
+    cdef Py_ssize_t part
+    threads = useful_threads(n, min(threads, <int>MOST_SUMS))
+    if threads == 1:
+        return total(n, x)
+    for part in prange(threads, num_threads=threads, schedule="static"):
+        sums[part] = total(n * (part + 1) // threads - n * part // threads, x + n * part // threads)
+    return total(threads, sums)
+
+
+cdef void long_shift(Py_ssize_t n, double shift, const double* x, double* out, int threads) noexcept nogil:
+    cdef Py_ssize_t part, start
+    threads = useful_threads(n, threads)
+    if threads == 1:
+        standardise(n, -shift, 1, x, out)
+        return
+    for part in prange(threads, num_threads=threads, schedule="static"):
+        start = n * part // threads
+        standardise(n * (part + 1) // threads - start, -shift, 1, x + start, out + start)
 
 
 def addresses_of(array, rows=None):

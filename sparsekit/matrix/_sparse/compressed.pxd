@@ -23,3 +23,15 @@ cdef inline double sparse_dot(Py_ssize_t count, const double* values, const inde
     for i in range(count & ~3, count):
         a += values[i] * v[rows[i]]
     return (a + b) + (c + d)
+
+
+cdef inline void sparse_axpy(Py_ssize_t count, double a, const double* values, const int32_t* rows,
+                             const double* weights, double* v) noexcept nogil:
+    """v += a * weights * column, where NULL weights are ones."""
+    cdef Py_ssize_t i
+    if weights:
+        for i in range(count):
+            v[rows[i]] += a * values[i] * weights[rows[i]]
+    else:
+        for i in range(count):
+            v[rows[i]] += a * values[i]

@@ -25,7 +25,7 @@ def dots(const double[::1] data, const index[::1] rows, const index[::1] starts,
     while last and first < k:
         width = min(k - first, <Py_ssize_t>PANEL)
         if width > 1:
-            fill_panel(&V[first, 0], n, width, panel.entries)
+            fill_panel(&V[first, 0], n, width, panel.entries, threads)
         for j in prange(columns.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=256):
             at = starts[columns[j]]
             size = starts[columns[j] + 1] - at
