@@ -10,11 +10,7 @@ from libc.string cimport memcpy, memmove
 from .._core.interrupt cimport poll_interrupt
 from .._core.vector cimport axpy, dot, rotate, solve_lower, solve_upper
 from ..matrix._dense.lines cimport dot_lines
-
-
-cdef extern from "_polyhedral/span.h" nogil:
-    void sk_span_dots(Py_ssize_t k, Py_ssize_t d, const double* Q, const double* x, double* out)
-    void sk_span_subtract(Py_ssize_t k, Py_ssize_t d, const double* Q, const double* a, double* x)
+from .span cimport span_dots, span_subtract
 
 
 include "qr.pxi"
@@ -89,7 +85,7 @@ cdef class Pinball(ActiveSet):
 
     cdef void remove_span(self, const double* coefficients, double* vector) noexcept nogil:
         """vector -= Q @ coefficients"""
-        sk_span_subtract(self.factor.size, self.height, self.factor.Q, coefficients, vector)
+        span_subtract(self.factor.size, self.height, self.factor.Q, coefficients, vector)
 
     cdef double measure(self, Py_ssize_t j) noexcept nogil:
         return sqrt(dot(self.height, self.B + j * self.height, self.B + j * self.height))
@@ -102,7 +98,7 @@ cdef class Pinball(ActiveSet):
         for i in range(k):
             self.above[i] = 0
         for _ in range(3):  # Gram-Schmidt, repeated while it cancels
-            sk_span_dots(k, d, self.factor.Q, rest, self.spare)
+            span_dots(k, d, self.factor.Q, rest, self.spare)
             for i in range(k):
                 self.above[i] += self.spare[i]
             self.remove_span(self.spare, rest)
@@ -120,7 +116,7 @@ cdef class Pinball(ActiveSet):
             y[i] = self.pieces[self.free[i]].slope
         if self.lower == NULL:
             self.factor.forward(y)
-        sk_span_dots(self.factor.size, d, self.factor.Q, self.residual, self.spare)
+        span_dots(self.factor.size, d, self.factor.Q, self.residual, self.spare)
         for i in range(self.factor.size):
             y[i] = self.spare[i] - y[i]
 

@@ -154,23 +154,12 @@ class Problem(ABC):
         scanned_sizes = np.where(self.groups.weights[::split] < np.inf, sizes, 0)
         places = (scanned_sizes.cumsum() - scanned_sizes)[terms // split] * K + terms % split
         table = np.column_stack([terms, places, np.full_like(terms, split), self._first_coefficient[terms]])
-        corrected = []
-        for row, point in enumerate(points):
-            own = slice(row * K, (row + 1) * K)
-            pulls = scaling.factors[:, None] * (product[:, own] - scaling.centres[:, None] * rounding[own])
-            lam = point.lam if point.lam < np.inf else 0.0
-            found = regularizer.correct(
-                self.constraints.starts,
-                table,
-                pulls.ravel(),
-                solutions[row],
-                self.groups.weights,
-                lam,
-                share,
-                norms[row],
-            )
-            corrected.append(point._replace(multipliers=found))
-        return norms, corrected
+        pulls = np.ascontiguousarray(scaling.factors[:, None] * (product - scaling.centres[:, None] * rounding))
+        lambdas = np.array([point.lam if point.lam < np.inf else 0.0 for point in points])
+        found = regularizer.correct(
+            self.constraints.starts, table, pulls, solutions, self.groups.weights, lambdas, share, norms
+        )
+        return norms, [point._replace(multipliers=own) for point, own in zip(points, found, strict=True)]
 
     def stack(self, points: list[Point]) -> Floats:
         """The solutions as rows over the working set as it is now."""

@@ -44,6 +44,10 @@ def _require_zero(targets: Targets, lower: Floats, upper: Floats, owners: Indice
 class Constraint(ABC):
     _couples_columns = True
 
+    @property
+    def _tidies(self) -> bool:
+        return type(self)._tidy is not Constraint._tidy
+
     @abstractmethod
     def _share(self, targets: Targets) -> Share:
         """The rows of each group, or an error that names the first group that does not fit."""

@@ -18,6 +18,19 @@ cdef struct Near:
     Py_ssize_t credit      # rows that may be read before the anchor moves
 
 
+# The face on which some rows hold a point. _face.pxi has the methods.
+cdef struct Face:
+    uint64_t name
+    Py_ssize_t count, rank  # of its rows, up to the region's size
+    bint is_regular         # they are clearly independent
+    bint has_tangents
+    double* basis           # orthonormal: `rank` normals, then any tangents
+    double* levels          # of the normals
+    double* mixes           # each normal as a combination of the rows
+    Py_ssize_t* sides       # twice each row, plus one for its upper bound
+    double* parts           # scratch, for each normal
+
+
 # One term's polyhedron: lower <= A (units * x) <= upper, for each of `copies` interleaved vectors x.
 cdef struct Region:
     Py_ssize_t width, copies, size, m
@@ -29,6 +42,7 @@ cdef struct Region:
     const double* lower
     const double* upper
     const double* units
+    bint is_plain              # there is one copy, and the units are 1
     double norm                # of the longest possible row in the solver's units
     double* scales             # where units differ widely: what brings each row to that norm, then the bounds to match
 
@@ -39,11 +53,7 @@ cdef struct Region:
     double* polar              # A' mu, if the multipliers are the origin's; then a unit vector that is feasible, or 0
     bint knows_polar
     Near near
-
-    # The face on which they hold x: orthonormal normals, each followed by its level.
-    uint64_t face
-    Py_ssize_t rank
-    double* normals
+    Face face
 
 
 cdef class Regions(Arena):
@@ -81,6 +91,8 @@ cdef class Regions(Arena):
     cdef double reuse_polar(self, Region* region, const double* v, double bound, double ceiling) noexcept nogil
     cdef double nearest(self, Region* region, const double* x, const double* v, const double* root, bint tangent,
                         double bound, double* delta) except -1 nogil
+    cdef int stays_on_face(self, Region* region, const double* v, double* delta) except -1 nogil
+    cdef int solves(self, Region* region, const double* x, const double* delta, const double* pull) except -1 nogil
     cdef double infeasibility(self, Region* region, const double* x) noexcept nogil
     cdef double slackness(self, Region* region, const double* x) noexcept nogil
     cdef double reach(self, Region* region, const double* x, const double* dx, Py_ssize_t* blocker) noexcept nogil
@@ -91,4 +103,6 @@ cdef class Regions(Arena):
     cdef int project(self, Region* region, double* x, double* work) except -1 nogil
 
 
+cdef const double* find_tangents(Region* region, double* work) noexcept nogil
+cdef double gap_to_face(const Region* region, const double* x, double* out) noexcept nogil
 cdef bint keep_on_face(const Region* region, double* dx) noexcept nogil

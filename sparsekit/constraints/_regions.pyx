@@ -1,12 +1,14 @@
 """The polyhedra of all terms, and projections on them that hold only the few rows that matter."""
 
 cimport cython
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdlib cimport free, realloc
 from libc.string cimport memcmp
 
 from .._core.buffers cimport copy, zero
 from .._core.vector cimport axpy, short_dot
+from .._polyhedral.span cimport span_dots, span_subtract
 
 
 cdef extern from "constraints/_row_kernels.h" nogil:
@@ -32,24 +34,11 @@ cdef int resize(void* pointer, size_t size) except -1 nogil:
 
 
 include "_near_rows.pxi"
+include "_face.pxi"
 
 
 cdef inline double sign_of(const Region* region, Py_ssize_t i) noexcept nogil:
     return 1 - 2 * ((region.flips[i >> 3] >> (i & 7)) & 1) if region.flips else 1
-
-
-cdef bint keep_on_face(const Region* region, double* dx) noexcept nogil:
-    """Remove from a direction what would leave the face last found. Returns whether that was more than rounding."""
-    cdef Py_ssize_t i, d = region.size
-    cdef double overlap, removed = 0, square = short_dot(d, dx, dx)
-    for i in range(region.rank):
-        overlap = short_dot(d, region.normals + i * (d + 1), dx)
-        if overlap * overlap > 1e-24 * square:
-            axpy(d, -overlap, region.normals + i * (d + 1), dx)
-            removed += overlap * overlap
-    if removed > 0 and short_dot(d, dx, dx) < 1e-20 * square:
-        zero(d, dx)
-    return removed > 0
 
 
 @cython.final
@@ -64,7 +53,7 @@ cdef class Regions(Arena):
         for i in range(self.count):
             free(self.at[i].held)
             free(self.at[i].mu)
-            free(self.at[i].normals)
+            free(self.at[i].face.basis)
             free(self.at[i].scales)
             free(self.at[i].polar)
             free(self.at[i].near.anchor)
@@ -118,6 +107,7 @@ cdef class Regions(Arena):
         cdef double least = INFINITY, length
         for i in range(region.width):
             least, region.norm = min(least, region.units[i]), max(region.norm, region.units[i])
+        region.is_plain = region.copies == 1 and least == region.norm == 1
         if region.norm < 100 * least:
             return 0
         for i in range(m):
@@ -134,20 +124,25 @@ cdef class Regions(Arena):
     cdef double multiply(self, const Region* region, const double* x, double* out) noexcept nogil:
         """out = A x, on the rows in view. Returns a bound on its entries."""
         cdef Py_ssize_t i, j, k, m = region.m, copies = region.copies
+        cdef const double* scaled = x if region.is_plain else self.row
+        cdef const Py_ssize_t* starts = region.starts
         cdef double entry
         if self.view:
             sk_some_heights(self.m, self.view, region.size, region.near.by_rows, x, region.flips, out)
         for k in range(0 if self.view else copies):
-            for j in range(region.width):
+            for j in range(0 if region.is_plain else region.width):
                 self.row[j] = region.units[j] * x[j * copies + k]
             if region.dense:
-                sk_heights(m, region.width, region.dense, self.row, region.flips, out)
+                sk_heights(m, region.width, region.dense, scaled, region.flips, out)
             else:
+                j = starts[0]
                 for i in range(m):
                     entry = 0
-                    for j in range(region.starts[i], region.starts[i + 1]):
-                        entry += region.values[j] * self.row[region.column[j]]
-                    out[i] = entry * sign_of(region, i)
+                    while j < starts[i + 1]:
+                        entry, j = entry + region.values[j] * scaled[region.column[j]], j + 1
+                    out[i] = entry
+                for i in range(m if region.flips else 0):
+                    out[i] *= sign_of(region, i)
             for i in range(m if region.scales else 0):
                 out[i] *= region.scales[i]
             out += m
@@ -291,13 +286,15 @@ cdef class Regions(Arena):
             return -1
         cdef Py_ssize_t i, d = region.size
         cdef double* polar = region.polar
-        cdef double left = 0, share = short_dot(d, v, polar) / short_dot(d, polar, polar)
+        cdef double square = 0, along = 0, length = 0, across = 0
+        for i in range(d):
+            square, along = square + v[i] * v[i], along + v[i] * polar[i]
+            length, across = length + polar[i] * polar[i], across + v[i] * polar[d + i]
+        cdef double share = along / length
         if not 1e-3 < share < 1e3:
             return -1
-        for i in range(d):
-            left += (v[i] - share * polar[i]) * (v[i] - share * polar[i])
-        left = sqrt(left)
-        if not (left < bound or (left < ceiling and short_dot(d, v, polar + d) > NEAR_LEAST * left)):
+        cdef double left = sqrt(max(square - share * along, 0) + 4 * (d + 2) * DBL_EPSILON * square)  # never too low
+        if not (left < bound or (left < ceiling and across > NEAR_LEAST * left)):
             return -1
         for i in range(d):
             polar[i] *= share
@@ -320,6 +317,8 @@ cdef class Regions(Arena):
         cdef bint at_origin = tangent and root == NULL and not self.located
         if at_origin and (left := self.reuse_polar(region, v, bound, 0)) >= 0:
             return left
+        if tangent and root == NULL and self.located and self.stays_on_face(region, v, delta):
+            return sqrt(short_dot(d, delta, delta))
         region.knows_polar = False
         for j in range(region.n_held):
             if region.mu[j] != 0:
@@ -362,6 +361,31 @@ cdef class Regions(Arena):
                 region.polar[d + i] = self.residual[i] / left if left > bound else 0
             region.knows_polar = True
         return left
+
+    cdef int stays_on_face(self, Region* region, const double* v, double* delta) except -1 nogil:
+        """Whether the face of the located point still gives the feasible direction nearest v. If so, that is `delta`."""
+        cdef const Face* face = &region.face
+        cdef Py_ssize_t i, d = region.size
+        cdef double fall, rise
+        self.find_face(region)
+        if not face.is_regular:
+            return False
+        for i in range(face.rank):
+            self.room(region, face.sides[i] >> 1, True, &fall, &rise)
+            if (rise if face.sides[i] & 1 else fall) > 0:
+                return False
+        if not take_multipliers(region, v, self.residual):
+            return False
+        copy(d, v, delta)
+        span_subtract(face.rank, d, face.basis, face.parts, delta)
+        return not self.hold_violated(region, delta, True, 0.1 * ROUNDING * region.norm * sqrt(short_dot(d, v, v)))
+
+    cdef int solves(self, Region* region, const double* x, const double* delta, const double* pull) except -1 nogil:
+        """Whether x + delta, a minimum on the regular face where minus the gradient is `pull`, is one on the region."""
+        if not take_multipliers(region, pull, self.residual):
+            return False
+        self.locate(region, x)
+        return not self.hold_violated(region, delta, False, 0)
 
     cdef double infeasibility(self, Region* region, const double* x) noexcept nogil:
         """The most by which x breaks a row, over its norm times x's."""
@@ -427,53 +451,33 @@ cdef class Regions(Arena):
         return self.hold(region, blocker // 2, mu)
 
     cdef int find_face(self, Region* region) except -1 nogil:
-        """Bring `normals` up to date with the rows whose multipliers are not zero."""
-        cdef Py_ssize_t i, j, _, count = 0, d = region.size
-        cdef uint64_t face = 0, mixed
-        cdef double* normal
-        cdef const double* earlier
-        cdef double before, after
+        """Bring `face` up to date with the rows whose multipliers are not zero."""
+        cdef Py_ssize_t j, row, count = 0
+        cdef uint64_t name = 1, mixed
         for j in range(region.n_held):
             if region.mu[j] != 0:
                 mixed = <uint64_t>(2 * region.held[j] + 1 + (region.mu[j] > 0)) * 11400714819323198485ULL
-                face, count = face + (mixed ^ (mixed >> 29)) * 13787848793156543929ULL, count + 1
-        if face == region.face:
+                name, count = name + (mixed ^ (mixed >> 29)) * 13787848793156543929ULL, count + 1
+        if name == region.face.name:
             return 0
-        resize(&region.normals, (min(count, d) + 1) * (d + 1) * sizeof(double))
-        region.face, region.rank = face, 0
+        empty_face(&region.face, count, region.size)
+        region.face.name = name
         for j in range(region.n_held):
-            if region.mu[j] == 0 or region.rank == d:
-                continue
-            self.read_row(region, region.held[j])
-            normal = region.normals + region.rank * (d + 1)
-            copy(d, self.row, normal)
-            normal[d] = (region.upper if region.mu[j] > 0 else region.lower)[region.held[j] % region.m]
-            before = after = short_dot(d, normal, normal)
-            for _ in range(2):
-                for i in range(region.rank):
-                    earlier = region.normals + i * (d + 1)
-                    axpy(d + 1, -short_dot(d, earlier, normal), earlier, normal)
-                after = short_dot(d, normal, normal)
-                if after > 0.1 * before:
-                    break
-            if after > 1e-24 * before:
-                after = 1 / sqrt(after)
-                for i in range(d + 1):
-                    normal[i] *= after
-                region.rank += 1
+            if region.mu[j] != 0 and region.face.rank < region.size:
+                row = region.held[j]
+                self.read_row(region, row)
+                add_normal(&region.face, region.size, self.row,
+                           (region.upper if region.mu[j] > 0 else region.lower)[row % region.m],
+                           2 * row + (region.mu[j] > 0))
         return 0
 
     cdef int settle(self, Region* region, double* x) except -1 nogil:
         """Remove the rounding error that keeps x off the face of the last `nearest`."""
-        cdef Py_ssize_t i, d = region.size
-        cdef const double* normal
-        cdef double before = short_dot(d, x, x)
+        cdef double before = short_dot(region.size, x, x)
         self.find_face(region)
-        for i in range(region.rank):
-            normal = region.normals + i * (d + 1)
-            axpy(d, normal[d] - short_dot(d, normal, x), normal, x)
-        if short_dot(d, x, x) < 1e-24 * before:
-            zero(d, x)
+        gap_to_face(region, x, x)
+        if short_dot(region.size, x, x) < 1e-24 * before:
+            zero(region.size, x)
         return 0
 
     cdef int project(self, Region* region, double* x, double* work) except -1 nogil:

@@ -42,7 +42,10 @@ class Share(NamedTuple):
     widths: Indices
 
 
-def unit_rows(A: Any, lower: Floats, upper: Floats) -> Rows:
+def unit_rows(A: Any, lower: Floats, upper: Floats, dense: bool = False) -> Rows:
+    """An array that is mostly zeros is compressed, unless it must stay ``dense``."""
+    if not sp.issparse(A) and not dense and 0 < 3 * np.count_nonzero(A) <= A.size:
+        A = sp.csr_array(A)
     sparse = sp.issparse(A)
     norms = np.sqrt(np.ravel(A.multiply(A).sum(axis=1))) if sparse else np.linalg.norm(A, axis=1)
     norms[norms == 0] = 1
@@ -57,7 +60,7 @@ def unit_rows(A: Any, lower: Floats, upper: Floats) -> Rows:
 def cone_rows(A: Floats, flips: NDArray[np.uint8], centres: Floats) -> Rows:
     """``A b >= 0`` for each group, with the rows negated that its line of ``flips`` marks. It holds its centre."""
     m, d = A.shape
-    rows = unit_rows(A, np.zeros(m), np.full(m, np.inf))._replace(flips=flips)
+    rows = unit_rows(A, np.zeros(m), np.full(m, np.inf), dense=True)._replace(flips=flips)
     if m < max(_NARROW * d, 256):
         return rows
     by_rows = np.ascontiguousarray(rows.values.reshape(d, m).T)

@@ -92,11 +92,13 @@ class Constraints:
 
     def tidy(self, values: Floats, coefficients: Indices) -> None:
         """Put values, whose columns are the given sorted coefficients, exactly on the bounds that they touch."""
-        K = self.groups.K
+        K, parts = self.groups.K, [part for part in self._parts if part[0]._tidies]
+        if not parts:
+            return
         columns, rows = np.unique(coefficients // K, return_inverse=True)
         table = np.zeros((len(values), len(columns), K))
         table[:, rows, coefficients % K] = values
-        for constraint, _, targets, _, _ in self._parts:
+        for constraint, _, targets, _, _ in parts:
             places = np.flatnonzero(np.isin(targets.columns, columns))
             here = np.searchsorted(columns, targets.columns[places])
             table[:, here] = constraint._tidy(targets, places, table[:, here])
@@ -121,6 +123,4 @@ class Constraints:
         table = norms_of(np.arange(self.starts[-1])) if self.starts[-1] < ends[-1] else None
         for (rows, mu), (start, stop) in zip(found, pairwise(ends), strict=True):
             index[start:stop], values[start:stop] = rows, mu / (norms_of(rows) if table is None else table[rows])
-        result = sp.csr_array((values, index, ends.astype(kind)), shape=(len(found), self.starts[-1]))
-        result.sort_indices()
-        return result
+        return sp.csr_array((values, index, ends.astype(kind)), shape=(len(found), self.starts[-1]))

@@ -10,12 +10,12 @@ class Regularizer:
         starts: Indices,
         table: Indices,
         pulls: Floats,
-        solution: Floats,
+        solutions: Floats,
         weights: Floats,
-        lam: float,
+        lambdas: Floats,
         share: float,
         norms: Floats,
-    ) -> tuple[Indices, Floats]: ...
+    ) -> list[tuple[Indices, Floats]]: ...
 
 class GroupNorm(Regularizer):
     def __init__(self, l1_ratio: float) -> None: ...

@@ -236,9 +236,14 @@ cdef class SparseGroupNorm(GroupNorm):
             x[k] = min(max(x[k], at[k].lower), at[k].upper)
         return 0
 
-    def correct(self, Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table, const double[::1] pulls,
-                const double[::1] solution, const double[::1] weights, double lam, double share, double[::1] norms):
+    def correct(self, starts, table, pulls, solutions, weights, lambdas, double share, norms):
         """As for the constrained group lasso. `norms` allow for the bounds already, so this only finds multipliers."""
+        by_solution = np.ascontiguousarray(pulls.reshape(len(pulls), len(lambdas), -1).swapaxes(0, 1))
+        return [self.multipliers(starts, table, own.ravel(), solution, weights, lam)
+                for own, solution, lam in zip(by_solution, solutions, lambdas)]
+
+    cdef tuple multipliers(self, const Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table, const double[::1] pulls,
+                           const double[::1] solution, const double[::1] weights, double lam):
         cdef Py_ssize_t i, j, k, term, first, width, together, count = 0
         cdef Py_ssize_t[::1] places = np.empty(starts[starts.shape[0] - 1], np.intp)
         cdef double[::1] values = np.empty(places.shape[0])
