@@ -4,7 +4,8 @@ Squared error sees the rows only through those moments, so the condensed rows po
 moments of each fold's held-out rows; a fold's training moments are then pooled from the others', with no subtraction.
 """
 
-from typing import NamedTuple
+import threading
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..matrix._base import slices
 from ..matrix._operator import describe_like
 from .folds import Fold
 
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**17
 _MOST_ENTRIES = 2**25
 
 
@@ -42,17 +43,19 @@ def pays(matrix: Matrix, response: Response, n_used: int, n_lambdas: int, folds:
 
 
 class Condensed:
-    """``target`` is y less the offset."""
+    """``target`` is y less the offset. The threads that first need the moments share the work of finding them."""
 
     def __init__(self, matrix: Matrix, array: Floats, target: Floats, weights: Floats, folds: list[Fold]) -> None:
         self._matrix, self._X, self._target, self._weights = matrix, array, target, weights
-        self._held = {fold.name: self._moments(fold.test[weights[fold.test] > 0]) for fold in folds}
+        self._folds, self._locks = folds, [threading.Lock() for _ in folds]
+        self._held: dict[Any, _Moments | None] = {}
 
     def training_data(self, fold: Fold) -> tuple[Dense, Floats]:
         """X and y that, at equal weights, stand for the fold's training rows."""
         from scipy.linalg.lapack import dpstrf
 
-        parts = [part for name, part in self._held.items() if name != fold.name and part is not None]
+        self._find_moments()
+        parts = [part for other in self._folds if other.name != fold.name and (part := self._held[other.name])]
         if not parts:
             raise ValueError("weights must not all be zero")
         weight, mean, scatter = _pooled(parts)
@@ -67,11 +70,23 @@ class Condensed:
         describe_like(X, self._matrix)
         return X, rows[:, p:].reshape(len(rows), *self._target.shape[1:])
 
+    def _find_moments(self) -> None:
+        """Take those that no other thread has begun, then wait for the rest."""
+        for waits in (False, True):
+            for fold, lock in zip(self._folds, self._locks, strict=True):
+                if waits or not lock.locked():
+                    with lock:
+                        if fold.name not in self._held:
+                            self._held[fold.name] = self._moments(fold.test[self._weights[fold.test] > 0])
+
     def _moments(self, rows: Indices) -> _Moments | None:
-        total, step = None, max(_CHUNK_ENTRIES // self._X.shape[1], 1000)
+        X, target, p = self._X, self._target.reshape(len(self._X), -1), self._X.shape[1]
+        total, step, by_columns = None, max(_CHUNK_ENTRIES // p, 1000), X.flags.f_contiguous
         for chunk in (rows[part] for part in slices(len(rows), step)):
-            values, weights = np.column_stack([self._X[chunk], self._target[chunk]]), self._weights[chunk]
-            part = _about_mean(values, weights)
+            values = np.empty((len(chunk), p + target.shape[1]), order="F" if by_columns else "C")
+            values[:, :p] = X.T.take(chunk, axis=1).T if by_columns else X[chunk]
+            values[:, p:] = target[chunk]
+            part = _about_mean(values, self._weights[chunk])
             total = part if total is None else _pooled([total, part])
         return total
 
@@ -82,7 +97,8 @@ def _about_mean(values: Floats, weights: Floats) -> _Moments:
     values -= origin
     shift = weights @ values / weights.sum()
     values -= shift
-    values *= np.sqrt(weights)[:, None]
+    if (weights != 1).any():
+        values *= np.sqrt(weights)[:, None]
     return _Moments(weights.sum(), origin + shift, values.T @ values)
 
 

@@ -23,6 +23,7 @@ from .training import Trainer
 
 _BATCH_ENTRIES = 2**24  # bounds the linear predictors that a fold holds at once
 _KEPT_BYTES = 2**27  # bounds the folds' fits that wait for a grid to go deeper
+_UNSCREENED = 300  # columns of a condensed fold, whose whole Gram matrix then costs less than screening
 
 
 class Outcome(NamedTuple):
@@ -82,7 +83,7 @@ class Fitter:
             if keep:
                 kept.append(eta[..., fold.test] if measure.needs_every_row else eta)
         kkt, sweeps = (np.max([getattr(each, name) for each in paths], axis=0) for name in ("kkt", "n_iter"))
-        return Outcome(scores, kkt, sweeps, np.concatenate(kept, axis=1) if kept else None)
+        return Outcome(scores, kkt, sweeps, np.concatenate(kept, axis=1) if kept[1:] else next(iter(kept), None))
 
     def _extend(self, fold: Fold, lambdas: Floats, may_go_on: bool) -> tuple[Matrix, Path]:
         """A fit that is too large to wait for the next call leaves its path, to start from."""
@@ -99,7 +100,9 @@ class Fitter:
         """All the rows as the fold reads them, and its fit."""
         if self.condensed is None:
             return self.trainer.start(fold, lambdas=lambdas)
-        return self.trainer.matrix, self.trainer.start_on(*self.condensed.training_data(fold), lambdas=lambdas)
+        X, y = self.condensed.training_data(fold)
+        more = {"screen": None} if X.shape[1] <= _UNSCREENED else {}
+        return self.trainer.matrix, self.trainer.start_on(X, y, lambdas=lambdas, **more)
 
     def _link(self, matrix: Matrix, path: Path, batch: slice) -> Floats:
         """Linear predictors of shape (lambdas, K, rows), from the columns in the model."""

@@ -72,8 +72,8 @@ class Measure:
         if self.name == "error":
             wrong = np.where(eta[:, 0] > 0, 1 - y, y) if y.ndim == 1 else 1 - y[np.arange(len(y)), eta.argmax(axis=1)]
             return np.einsum("li,i", wrong, weights)
-        errors = np.abs(self._means(eta) - y.reshape(len(y), -1).T)
-        return np.einsum("lki,i->l", errors if self.name == "mae" else errors**2, weights)
+        errors = self._means(eta) - y.reshape(len(y), -1).T
+        return np.einsum("lki,i->l", (np.abs if self.name == "mae" else np.square)(errors, out=errors), weights)
 
     def _means(self, eta: Floats) -> Floats:
         if self.y.ndim == 1:

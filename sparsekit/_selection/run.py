@@ -9,7 +9,7 @@ from .._core import threads
 from .._core.progress import Progress
 from .._core.types import Floats
 from .._paths.depth import FIRST_RATIO
-from .._paths.front import start_path
+from .._paths.front import grpnet, start_path
 from .._paths.path import Path
 from ..matrix import Matrix
 from . import condensed
@@ -19,6 +19,8 @@ from .measures import Measure
 from .parallel import run_all, thread_share
 from .tally import Tally
 from .training import plain_rows
+
+_N_LAMBDAS = (grpnet.__kwdefaults__ or {})["n_lambdas"]
 
 
 class Run:
@@ -37,9 +39,11 @@ class Run:
         n_workers: int,
     ) -> None:
         self._folds, self._keep, self._n_workers, response = folds, keep, n_workers, measure.response
-        # Whether to condense depends on the path, and max_active and an open depth decide its grid.
+        # max_active and an open depth decide the grid, and the size of the model may decide whether to condense.
         unknown = options.get("max_active") is not None or options.get("min_ratio") == "auto"
-        self._overlaps = not (unknown or condensed.pays(matrix, response, matrix.shape[1], matrix.shape[1], folds))
+        p, count = matrix.shape[1], options.get("n_lambdas", _N_LAMBDAS) if options.get("lambdas") is None else 0
+        surely = isinstance(count, int) and condensed.pays(matrix, response, 0, count, folds)
+        self._overlaps = not unknown and (surely or not condensed.pays(matrix, response, p, p, folds))
         with threads.limit(thread_share(min(n_workers, len(folds) + 1)) if self._overlaps else None):
             self.fit = start_path(matrix, y, response.family, **plain_rows(options))
         settings = self.fit.settings
@@ -75,8 +79,11 @@ class Run:
                 self.tally.end()
                 return paths[0]
         path = paths[0] if paths else fit.complete()
-        n_used = len(np.unique(path.coef_sparse.indices // len(fit.start)))
-        self._fitter = self._new_fitter(n_used, len(path.lambdas))
+        if self._overlaps and self._fitter.condensed is not None:  # its moments still serve
+            self._fitter.waiting.clear()
+        else:
+            n_used = len(np.unique(path.coef_sparse.indices // len(fit.start)))
+            self._fitter = self._new_fitter(n_used, len(path.lambdas))
         self.score(path.lambdas)
         return path
 

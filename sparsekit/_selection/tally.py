@@ -46,7 +46,8 @@ class Tally:
         self.kkt[at], self.sweeps[at] = outcome.kkt, outcome.sweeps
         if outcome.eta is not None:
             rows, sums = self.folds[position].test, self._predictions[-1]
-            sums[rows] += outcome.eta.transpose(3, 1, 0, 2).reshape(len(rows), *sums.shape[1:])
+            eta = outcome.eta.transpose(3, 1, 0, 2).reshape(len(rows), *sums.shape[1:])
+            sums[rows] = sums[rows] + eta if self._times_held[rows].any() else eta
             self._times_held[rows] += 1
 
     def end(self) -> None:

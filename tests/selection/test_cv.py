@@ -106,6 +106,21 @@ def test_condensed_folds_pose_the_same_problem(rng, monkeypatch, options):
     np.testing.assert_allclose(short.out_of_fold(None), sk.cv_grpnet(X, y, **options).out_of_fold(None), atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the best lambda is the smallest")
+@pytest.mark.parametrize("noise", [1.0, 1e-4], ids=["whole grid", "grid cut short"])
+@pytest.mark.parametrize("store", [np.asfortranarray, np.float32])
+def test_threads_condense_each_fold_once(rng, monkeypatch, noise, store):
+    X = store(rng.normal(size=(3000, 5)))
+    y, labels, found = rng.normal(X.sum(axis=1), noise), np.arange(3000) % 5, []
+    moments = condensed.Condensed._moments
+    monkeypatch.setattr(condensed.Condensed, "_moments", lambda *given: found.append(1) or moments(*given))
+    cv = sk.cv_grpnet(X, y, folds=labels, n_jobs=2, min_ratio=0.01, tol=1e-8)
+    assert len(found) == 5 and (len(cv.lambdas) < 100) == (noise < 1)
+    alone = sk.grpnet(X[labels > 0], y[labels > 0], lambdas=cv.lambdas, tol=1e-8)
+    errors = X[labels == 0] @ alone.coef.T + alone.intercept - y[labels == 0, None]
+    np.testing.assert_allclose(cv.scores[0], (errors**2).mean(axis=0), rtol=1e-6)
+
+
 def test_cox_deviance_is_what_the_fold_adds():
     X, y, w, offset = problem("cox")
 
@@ -296,6 +311,7 @@ def test_bad_arguments(options, message):
         sk.cv_grpnet(X, y, "binomial", n_lambdas=2, **options)
 
 
+@pytest.mark.filterwarnings("ignore:the best lambda is the smallest")
 @pytest.mark.parametrize("noise", [1.0, 0.0])
 def test_folds_beside_the_path_change_nothing_even_if_its_grid_is_cut_short(rng, noise):
     X = rng.normal(size=(80, 1500))
