@@ -1,6 +1,5 @@
 """The front end of convex regression."""
 
-import math
 import time
 from typing import Any
 
@@ -10,11 +9,10 @@ from numpy.typing import ArrayLike
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, warn
 from .._core.progress import Progress
-from .methods import choice
 from .methods.active_set import DEFAULT_RULES, RULES
-from .monitor import Monitor
 from .reduction import Reduction
 from .result import ConvexFit
+from .series import Start, checked_limits, minimise
 from .specification import Specification, specify
 
 
@@ -150,22 +148,17 @@ def solve(
     warm_start: ConvexFit | None = None,
     progress: bool | None = None,
 ) -> ConvexFit:
-    rules = _checked_rules(rules, checks.choice("method", method, choice.METHODS))
-    tol, max_iter = checks.number("tol", tol, strict=True), checks.integer("max_iter", max_iter, 1)
-    deadline = math.inf if time_limit is None else time.monotonic() + checks.number("time_limit", time_limit)
-    rng, bar = np.random.default_rng(checks.integer("seed", seed)), Progress(progress)
+    limits, began = checked_limits(method, tol, max_iter, time_limit, seed), time.monotonic()
+    limits, tol, bar = limits._replace(rules=_checked_rules(rules, method)), limits.tol, Progress(progress)
     if warm_start is not None:
         _check_warm_start(warm_start, spec)
 
-    reduction, start, effort = Reduction(spec), None, 0.0
-    choice.check(reduction.problem, method)
+    reduction, start = Reduction(spec), None
     # A fit to other points, or of the other shape, is a worse start than none.
     if warm_start is not None and warm_start.shape == spec.shape and np.array_equal(warm_start.X, spec.X):
-        start = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
-        effort = math.inf if warm_start.method == "interior" else warm_start.n_iter
-    with bar:
-        monitor = Monitor(reduction.problem, tol, deadline, max_iter, bar)
-        method = choice.run(method, monitor, start, rng, rules, effort)
+        iterate = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
+        start = Start(iterate, warm_start.method, warm_start.n_iter)
+    monitor, method = minimise(reduction, limits, start, bar, began)
     if not monitor.gap <= tol:
         message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
         warn("convergence", message, ConvergenceWarning)

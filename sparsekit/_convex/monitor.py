@@ -11,7 +11,7 @@ from .._core.types import Floats
 from . import certificate
 from .certificate import Iterate
 from .pairs import Pairs
-from .problem import Problem
+from .problem import Problem, inner
 
 _PATIENCE = 60  # iterations in which the gap must fall by 1%
 _ROUNDING_RESIDUAL = 1e-9  # a KKT residual that stands in for a gap which rounding hides
@@ -33,9 +33,10 @@ class Monitor:
         self.n_iter, self.gap = 0, math.inf
         self.history: list[Record] = []
         self._start, self._primal, self._dual = time.monotonic(), math.inf, -math.inf
-        slopes = np.tile(problem.allowed.anchor, (problem.n, 1))
-        flat = certificate.rescale(problem, problem.points @ problem.allowed.anchor, slopes)
-        self.best = Iterate(*flat, Pairs.none(problem.points))
+        anchor = problem.allowed.anchor
+        flat = np.einsum("ij,j->i", problem.points, anchor)
+        flat += inner(problem.weights, problem.y - flat) / problem.weights.sum()
+        self.best = Iterate(flat, np.full((problem.n, problem.d), anchor), Pairs.none(problem.points))
         self._record(self.best)
 
     @property

@@ -1,11 +1,16 @@
 """Between the caller's problem and the one that is solved: convex, with distinct points, in standard units."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from .._core.types import Floats, Indices
 from .certificate import Iterate
 from .compiled import SlopeSet
+from .envelope import maximum
 from .pairs import Pairs
 from .problem import Problem, heights, inner
 from .search import highest_planes, spatial_order
@@ -40,6 +45,15 @@ def _sort_keys(spec: Specification) -> Floats:
     return spec.X if spec.radii.min() == spec.radii.max() else np.column_stack([spec.X, spec.radii])
 
 
+@contextmanager
+def _in_range() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            yield
+    except FloatingPointError:
+        raise ValueError("X, y, weights, rho and the bounds differ too much in size: rescale them") from None
+
+
 class Reduction:
     """``problem`` has one point for each group of equal rows; ``rho`` is the penalty in the caller's units."""
 
@@ -58,11 +72,19 @@ class Reduction:
         places[wanted] = np.arange(len(wanted))
         self._first, self._rows = first[wanted], np.flatnonzero(places[groups] >= 0)
         self._groups = places[groups[self._rows]]
-        try:
-            with np.errstate(over="raise", divide="raise", invalid="raise"):
-                self.problem = self._reduce(spread)
-        except FloatingPointError:
-            raise ValueError("X, y, weights, rho and the bounds differ too much in size: rescale them") from None
+        with _in_range():
+            self.problem = self._reduce(spread)
+
+    def penalise(self, rho: Floats) -> None:
+        """Change the penalty, for rows that all have weight."""
+        with _in_range():
+            self.rho, self.problem = rho, replace(self.problem, ridge=self._ridge(rho, bool(rho.any())))
+
+    def _ridge(self, rho: Floats, is_positive: bool) -> Floats:
+        ridge = np.outer(self._totals(self._spec.copies), rho / self._spread**2 / self._mean_weight)
+        if is_positive and not 1e-100 < ridge.min() <= ridge.max() < 1e100:
+            raise FloatingPointError
+        return ridge
 
     def _standard(self, X: Floats) -> Floats:
         return (X / 2 - self._centre / 2) / self._spread * 2  # halved, so that the difference cannot overflow
@@ -72,7 +94,7 @@ class Reduction:
 
     def _reduce(self, spread: Floats) -> Problem:
         spec, sign = self._spec, SIGNS[self._spec.shape]
-        mean_weight = self._totals(spec.weights).mean()
+        self._mean_weight = mean_weight = self._totals(spec.weights).mean()
         self._weights = spec.weights / mean_weight
         weights = self._totals(self._weights)
         origin = spec.y[spec.weights.argmax()]
@@ -89,9 +111,7 @@ class Reduction:
             raise FloatingPointError
 
         self.rho = automatic_rho(spec) if spec.rho is None else spec.rho
-        ridge = np.outer(self._totals(spec.copies), self.rho / self._spread**2 / mean_weight)
-        if (spec.rho is None or spec.rho.any()) and not 1e-100 < ridge.min() <= ridge.max() < 1e100:
-            raise FloatingPointError
+        ridge = self._ridge(self.rho, spec.rho is None or bool(spec.rho.any()))
         lower, upper = np.sort(np.array([spec.lower, spec.upper]) * self._spread / self._scale, axis=0)
         radii = np.full(len(y), np.inf)
         np.minimum.at(radii, self._groups, spec.radii[self._rows] * self._spread.min() / abs(self._scale))
@@ -102,11 +122,13 @@ class Reduction:
     def start(self, values: Floats, slopes: Floats, multipliers: sp.csr_array) -> Iterate:
         """An earlier fit with the same rows, as an iterate."""
         n = self.problem.n
-        members = sp.csr_array((np.ones(len(self._rows)), (self._rows, self._groups)), shape=(len(values), n))
-        merged = sp.csr_array(members.T @ multipliers @ members).tocoo()
-        real = (merged.row != merged.col) & (merged.data > 0)
-        planes, targets = merged.row[real].astype(np.intp), merged.col[real].astype(np.intp)
-        pairs = Pairs.of(self.problem.points, planes, targets, merged.data[real] / self._price)
+        owners, entries = np.full(len(values), -1), multipliers.tocoo()
+        owners[self._rows] = self._groups
+        planes, targets = owners[entries.row], owners[entries.col]
+        real = (planes != targets) & (planes >= 0) & (targets >= 0) & (entries.data > 0)
+        codes, places = np.unique(planes[real] * n + targets[real], return_inverse=True)
+        merged = np.bincount(places, entries.data[real], len(codes))
+        pairs = Pairs.of(self.problem.points, codes // n, codes % n, merged / self._price)
         return Iterate(
             (values[self._first] - self._level) / self._scale, slopes[self._first] * self._spread / self._scale, pairs
         )
@@ -123,6 +145,10 @@ class Reduction:
             values[rest] = levels[owners[rest]] + heights(points, fit.slopes[owners[rest]])
         slopes = np.clip(fit.slopes[owners] * self._scale / self._spread, spec.lower, spec.upper)
         return self._level + self._scale * values, slopes
+
+    def predict(self, fit: Iterate, X: Floats) -> Floats:
+        levels = fit.values - heights(self.problem.points, fit.slopes)
+        return self._level + self._scale * maximum(self._standard(X), fit.slopes, levels)
 
     def multipliers(self, pairs: Pairs) -> sp.csr_array:
         """Multipliers for the caller's rows with the same dual objective.

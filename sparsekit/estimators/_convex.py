@@ -11,8 +11,10 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._convex.front import solve
-from .._convex.reduction import automatic_rho
+from .._convex.problem import inner
+from .._convex.reduction import Reduction, automatic_rho
 from .._convex.result import ConvexFit
+from .._convex.series import Limits, Start, checked_limits, refit
 from .._convex.specification import Specification, specify
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, unreported, warn
@@ -25,12 +27,15 @@ _Data = tuple[Floats, Floats, Floats]  # X, y and weights
 _LARGEST, _SMALLEST = 0, -1  # the ends of a curve
 # Powers of ten that multiply the automatic rho. Among the usual ones, a level stretch may still lead to a dip.
 _FIRST_POWER, _USUAL_POWERS, _FARTHEST_POWER = 2.0, (-1, 3), 12
+_STEPS = {_LARGEST: 0.5, _SMALLEST: -0.5}
 _CLEAR_RISE = 0.03  # the share of the least held-out error from which a rise is a turn and not a ripple
+_LEVEL = 0.015  # likewise: a half decade that changes it by less is followed by a whole one
+_SETTLED = 0.002  # likewise: two changes about so small, the second far the less, near the curve's limit
 _NOISE_FREE = 1e-6  # a held-out error under this share of the variance leaves nothing to find
 
 
 class _Fold(NamedTuple):
-    training: Specification
+    training: Reduction
     rows: Indices  # the training rows, among those of positive weight
     held_out: _Data
 
@@ -47,8 +52,8 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
     rho : "auto", "cv", float or array-like of shape (n_features,), default "auto"
         The penalty on the slopes. "cv" chooses it by cross-validation.
     rhos : array-like, optional
-        The candidates for "cv". By default, multiples of the automatic penalty are tried half a decade apart, in both
-        directions, until the held-out error has turned or levelled off.
+        The candidates for "cv". By default, multiples of the automatic penalty are tried half a decade apart, or a
+        whole one where the held-out error is level, in both directions until it has turned or levelled off.
     cv : int, splitter or iterable of splits, default 5
         The folds for "cv". A count makes shuffled folds.
     monotone, slope_bounds, lipschitz_norm, method, tol, max_iter, time_limit, seed, n_threads
@@ -171,15 +176,16 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
             if not (weights[train].any() and weights[test].any()):
                 raise ValueError(f"fold {fold} has no row of positive weight on one side: use other folds")
             places = (np.cumsum(weights > 0) - 1)[train][weights[train] > 0]
-            training = self._specify(data, np.arange(len(y))[train])
+            training = Reduction(self._specify(data, np.arange(len(y))[train]))
             folds.append(_Fold(training, places, (X[test], y[test], weights[test])))
         if not folds:
             raise ValueError("cv must give at least one fold")
         return folds
 
     def _validate(self, data: _Data, whole: Specification) -> "_Curve":
+        limits = checked_limits(self.method, self.tol, self.max_iter, self.time_limit, self.seed)
         if self.rhos is None:
-            curve = _Curve(whole, self._folds(data), automatic_rho(whole), self._solve)
+            curve = _Curve(whole, self._folds(data), automatic_rho(whole), self._solve, limits)
             curve.explore()
             advice = "look for columns with extreme values, or give rhos"
         else:
@@ -187,7 +193,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
             checks.reject("rhos", rhos, rhos < 0, "not be negative")
             if not len(rhos):
                 raise ValueError("rhos must not be empty")
-            curve = _Curve(whole, self._folds(data), np.ones(whole.X.shape[1]), self._solve)
+            curve = _Curve(whole, self._folds(data), np.ones(whole.X.shape[1]), self._solve, limits)
             for rho in np.sort(rhos)[::-1]:
                 curve.extend(_SMALLEST, rho)
             advice = "extend rhos, or leave it out for a grid that goes as far as it must"
@@ -197,21 +203,24 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         return curve
 
 
-def _restricted(fit: ConvexFit, rows: Indices) -> ConvexFit:
-    """Enough of a fit to some of the rows to start from."""
-    multipliers = fit.multipliers[rows][:, rows]
-    return replace(fit, X=fit.X[rows], values=fit.values[rows], slopes=fit.slopes[rows], multipliers=multipliers)
+def _restricted(fit: ConvexFit, fold: _Fold) -> Start:
+    rows = fold.rows
+    iterate = fold.training.start(fit.values[rows], fit.slopes[rows], fit.multipliers[rows][:, rows])
+    return Start(iterate, fit.method, fit.n_iter)
 
 
 class _Curve:
     """Held-out errors at decreasing multiples of a penalty. It grows at either end, from the fits that are there."""
 
-    def __init__(self, whole: Specification, folds: list[_Fold], unit: Floats, solve: Callable[..., ConvexFit]) -> None:
-        self._whole, self._folds, self._unit, self._solve = whole, folds, unit, solve
+    def __init__(
+        self, whole: Specification, folds: list[_Fold], unit: Floats, solve: Callable[..., ConvexFit], limits: Limits
+    ) -> None:
+        self._whole, self._folds, self._unit, self._solve, self._limits = whole, folds, unit, solve, limits
         self._noise_free = _NOISE_FREE * float(np.cov(whole.y, aweights=whole.weights, ddof=0))
         self._masses = np.array([fold.held_out[2].sum() for fold in folds])
         self._multiples, self.errors = np.empty(0), np.empty((0, len(folds)))
-        self._fits: dict[int, list[ConvexFit]] = {}
+        self.losses: Floats = np.empty(0)  # over all the folds
+        self._fits: dict[int, list[Start]] = {}
         self.pilot: ConvexFit | None = None  # to all rows, at the first penalty
         self.missed_gaps: list[float] = []
 
@@ -219,28 +228,24 @@ class _Curve:
     def rhos(self) -> Floats:
         return np.outer(self._multiples, self._unit)
 
-    @property
-    def losses(self) -> Floats:
-        return np.average(self.errors, axis=1, weights=self._masses)
-
     def extend(self, end: int, multiple: float) -> None:
+        """Add a candidate beyond that end, or near it."""
         rho, starts = multiple * self._unit, self._fits.get(end)
-        with unreported():
-            if starts is None:
+        if starts is None:
+            with unreported():
                 self.pilot = self._solve(replace(self._whole, rho=rho))
-                starts = [_restricted(self.pilot, fold.rows) for fold in self._folds]
-            fits = [
-                self._solve(replace(fold.training, rho=rho), start)
-                for fold, start in zip(self._folds, starts, strict=True)
-            ]
-        errors = [
-            np.average((fit.predict(X) - y) ** 2, weights=weights)
-            for fit, (_, _, (X, y, weights)) in zip(fits, self._folds, strict=True)
-        ]
-        self.missed_gaps += [fit.gap for fit in fits if not fit.converged]
+            starts = [_restricted(self.pilot, fold) for fold in self._folds]
+        fits, errors = [], []
+        for (training, _, (X, y, weights)), start in zip(self._folds, starts, strict=True):
+            fit, gap = refit(training, rho, self._limits, start)
+            fits.append(fit)
+            errors.append(inner((training.predict(fit.iterate, X) - y) ** 2, weights) / weights.sum())
+            if not gap <= self._limits.tol:
+                self.missed_gaps.append(gap)
         self._fits = dict.fromkeys((_LARGEST, _SMALLEST), fits) | self._fits | {end: fits}
-        at = 0 if end == _LARGEST else len(self.errors)
+        at = np.count_nonzero(self._multiples >= multiple)
         self._multiples, self.errors = np.insert(self._multiples, at, multiple), np.insert(self.errors, at, errors, 0)
+        self.losses = np.average(self.errors, axis=1, weights=self._masses)
 
     def is_falling(self, end: int) -> bool:
         multiples, losses = self._multiples, self.losses
@@ -252,20 +257,41 @@ class _Curve:
         positive = multiples > 0
         return bool(losses.argmin() == 0) and is_falling(1 / multiples[positive][::-1], losses[positive][::-1])
 
+    def _changes(self, end: int) -> Floats:
+        """In the error between neighbours, from that end inwards, as shares of the least."""
+        changes = np.abs(np.diff(self.losses)) / self.losses.min()
+        return changes if end == _LARGEST else changes[::-1]
+
+    def _may_dip(self, end: int) -> bool:
+        """Whether the curve has neither risen clearly at that end nor settled there."""
+        changes, losses = self._changes(end), self.losses
+        has_settled = len(changes) > 1 and changes[0] < min(_SETTLED, changes[1] / 2) and changes[1] < 3 * _SETTLED
+        return bool(losses[end] <= (1 + _CLEAR_RISE) * losses.min()) and not has_settled
+
     def explore(self) -> None:
-        """Walk outwards by half decades, at the lower end of the curve first, until both have turned or levelled."""
-        powers = {_LARGEST: _FIRST_POWER, _SMALLEST: _FIRST_POWER}
+        """Walk outwards, at the lower end of the curve first, until both have turned or levelled."""
+        powers, skipped = {_LARGEST: _FIRST_POWER, _SMALLEST: _FIRST_POWER}, list[tuple[int, float]]()
         self.extend(_SMALLEST, 10**_FIRST_POWER)
-        while True:
-            losses, following = self.losses, {_LARGEST: powers[_LARGEST] + 0.5, _SMALLEST: powers[_SMALLEST] - 0.5}
+        while self.losses.min() > self._noise_free:
+            losses, following = self.losses, {end: powers[end] + step for end, step in _STEPS.items()}
             open_ends = [
                 end
                 for end, power in following.items()
-                if (_USUAL_POWERS[0] <= power <= _USUAL_POWERS[1] and losses[end] <= (1 + _CLEAR_RISE) * losses.min())
-                or (abs(power) <= _FARTHEST_POWER and self.is_falling(end))
+                if (_is_usual(power) and self._may_dip(end)) or (abs(power) <= _FARTHEST_POWER and self.is_falling(end))
             ]
-            if not open_ends or losses.min() <= self._noise_free:
-                return
+            if not open_ends:
+                break
             end = min(open_ends, key=losses.__getitem__)
-            powers[end] = following[end]
+            powers[end], is_level = following[end], (self._changes(end)[:1] < _LEVEL).any()
+            if is_level and losses[end] > losses.min() and _is_usual(powers[end] + _STEPS[end]):
+                skipped.append((end, powers[end]))
+                powers[end] += _STEPS[end]
             self.extend(end, 10 ** powers[end])
+        best = np.log10(self._multiples[self.losses.argmin()])
+        for end, power in skipped:
+            if abs(power - best) < 0.75:
+                self.extend(end, 10**power)
+
+
+def _is_usual(power: float) -> bool:
+    return _USUAL_POWERS[0] <= power <= _USUAL_POWERS[1]

@@ -187,3 +187,13 @@ def test_a_version_1_file_opens():
     fit = sk.load(Path(__file__).parents[1] / "fixtures" / "convex-fit-v1.npz")
     assert fit.shape == "concave" and fit.converged and fit.feature_names.tolist() == ["dose"]
     np.testing.assert_allclose(fit.predict([0, 1, 2.5]), [0, 1.5, 2.25], atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"monotone": 1}, {"lipschitz": 1.0}])
+def test_one_column_starts_from_the_knots_of_an_earlier_fit(options):
+    X, y = bowl(300, 1)
+    cold = sk.convex_regression(X, y, rho=0.01, tol=1e-7, **options)
+    for earlier in (cold, sk.convex_regression(X, -y, rho=10.0)):
+        warm = sk.convex_regression(X, y, rho=0.01, tol=1e-7, warm_start=earlier, **options)
+        assert warm.converged and warm.objective == pytest.approx(cold.objective, rel=1e-6)
+        assert earlier is not cold or warm.n_iter == 1 < cold.n_iter

@@ -115,3 +115,12 @@ def test_a_failed_fit_changes_nothing():
         model.set_params(tol=-1).fit(X[:, :1], y)
     np.testing.assert_array_equal(model.predict(X), before)
     assert not hasattr(model.set_params(rho="auto", tol=1e-3).fit(X, y), "mse_path_")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_curve_takes_few_candidates_and_loses_nothing(seed):
+    X, y = bowl(200, 1, noise=0.5, seed=seed)
+    model = ConvexRegressor(rho="cv").fit(X, y)
+    whole = ConvexRegressor(rho="cv", rhos=1e-3 * X.var() * 10 ** np.arange(-1, 3.5, 0.5)).fit(X, y)
+    assert len(model.rhos_) <= 7 and (np.diff(model.rhos_, axis=0) < 0).all()
+    assert model.mse_path_.mean(axis=1).min() <= 1.002 * whole.mse_path_.mean(axis=1).min()

@@ -55,7 +55,7 @@ def run(
     if monitor.finished:
         return method
     if method == "nnls":
-        line.solve(problem, monitor, rng)
+        line.solve(problem, start, monitor, rng)
         if monitor.finished:
             return method
         method, start = "newton", monitor.best

@@ -17,9 +17,10 @@ from ..monitor import Monitor
 from ..problem import Problem, heights, inner
 from ..search import most_violated, neighbours
 
+_EMPTY = np.empty(0)
 _MOST_STEPS = 150
 _ROUNDING_GAP = 1e-13
-_STEPS_TO_A_CERTIFICATE = 5
+_STEPS_TO_A_CERTIFICATE = 10
 
 
 class _Bounds:
@@ -84,6 +85,25 @@ class _Bounds:
         return total
 
 
+class _NoBounds(_Bounds):
+    """The usual case, in which those arrays would be empty and yet cost a small problem a tenth of its time."""
+
+    def excess(self, unknowns: Floats) -> Floats:
+        return _EMPTY
+
+    def remainder(self, move: Floats) -> Floats:
+        return _EMPTY
+
+    def rates(self, unknowns: Floats, move: Floats) -> Floats:
+        return _EMPTY
+
+    def tilt(self, unknowns: Floats, forces: Floats) -> Floats:
+        return np.zeros(unknowns.shape)
+
+    def hessians(self, unknowns: Floats, forces: Floats, stiffness: Floats) -> Floats:
+        return np.zeros((*unknowns.shape, unknowns.shape[1]))
+
+
 class _Move(NamedTuple):
     values: Floats
     unknowns: Floats
@@ -97,10 +117,13 @@ def _step_length(positive: Floats, move: Floats, share: float) -> float:
 
 
 class _Path:
-    """``slacks`` and ``forces``, the multipliers, list the pairs and then the bounds."""
+    """``slacks`` and ``forces``, the multipliers, list the pairs and then the bounds.
 
-    def __init__(self, problem: Problem, start: Iterate, objective: float) -> None:
-        self._problem, self._bounds = problem, _Bounds(problem.allowed)
+    A start that has multipliers is moved inwards until its complementarity is about ``gap``.
+    """
+
+    def __init__(self, problem: Problem, start: Iterate, gap: float) -> None:
+        self._problem, self._bounds = problem, (_NoBounds if problem.allowed.free else _Bounds)(problem.allowed)
         self._values, self._unknowns = start.values, self._bounds.lift(start.slopes)
         padding = [(0, 0), (0, self._unknowns.shape[1] - problem.d)]
         self._ridge = np.pad(problem.ridge, padding)
@@ -111,7 +134,7 @@ class _Path:
         height = float(np.minimum(upper - lower, 3 / (3 + problem.ridge)).mean(axis=0).max()) or 1.0
         if pairs.multipliers.any():
             # Back off to a central point that keeps each pair's balance of slack and multiplier.
-            product = 0.15 * objective / len(excess)
+            product = gap / len(excess)
             usual, lean = (height * product) ** 0.5, height * pairs.multipliers + excess[:m]
             larger = np.abs(lean) / 2 + np.hypot(lean / 2, usual)
             slacks = np.where(lean < 0, larger, usual**2 / larger)
@@ -205,7 +228,8 @@ def solve(problem: Problem, start: Iterate, monitor: Monitor, rng: np.random.Gen
     (values, slopes, _), pairs = monitor.best, start.pairs
     pairs = pairs.priced(pairs.multipliers * (pairs.multipliers > -pairs.violations(start.values, start.slopes)))
     start = Iterate(values, slopes, pairs.prune(values, slopes).extend(neighbours(problem.points)))
-    path = _Path(problem, start, monitor.objective)
+    # Steps from too near the boundary are short, so the further the start is from optimal, the further in it moves.
+    path = _Path(problem, start, min(max(monitor.gap / 2, 0.03), 0.3) * monitor.objective)
     for steps in range(1, _MOST_STEPS + 1):
         if monitor.finished or (move := path.step()) is None:
             break

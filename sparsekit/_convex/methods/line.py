@@ -13,18 +13,25 @@ from numpy.typing import NDArray
 from ..._core.types import Floats, Indices, Mask
 from ..._least_squares.bounded import solve_bounded
 from ..._least_squares.design import Design, column_norms
+from ..._polyhedral.pinball import Pinball
 from ...matrix import Dense
 from ...matrix._operator import Operator
 from ..certificate import Iterate
 from ..monitor import Monitor
 from ..pairs import Pairs
-from ..problem import Problem
+from ..problem import Problem, inner
 
 _MOST_KNOTS = 700
+_FEW_COLUMNS = 200  # for these, choosing a method of least squares would take longer than the plainest
 _PATIENCE = 8  # rounds in which the gap must fall by a tenth
 
 
 def _nonnegative(A: Floats, b: Floats, upper: Floats) -> Floats:
+    if len(upper) <= _FEW_COLUMNS:
+        x, solver = np.zeros(len(upper)), Pinball()
+        solver.steps_left = 1000 + 50 * len(upper)
+        solver.bounded(np.asfortranarray(A), b, np.zeros(len(upper)), upper, x, 1e-11, 0)
+        return x
     matrix, weights = Operator(Dense(A)), np.ones(len(A))
     design = Design(matrix, weights, *column_norms(matrix, weights))
     bounds = np.zeros((len(upper), 1)), upper[:, None]
@@ -67,7 +74,8 @@ class _Spline:
         """The best slopes for the segments between ``knots``, and whether each is at a cap."""
         count = len(knots) - 1
         rows, target = self._data_rows(knots)
-        sums = np.kron(np.diag([1, 0]), np.tri(count)) + np.kron(np.diag([0, 1]), np.tri(count).T)  # rises, falls
+        sums = np.zeros((2 * count, 2 * count))
+        sums[:count, :count] = sums[count:, count:].T[...] = np.tri(count)  # rises, falls
         A = rows @ (sums[:count] - sums[count:])
         if self._problem.penalised:
             ridges = [np.add.reduceat(ridge, knots[:-1]) for ridge in (self._ridge[1:], self._ridge[:-1])]
@@ -81,12 +89,12 @@ class _Spline:
         # The method of multipliers, with a slack for each cap that has been passed.
         for _ in range(12):
             held = np.flatnonzero(shifts)
-            slacks = np.hstack([sums[held], np.eye(len(held))])
-            steps = _nonnegative(
-                np.vstack([np.pad(A, [(0, 0), (0, len(held))]), stiffness * slacks]),
-                np.concatenate([target, stiffness * (caps - shifts)[held]]),
-                np.concatenate([np.where(caps > 0, np.inf, 0), np.full(len(held), np.inf)]),
-            )
+            system, wanted, upper = A, target, np.where(caps > 0, np.inf, 0)
+            if len(held):
+                slacks = stiffness * np.hstack([sums[held], np.eye(len(held))])
+                system = np.vstack([np.pad(A, [(0, 0), (0, len(held))]), slacks])
+                wanted = np.concatenate([target, stiffness * (caps - shifts)[held]])
+            steps = _nonnegative(system, wanted, np.append(upper, np.full(len(held), np.inf)))
             totals = sums @ steps[: 2 * count]
             previous, shifts = shifts, np.where(outermost, np.maximum(shifts + totals - caps, 0), 0)
             if np.abs(shifts - previous).max() <= 1e-12 * totals.max():
@@ -100,7 +108,7 @@ class _Spline:
         """The fit with these slopes between neighbours, and each point's headroom: a knot is due where that dips."""
         problem, gaps, n = self._problem, np.diff(self._x), len(self._x)
         values = np.append(0, np.cumsum(slopes * gaps))
-        values += np.average(problem.y - values, weights=problem.weights)
+        values += inner(problem.weights, problem.y - values) / problem.weights.sum()
         own = np.clip(self._anchor, np.append(-np.inf, slopes), np.append(slopes, np.inf))
 
         # Stationarity in the values fixes the net flow between neighbours. Stationarity in the slopes then fixes
@@ -134,12 +142,22 @@ class _Spline:
         return np.union1d(knots[used], offers[: max(_MOST_KNOTS - len(starts), 0)])
 
 
-def solve(problem: Problem, monitor: Monitor, rng: np.random.Generator) -> None:
+def _first_knots(n: int, start: Iterate | None) -> Indices:
+    """About the bends of a start, or else evenly spread."""
+    bends = np.empty(0, np.intp) if start is None else np.flatnonzero(np.diff(start.slopes[:, 0]))
+    if not 0 < len(bends) <= _MOST_KNOTS / 4:
+        return np.unique(np.linspace(0, n - 1, 33).astype(np.intp))
+    near = np.zeros(n + 2, bool)  # from the point before the first
+    near[bends[:, None] + np.arange(4)] = near[1] = near[n] = True
+    return np.flatnonzero(near[1:-1])
+
+
+def solve(problem: Problem, start: Iterate | None, monitor: Monitor, rng: np.random.Generator) -> None:
     """Returns unfinished if more knots stop helping."""
-    spline = _Spline(problem)
-    knots = np.unique(np.linspace(0, problem.n - 1, 33).astype(np.intp))
+    spline, knots = _Spline(problem), _first_knots(problem.n, start)
     while not monitor.finished and monitor.is_gaining(0.1, _PATIENCE):
         slopes, capped = spline.fit(knots)
         iterate, headroom = spline.complete(np.repeat(slopes, np.diff(knots)))
         monitor.submit(iterate, feasible=True)
-        knots = spline.refine(knots, slopes, capped, headroom, rng)
+        if not monitor.finished:
+            knots = spline.refine(knots, slopes, capped, headroom, rng)
