@@ -381,7 +381,7 @@ cdef class Regions(Arena):
         return not self.hold_violated(region, delta, True, 0.1 * ROUNDING * region.norm * sqrt(short_dot(d, v, v)))
 
     cdef int solves(self, Region* region, const double* x, const double* delta, const double* pull) except -1 nogil:
-        """Whether x + delta, a minimum on the regular face where minus the gradient is `pull`, is one on the region."""
+        """Whether x + delta, a minimum on the regular face with minus the gradient `pull`, is one on the region."""
         if not take_multipliers(region, pull, self.residual):
             return False
         self.locate(region, x)

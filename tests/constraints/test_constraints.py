@@ -57,6 +57,25 @@ def test_every_family_is_certified(seed):
     certified(X, y, family, **arguments)
 
 
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        Monotone(),
+        Box(-0.02, 0.05),
+        Linear(np.diff(np.eye(8), 2, axis=0), 0, 0.03),
+        Linear(np.vstack([np.diff(np.eye(8), axis=0)] * 2), 0),
+    ],
+    ids=["monotone", "box", "two-sided", "repeated rows"],
+)
+@pytest.mark.parametrize("responses", [1, 2])
+def test_a_fine_path_that_mostly_keeps_its_faces(rng, constraint, responses):
+    X = (rng.normal(size=(50, 96)) + rng.normal(size=(50, 1))) * rng.uniform(0.5, 2, 96)
+    y = np.squeeze(X[:, :16] @ rng.normal(size=(16, responses)) / 4 + rng.normal(size=(50, responses)))
+    family = "gaussian" if responses == 1 else "multigaussian"
+    path = certified(X, y, family, groups=8, constraints=constraint, n_lambdas=40, min_ratio=0.02, tol=1e-7)
+    assert np.count_nonzero(path.coef[-1]) > 30 and path.multipliers.has_sorted_indices
+
+
 @given(seeds, st.booleans(), st.sampled_from(["gaussian", "multigaussian", sk.families.MultiGaussian(grouped=False)]))
 def test_multipliers_are_stationary_and_complementary(seed, standardize, family):
     X, y, d, constraints = polyhedral_problem(seed)
