@@ -363,7 +363,7 @@ cdef class Regions(Arena):
         return left
 
     cdef int stays_on_face(self, Region* region, const double* v, double* delta) except -1 nogil:
-        """Whether the face of the located point still gives the feasible direction nearest v. If so, that is `delta`."""
+        """Whether the located point's face still gives the feasible direction nearest v. If so, that is `delta`."""
         cdef const Face* face = &region.face
         cdef Py_ssize_t i, d = region.size
         cdef double fall, rise
