@@ -56,6 +56,11 @@ def test_no_folder_is_crowded():
     assert [item for item in Counter(folder for folder, _ in modules).items() if item[1] > 16] == []
 
 
+def test_simd_loops_are_marked_in_a_way_that_msvc_accepts():
+    sources = [*SOURCES, *PACKAGE.rglob("*.h")]
+    assert [path.name for path in sources if "#pragma omp simd" in path.read_text(encoding="utf-8")] == []
+
+
 def test_packages_leave_each_others_private_attributes_alone():
     defined, used = defaultdict(lambda: {"_replace", "_asdict", "_fields", "_getframe"}), []
     for path in (path for path in SOURCES if path.suffix == ".py"):

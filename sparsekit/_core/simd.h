@@ -26,6 +26,14 @@
 #define SK_AS_WRITTEN
 #endif
 
+/* SK_SIMD(clauses) goes before a loop whose steps may run side by side. MSVC has OpenMP 2.0, where that is an error. */
+#if defined(_MSC_VER) && !defined(__clang__)
+#define SK_SIMD(...)
+#else
+#define SK_PRAGMA(...) _Pragma(#__VA_ARGS__)
+#define SK_SIMD(...) SK_PRAGMA(omp simd __VA_ARGS__)
+#endif
+
 /* SK_KERNEL marks a hot loop that the compiler vectorises. SK_LANE_KERNEL marks one that is written in sk_vec, where
    AVX-512 would add no width, and vectorising the leftover entries would only slow the build. */
 #define SK_KERNEL static SK_CLONES(SK_AVX512, SK_AVX2)
@@ -35,14 +43,21 @@
 #if defined(__GNUC__) && !defined(SK_ONE_LANE)
 #define SK_INLINE static inline __attribute__((always_inline))
 #define SK_PREFETCH(p) __builtin_prefetch(p)
+#if defined(__x86_64__) || defined(__clang__)
 #define SK_LANES 4
-typedef double sk_vec __attribute__((vector_size(32), aligned(8), may_alias));
 #define SK_SPLAT(x) ((sk_vec){(x), (x), (x), (x)})
 #define SK_LOAD(p) ((sk_vec){(p)[0], (p)[1], (p)[2], (p)[3]}) /* from doubles or floats */
 #define SK_SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
+#else /* Clang splits a vector between two registers, but GCC keeps one that is too wide for NEON in memory. */
+#define SK_LANES 2
+#define SK_SPLAT(x) ((sk_vec){(x), (x)})
+#define SK_LOAD(p) ((sk_vec){(p)[0], (p)[1]})
+#define SK_SUM(v) ((v)[0] + (v)[1])
+#endif
+typedef double sk_vec __attribute__((vector_size(8 * SK_LANES), aligned(8), may_alias));
 #else
 #define SK_INLINE static inline
-#define SK_PREFETCH(p)
+#define SK_PREFETCH(p) ((void)(p))
 #define SK_LANES 1
 typedef double sk_vec;
 #define SK_SPLAT(x) ((double)(x))

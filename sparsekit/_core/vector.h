@@ -77,7 +77,7 @@ SK_LANE_KERNEL void sk_outer(ptrdiff_t n, ptrdiff_t k, const double *a, const do
 }
 
 SK_KERNEL void sk_multiply(ptrdiff_t n, const double *x, const double *y, double *out) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) out[i] = x[i] * y[i];
 }
 
@@ -93,7 +93,7 @@ SK_KERNEL void sk_raise_to(ptrdiff_t n, double a, const double *x, double *y) {
 }
 
 SK_KERNEL void sk_rotate(ptrdiff_t n, double c, double s, double *x, double *y) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) {
         double first = x[i];
         x[i] = c * first + s * y[i], y[i] = c * y[i] - s * first;
@@ -103,7 +103,7 @@ SK_KERNEL void sk_rotate(ptrdiff_t n, double c, double s, double *x, double *y) 
 /* The sum of (c + |r|) (1 + |e|) */
 SK_KERNEL double sk_sensitivity(ptrdiff_t n, const double *c, const double *r, const double *e) {
     double sum = 0;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) sum += (c[i] + fabs(r[i])) * (1 + fabs(e[i]));
     return sum;
 }

@@ -42,13 +42,11 @@ SK_INLINE double sk_log1p_unit(double e) {
 }
 
 /* Each returns the weighted loss and fills minus its gradient and its second derivative. */
-#define SK_ROW_LOSS(name, ...)                                                                                   \
-    SK_KERNEL double name(ptrdiff_t n, const double *y, const double *w, const double *eta, double *residual,    \
-                          double *curvature, ##__VA_ARGS__)
+#define SK_ROWS ptrdiff_t n, const double *y, const double *w, const double *eta, double *residual, double *curvature
 
-SK_ROW_LOSS(sk_gaussian) {
+SK_KERNEL double sk_gaussian(SK_ROWS) {
     double sum = 0;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double miss = y[i] - eta[i];
         residual[i] = w[i] * miss, curvature[i] = w[i];
@@ -57,9 +55,9 @@ SK_ROW_LOSS(sk_gaussian) {
     return sum / 2;
 }
 
-SK_ROW_LOSS(sk_binomial) {
+SK_KERNEL double sk_binomial(SK_ROWS) {
     double sum = 0;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double size = fabs(eta[i]), odds = sk_exp(-size), likely = 1 / (1 + odds), unlikely = odds * likely;
         double sign = eta[i] < 0 ? -1 : 1, against = eta[i] < 0 ? y[i] : 1 - y[i];
@@ -69,9 +67,9 @@ SK_ROW_LOSS(sk_binomial) {
     return sum;
 }
 
-SK_ROW_LOSS(sk_poisson) {
+SK_KERNEL double sk_poisson(SK_ROWS) {
     double sum = 0;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double mean = sk_exp(eta[i]), clipped = eta[i] > 700 ? INFINITY : 0;
         residual[i] = w[i] * (y[i] - mean), curvature[i] = w[i] * mean;
@@ -81,9 +79,9 @@ SK_ROW_LOSS(sk_poisson) {
 }
 
 /* y holds logs. Working from log(mu / y) keeps the loss accurate in any units. */
-SK_ROW_LOSS(sk_gamma) {
+SK_KERNEL double sk_gamma(SK_ROWS) {
     double sum = 0;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double miss = y[i] - eta[i], excess, ratio = sk_exp_and_expm1(miss, &excess), clipped = miss > 700 ? INFINITY : 0;
         residual[i] = w[i] * excess, curvature[i] = w[i] * ratio;
@@ -94,9 +92,9 @@ SK_ROW_LOSS(sk_gamma) {
 
 /* y holds logs and w includes y^(2 - power), so nothing cancels as the power nears 1 or 2. A zero is marked by the sign
    of w, with 0 in y: a comparison would keep the loop scalar. */
-SK_ROW_LOSS(sk_tweedie, double power) {
+SK_KERNEL double sk_tweedie(SK_ROWS, double power) {
     double sum = 0, a = 2 - power, b = power - 1, over_a = 1 / a, over_b = 1 / b;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double positive = 0.5 + copysign(0.5, w[i]), weight = fabs(w[i]), t = eta[i] - y[i], up, down;
         double rising = sk_exp_and_expm1(a * t, &up), falling = positive * sk_exp_and_expm1(-b * t * positive, &down);
@@ -109,9 +107,9 @@ SK_ROW_LOSS(sk_tweedie, double power) {
 }
 
 /* The binomial loss of y successes and 1 / dispersion failures, at the odds dispersion * mu. */
-SK_ROW_LOSS(sk_negative_binomial, double dispersion) {
+SK_KERNEL double sk_negative_binomial(SK_ROWS, double dispersion) {
     double sum = 0, failures = 1 / dispersion, shift = log(dispersion);
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double z = eta[i] + shift, size = fabs(z), odds = sk_exp(-size), likely = 1 / (1 + odds), unlikely = odds * likely;
         double sign = z < 0 ? -1 : 1, against = z < 0 ? y[i] : failures, with = z < 0 ? failures : y[i];
@@ -122,9 +120,9 @@ SK_ROW_LOSS(sk_negative_binomial, double dispersion) {
     return sum;
 }
 
-SK_ROW_LOSS(sk_huber, double delta) {
+SK_KERNEL double sk_huber(SK_ROWS, double delta) {
     double sum = 0;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double miss = y[i] - eta[i], size = fabs(miss), inner = size > delta ? delta : size;
         residual[i] = w[i] * (miss < 0 ? -inner : inner);
@@ -138,7 +136,7 @@ SK_ROW_LOSS(sk_huber, double delta) {
    level + slope * error. The further that model's prediction is from the truth, the more the row is damped. */
 SK_KERNEL void sk_huber_steps(ptrdiff_t n, const double *y, const double *w, const double *eta, double *level,
                               double *slope, double *curvature, double delta) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) {
         double miss = y[i] - eta[i], size = fabs(miss), sign = miss < 0 ? -1 : 1;
         double gap = delta - sign * (level[i] + slope[i] * miss);
@@ -150,14 +148,14 @@ SK_KERNEL void sk_huber_steps(ptrdiff_t n, const double *y, const double *w, con
 }
 
 SK_KERNEL void sk_exp_all(ptrdiff_t n, double *x) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) x[i] = sk_exp(x[i]);
 }
 
 /* Replaces each x, which is positive and normal, by its inverse, and returns the sum of w log(x). */
 SK_KERNEL double sk_invert_and_sum_logs(ptrdiff_t n, const double *w, double *x) {
     double sum = 0;
-#pragma omp simd reduction(+ : sum)
+    SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
         double value = x[i], mantissa, exponent;
         uint64_t bits, part;

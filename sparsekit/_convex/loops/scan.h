@@ -9,9 +9,9 @@
 #define SK_VECTORS (SK_ITEMS / SK_LANES)
 
 #if SK_LANES > 1
-typedef int64_t sk_bits __attribute__((vector_size(32)));
+typedef int64_t sk_bits __attribute__((vector_size(sizeof(sk_vec))));
 #define SK_SIGNS(v) ((sk_bits)(v))
-#define SK_ALL_SET(b) ((((b)[0] & (b)[2]) & ((b)[1] & (b)[3])) < 0)
+#define SK_ALL_SET(b) ((((b)[0] & (b)[SK_LANES - 2]) & ((b)[1] & (b)[SK_LANES - 1])) < 0)
 #else
 typedef int sk_bits;
 #define SK_SIGNS(v) ((v) < 0)

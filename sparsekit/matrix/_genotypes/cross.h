@@ -34,7 +34,7 @@ SK_INLINE void sk_cross_tabulate(sk_cross_tables *t, ptrdiff_t at, ptrdiff_t n, 
             }
             memcpy(t->rows[4 * b + i], row, sizeof row);
             for (int s = 0; s < 2 * known; s++)
-#pragma omp simd
+                SK_SIMD()
                 for (int r = 0; r < SK_ACROSS; r++) sums[known + s][r] = sums[s][r] + row[r];
         }
     }
@@ -45,7 +45,7 @@ SK_INLINE void sk_cross_add_sums(const sk_cross_tables *t, const uint8_t *places
     for (int b = 0; b < SK_TILE; b += 8) { /* more bytes at a time could overflow the low byte */
         const uint16_t *entry[8];
         for (int c = 0; c < 8; c++) entry[c] = t->sums[b + c][places[b + c]];
-#pragma omp simd
+        SK_SIMD()
         for (int r = 0; r < SK_ACROSS; r++) {
             uint16_t sum = entry[0][r] + entry[1][r] + entry[2][r] + entry[3][r] + entry[4][r] + entry[5][r] +
                            entry[6][r] + entry[7][r];
@@ -60,7 +60,7 @@ SK_INLINE void sk_cross_add_missing(const sk_cross_tables *t, const uint8_t *x, 
     for (; left; left &= left - 1) {
         int bit = sk_ones(~left & (left - 1));
         const uint16_t *row = t->rows[bit / 2 + bit % 2 * 32];
-#pragma omp simd
+        SK_SIMD()
         for (int r = 0; r < SK_ACROSS; r++) total->copies[r] += row[r] & 255, total->missing[r] += row[r] >> 8;
     }
 }

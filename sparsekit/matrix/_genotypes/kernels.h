@@ -39,12 +39,12 @@ SK_INLINE uint64_t sk_word(const uint8_t *x) {
 }
 
 SK_INLINE int sk_ones(uint64_t x) {
-#if defined(__GNUC__)
+#if SK_LANES > 1
     return __builtin_popcountll(x);
 #else
-    int count = 0;
-    for (; x; x &= x - 1) count++;
-    return count;
+    x -= x >> 1 & SK_LOW_BITS;
+    x = (x & UINT64_C(0x3333333333333333)) + (x >> 2 & UINT64_C(0x3333333333333333));
+    return (int)(((x + (x >> 4)) & UINT64_C(0x0f0f0f0f0f0f0f0f)) * UINT64_C(0x0101010101010101) >> 56);
 #endif
 }
 
@@ -166,7 +166,7 @@ SK_INLINE void sk_tabulate(sk_tables *t, ptrdiff_t first, ptrdiff_t n, const dou
 SK_INLINE void sk_ternary(const uint8_t *x, uint8_t *places) {
     uint64_t words[SK_TILE / 8];
     memcpy(words, x, SK_TILE);
-#pragma omp simd
+    SK_SIMD()
     for (int w = 0; w < SK_TILE / 8; w++) {
         const uint64_t pairs = UINT64_C(0x3333333333333333), nibbles = UINT64_C(0x0f0f0f0f0f0f0f0f);
         uint64_t some = ~words[w] & SK_LOW_BITS, copies = some + (some & ~words[w] >> 1);
