@@ -3,6 +3,7 @@ import sys
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import sparsekit as sk
@@ -20,6 +21,17 @@ ONE_HOT = np.array(COLUMNS["site"])[:, None] == ["east", "north", "south"]
 ENCODED = np.column_stack([COLUMNS["weight"], ONE_HOT, COLUMNS["age"], COLUMNS["smokes"]])
 Y = ENCODED @ [1, 2, 0, -1, 0.3, 1] + RNG.normal(size=N)
 EXACT = {"lambdas": [0.3, 0.02], "tol": 1e-10}
+
+
+def arrow_dictionaries(data):
+    """In two chunks that number their levels differently, as a Parquet file's row groups do."""
+    table = pa.table(data)
+    site = pa.chunked_array(
+        [part.combine_chunks().dictionary_encode() for part in (table["site"][:4], table["site"][4:])]
+    )
+    return table.set_column(table.column_names.index("site"), "site", site)
+
+
 MAKERS = {
     "pandas": pd.DataFrame,
     "nullable": lambda data: pd.DataFrame(data).convert_dtypes(),
@@ -27,6 +39,10 @@ MAKERS = {
     "category": lambda data: pd.DataFrame(data).astype({"site": "category"}),
     "polars": pl.DataFrame,
     "polars-category": lambda data: pl.DataFrame(data, schema_overrides={"site": pl.Categorical}),
+    "arrow": pa.table,
+    "arrow-dictionary": arrow_dictionaries,
+    "pandas-arrow": lambda data: pa.table(data).to_pandas(types_mapper=pd.ArrowDtype),
+    "pandas-arrow-dictionary": lambda data: arrow_dictionaries(data).to_pandas(types_mapper=pd.ArrowDtype),
 }
 
 
@@ -152,6 +168,19 @@ def test_numeric_polars():
     np.testing.assert_allclose(sk.grpnet(frame, Y, **EXACT).coef, sk.grpnet(ENCODED[:, [0, 4]], Y, **EXACT).coef)
     with pytest.raises(ValueError, match=r"'age' of X has a missing value.* in row 2"):
         sk.grpnet(pl.DataFrame(changed("age", 2, None)).drop("site", "smokes"), Y)
+
+
+@pytest.mark.parametrize("kind", ["arrow", "pandas-arrow"])
+def test_arrow_columns_as_numbers_responses_and_terms(kind):
+    frame = MAKERS[kind](COLUMNS | {"y": Y})
+    numeric = MAKERS[kind]({name: COLUMNS[name] for name in ("weight", "age")})
+    expected = sk.grpnet(ENCODED[:, [0, 4]], Y, weights=ENCODED[:, 4], **EXACT).coef
+    np.testing.assert_allclose(sk.grpnet(numeric, frame["y"], weights=frame["age"], **EXACT).coef, expected)
+    labelled = sk.grpnet(numeric, frame["site"], "multinomial", **EXACT)
+    assert labelled.classes.tolist() == ["east", "north", "south"]
+    options = {"formula": "bs(weight, df=4) + site * age + smokes"} | EXACT
+    expected = sk.grpnet(pd.DataFrame(COLUMNS), Y, **options).predict(pd.DataFrame(COLUMNS))
+    np.testing.assert_allclose(sk.grpnet(frame, Y, **options).predict(frame), expected, atol=1e-7)
 
 
 def test_a_matrix_with_names_is_matched_by_name():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -36,6 +37,9 @@ IMPUTE = EXACT | {"missing": "impute"}
         FRAME.astype({"site": "category", "a": pd.SparseDtype(float), "b": pd.SparseDtype(float, 0)}),
         pl.DataFrame(COLUMNS),
         pl.DataFrame(COLUMNS | {"a": A}, schema_overrides={"site": pl.Categorical}),
+        pa.table(COLUMNS),
+        pa.table(COLUMNS | {"a": A, "site": pa.array(COLUMNS["site"]).dictionary_encode()}),
+        pa.table(COLUMNS).to_pandas(types_mapper=pd.ArrowDtype),
     ],
 )
 def test_a_frame_equals_its_encoding(frame):

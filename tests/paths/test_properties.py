@@ -3,6 +3,7 @@
 Solutions need not be unique, so the second fit is mapped back and judged as a solution of the first problem.
 """
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from problems import STORAGE, random_problem
+from problems import STORAGE, random_problem, with_penalty
 from referee import rows_of, violations
 
 import sparsekit as sk
@@ -62,7 +63,34 @@ def stored(rng, X):
     return STORAGE[rng.choice(list(STORAGE))](X)
 
 
+def factors(rng, X):
+    """Indicators of up to six levels for each of several factors, some of which never occur."""
+    widths = np.bincount(np.arange(X.shape[1]) // rng.integers(1, 7))
+    levels = {j: np.arange(width) for j, width in enumerate(widths)}
+    return matrix.OneHot(rng.integers(widths, size=(len(X), len(widths))), list(levels), levels=levels)
+
+
+def crossed_factors(rng, X):
+    codes = np.column_stack([np.arange(len(X)) % 2, rng.permutation(len(X)) % 3, X[:, 0]])
+    cells = matrix.Interactions(codes, categorical=[0, 1])
+    return matrix.ColumnSubset(cells, np.arange(X.shape[1]) % cells.shape[1])
+
+
+def genotype_view(rng, X):
+    whole = genotypes(rng, np.tile(X, (2, 2)))
+    samples, variants = (rng.permutation(2 * size)[:size] for size in X.shape)
+    return whole.subset(samples=samples, variants=variants)
+
+
+def view_of_a_stack(rng, X):
+    whole = matrix.hstack([factors(rng, X), genotypes(rng, X), stored(rng, X)])
+    view = matrix.ColumnSubset(whole, rng.integers(whole.shape[1], size=X.shape[1]))
+    return matrix.Standardized(view) if rng.random() < 0.5 else view
+
+
 STRUCTURED = [genotypes, ancestry, one_hot, interactions, kronecker, stack, subset, standardized]
+# A list of its own, so that the seeds which are kept as examples go on giving the same problems.
+EVERY_MATRIX = [*STRUCTURED, factors, crossed_factors, genotype_view, view_of_a_stack, stored]
 
 
 def with_rows(X, y, arguments, rows):
@@ -153,3 +181,28 @@ def check_problem(seed, change):
 @given(seed=st.integers(0, 2**32))
 def test_equivalent_problems_have_the_same_certified_path(change, seed):
     check_problem(seed, change)
+
+
+def check_penalty(seed):
+    rng = np.random.default_rng([seed, 2])
+    kind = rng.choice(["group", "sparse-group", "mcp", "scad", "adaptive"])
+    X, y, family, arguments = random_problem(seed) if kind in ("group", "adaptive") else with_penalty(seed, kind)
+    if kind == "adaptive":
+        arguments["penalty"] = sk.penalties.Adaptive(rng.choice([0.5, 1, 2]), weights=arguments.get("penalty"))
+    design = EVERY_MATRIX[rng.integers(len(EVERY_MATRIX))](rng, X)
+    X = design.toarray() if isinstance(design, matrix.Matrix) else X
+    with warnings.catch_warnings():
+        if concave := kind in ("mcp", "scad"):  # they stop growing, so nothing holds a separated fit back
+            warnings.filterwarnings("ignore", ".*no finite optimum")
+        path = sk.grpnet(design, y, family, **arguments)
+    if kind == "adaptive":
+        arguments["penalty"] = path.group_weights
+    rows = np.flatnonzero(~(concave & (path.deviance_explained >= 0.999)))
+    assert path.converged[rows].all()
+    for row in rows[-1:]:
+        assert_solves(path, row, path.coef[row], X, y, family, arguments)
+
+
+@given(seed=st.integers(0, 2**32))
+def test_every_penalty_is_certified_with_every_family_and_matrix(seed):
+    check_penalty(seed)
