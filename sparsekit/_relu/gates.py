@@ -58,7 +58,8 @@ def ascend(inputs: NDArray[Any], residual: NDArray[Any], signs: Floats, starts: 
         slopes -= values * directions
         directions = directions + turn * slopes / np.linalg.norm(slopes, axis=0).clip(1e-300)
         directions /= np.linalg.norm(directions, axis=0)
-    return best, heights
+    # A neuron lies on some rows of its cone. If it stays the best, rounding must not decide which side they are on.
+    return best * (1 + 1e-7 * np.cos(np.arange(len(best))))[:, None], heights
 
 
 def propose(inputs: Floats, residual: Floats, threshold: float, signs: Floats, starts: Floats, count: int) -> Floats:

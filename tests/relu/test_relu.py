@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from referee import FAMILIES, loss_and_residual, response, violations
 from sklearn.datasets import make_moons
@@ -73,6 +73,7 @@ def test_objective_matches_cvxpy(rng):
 
 
 @given(seeds, st.sampled_from(FAMILIES), st.booleans())
+@example(1955, "multinomial", True)  # a neuron on a face of its cone becomes a gate
 def test_fits_are_certified(seed, family, bias):
     rng = np.random.default_rng(seed)
     n, d = rng.choice([9, 40, 300], p=[0.3, 0.4, 0.3]), rng.integers(1, 6)
