@@ -10,7 +10,7 @@ from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from .._core.interrupt cimport poll_interrupt
-from .._core.openmp cimport useful_threads
+from .._core.openmp cimport team, useful_threads
 from .._core.vector cimport axpy, dot, short_axpy, short_dot
 
 include "loops/slope_set.pxi"

@@ -6,7 +6,7 @@ from libc.stdlib cimport free, malloc
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm, sgemm, ssyrk, strsm, strsv
 from scipy.linalg.cython_lapack cimport dpotrf, dsyevd, spotrf
 
-from .openmp cimport useful_threads
+from .openmp cimport team, useful_threads
 
 
 cdef inline int sharing(double multiply_adds, Py_ssize_t lines, int threads) noexcept nogil:
@@ -39,7 +39,7 @@ cdef void add_gram(bint transposed, Py_ssize_t n, Py_ssize_t k, double alpha, fl
     if threads == 1:
         add_gram_columns(transposed, 0, <int>n, <int>n, <int>k, <floating>alpha, A, <int>a_stride, C, <int>stride)
         return
-    for part in prange(threads, num_threads=threads, schedule="static"):
+    for part in prange(threads, num_threads=team(threads), schedule="static"):
         add_gram_columns(transposed, first_column(n, part, threads), first_column(n, part + 1, threads), <int>n, <int>k,
                          <floating>alpha, A, <int>a_stride, C, <int>stride)
 
@@ -83,7 +83,7 @@ cdef void solve_rows(Py_ssize_t m, Py_ssize_t n, floating* L, floating* B, Py_ss
                      int threads) noexcept nogil:
     cdef Py_ssize_t part, first
     threads = sharing(0.5 * m * n * n, m, threads)
-    for part in prange(threads, num_threads=threads, schedule="static"):
+    for part in prange(threads, num_threads=team(threads), schedule="static"):
         first = m * part // threads
         solve_triangular("R", "T", <int>(m * (part + 1) // threads - first), <int>n, L, <int>stride, B + first,
                          <int>stride)
@@ -98,7 +98,7 @@ cdef void solve_columns(bint transposed, Py_ssize_t n, Py_ssize_t k, float* L, f
         strsv("L", form, "N", &order, L, &order, B, &step)
         return
     threads = sharing(0.5 * k * n * n, k, threads)
-    for part in prange(threads, num_threads=threads, schedule="static"):
+    for part in prange(threads, num_threads=team(threads), schedule="static"):
         first = k * part // threads
         solve_triangular("L", form, order, <int>(k * (part + 1) // threads - first), L, order, B + first * stride,
                          <int>stride)

@@ -13,8 +13,17 @@ cdef extern from *:
     bint SK_HAS_OPENMP
 
 
+cdef extern from "_core/team.h" nogil:
+    int sk_team(int parts)
+
+
 AVAILABLE = SK_HAS_OPENMP
 
 
 def max_threads():
     return sk_max_threads()
+
+
+cdef int team(Py_ssize_t parts) noexcept nogil:
+    """The threads on which to run a loop that was divided for that many. They may be more, or fewer."""
+    return sk_team(<int>parts)

@@ -11,9 +11,10 @@ from libc.string cimport memcpy, memset
 from .._core.blas cimport add_gram, cholesky, solve_columns, solve_rows
 from .._core.buffers cimport Arena, copy, restride, zero
 from .._core.interrupt cimport poll_interrupt
-from .._core.openmp cimport useful_threads
+from .._core.openmp cimport team, useful_threads
 from .._core.vector cimport (
-    axpy, dot, merge, merge_single, multiply, outer, raise_to, rotate, sensitivity, short_dot, solve_lower, solve_upper, total
+    axpy, dot, merge, merge_single, multiply, outer, raise_to, rotate, sensitivity, short_dot, solve_lower, solve_upper,
+    total
 )
 from ..families._loss cimport Hessian, Loss
 from ..matrix._columns cimport GATED, PACKED, SPARSE, Column, Columns, CrossProducts, PackedProducts

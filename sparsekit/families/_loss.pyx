@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, M_PI, M_SQRT1_2, exp, log1p, sqrt
 from scipy.special.cython_special cimport erfcx, log_ndtr
 
 from .._core.buffers cimport copy, zero
-from .._core.openmp cimport useful_threads
+from .._core.openmp cimport team, useful_threads
 from .._core.vector cimport axpy, multiply, total
 
 

@@ -56,7 +56,7 @@ cdef class RowwiseLoss(Loss):
         cdef Py_ssize_t part, start, parts = useful_threads(5.0 * self.n, min(self.threads, <int>MOST_PARTS))
         if parts == 1:
             return self.some_rows(k, 0, self.n, eta, residual, curvature)
-        for part in prange(parts, num_threads=parts, schedule="static"):
+        for part in prange(parts, num_threads=team(parts), schedule="static"):
             start = self.n * part // parts
             sums[part] = self.some_rows(k, start, self.n * (part + 1) // parts - start, eta + start, residual + start,
                                         curvature + start)

@@ -22,7 +22,7 @@ cdef class SoftmaxLoss(Loss):
         if parts == 1:
             value[0] = self.some_rows(0, self.n, eta, residual) - self.perfect
             return 0
-        for part in prange(parts, num_threads=parts, schedule="static"):
+        for part in prange(parts, num_threads=team(parts), schedule="static"):
             sums[part] = self.some_rows(self.n * part // parts, self.n * (part + 1) // parts, eta, residual)
         value[0] = total(parts, sums) - self.perfect
         return 0

@@ -11,9 +11,9 @@ from libc.string cimport memset
 from .._core.blas cimport add_gram
 from .._core.buffers cimport zero
 from .._core.interrupt cimport poll_interrupt
-from .._core.openmp cimport useful_threads
+from .._core.openmp cimport team, useful_threads
 from .._core.vector cimport (
-    axpy, axpy_single, dot, dot_single, prefetch, short_axpy, standardise, total, weighted_axpy, weighted_axpy_single
+    axpy, axpy_single, dot, dot_single, prefetch, short_axpy, standardise, weighted_axpy, weighted_axpy_single
 )
 from ._genotypes.bits cimport ACROSS, Calls, call_axpy, call_combine, call_cross, call_dot, call_dots
 from ._dense.lines cimport PANEL, Lines, fill_panel, line_combine, line_dots, long_shift, long_total, sk_add_gated
@@ -205,7 +205,7 @@ cdef class Columns(Arena):
             width = min(k - r, <Py_ssize_t>PANEL) if entries > 2 * self.n else 1
             if width > 1:
                 fill_panel(V + r * self.n, self.n, width, self.panel, threads)
-            for j in prange(count, num_threads=threads, schedule="static", chunksize=share):
+            for j in prange(count, num_threads=team(threads), schedule="static", chunksize=share):
                 column = self.at + listed[j]
                 if self.bundles.serves(column):
                     continue
@@ -228,12 +228,12 @@ cdef class Columns(Arena):
             for r in range(k):
                 self.add_sparse_columns(listed, count, A + r, k, out + r * n)
         elif threads <= k:
-            for r in prange(k, num_threads=threads, schedule="static"):
+            for r in prange(k, num_threads=team(threads), schedule="static"):
                 self.add_sparse_columns(listed, count, A + r, k, out + r * n)
         else:
             self.enlarge(&self.parts, threads * n, sizeof(double))
             for r in range(k):
-                for part in prange(threads, num_threads=threads, schedule="static"):
+                for part in prange(threads, num_threads=team(threads), schedule="static"):
                     zero(n, self.parts + part * n)
                     j = count * part // threads
                     self.add_sparse_columns(listed + j, count * (part + 1) // threads - j, A + j * k + r, k,

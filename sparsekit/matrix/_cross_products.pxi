@@ -65,7 +65,7 @@ cdef class CrossProducts(Arena):
         cdef Py_ssize_t stretch = max(<Py_ssize_t>(n * min(2e8 / work, 1)), threads * self.rows)
         while start < n:
             stop = min(start + stretch, n)
-            for part in prange(threads, num_threads=threads, schedule="static"):
+            for part in prange(threads, num_threads=team(threads), schedule="static"):
                 add_rows(self, shares + part, start + (stop - start) * part // threads,
                          start + (stop - start) * (part + 1) // threads, weights)
             poll_interrupt(&unpolled, work * (stop - start) / n)

@@ -222,7 +222,8 @@ cdef class Slopes:
         cdef double[::1] forces = np.empty(self.targets.shape[0]), minima = np.empty(n)
         cdef const double* hints = &guess[0] if guess is not None and guess.shape[0] else NULL
         cdef Local at
-        for i in prange(n, nogil=True, num_threads=self.threads, schedule="dynamic", chunksize=1 + 256 // (d * d)):
+        for i in prange(n, nogil=True, num_threads=min(team(self.threads), self.threads), schedule="dynamic",
+                        chunksize=1 + 256 // (d * d)):
             at = self.gather(i, threadid(), &values[0], &start[i, 0])
             self.descend(&at, hints + self.starts[i] if hints else NULL)
             minima[i] = self.objective(&at, 0)
@@ -238,7 +239,8 @@ cdef class Slopes:
         cdef double[:, ::1] rows = np.zeros((active_starts[n], d))
         cdef double root = sqrt(self.sigma)
         cdef Local at
-        for i in prange(n, nogil=True, num_threads=self.threads, schedule="dynamic", chunksize=1 + 256 // (d * d)):
+        for i in prange(n, nogil=True, num_threads=min(team(self.threads), self.threads), schedule="dynamic",
+                        chunksize=1 + 256 // (d * d)):
             row = active_starts[i]
             if self.late or row == active_starts[i + 1]:
                 continue

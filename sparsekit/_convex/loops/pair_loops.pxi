@@ -8,7 +8,7 @@ def violations(const double[:, ::1] points, const Py_ssize_t[::1] starts, const 
     result = np.empty(targets.shape[0])
     cdef double[::1] out = result
     threads = useful_threads(targets.shape[0] * (d + 4.0), threads)
-    for i in prange(points.shape[0], nogil=True, num_threads=threads, schedule="static"):
+    for i in prange(points.shape[0], nogil=True, num_threads=team(threads), schedule="static"):
         for p in range(starts[i], starts[i + 1]):
             j = targets[p]
             height = values[i] - values[j]
@@ -41,7 +41,7 @@ def tilt(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssi
     result = np.zeros((points.shape[0], d))
     cdef double[:, ::1] out = result
     threads = useful_threads(targets.shape[0] * (d + 4.0), threads)
-    for i in prange(points.shape[0], nogil=True, num_threads=threads, schedule="static"):
+    for i in prange(points.shape[0], nogil=True, num_threads=team(threads), schedule="static"):
         for p in range(starts[i], starts[i + 1]):
             if multipliers[p] != 0:
                 for k in range(d):

@@ -83,7 +83,7 @@ cdef int run(const Search* search, Py_ssize_t first, Py_ssize_t last, int thread
     threads = useful_threads(each * (last - first) / 8, threads)
     while first < last:
         stop = min(first + step, last)
-        for query in prange(first, stop, BLOCK, nogil=True, num_threads=threads, schedule="dynamic"):
+        for query in prange(first, stop, BLOCK, nogil=True, num_threads=team(threads), schedule="dynamic"):
             search_block(search, query, min(query + BLOCK, stop))
         PyErr_CheckSignals()
         first = stop

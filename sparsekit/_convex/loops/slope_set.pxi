@@ -138,7 +138,7 @@ cdef class SlopeSet:
         cdef double[:, ::1] z = np.empty((n, d))
         cdef double[::1] prices = np.empty(n)
         threads = useful_threads(20.0 * n * d, threads)
-        for i in prange(n, nogil=True, num_threads=threads, schedule="static"):
+        for i in prange(n, nogil=True, num_threads=team(threads), schedule="static"):
             prices[i] = self.solve(i, &curvature[i, 0], &linear[i, 0], &z[i, 0])
         slopes, priced = np.asarray(z), np.flatnonzero(prices)
         least = np.einsum("ij,ij->", slopes, 0.5 * slopes * curvature + linear)

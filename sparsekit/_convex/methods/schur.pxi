@@ -38,7 +38,7 @@ cdef class Schur:
     cdef void multiply(self, const double* x, double* out) noexcept nogil:
         cdef Py_ssize_t n = self.weights.shape[0], i, p
         cdef double total
-        for i in prange(n, num_threads=self.threads, schedule="static"):
+        for i in prange(n, num_threads=min(team(self.threads), self.threads), schedule="static"):
             self.plane_flows(i, x, &self.scratch[threadid(), 0])
             out[i] = self.weights[i] * x[i]
         for i in range(n):

@@ -146,7 +146,7 @@ cdef class SampleNewton(Arena):
         cdef double size = sqrt(dot(n, self.change, self.change)) or 1
         sk_narrow(n, 1 / size, self.change, self.vector)
         memset(self.parts, 0, self.threads * self.stride * sizeof(float))
-        for part in prange(self.threads, num_threads=self.threads, schedule="static"):
+        for part in prange(self.threads, num_threads=team(self.threads), schedule="static"):
             for k in range(self.count):
                 if self.ws.active[k].offset * self.threads // self.ws.n_active_coefs == part:
                     self.read_block(k, size, first, with_images, self.parts + part * self.stride)

@@ -97,7 +97,7 @@ cdef class Sweeper(Arena):
         """Returns whether the threads' moves were kept."""
         cdef int lane, lanes = self.parts
         cdef double gain = 0, worst = tally.worst
-        for lane in prange(lanes, num_threads=lanes, schedule="static"):
+        for lane in prange(lanes, num_threads=team(lanes), schedule="static"):
             self.tallies[lane] = self.update_apart(self.place(lane, turn), self.place(lane, turn + 1), lane + 1)
         self.spoiled *= 0.9
         for lane in range(lanes):

@@ -111,7 +111,7 @@ cdef class Model(Arena):
         if lanes == 1:
             self.find_small_spectra(0, count, 0)
         else:
-            for lane in prange(lanes, num_threads=lanes, schedule="static"):
+            for lane in prange(lanes, num_threads=team(lanes), schedule="static"):
                 self.find_small_spectra(count * lane // lanes, count * (lane + 1) // lanes, lane)
         return self.spend(work)
 
@@ -168,7 +168,7 @@ cdef class Model(Arena):
         if self.n_lanes == 1:
             self.move_part(0, self.ws.n_active, dx, 0)
             return
-        for lane in prange(1, self.n_lanes + 1, num_threads=self.n_lanes, schedule="static"):
+        for lane in prange(1, self.n_lanes + 1, num_threads=team(self.n_lanes), schedule="static"):
             self.open_lane(lane)
             self.move_part(self.ws.n_active * (lane - 1) // self.n_lanes, self.ws.n_active * lane // self.n_lanes, dx,
                            lane)
@@ -222,7 +222,7 @@ cdef class Model(Arena):
         if lanes == 1:
             self.add_some_slopes(directions, entries, count, out, self.scratch)
             return
-        for lane in prange(lanes, num_threads=lanes, schedule="static"):
+        for lane in prange(lanes, num_threads=team(lanes), schedule="static"):
             self.add_some_slopes(directions + count * lane // lanes, entries,
                                  count * (lane + 1) // lanes - count * lane // lanes, out + count * lane // lanes,
                                  self.scratch + lane * self.scratch_size)

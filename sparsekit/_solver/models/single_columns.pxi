@@ -99,7 +99,7 @@ cdef class SingleColumns(Arena):
         if threads == 1:
             sk_single_products(n, width, few, count, many, out, stride)
             return
-        for part in prange(threads, num_threads=threads, schedule="static"):
+        for part in prange(threads, num_threads=team(threads), schedule="static"):
             start = count * part // threads
             sk_single_products(n, width, few, count * (part + 1) // threads - start, many + start,
                                out + start * stride, stride)
@@ -112,7 +112,7 @@ cdef class SingleColumns(Arena):
             sk_single_move(n, count, lines, amounts, weights, target, NULL)
             return 0
         self.reserve(&self.parts, threads * n, sizeof(float))
-        for part in prange(threads, num_threads=threads, schedule="static"):
+        for part in prange(threads, num_threads=team(threads), schedule="static"):
             start, stop = count * part // threads, count * (part + 1) // threads
             memset(self.parts + part * n, 0, n * sizeof(float))
             sk_single_move(n, stop - start, lines + start, amounts + start, weights, self.parts + part * n, NULL)

@@ -96,7 +96,7 @@ cdef class Bundles(Arena):
         cdef const Column* column
         if not self.n_chosen:
             return
-        for part in prange(parts, num_threads=parts, schedule="static"):
+        for part in prange(parts, num_threads=team(parts), schedule="static"):
             first = self.n_chosen * part // parts
             sum_by_code(self.n, self.chosen + first, self.n_chosen * (part + 1) // parts - first, v)
         for j in range(count):
@@ -115,7 +115,7 @@ cdef class Bundles(Arena):
             column = columns + listed[j]
             if self.serves(column):
                 self.visit(self.digits[column.digit], amounts[j * stride] * (<const double*>column.values)[0])
-        for part in prange(parts, num_threads=parts, schedule="static"):
+        for part in prange(parts, num_threads=team(parts), schedule="static"):
             add_by_code(self.n * part // parts, self.n * (part + 1) // parts, self.chosen, self.n_chosen, out)
 
     cdef int clear_tables(self, Py_ssize_t threads) noexcept nogil:

@@ -6,6 +6,7 @@ the product of its two values in its own cell and zero in the others.
 
 from cython.parallel cimport prange
 
+from ..._core.openmp cimport team
 from ..._core.vector cimport dot
 
 
@@ -79,7 +80,7 @@ cdef class Crossings:
              const double[:, ::1] by_row, double[:, ::1] out, int threads):
         """Add each pair's columns times V to out, from its row in `starts` on. V is given in both orders."""
         cdef Py_ssize_t j
-        for j in prange(pairs.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+        for j in prange(pairs.shape[0], nogil=True, num_threads=team(threads), schedule="guided"):
             pair_dots(self.pair(pairs[j, 0], pairs[j, 1]), by_row.shape[0], &by_vector[0, 0], &by_row[0, 0],
                       by_row.shape[1], &out[starts[j], 0])
 
@@ -87,7 +88,7 @@ cdef class Crossings:
                 double[:, ::1] out, int threads):
         """For each cell: its weight, one of its values, and weighted sums of the excess over that and its square."""
         cdef Py_ssize_t j
-        for j in prange(pairs.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+        for j in prange(pairs.shape[0], nogil=True, num_threads=team(threads), schedule="guided"):
             pair_moments(self.pair(pairs[j, 0], pairs[j, 1]), weights.shape[0], &weights[0], &out[starts[j], 0])
 
 
@@ -95,7 +96,7 @@ def level_sums(const int[:, ::1] codes, const Py_ssize_t[::1] factors, const Py_
                const double[:, ::1] V, double[:, ::1] out, int threads):
     """For each of these factors, add each row of V to out[start + 1 + code]."""
     cdef Py_ssize_t j
-    for j in prange(factors.shape[0] if V.shape[0] and V.shape[1] else 0, nogil=True, num_threads=threads,
+    for j in prange(factors.shape[0] if V.shape[0] and V.shape[1] else 0, nogil=True, num_threads=team(threads),
                     schedule="guided"):
         add_rows(V.shape[0], V.shape[1], &codes[factors[j], 0], &V[0, 0], &out[starts[j], 0])
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cython.parallel cimport prange
 
-from ..._core.openmp cimport useful_threads
+from ..._core.openmp cimport team, useful_threads
 from ..._core.vector cimport standardise, total
 
 
@@ -52,7 +52,7 @@ cdef void fill_panel(const double* V, Py_ssize_t n, Py_ssize_t width, double* pa
     if threads == 1:
         fill_rows(V, n, 0, n, width, panel)
         return
-    for part in prange(threads, num_threads=threads, schedule="static"):
+    for part in prange(threads, num_threads=team(threads), schedule="static"):
         fill_rows(V, n, n * part // threads, n * (part + 1) // threads, width, panel)
 
 
@@ -75,7 +75,7 @@ cdef void line_dots(Lines lines, const double* V, Py_ssize_t k, double* panel, d
         if threads == 1:
             dots_part(lines, 0, count, source, width, out + first, k)
         else:
-            for part in prange(threads, num_threads=threads, schedule="static"):
+            for part in prange(threads, num_threads=team(threads), schedule="static"):
                 dots_part(lines, count * part // threads, count * (part + 1) // threads, source, width, out + first, k)
         first += width
 
@@ -102,7 +102,7 @@ cdef void line_combine(Lines lines, const double* A, Py_ssize_t k, double* out, 
     if threads == 1:
         combine_part(lines, 0, n, A, k, out)
     else:
-        for part in prange(threads, num_threads=threads, schedule="static"):
+        for part in prange(threads, num_threads=team(threads), schedule="static"):
             combine_part(lines, n * part // threads, n * (part + 1) // threads, A, k, out)
 
 
@@ -122,7 +122,7 @@ cdef double long_total(Py_ssize_t n, const double* x, int threads) noexcept nogi
     threads = useful_threads(n, min(threads, <int>MOST_SUMS))
     if threads == 1:
         return total(n, x)
-    for part in prange(threads, num_threads=threads, schedule="static"):
+    for part in prange(threads, num_threads=team(threads), schedule="static"):
         sums[part] = total(n * (part + 1) // threads - n * part // threads, x + n * part // threads)
     return total(threads, sums)
 
@@ -133,7 +133,7 @@ cdef void long_shift(Py_ssize_t n, double shift, const double* x, double* out, i
     if threads == 1:
         standardise(n, -shift, 1, x, out)
         return
-    for part in prange(threads, num_threads=threads, schedule="static"):
+    for part in prange(threads, num_threads=team(threads), schedule="static"):
         start = n * part // threads
         standardise(n * (part + 1) // threads - start, -shift, 1, x + start, out + start)
 
@@ -179,13 +179,13 @@ def moments(const real[:, :] X, bint by_column, const double[::1] weights, const
     cdef double[:, ::1] sums = result
     threads = useful_threads(<double>n * p, threads)
     if by_column:
-        for j in prange(p, nogil=True, num_threads=threads, schedule="static"):
+        for j in prange(p, nogil=True, num_threads=team(threads), schedule="static"):
             if real is float:
                 sk_column_moments_float(n, &X[0, j], &weights[0], origin[j], &sums[j, 0])
             else:
                 sk_column_moments_double(n, &X[0, j], &weights[0], origin[j], &sums[j, 0])
         return result.T
-    for j in prange(threads, nogil=True, num_threads=threads, schedule="static"):
+    for j in prange(threads, nogil=True, num_threads=team(threads), schedule="static"):
         start = p * j // threads
         width = p * (j + 1) // threads - start
         for i in range(n if width else 0):

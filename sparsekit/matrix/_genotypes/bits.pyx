@@ -6,7 +6,7 @@ from cython.parallel cimport prange
 from libc.stdint cimport int8_t, uint8_t
 from libc.stdlib cimport free, malloc
 
-from ..._core.openmp cimport useful_threads
+from ..._core.openmp cimport team, useful_threads
 
 from .._dense.lines import addresses_of
 
@@ -101,7 +101,7 @@ cdef int call_dots(Calls calls, const double* V, Py_ssize_t k, double* out, int 
     cdef Py_ssize_t blocks = (count // (BLOCK * threads) + 1) * threads // bands
     cdef double* sums = out if bands == 1 else <double*>malloc(bands * size * sizeof(double))
     cdef int failures = sums == NULL, parts = 0 if failures else bands * blocks
-    for part in prange(parts, num_threads=threads, schedule="dynamic"):
+    for part in prange(parts, num_threads=team(threads), schedule="dynamic"):
         failures += dots_part(calls, share(count, 1, part // bands, blocks), share(n, 4 * TILE, part % bands, bands),
                               V, k, sums + part % bands * size)
     if bands > 1:
@@ -119,7 +119,7 @@ cdef int call_cross(Calls calls, Calls few, const double* weights, double* out, 
     threads = useful_threads(0.25 * calls.count * calls.length * WIDTH, threads)
     cdef Py_ssize_t part, parts = (calls.count // (CROSS_BLOCK * threads) + 1) * threads
     cdef int failures = 0
-    for part in prange(parts, num_threads=threads, schedule="dynamic"):
+    for part in prange(parts, num_threads=team(threads), schedule="dynamic"):
         failures += cross_part(calls, share(calls.count, 1, part, parts), few, weights, out)
     if failures:
         with gil:
@@ -158,7 +158,7 @@ cdef void call_combine(Calls calls, const double* A, Py_ssize_t k, double* out, 
     if threads == 1:
         combine_part(calls, Span(0, n), A, k, out)
     else:
-        for part in prange(threads, num_threads=threads, schedule="static"):
+        for part in prange(threads, num_threads=team(threads), schedule="static"):
             combine_part(calls, share(n, 8, part, threads), A, k, out)
 
 
@@ -205,7 +205,7 @@ def tally(array, rows, const double[::1] weights, int threads):
     if largest == 0:
         return result
     if ((given != 0) & (given != largest)).any():
-        for j in prange(addresses.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        for j in prange(addresses.shape[0], nogil=True, num_threads=team(threads), schedule="static"):
             for code in range(4):
                 out[j, code] = sk_packed_dot(n, <const uint8_t*>addresses[j], code, 0, &weights[0])
         return result
@@ -213,7 +213,7 @@ def tally(array, rows, const double[::1] weights, int threads):
     bits[:2 * n:2] = given
     cdef const uint8_t[::1] chosen = np.packbits(bits, bitorder="little")
     cdef double total = np.count_nonzero(given)
-    for j in prange(addresses.shape[0], nogil=True, num_threads=threads, schedule="static"):
+    for j in prange(addresses.shape[0], nogil=True, num_threads=team(threads), schedule="static"):
         sk_packed_count((n + 3) // 4, <const uint8_t*>addresses[j], &chosen[0], total, &out[j, 0])
     return result * largest
 
@@ -243,5 +243,5 @@ def match_planes(const uint8_t[:, :, ::1] planes, const Py_ssize_t[::1] variants
     """Fill line j with each sample's number of haplotypes that have labels[j] at variants[j]."""
     cdef Py_ssize_t j, size = planes.shape[2]
     threads = useful_threads(0.25 * variants.shape[0] * size, threads)
-    for j in prange(variants.shape[0] if size else 0, nogil=True, num_threads=threads, schedule="static"):
+    for j in prange(variants.shape[0] if size else 0, nogil=True, num_threads=team(threads), schedule="static"):
         sk_match_planes(size, &planes[variants[j], 0, 0], <int>planes.shape[1], <int>labels[j], &out[j, 0])

@@ -5,7 +5,7 @@ import numpy as np
 from cython.parallel cimport prange
 
 from ..._core.buffers cimport Arena
-from ..._core.openmp cimport useful_threads
+from ..._core.openmp cimport team, useful_threads
 from .._dense.lines cimport PANEL, fill_panel
 
 
@@ -26,7 +26,7 @@ def dots(const double[::1] data, const index[::1] rows, const index[::1] starts,
         width = min(k - first, <Py_ssize_t>PANEL)
         if width > 1:
             fill_panel(&V[first, 0], n, width, panel.entries, threads)
-        for j in prange(columns.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=256):
+        for j in prange(columns.shape[0], nogil=True, num_threads=team(threads), schedule="dynamic", chunksize=256):
             at = starts[columns[j]]
             size = starts[columns[j] + 1] - at
             if width == 1:
