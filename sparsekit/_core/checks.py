@@ -20,7 +20,7 @@ def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None
         raise ValueError(f"{name} must {requirement}, but {where} is {values[at]}")
 
 
-def real_array(name: str, values: Any) -> NDArray[Any]:
+def real_array(name: str, values: Any, advice: str = "") -> NDArray[Any]:
     """``values`` as an array of a real dtype, copied only if it is not one already."""
     if type(values) is not np.ndarray and np.ma.is_masked(values):
         reject(name, values, np.ma.getmaskarray(values), "have no masked entries")
@@ -29,9 +29,9 @@ def real_array(name: str, values: Any) -> NDArray[Any]:
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+        raise TypeError(f"{name} must be an array of real numbers: {error}{advice}") from None
     if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}{advice}")
     return array
 
 

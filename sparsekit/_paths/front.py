@@ -15,6 +15,8 @@ from .fit import Fit
 from .path import Path
 from .pilot import settled
 
+_OUR_NAMES = {"alpha": "l1_ratio", "nlambda": "n_lambdas", "nfolds": "folds", "foldid": "folds", "cv": "folds"}
+
 
 def grpnet(
     X: Any,
@@ -134,7 +136,9 @@ def start_path(X: Any, y: Any, family: str | Family = "gaussian", **arguments: A
     """Check any of the arguments of `grpnet`, and fit its null model."""
     defaults = grpnet.__kwdefaults__ or {}
     if unknown := arguments.keys() - defaults.keys():
-        raise TypeError(f"grpnet takes no argument {min(unknown)!r}")
+        name = min(unknown)
+        advice = f": ours is called {_OUR_NAMES[name]!r}" if name in _OUR_NAMES else ""
+        raise TypeError(f"grpnet takes no argument {name!r}{advice}")
     return start_on_rows(X, y, chosen_family(X, y, family, arguments), defaults | arguments)
 
 

@@ -49,6 +49,8 @@ def from_link(path: Any, eta: Floats, kind: str) -> NDArray[Any]:
 
 def interpolation(path: Any, lam: ArrayLike) -> Any:
     """A sparse matrix whose rows interpolate the fitted lambdas at ``lam``."""
+    if isinstance(lam, str):
+        raise TypeError(f"lam must be a number, not {lam!r}: a path has not chosen one, but cv_grpnet's result has")
     wanted, grid = checks.floats("lam", lam), path.lambdas
     if wanted.ndim > 1:
         raise ValueError(f"lam must be a number or a sequence of them, but has shape {wanted.shape}")

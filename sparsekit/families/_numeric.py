@@ -53,7 +53,8 @@ class Gaussian(Family):
     """Least squares: the loss of a row is ``(y - eta)^2 / 2``."""
 
     def check(self, y: Any) -> Floats:
-        return checks.floats("y", one_column(checks.real_array("y", y), ': for several responses use "multigaussian"'))
+        values = checks.real_array("y", y, '; for classes use family="binomial" or "multinomial"')
+        return checks.floats("y", one_column(values, ': for several responses use "multigaussian"'))
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> float | Floats:
         target = y - offset

@@ -45,6 +45,8 @@ class Response:
     def __init__(self, family: Family, y: Any, n_rows: int) -> None:
         if isinstance(y, Surv) and type(family) in BY_NAME.values() and not isinstance(family, Cox):
             raise TypeError(f'y is a Surv, which needs family="cox", but family is {family!r}')
+        if isinstance(y, str) and type(family) in BY_NAME.values():
+            raise TypeError(f"y must be the response itself, not its name: pass frame[{y!r}], and leave it out of X")
         self.family, self.values, self.classes = family, family.check(y), family._classes(y)
         if len(self.values) != n_rows:
             raise ValueError(f"y must have one row for each of the {n_rows} rows of X, but has {len(self.values)}")

@@ -320,3 +320,18 @@ def test_folds_beside_the_path_change_nothing_even_if_its_grid_is_cut_short(rng,
     assert ("explained" in sk.grpnet(X, y, n_lambdas=30).stop_reason) == (noise == 0)
     np.testing.assert_allclose(default.scores, serial.scores, rtol=1e-9)
     assert (default.scores == sk.cv_grpnet(X, y, n_lambdas=30).scores).all()
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        (lambda X, y: sk.cv_grpnet(X, y, nfolds=3), "'nfolds': ours is called 'folds'"),
+        (lambda X, y: sk.cv_grpnet(X, y, alpha=0.5), "'alpha': ours is called 'l1_ratio'"),
+        (lambda X, y: sk.cv_grpnet(X, "wage"), r"not its name: pass frame\['wage'\]"),
+        (lambda X, y: sk.cv_grpnet(X, np.where(y > 0, "yes", "no")), 'for classes use family="binomial"'),
+        (lambda X, y: sk.grpnet(X, y).predict(X, "1se"), "not '1se': .* cv_grpnet"),
+    ],
+)
+def test_a_newcomers_mistake_gets_advice(rng, mistake, advice):
+    with pytest.raises(TypeError, match=advice):
+        mistake(rng.normal(size=(20, 3)), rng.normal(size=20))
