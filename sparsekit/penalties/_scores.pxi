@@ -18,7 +18,9 @@ def term_norms(const double[:, ::1] product, const Py_ssize_t[::1] sizes, const 
     which a large column mean would magnify. With `mixing`, X'R is `product` times that.
     """
     cdef Py_ssize_t g, j = 0, row, first, stop = 0, width = rounding.shape[0], count = width // K
-    cdef const double* weights = NULL if mixing is None else &mixing[0, 0]
+    cdef const double* weights = NULL
+    if mixing is not None:
+        weights = &mixing[0, 0]
     result = np.empty((count, sizes.shape[0] * split))
     cdef double[:, ::1] out = result
     cdef double[:, ::1] tile = np.empty((TILE, width))

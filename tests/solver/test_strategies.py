@@ -13,7 +13,9 @@ from referee import some_fits, violations
 
 import sparsekit as sk
 from sparsekit._solver import switches
+from sparsekit._solver.last_pass import LastPass
 from sparsekit._solver.path import PathLoop
+from sparsekit._solver.problem import DataProblem
 
 
 @pytest.fixture
@@ -112,3 +114,49 @@ def test_rounding_in_a_long_sum_does_not_stop_the_line_search(rng):
     X = rng.normal(size=(1_000_000, 2)) * (rng.random((1_000_000, 2)) < 0.05)
     path = sk.grpnet(X, response(rng, X, "binomial"), "binomial", n_lambdas=6, min_ratio=0.05, tol=1e-9)
     assert path.converged.all()
+
+
+@given(seed=st.integers(0, 2**32))
+def test_the_last_pass_bounds_products_with_other_residuals(seed):
+    rng = np.random.default_rng(seed)
+    n, known = rng.integers(3, 40), rng.integers(1, 9)
+    X, w = rng.normal(size=(n, 30)) + rng.normal(size=30), rng.dirichlet(np.ones(n))
+    residuals = rng.normal(size=n) + 10.0 ** rng.integers(-12, 1) * rng.normal(size=(known + 3, n)).cumsum(axis=0)
+    residuals *= w
+    last = LastPass(residuals[:known], X.T @ residuals[:known].T)
+    mixture = last.mix(residuals[known:], w**-0.5)
+    estimate = last.product @ mixture.weights + np.outer(w @ X, mixture.remainder_sums)
+    spreads = np.sqrt(w @ (X - w @ X) ** 2)
+    assert (np.abs(X.T @ residuals[known:].T - estimate) <= np.outer(spreads, mixture.errors) + 1e-14).all()
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("gaussian", {}),
+        ("gaussian", {"intercept": False}),
+        ("binomial", {"standardize": True, "weights": np.arange(50) % 3}),
+        ("multinomial", {"l1_ratio": 0.8}),
+        ("gaussian", {"penalty": sk.penalties.SparseGroup(0.5)}),
+    ],
+)
+def test_reusing_a_pass_saves_passes_and_misses_no_group(rng, monkeypatch, family, options):
+    X = correlated(rng, 50, 4000) + 0.2
+    y, options, passes = response(rng, X, family), options | {"groups": 4}, []
+    norms = DataProblem.norms
+    monkeypatch.setattr(DataProblem, "norms", lambda *given: passes.append(len(given) == 2) or norms(*given))
+    path = sk.grpnet(X, y, family, **options)
+    assert violations(some_fits(path, slice(None, None, -10)), X, y, family, **options).max() <= 1.01e-4
+    with_reuse = sum(passes)
+    monkeypatch.setattr(switches, "off", {"pass reuse"})
+    sk.grpnet(X, y, family, **options)
+    assert with_reuse < sum(passes) - with_reuse
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "multinomial"])
+def test_far_more_groups_than_rows_may_violate_at_once_and_tie(rng, family):
+    """Only some of them are let into a descent, and the copies of a column cannot be told apart."""
+    X = correlated(rng, 30, 12, share=0.6).repeat(100, axis=1)
+    y = response(rng, X[:, ::100], family)
+    path = sk.grpnet(X, y, family, n_lambdas=2, screen=None)
+    assert path.converged.all() and violations(path, X, y, family).max() <= 1.01e-4
