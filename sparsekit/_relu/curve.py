@@ -16,6 +16,7 @@ _SATURATED = 0.999  # share of the training deviance explained
 _TURNED = 4.0  # after the least loss, if the loss has risen by more than `_SLIGHT`
 _LEVEL = 5.0  # while the least loss falls by less than `_SLIGHT`
 _WAITING = 300.0  # likewise, but if no network has helped yet or none has grown: the next neuron may be faint
+_SETTLED = 2.0  # after neurons are added, before the loss shows what they are worth
 _BEYOND_FULL = 20.0  # after a network may not widen, by when the decay no longer shapes it
 _BEYOND_FULL_IF_TALL = 4.0  # with ten rows for each weight it hardly needs a decay, and a weak one is slow to certify
 _SLIGHT = 0.03
@@ -97,5 +98,6 @@ def _has_ended(falls: Floats, losses: Floats, widths: Indices) -> bool:
     if falls[best] >= _TURNED and losses[-1] > (1 + _SLIGHT) * losses[best]:
         return True
     level_from = int(np.argmax((1 - _SLIGHT) * losses <= losses[best]))
-    is_waiting = level_from == 0 or widths[-1] <= 1.5 * widths[level_from] + 3
+    settled = widths[max(int(np.count_nonzero(falls >= _SETTLED)) - 1, 0)]
+    is_waiting = level_from == 0 or settled <= 1.5 * widths[level_from] + 3
     return bool(falls[level_from] >= (_WAITING if is_waiting else _LEVEL))
