@@ -230,7 +230,7 @@ def test_ctrl_c_ends_parallel_folds(rng):
         sk.cv_grpnet(Wrapped(X, on_pass), y, n_jobs=2)
     for worker in set(passes):
         worker.join()
-    assert len(passes) < sk.grpnet(X, y).n_passes  # not even the folds under way were finished
+    assert len(passes) < sk.grpnet(Wrapped(X, lambda: None), y).n_passes  # even the folds under way were cut short
     assert np.isfinite(sk.cv_grpnet(X, y, n_jobs=2, n_lambdas=3).mean).all()
 
 
