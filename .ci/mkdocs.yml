@@ -6,12 +6,12 @@ nav:
   - tutorial.md
   - Paths:
       - paths.md
+      - cross-validation.md
       - families.md
       - penalties.md
       - formulas.md
       - choosing.md
       - constraints.md
-      - cross-validation.md
       - estimators.md
       - saving.md
       - migrating.md
@@ -29,6 +29,8 @@ nav:
       - performance.md
       - architecture.md
       - contributing.md
+validation:
+  anchors: warn
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true

@@ -16,6 +16,7 @@ from pathlib import Path
 
 from boards import data
 
+BOARDS = ["paths", "correlated", "everyday", "nnls", "constrained", "shapes", "genotypes", "penalties"]
 CACHE = Path.home() / ".cache" / "sparsekit-peers"
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 INSTALLS = {
@@ -90,9 +91,7 @@ def describe(run, ours, target):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "board", choices=["paths", "everyday", "nnls", "constrained", "shapes", "genotypes", "penalties"]
-    )
+    parser.add_argument("board", choices=BOARDS)
     parser.add_argument("workloads", nargs="*")
     parser.add_argument("--peers", choices=["default", "matched", "none"], default="default")
     parser.add_argument("--only", help="time this peer alone")

@@ -1,16 +1,22 @@
-"""Workloads of the path and everyday boards on one thread and on two. Leave the thread variables unset."""
+"""The longest workloads of the boards, and larger ones, on one thread and on two. Leave the thread variables unset."""
 
 import sys
 from functools import partial
 
 from boards import everyday, paths
 from boards.path_referee import lambda_grid
+from boards.path_workloads import cubic_groups, sparse_counts
 from timing import least_seconds
 
 import sparsekit as sk
 
-WORKLOADS = paths.WORKLOADS | everyday.WORKLOADS
-LONGEST = ("group-of-100", "group-binomial", "group-cox", "group-sparse", "lasso-gaussian", "tall-binomial", "claims")
+LARGER = {
+    "large-gaussian": lambda: cubic_groups(3000, 5000, 0.3, "gaussian"),
+    "large-cox": lambda: cubic_groups(5000, 600, 0.5, "cox"),
+    "large-sparse": lambda: sparse_counts(20_000, 20_000, 0.003, "binomial"),
+}
+WORKLOADS = paths.WORKLOADS | everyday.WORKLOADS | LARGER
+LONGEST = ("group-of-100", "group-cox", "group-sparse", "tall-binomial", "claims", "shirts", "text-classes", *LARGER)
 
 if __name__ == "__main__":
     print(f"{'workload':18} {'one thread, s':>13} {'gain on two':>12}")
