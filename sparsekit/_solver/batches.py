@@ -50,7 +50,8 @@ def batch_size(problem: Problem, screens: bool, work_rate: float, left: int) -> 
         size = 1000 if is_small(problem) else max(size, _LONGEST_BATCH)
     elif matrix.indexable:
         best = int(PANEL * sqrt((check_cost(problem) + problem.newton.overhead) / work_rate)) if work_rate else PANEL
-        size = max(min(max(best, 3), _LONGEST_BATCH if problem.interpolates else PANEL), size if size > PANEL else 1)
+        longest = _LONGEST_BATCH if problem.interpolates else PANEL * min(max(best // PANEL, 1), 3)
+        size = max(min(max(best, 3), longest), size if size > PANEL else 1)
         if problem.interpolates and left <= 1.3 * size:  # a few more save a pass
             size = left
     return max(min(size, _PASS_ENTRIES // (max(matrix.shape) * K)), min(size, PANEL // K), 1)
