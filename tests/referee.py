@@ -54,7 +54,9 @@ def loss_and_residual(family, y, eta, w):
         if name == "gamma":
             return w @ (np.log(mean / y) + y / mean - 1), w * (y / mean - 1)
         if name == "tweedie":
-            return w @ (mean ** (2 - p) / (2 - p) - y * mean ** (1 - p) / (1 - p)), w * (y - mean) * mean ** (1 - p)
+            # Where y is 0 the mean may underflow.
+            up, down = np.exp((2 - p) * eta * (w > 0)), y * np.exp((1 - p) * eta * (w * y > 0))
+            return w @ (up / (2 - p) - down / (1 - p)), w * (down - up)
         return w @ ((y + 1 / a) * np.log1p(a * mean) - y * eta), w * (y - mean) / (1 + a * mean)
     up, down = (np.exp(norm.logpdf(eta) - log_ndtr(side * eta)) for side in (1, -1))
     return -w @ (y * log_ndtr(eta) + (1 - y) * log_ndtr(-eta)), w * (y * up - (1 - y) * down)
@@ -123,7 +125,7 @@ def violations(path, X, y, family="gaussian", **arguments):
     bases = [orthonormal_basis((X - w @ X)[:, labels == label], w) for label in np.unique(labels) if whitens]
     scales = np.sqrt(w @ (X - w @ X) ** 2) if get("standardize") and not whitens else np.ones(p)
     scales = np.where(scales > 1e-12 * np.abs(X).max(axis=0), scales, 1)
-    K = path.coef[0].size // p
+    K = int(np.prod(path.coef.shape[1:])) // p
     responses = [list(range(K))] if getattr(family, "grouped", True) else [[k] for k in range(K)]
     result = []
     for lam, coef, intercept in zip(path.lambdas, path.coef, path.intercept, strict=True):

@@ -238,9 +238,8 @@ cdef class SparseGroupNorm(GroupNorm):
 
     def correct(self, starts, table, pulls, solutions, weights, lambdas, double share, norms):
         """As for the constrained group lasso. `norms` allow for the bounds already, so this only finds multipliers."""
-        by_solution = np.ascontiguousarray(pulls.reshape(len(pulls), len(lambdas), -1).swapaxes(0, 1))
         return [self.multipliers(starts, table, own.ravel(), solution, weights, lam)
-                for own, solution, lam in zip(by_solution, solutions, lambdas)]
+                for own, solution, lam in zip(np.hsplit(pulls, len(lambdas)), solutions, lambdas)]
 
     cdef tuple multipliers(self, const Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table, const double[::1] pulls,
                            const double[::1] solution, const double[::1] weights, double lam):

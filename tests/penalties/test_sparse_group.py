@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from problems import STORAGE, correlated, with_penalty
 from referee import FAMILIES, certified, response, some_fits, violations
@@ -48,6 +48,7 @@ def test_matches_cvxpy(data, rng, mix, ratio, bound):
 
 
 @given(st.integers(0, 2**32 - 1), st.sampled_from(list(STORAGE)))
+@example(79, "c")  # bounds, and every group is excluded
 def test_random_problems_are_certified(seed, storage):
     X, y, family, arguments = with_penalty(seed, "sparse-group")
     path = sk.grpnet(STORAGE[storage](X), y, family, **arguments)
