@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
-from scipy.special import expit, log_ndtr, logsumexp, softmax
-from scipy.stats import norm
+from scipy.special import erfcx, expit, log_ndtr, logsumexp, softmax
 
 import sparsekit as sk
 
@@ -58,7 +57,7 @@ def loss_and_residual(family, y, eta, w):
             up, down = np.exp((2 - p) * eta * (w > 0)), y * np.exp((1 - p) * eta * (w * y > 0))
             return w @ (up / (2 - p) - down / (1 - p)), w * (down - up)
         return w @ ((y + 1 / a) * np.log1p(a * mean) - y * eta), w * (y - mean) / (1 + a * mean)
-    up, down = (np.exp(norm.logpdf(eta) - log_ndtr(side * eta)) for side in (1, -1))
+    up, down = (np.sqrt(2 / np.pi) / erfcx(-side * eta / np.sqrt(2)) for side in (1, -1))
     return -w @ (y * log_ndtr(eta) + (1 - y) * log_ndtr(-eta)), w * (y * up - (1 - y) * down)
 
 
@@ -127,11 +126,13 @@ def violations(path, X, y, family="gaussian", **arguments):
     scales = np.where(scales > 1e-12 * np.abs(X).max(axis=0), scales, 1)
     K = int(np.prod(path.coef.shape[1:])) // p
     responses = [list(range(K))] if getattr(family, "grouped", True) else [[k] for k in range(K)]
+    # A nearly dependent group would magnify what rounding leaves in the sum of the residuals.
+    pulling = X - w @ X if whitens and get("intercept", True) else X
     result = []
     for lam, coef, intercept in zip(path.lambdas, path.coef, path.intercept, strict=True):
         eta = X @ coef + intercept + (0 if get("offset") is None else get("offset"))
         residual = loss_and_residual(family, y, eta, w)[1].reshape(n, K)
-        pulls, coef = X.T @ residual / scales[:, None], coef.reshape(p, K) * scales[:, None]
+        pulls, coef = pulling.T @ residual / scales[:, None], coef.reshape(p, K) * scales[:, None]
         worst = np.abs(residual.sum(axis=0)).max() / lam if get("intercept", True) else 0
         for g, label in enumerate(np.unique(labels)):
             columns = np.flatnonzero(labels == label)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from referee import violations
@@ -57,8 +57,17 @@ def nonzero_columns(array):
     return sorted(map(tuple, array.T[array.any(axis=0)]))
 
 
-@settings(max_examples=15)
-@given(st.lists(st.sampled_from(TERMS), min_size=1, max_size=4, unique=True))
+# Without full rank formulaic drops a term's factor, and it cannot read an array of strings.
+RESPELT = {"2.5:kids": "I(2.5 * kids)", "np.where(age < 30, 'y', 'o')": "C(age < 30)"}
+
+
+@pytest.mark.parametrize(("term", "same"), RESPELT.items())
+def test_a_term_equals_its_other_spelling(term, same):
+    peer = formulaic.model_matrix(f"0 + {same}", X, ensure_full_rank=False)
+    assert nonzero_columns(dense(as_design(X, formula=term))) == nonzero_columns(peer)
+
+
+@given(st.lists(st.sampled_from([term for term in TERMS if term not in RESPELT]), min_size=1, max_size=4, unique=True))
 def test_each_term_has_formulaics_columns_and_label(terms):
     matrix = as_design(X, formula=" + ".join(terms))
     peer = formulaic.model_matrix(" + ".join(["0", *terms]), X, ensure_full_rank=False)
