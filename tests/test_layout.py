@@ -58,7 +58,7 @@ def test_no_folder_is_crowded():
 
 def test_simd_loops_are_marked_in_a_way_that_msvc_accepts():
     sources = [*SOURCES, *PACKAGE.rglob("*.h")]
-    assert [path.name for path in sources if "#pragma omp simd" in path.read_text(encoding="utf-8")] == []
+    assert [path.name for path in sources if "omp simd" in path.read_text(encoding="utf-8")] == ["simd.h"]
 
 
 def test_packages_leave_each_others_private_attributes_alone():

@@ -32,7 +32,7 @@
     }                                                                                                 \
     SK_KERNEL double sk_merge_##T(ptrdiff_t n, const T *origin, const T *x, const T *w, T *y) {       \
         T sum = 0;                                                                                    \
-        _Pragma("omp simd reduction(+ : sum)") for (ptrdiff_t i = 0; i < n; i++) {                    \
+        SK_SIMD(reduction(+ : sum)) for (ptrdiff_t i = 0; i < n; i++) {                               \
             sum += (x[i] - origin[i]) * ((y[i] - origin[i]) / (w[i] > 0 ? w[i] : 1));                 \
             y[i] += x[i] - origin[i];                                                                 \
         }                                                                                             \
@@ -82,13 +82,13 @@ SK_KERNEL void sk_multiply(ptrdiff_t n, const double *x, const double *y, double
 }
 
 SK_KERNEL void sk_standardise(ptrdiff_t n, double shift, double factor, const double *x, double *out) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) out[i] = factor * (x[i] - shift);
 }
 
 /* y = max(y, a x), where a NaN wins */
 SK_KERNEL void sk_raise_to(ptrdiff_t n, double a, const double *x, double *y) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) y[i] = (a * x[i] > y[i]) | (x[i] != x[i]) ? a * x[i] : y[i];
 }
 

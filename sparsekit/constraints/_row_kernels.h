@@ -51,7 +51,7 @@ SK_KERNEL void sk_excess(ptrdiff_t m, const double *heights, const double *lower
 /* The most by which a height is outside its bounds, or 0. */
 SK_KERNEL double sk_breach(ptrdiff_t m, const double *heights, const double *lower, const double *upper) {
     double worst = 0;
-#pragma omp simd reduction(max : worst)
+    SK_SIMD(reduction(max : worst))
     for (ptrdiff_t i = 0; i < m; i++) {
         double below = lower[i] - heights[i], above = heights[i] - upper[i], breach = below > above ? below : above;
         worst = breach > worst ? breach : worst;
@@ -63,7 +63,7 @@ SK_KERNEL double sk_breach(ptrdiff_t m, const double *heights, const double *low
 SK_KERNEL ptrdiff_t sk_first_above(ptrdiff_t start, ptrdiff_t stop, const double *values, double level) {
     for (; start + SK_TILE <= stop; start += SK_TILE) {
         int64_t any = 0;
-#pragma omp simd reduction(| : any)
+        SK_SIMD(reduction(| : any))
         for (int c = 0; c < SK_TILE; c++) any |= values[start + c] > level;
         if (any) break;
     }

@@ -44,7 +44,7 @@ SK_KERNEL void sk_roots_of_sums(ptrdiff_t count, ptrdiff_t k, const double *squa
     for (ptrdiff_t g = 0; g < count; g++) out[g] = squares[g * stride];
     for (ptrdiff_t c = 1; c < k; c++)
         for (ptrdiff_t g = 0; g < count; g++) out[g] += squares[g * stride + c];
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t g = 0; g < count; g++) out[g] = sqrt(out[g]);
 }
 

@@ -159,7 +159,7 @@ SK_LANE_KERNEL void sk_single_move(ptrdiff_t n, ptrdiff_t count, const float *co
 }
 
 SK_KERNEL void sk_narrow(ptrdiff_t n, double scale, const double *x, float *out) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) {
         double value = scale * x[i];
         out[i] = (float)(fabs(value) > 1e-25 ? value : 0); /* subnormal numbers are very slow */
@@ -167,14 +167,14 @@ SK_KERNEL void sk_narrow(ptrdiff_t n, double scale, const double *x, float *out)
 }
 
 SK_KERNEL void sk_widen(ptrdiff_t n, double scale, const float *x, double *out) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) out[i] = scale * x[i];
 }
 
 /* out = scale * (after - before) / w, where w is not 0 */
 SK_KERNEL void sk_unweight(ptrdiff_t n, double scale, const float *after, const float *before, const float *w,
                            double *out) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t i = 0; i < n; i++) out[i] = scale * ((after[i] - before[i]) / (w[i] > 0 ? w[i] : 1));
 }
 

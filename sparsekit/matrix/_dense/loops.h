@@ -155,7 +155,7 @@ SK_LANE_KERNEL void SK_NAME(column_moments, T)(ptrdiff_t n, const T *x, const do
 /* One row's share of the same sums, for n columns. */
 SK_KERNEL void SK_NAME(row_moments, T)(ptrdiff_t n, const T *x, double w, const double *origin, double *first,
                                        double *second) {
-#pragma omp simd
+    SK_SIMD()
     for (ptrdiff_t j = 0; j < n; j++) {
         double d = x[j] - origin[j];
         first[j] += w * d, second[j] += w * d * d;
