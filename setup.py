@@ -10,7 +10,7 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CompileError, LinkError
+from setuptools.errors import CompileError, LinkError, PlatformError
 
 
 def switch(name: str, default: str = "0") -> bool:
@@ -50,6 +50,8 @@ class BuildExtensions(build_ext):
                 library = [f"-L{root}/lib", f"-Wl,-rpath,{root}/lib", "-lomp"]
                 choices.append((["-Xpreprocessor", "-fopenmp", f"-I{root}/include"], library))
         found = next((flags for flags in choices if switch("OPENMP", "1") and self.links(*flags)), ([], []))
+        if not found[0] and switch("OPENMP"):
+            raise PlatformError("SPARSEKIT_OPENMP=1 demands OpenMP, but this compiler cannot build with it")
         self.warn(f"OpenMP: {' '.join(found[0]) or 'none, so every fit will run on one thread'}")
         return found
 
@@ -77,9 +79,11 @@ class BuildExtensions(build_ext):
         super().build_extensions()
 
 
+# With the stable ABI, one wheel serves Python 3.11 and all later versions.
+abi = {"py_limited_api": True, "define_macros": [("Py_LIMITED_API", "0x030B0000")]} if switch("ABI3") else {}
 headers = [str(path) for path in Path("sparsekit").rglob("*.h")]
 extensions = [
-    Extension(".".join(path.with_suffix("").parts), [str(path)], include_dirs=["sparsekit"], depends=headers)
+    Extension(".".join(path.with_suffix("").parts), [str(path)], include_dirs=["sparsekit"], depends=headers, **abi)
     for path in sorted(Path("sparsekit").rglob("*.pyx"))
 ]
 checked = switch("BOUNDSCHECK")
@@ -94,7 +98,7 @@ directives = {
 # Workers started any other way would run this file again.
 workers = os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0
 # One copy of Cython's memoryview code for all modules, which saves much of the time to compile them.
-shared = Extension("sparsekit._cyutility", [])
+shared = Extension("sparsekit._cyutility", [], **abi)
 gc.disable()  # collections would take a third of Cython's time
 setup(
     ext_modules=cythonize(
@@ -105,4 +109,5 @@ setup(
         shared_utility_qualified_name=shared.name,
     ),
     cmdclass={"build_ext": BuildExtensions},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if abi else {},
 )
