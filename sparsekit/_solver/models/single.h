@@ -6,10 +6,14 @@
 #include "_core/simd.h"
 
 #define SK_PADDING 16
-#if SK_LANES > 1
+#if SK_LANES == 4
 #define SK_FLANES 8
 typedef float sk_fvec __attribute__((vector_size(32), aligned(4), may_alias));
 #define SK_FSUM(v) ((((v)[0] + (v)[4]) + ((v)[2] + (v)[6])) + (((v)[1] + (v)[5]) + ((v)[3] + (v)[7])))
+#elif SK_LANES == 2
+#define SK_FLANES 4
+typedef float sk_fvec __attribute__((vector_size(16), aligned(4), may_alias));
+#define SK_FSUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
 #else
 #define SK_FLANES 1
 typedef float sk_fvec;
