@@ -6,7 +6,7 @@
 
 /* out[g, c] = the sum of (factors[j] (P[j, c] - centres[j] errors[c]))^2 over group g. Returns the rows read.
    P is `product`, whose rows have `depth` entries, times `mixing` unless that is NULL. */
-SK_LANE_KERNEL ptrdiff_t sk_group_squares(ptrdiff_t count, const Py_ssize_t *sizes, ptrdiff_t depth,
+SK_LANE_KERNEL ptrdiff_t sk_group_squares(ptrdiff_t count, const ptrdiff_t *sizes, ptrdiff_t depth,
                                           const double *product, const double *mixing, ptrdiff_t width,
                                           const double *centres, const double *factors, const double *errors,
                                           double *out) {

@@ -9,12 +9,12 @@
 #define SK_VECTORS (SK_ITEMS / SK_LANES)
 
 #if SK_LANES > 1
-typedef int64_t sk_bits __attribute__((vector_size(sizeof(sk_vec))));
-#define SK_SIGNS(v) ((sk_bits)(v))
+typedef int64_t sk_mask __attribute__((vector_size(sizeof(sk_vec))));
+#define SK_NEGATIVE(v) ((sk_mask)(v))
 #define SK_ALL_SET(b) ((((b)[0] & (b)[SK_LANES - 2]) & ((b)[1] & (b)[SK_LANES - 1])) < 0)
 #else
-typedef int sk_bits;
-#define SK_SIGNS(v) ((v) < 0)
+typedef int sk_mask;
+#define SK_NEGATIVE(v) ((v) < 0)
 #define SK_ALL_SET(b) (b)
 #endif
 
@@ -32,9 +32,9 @@ SK_KERNEL ptrdiff_t sk_next_hit(ptrdiff_t d, const double *const *queries, const
             for (int q = 0; q < SK_QUERIES; q++)
                 for (int v = 0; v < SK_VECTORS; v++) sum[q][v] += SK_SPLAT(queries[q][k]) * SK_AT(panel + v * SK_LANES);
         }
-        sk_bits negative = SK_SIGNS(sum[0][0]);
+        sk_mask negative = SK_NEGATIVE(sum[0][0]);
         for (int q = 0; q < SK_QUERIES; q++)
-            for (int v = 0; v < SK_VECTORS; v++) negative &= SK_SIGNS(sum[q][v]);
+            for (int v = 0; v < SK_VECTORS; v++) negative &= SK_NEGATIVE(sum[q][v]);
         if (SK_ALL_SET(negative)) continue;
         for (int q = 0; q < SK_QUERIES; q++)
             for (int v = 0; v < SK_VECTORS; v++) SK_AT(margins + q * SK_ITEMS + v * SK_LANES) = sum[q][v];
