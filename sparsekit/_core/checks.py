@@ -1,8 +1,10 @@
 """Input checks shared by the front ends. Each error names the argument, the cause and the first bad position."""
 
+import ctypes
 import math
 import numbers
 import os
+import sys
 from collections.abc import Collection
 from typing import Any
 
@@ -105,8 +107,9 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 
 def memory_limit() -> float:
     """Bytes that this process may use: the least of physical memory, its cgroup's cap and its address-space cap."""
-    if os.name != "posix":
-        return math.inf
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX, which begins with its own size
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
     import resource
 
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]]
