@@ -124,10 +124,9 @@ SK_KERNEL double sk_huber(SK_ROWS, double delta) {
     double sum = 0;
     SK_SIMD(reduction(+ : sum))
     for (ptrdiff_t i = 0; i < n; i++) {
-        double miss = y[i] - eta[i], size = fabs(miss), inner = size > delta ? delta : size;
-        residual[i] = w[i] * (miss < 0 ? -inner : inner);
-        curvature[i] = w[i] * (size > delta ? 0 : 1);
-        sum += w[i] * inner * (size - inner / 2);
+        double miss = y[i] - eta[i], size = fabs(miss), inner = size > delta ? delta : size, weight = w[i];
+        residual[i] = weight * copysign(inner, miss), curvature[i] = size > delta ? 0 : weight;
+        sum += weight * inner * (size - inner / 2);
     }
     return sum;
 }
