@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import pgenlib
 import pytest
 from bed_reader import to_bed
 from hypothesis import given
@@ -26,6 +25,7 @@ def write_bed(prefix, calls, first=0, **names):
 
 
 def write_pgen(prefix, values, first=0):
+    pgenlib = pytest.importorskip("pgenlib")
     (n, p), lines = values.shape, np.ascontiguousarray(np.where(values < 0, -9, values).T)
     with pgenlib.PgenWriter(f"{prefix}.pgen".encode(), n, p, dosage_present=values.dtype.kind == "f") as writer:
         if values.dtype.kind == "f":
