@@ -19,6 +19,9 @@ _state: ContextVar[tuple[int | None, int | None]] = ContextVar("sparsekit_thread
 _lock = threading.Lock()
 _PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and has not run a new program since
 
+if sys.platform == "darwin":  # the wheel carries its own libomp, which aborts on meeting another package's copy
+    os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "True")
+
 
 def _was_forked() -> bool:
     try:
