@@ -79,12 +79,13 @@ def test_regression_equals_scikit_learn(data):
 
 def test_cross_validation_equals_scikit_learn(data):
     X, y, _ = data
-    options = {"l1_ratio": [0.2, 0.9], "alphas": 15, "cv": KFold(4), "tol": 1e-10}
-    ours = GroupElasticNetCV(min_ratio=0.01, **options).fit(X, y)
-    peer = linear_model.ElasticNetCV(eps=0.01, **options).fit(X, y)
+    options = {"l1_ratio": [0.2, 0.9], "cv": KFold(4), "tol": 1e-10}
+    ours = GroupElasticNetCV(alphas=15, min_ratio=0.01, **options).fit(X, y)
+    count = "n_alphas" if linear_model.ElasticNetCV().alphas is None else "alphas"  # renamed in scikit-learn 1.7
+    peer = linear_model.ElasticNetCV(eps=0.01, **{count: 15}, **options).fit(X, y)
     assert (ours.l1_ratio_, ours.alpha_) == pytest.approx((peer.l1_ratio_, peer.alpha_))
     assert_same_model(ours, peer)
-    sparser = GroupElasticNetCV(rule="1se", min_ratio=0.01, **options).fit(X, y)
+    sparser = GroupElasticNetCV(rule="1se", alphas=15, min_ratio=0.01, **options).fit(X, y)
     assert sparser.alpha_ == ours.cv_.lambda_1se > ours.alpha_
     assert_same_model(sparser, GroupElasticNet(sparser.alpha_, l1_ratio=sparser.l1_ratio_, tol=1e-10).fit(X, y))
 

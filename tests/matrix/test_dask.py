@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -90,6 +91,7 @@ for matrix in (X, (X + 1)[::-1][::-1].persist() - 1, G(X), G(X).persist(), mappe
 """
 
 
+@pytest.mark.skipif(dask.__version__ < "2025", reason="query planning is a separate package there")
 def test_query_planning(tmp_path):
     # Dask reads this setting once, when dask.array is imported.
     environment = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}

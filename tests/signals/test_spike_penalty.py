@@ -54,7 +54,7 @@ def test_four_peaks_are_found_on_any_baseline(rng, level):
 
 def test_a_long_signal_with_a_free_baseline_is_optimal(rng):
     n = 3000
-    A = sp.diags_array(list(norm.pdf(np.arange(-20, 21), 0, 2)), offsets=range(-20, 21), shape=(n, n)).tocsc()
+    A = sp.diags(list(norm.pdf(np.arange(-20, 21), 0, 2)), offsets=range(-20, 21), shape=(n, n)).tocsc()
     y = A @ (5 * (rng.random(n) < 0.03)) + rng.normal(3, 0.05, n)
     spikes = sk.deconvolve_spikes(np.arange(n), y, baseline="auto", sparsity="auto")
     assert violation(A, y, np.ones(n), spikes, True) <= 1e-9
