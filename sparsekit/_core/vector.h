@@ -89,7 +89,7 @@ SK_KERNEL void sk_standardise(ptrdiff_t n, double shift, double factor, const do
 /* y = max(y, a x), where a NaN wins */
 SK_KERNEL void sk_raise_to(ptrdiff_t n, double a, const double *x, double *y) {
     SK_SIMD()
-    for (ptrdiff_t i = 0; i < n; i++) y[i] = (a * x[i] > y[i]) | (x[i] != x[i]) ? a * x[i] : y[i];
+    for (ptrdiff_t i = 0; i < n; i++) y[i] = ((a * x[i] > y[i]) | (x[i] != x[i])) ? a * x[i] : y[i];
 }
 
 SK_KERNEL void sk_rotate(ptrdiff_t n, double c, double s, double *x, double *y) {
