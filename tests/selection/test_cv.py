@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from sklearn import metrics
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, StratifiedKFold, TimeSeriesSplit
+from threadpoolctl import threadpool_limits
 
 import sparsekit as sk
 from sparsekit._selection import condensed, fitter
@@ -207,7 +208,8 @@ class Wrapped(sk.matrix.Matrix):
 def test_parallel_batched_and_other_storage_agree(family, monkeypatch):
     X, y, *_ = problem(family)
     options = {"n_lambdas": 7, "tol": 1e-9}
-    serial, parallel = (sk.cv_grpnet(X, y, family, n_jobs=jobs, **options) for jobs in (None, 2))
+    with threadpool_limits(1, "blas"):  # as in parallel folds, since MKL rounds otherwise with more threads
+        serial, parallel = (sk.cv_grpnet(X, y, family, n_jobs=jobs, **options) for jobs in (None, 2))
     np.testing.assert_array_equal(parallel.scores, serial.scores)
     np.testing.assert_array_equal(parallel.out_of_fold(None), serial.out_of_fold(None))
     monkeypatch.setattr(fitter, "_BATCH_ENTRIES", 100)
