@@ -8,7 +8,9 @@ import scipy.sparse as sp
 from layouts import LAYOUTS
 from numpy.testing import assert_allclose, assert_array_equal
 
+import sparsekit as sk
 from sparsekit._core import threads
+from sparsekit._solver import switches
 from sparsekit.matrix import Dense, Sparse
 from sparsekit.matrix._convert import as_matrix
 
@@ -87,3 +89,14 @@ def test_empty_matrices_and_wrong_operands(layout):
         matrix.rmatmul(np.ones(2))
     with pytest.raises(ValueError, match=r"B must have shape \(2,\)"):
         matrix @ np.ones(3)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_sweeps_over_float32_columns_in_place(rng, monkeypatch, family, weighted):
+    monkeypatch.setattr(switches, "off", {"float32", "samples"})
+    X = np.asfortranarray(rng.normal(size=(103, 1200)), np.float32)
+    y, weights = X[:, :3].sum(axis=1) > 0, rng.uniform(1, 2, 103) if weighted else None
+    options = {"weights": weights, "groups": 4, "n_lambdas": 6, "tol": 1e-9}
+    single, double = (sk.grpnet(A, y, family, **options) for A in (X, X.astype(float)))
+    assert_allclose(single.coef, double.coef, atol=1e-5)
