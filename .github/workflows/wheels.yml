@@ -1,4 +1,4 @@
-# Builds one wheel for each platform, and runs the test suite on it with each Python. The settings are in pyproject.toml.
+# Builds a wheel for each platform and Python, and runs the test suite on it. The settings are in pyproject.toml.
 name: wheels
 
 on:
