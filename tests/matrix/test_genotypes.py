@@ -1,5 +1,6 @@
 """PLINK files against the format and bed-reader, score files, and files of phased ancestry."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -198,7 +199,12 @@ def test_ancestry_in_chunks_files_and_subsets(count, bits, tmp_path, rng):
         np.testing.assert_array_equal(X.groups, np.arange(7).repeat(count))
     assert file.stat().st_size == 64 + haplotypes.size * bits // 8
     part, chosen = X.subset(samples=[9, 2, 2], variants=[5, 1]), np.ix_([9, 2, 2], [5, 1])
-    part.save(file)  # over the file that it maps
+    if os.name == "nt":  # which lets nobody replace a mapped file
+        with pytest.raises(PermissionError):
+            part.save(file)
+        assert list(tmp_path.iterdir()) == [file]
+        file = tmp_path / "b"
+    part.save(file)  # elsewhere, over the file that it maps
     for X in (part, PhasedAncestry.from_file(file)):
         check_matrix(X, ancestry_counts(haplotypes[chosen], ancestries[chosen], count))
 

@@ -28,8 +28,8 @@ pytestmark = pytest.mark.filterwarnings("error")
         {"bim": gzip.compress(FILES["bim"], mtime=0)},
     ],
 )
-def test_comments_headers_and_further_columns(changed, tmp_path):
-    expected = Genotypes.from_bed(write(tmp_path))
+def test_comments_headers_and_further_columns(changed, tmp_path, tmp_path_factory):
+    expected = Genotypes.from_bed(write(tmp_path_factory.mktemp("plain")))
     G = Genotypes.from_bed(write(tmp_path, **changed))
     np.testing.assert_equal([G.variants, G.samples], [expected.variants, expected.samples])
 
