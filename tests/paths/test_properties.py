@@ -197,12 +197,15 @@ def check_penalty(seed):
         path = sk.grpnet(design, y, family, **arguments)
     if kind == "adaptive":
         arguments["penalty"] = path.group_weights
-    assert path.converged[~(concave & (path.deviance_explained >= 0.9))].all()
-    rows = np.flatnonzero(path.converged & ~(concave & (path.deviance_explained >= 0.999)))
+    rows = np.flatnonzero(~(concave & (path.deviance_explained >= 0.999)))
+    assert path.converged[rows].all()
     for row in rows[-1:]:
         assert_solves(path, row, path.coef[row], X, y, family, arguments)
 
 
+@example(seed=14362)  # separated rows, where a predicted step can be of any length; and so are the next two
+@example(seed=48925)
+@example(seed=66368359)
 @given(seed=st.integers(0, 2**32))
 def test_every_penalty_is_certified_with_every_family_and_matrix(seed):
     check_penalty(seed)

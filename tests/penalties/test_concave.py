@@ -39,10 +39,10 @@ def test_closed_form_on_an_orthonormal_design(rng, penalty, size):
 def test_random_problems_reach_stationary_points(seed, kind, storage):
     X, y, family, arguments = with_penalty(seed, kind)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*no finite optimum")  # any other failure to converge is an error
+        warnings.filterwarnings("ignore", ".*no finite optimum")
         path = sk.grpnet(STORAGE[storage](X), y, family, **arguments)
-    rows = np.flatnonzero(path.converged & (path.deviance_explained < 0.999))
-    assert path.converged[path.deviance_explained < 0.9].all()
+    rows = np.flatnonzero(path.deviance_explained < 0.999)
+    assert path.converged[rows].all()
     assert (
         violations(some_fits(path, rows[:1].tolist() + rows[-1:].tolist()), X, y, family, **arguments) < 1.02e-4
     ).all()

@@ -214,12 +214,16 @@ cdef class ProximalNewton(Arena):
         return stop
 
     cdef int descend_row(self, Py_ssize_t row, double kkt) except -1 nogil:
-        """Set the row to the model's optimum, from the working set's x and gradient. False if the model must change."""
+        """Set the row to the model's optimum, from the working set's x and gradient. False if the model won't do."""
         self.ws.choose_active(GRAM_MARGIN)
         if self.best_kind() != GRAM:
             return False
         self.model.prepare()
         self.run.sweeps[row] += self.descent.solve(max(0.3 * self.run.tols[row], 0.002 * kkt), 10, NULL, True)
+        # Far out, a bounded penalty and a separated loss are both flat, so nothing later would undo a wild step.
+        if not self.ws.regularizer.is_convex and (dot(self.descent.size, self.descent.total.dx, self.descent.total.dx)
+                                                  > 9 * dot(self.ws.n_coefs, self.ws.x, self.ws.x)):
+            return False
         self.predictor.store(row, self.descent)
         return True
 
