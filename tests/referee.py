@@ -126,13 +126,13 @@ def violations(path, X, y, family="gaussian", **arguments):
     scales = np.where(scales > 1e-12 * np.abs(X).max(axis=0), scales, 1)
     K = int(np.prod(path.coef.shape[1:])) // p
     responses = [list(range(K))] if getattr(family, "grouped", True) else [[k] for k in range(K)]
-    # A nearly dependent group would magnify what rounding leaves in the sum of the residuals.
-    pulling = X - w @ X if whitens and get("intercept", True) else X
     result = []
     for lam, coef, intercept in zip(path.lambdas, path.coef, path.intercept, strict=True):
         eta = X @ coef + intercept + (0 if get("offset") is None else get("offset"))
         residual = loss_and_residual(family, y, eta, w)[1].reshape(n, K)
-        pulls, coef = pulling.T @ residual / scales[:, None], coef.reshape(p, K) * scales[:, None]
+        # A nearly dependent group would magnify what rounding leaves in the sum of the residuals.
+        rounding = np.outer(w @ X, residual.sum(axis=0).clip(-1e-11, 1e-11)) if whitens else 0
+        pulls, coef = (X.T @ residual - rounding) / scales[:, None], coef.reshape(p, K) * scales[:, None]
         worst = np.abs(residual.sum(axis=0)).max() / lam if get("intercept", True) else 0
         for g, label in enumerate(np.unique(labels)):
             columns = np.flatnonzero(labels == label)

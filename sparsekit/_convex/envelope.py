@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core import threads
-from .._core.types import Floats
+from .._core.types import Floats, index_range
 from . import compiled
 from .compiled import Slopes, SlopeSet
 from .pairs import Pairs
@@ -45,7 +45,7 @@ def _moreau_batch(queries: Floats, slopes: Floats, levels: Floats, smooth: float
     points[m:, :d], points[m:, d] = slopes / steepness, -1
     free = SlopeSet(np.full(d + 1, -np.inf), np.full(d + 1, np.inf), np.ones(d + 1), np.full(n, np.inf), 2)
     curvature, linear, unknowns = np.full((n, d + 1), bend), np.zeros((n, d + 1)), np.zeros((n, d + 1))
-    pairs = Pairs.of(points, np.arange(m), m + highest, np.ones(m))
+    pairs = Pairs.of(points, index_range(m), m + highest, np.ones(m))
     lower, upper, sigma = np.full(m, -np.inf), top, 1e3
     for _ in range(200):
         planes = pairs.targets - m

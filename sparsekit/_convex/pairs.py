@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._core import threads
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from . import compiled
 
 Candidates = tuple[Indices, Indices]  # planes, in increasing order, and their targets
@@ -28,7 +28,7 @@ class Pairs:
     @classmethod
     def of(cls, points: Floats, planes: Indices, targets: Indices, multipliers: Floats | None = None) -> Self:
         """From pairs in order of plane."""
-        starts = np.searchsorted(planes, np.arange(len(points) + 1))
+        starts = np.searchsorted(planes, index_range(len(points) + 1))
         multipliers = np.zeros(len(planes)) if multipliers is None else multipliers
         return cls(points, starts, np.ascontiguousarray(targets, np.intp), multipliers)
 
@@ -41,7 +41,7 @@ class Pairs:
 
     @cached_property
     def planes(self) -> Indices:
-        return np.repeat(np.arange(len(self.points)), np.diff(self.starts))
+        return np.repeat(index_range(len(self.points)), np.diff(self.starts))
 
     def scales(self, weights: Floats) -> Floats:
         """The root of how stiffly to enforce each pair: as stiffly as its lighter point resists."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from .certificate import Iterate
 from .compiled import SlopeSet
 from .envelope import maximum
@@ -60,7 +60,7 @@ class Reduction:
     def __init__(self, spec: Specification) -> None:
         self._spec = spec
         first, groups = distinct_rows(_sort_keys(spec))
-        wanted = np.arange(len(first))
+        wanted = index_range(len(first))
         if spec.rho is not None and not spec.rho.any() and spec.radii.min() == spec.radii.max():
             # A point with no weight and no penalty would only add an arbitrary plane.
             wanted = np.flatnonzero(np.bincount(groups, spec.weights))
@@ -69,7 +69,7 @@ class Reduction:
         if spec.X.shape[1] > 1:
             wanted = wanted[spatial_order(self._standard(spec.X[first[wanted]]))]
         places = np.full(len(first), -1)
-        places[wanted] = np.arange(len(wanted))
+        places[wanted] = index_range(len(wanted))
         self._first, self._rows = first[wanted], np.flatnonzero(places[groups] >= 0)
         self._groups = places[groups[self._rows]]
         with _in_range():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core import threads
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from . import compiled
 from .pairs import ROUNDING, Candidates, Pairs
 from .problem import heights
@@ -16,7 +16,7 @@ _NEIGHBOURHOOD = 32 * LEAF
 
 def spatial_order(points: Floats) -> Indices:
     """The order of a k-d tree's leaves, so that each run of `LEAF` points is a compact block."""
-    order, pending = np.arange(len(points)), [(0, len(points))]
+    order, pending = index_range(len(points)), [(0, len(points))]
     while pending:
         start, stop = pending.pop()
         if stop - start > LEAF:
@@ -42,7 +42,7 @@ def neighbours(points: Floats) -> Candidates:
             cell, np.full(len(cell), -4 * squares.max() - 1), cell, -squares, _NEIGHBOURS + 1, threads.count()
         )
         found.append(np.where(nearest >= 0, nearest + start, -1))
-    return _listed(np.arange(len(points)), np.concatenate(found))
+    return _listed(index_range(len(points)), np.concatenate(found))
 
 
 def highest_planes(queries: Floats, slopes: Floats, levels: Floats) -> Indices:
@@ -69,7 +69,7 @@ def most_violated(
     ``planes`` limits the search to those planes, and ``sample`` to that many random points for each.
     """
     points, order = pairs.points, rng.permutation(len(values))
-    planes = np.arange(len(values)) if planes is None else planes
+    planes = index_range(len(values)) if planes is None else planes
     floors = (heights(points, slopes) - values)[planes]
     floors += margin + ROUNDING * (1 + np.abs(floors))
     skip = pairs.starts[planes], pairs.starts[planes + 1], np.argsort(order)[pairs.targets]

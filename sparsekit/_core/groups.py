@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from . import checks
 from .labels import by_label, encode_labels
-from .types import Floats, Indices
+from .types import Floats, Indices, index_range
 
 _WIDEST = 30_000  # beyond it the size of LAPACK's workspace overflows 32 bits
 
@@ -19,7 +19,7 @@ _WIDEST = 30_000  # beyond it the size of LAPACK's workspace overflows 32 bits
 def ranges(starts: Indices, sizes: Indices) -> Indices:
     """The concatenation of range(start, start + size)."""
     ends = sizes.cumsum()
-    return np.arange(ends[-1] if len(ends) else 0) + (starts - ends + sizes).repeat(sizes)
+    return index_range(ends[-1] if len(ends) else 0) + (starts - ends + sizes).repeat(sizes)
 
 
 class Groups:
@@ -36,8 +36,8 @@ class Groups:
         checks.fits_in_memory(f"a model with {p} x {K} coefficients", p * (100.0 + 24 * K), "use fewer columns")
         if groups is None or isinstance(groups, numbers.Number):
             run = 1 if groups is None else min(checks.integer("groups", groups, 1), p)
-            self.starts, self.order = np.append(np.arange(0, p, run), p), None
-            self.labels = np.arange(len(self.starts) - 1)
+            self.starts, self.order = np.append(index_range(0, p, run), p), None
+            self.labels = index_range(len(self.starts) - 1)
         else:
             self.labels, codes = encode_labels("groups", groups)
             if len(codes) != p:
@@ -98,7 +98,7 @@ class Groups:
     @cached_property
     def codes(self) -> Indices:
         """Each column's group."""
-        codes = np.arange(len(self.sizes)).repeat(self.sizes)
+        codes = index_range(len(self.sizes)).repeat(self.sizes)
         if self.order is not None:
             codes[self.order] = codes.copy()
         return codes

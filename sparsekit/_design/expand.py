@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.errors import import_extra
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from ..matrix import Matrix
 from .assemble import Codes, Column, Nonzeros, Slopes, assemble
 from .expressions import Expression, Labels
@@ -189,10 +189,10 @@ def _combinations(codes: list[Indices]) -> Indices:
 def _cells_present(term: Term, variables: list[Variable], values: list[Any]) -> Indices:
     places = [place for place in term.variables if variables[place].levels is not None]
     if len(places) < 2:
-        return np.arange(len(variables[places[0]].names))[:, None] if places else np.empty((1, 0), np.intp)
+        return index_range(len(variables[places[0]].names))[:, None] if places else np.empty((1, 0), np.intp)
     numbers = _combinations([values[place] for place in places])
     rows = np.empty(numbers.max() + 1, np.intp)
-    rows[numbers] = np.arange(len(numbers))
+    rows[numbers] = index_range(len(numbers))
     return np.unique(np.column_stack([values[place][rows] for place in places]), axis=0)
 
 

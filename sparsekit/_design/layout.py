@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from .formula import Formula
 
 
@@ -50,7 +50,7 @@ class Layout(NamedTuple):
         """The columns that are not factors."""
         if self.formula is not None:
             return np.flatnonzero([not self.formula.split(term)[0] for term in self.formula.terms])
-        return np.setdiff1d(np.arange(len(self.names)), list(self.levels))
+        return np.setdiff1d(index_range(len(self.names)), list(self.levels))
 
     @property
     def widths(self) -> Indices:

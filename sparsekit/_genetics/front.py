@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._core import checks
 from .._core.groups import Groups
 from .._core.progress import Progress
-from .._core.types import Indices, Mask
+from .._core.types import Indices, Mask, index_range
 from .._paths.fit import Fit
 from .._paths.front import start_path
 from ..families import Family, Gaussian, Surv
@@ -118,7 +118,7 @@ def polygenic_score(
         if refit:
             reason, passes = path.stop_reason, path.n_passes
             del fit  # frees its working set
-            fit = start(np.arange(len(study.rows)), lambdas=path.lambdas)
+            fit = start(index_range(len(study.rows)), lambdas=path.lambdas)
             fit.extend(path.lambdas, progress)
             path = fit.path(stop_reason=reason)
             path = replace(path, n_passes=path.n_passes + passes)
@@ -212,7 +212,7 @@ def _penalize_variants(
     # Each excluded variant leaves its group for one of its own, which keeps the others in the order of their labels.
     alone = np.flatnonzero(banned & (groups.sizes[groups.codes] > 1))
     codes, omega = groups.codes.copy(), np.append(groups.weights, np.zeros(len(alone)))
-    codes[alone] = len(groups.sizes) + np.arange(len(alone))
+    codes[alone] = len(groups.sizes) + index_range(len(alone))
     omega[codes[banned]] = np.inf
     present, codes = np.unique(codes, return_inverse=True)
     penalty = copy.copy(penalty)
@@ -225,7 +225,7 @@ def _penalize_variants(
         places = {group: n_covariates + place for place, group in enumerate(present.tolist())}
         wanted = {groups.index("constraints", label): constraint for label, constraint in given.items()}
         constraints = {places[group]: constraint for group, constraint in wanted.items() if group in places}
-    everything = np.append(np.arange(n_covariates), n_covariates + codes)
+    everything = np.append(index_range(n_covariates), n_covariates + codes)
     return {"groups": everything, "penalty": penalty, "constraints": constraints}
 
 

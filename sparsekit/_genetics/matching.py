@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.types import Indices, Mask
+from .._core.types import Indices, Mask, index_range
 from ..matrix._genotypes import alleles
 from ..matrix._genotypes.plink import Table
 from ..matrix._genotypes.score_file import some
@@ -83,7 +83,7 @@ def match_variants(ours: Table, chosen: Indices, theirs: Table) -> Match:
         if name in places:
             places[name].append(column)
     sizes = np.array([len(places[str(name)]) for name in ids], np.intp)
-    owners = np.arange(len(ids)).repeat(sizes)
+    owners = index_range(len(ids)).repeat(sizes)
     candidates = np.array([column for name in ids for column in places[str(name)]], np.intp)
     agree, flips = alleles.orient(_alleles(ours, chosen[owners]), _alleles(theirs, candidates))
     agree &= np.bincount(owners, agree, len(ids))[owners] == 1

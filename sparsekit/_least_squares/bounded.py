@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.types import Floats, Mask
+from .._core.types import Floats, Mask, index_range
 from ..matrix._operator import Operator
 from .box import REACH, Box, entry_threshold, is_optimal, rounding
 from .compiled import DirectSolver, GramSolver
@@ -121,7 +121,7 @@ class _Solver:
 
     @cached_property
     def _scaled_csc(self) -> Any:
-        return self._design.sparse(self._csc, np.arange(self._design.shape[1]))
+        return self._design.sparse(self._csc, index_range(self._design.shape[1]))
 
     def solve(self, b: Floats, box: Box) -> Report:
         report = self._minimise(b, box, self._steps)
@@ -168,7 +168,7 @@ class _Solver:
         """Solve all on one Gram matrix. Returns residual norms, violations, and which need solving again alone."""
         columns, solver = self._working_set.columns, GramSolver()
         n, p = self._design.shape
-        columns.add(np.arange(p))
+        columns.add(index_range(p))
         solver.steps_left = self._steps
         unsolved = np.ones(B.shape[1], dtype=bool)
         for attempt in range(3):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import checks
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from .design import Design
 
 _CHUNK_ENTRIES = 2**22
@@ -48,7 +48,7 @@ class Columns:
     def keep(self, kept: Mask) -> None:
         size = np.count_nonzero(kept)
         # The last columns fill the holes, so that few move.
-        order, holes, movers = np.arange(size), np.flatnonzero(~kept[:size]), size + np.flatnonzero(kept[size:])
+        order, holes, movers = index_range(size), np.flatnonzero(~kept[:size]), size + np.flatnonzero(kept[size:])
         order[holes] = movers
         if self._sparse is None:
             self._buffer[:, holes] = self._buffer[:, movers]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core import threads
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ..matrix._operator import Operator
 from .blocks import run_blocks
 from .bounded import MAX_SHARED_COLUMNS, Solution
@@ -44,7 +44,7 @@ class SharedDesign:
         if not (fits and (cheap or k >= min(n, p))):
             return None
         array, roots = np.empty((n, p), order="F"), None if (weights == 1).all() else np.sqrt(weights)[:, None]
-        for part, block in A.blocks(np.arange(p)):
+        for part, block in A.blocks(index_range(p)):
             array[:, part] = block if isinstance(block, np.ndarray) else block.toarray()
         with np.errstate(all="ignore"):
             array *= 1 if roots is None else roots

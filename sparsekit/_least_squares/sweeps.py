@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.types import Floats
+from .._core.types import Floats, index_range
 from ..matrix import Dense
 from ..matrix._operator import Operator
 from .box import EPS, REACH, Box, entry_threshold
@@ -28,7 +28,7 @@ def bandwidth(A: Any) -> int:
     filled = np.flatnonzero(np.diff(A.indptr))
     first, last = A.indices[A.indptr[filled]], A.indices[A.indptr[filled + 1] - 1]
     earliest_from = np.minimum.accumulate(first[::-1])[::-1]
-    width = int((np.searchsorted(earliest_from, last, side="right") - np.arange(len(filled))).max(initial=0))
+    width = int((np.searchsorted(earliest_from, last, side="right") - index_range(len(filled))).max(initial=0))
     return width if width <= _MAX_WINDOW and len(filled) > max(_MAX_WINDOW, 8 * width) else 0
 
 

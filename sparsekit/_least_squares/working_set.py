@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from .._polyhedral.pinball import Pinball
 from .box import EPS, REACH, Box, entry_threshold, is_optimal
 from .columns import Columns
@@ -73,7 +73,7 @@ class WorkingSet:
             if stalls >= _PATIENCE and not precise:
                 precise, stalls = True, 0
             if precise and n * p <= _SMALL_ENTRIES:
-                self._admit(np.setdiff1d(np.arange(p), self.columns.indices, assume_unique=True))
+                self._admit(np.setdiff1d(index_range(p), self.columns.indices, assume_unique=True))
             elif pending.size:
                 batch = self._batch(pending, int(np.count_nonzero(free)))
                 self._drop(~free, min(0, self._scores[batch].min()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core import checks, threads
 from .._core.groups import Groups
-from .._core.types import Floats
+from .._core.types import Floats, index_range
 from .._design import as_design, formula_of, layout_of, resolve_names
 from .._design.suspects import suggesting_imputation, warn_of_row_order, warn_of_units
 from .._solver.problem import DataProblem, GramProblem, Problem
@@ -165,11 +165,13 @@ def _checked_diagonal(gram: Operator) -> Floats:
     """The diagonal, after the checks on a Gram matrix that cost no more than reading it."""
     p = gram.shape[0]
     gram.check_finite("gram")
-    diagonal = np.concatenate([block.diagonal(-part.start) for part, block in gram.blocks(np.arange(p))]).astype(float)
+    diagonal = np.concatenate([block.diagonal(-part.start) for part, block in gram.blocks(index_range(p))]).astype(
+        float
+    )
     checks.reject("the diagonal of gram", diagonal, diagonal < 0, "not be negative")
     scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
     probe = np.random.default_rng(0).normal(size=(p, 1)) / scales
-    left, right = gram.correlate(probe) / scales, gram.combine(np.arange(p), probe) / scales
+    left, right = gram.correlate(probe) / scales, gram.combine(index_range(p), probe) / scales
     skew = np.abs(left - right).ravel()
     if skew.max() > 1e-5 * np.abs(left).max():
         raise ValueError(f"gram must be symmetric, but row {np.argmax(skew)} differs from that column")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._core import checks
 from .._core.errors import warn
 from .._core.labels import encode_labels
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from .._design import as_fitted_design
 from .._design.suspects import suggesting_imputation, warn_of_row_order
 from ..matrix._operator import Operator
@@ -58,11 +58,11 @@ def interpolation(path: Any, lam: ArrayLike) -> Any:
     high = np.inf if grid[0] >= path._null_above * (1 - 1e-9) else grid[0] * (1 + 1e-9)
     outside = (wanted > high) | (wanted < grid[-1] * (1 - 1e-9))
     checks.reject("lam", wanted, outside, f"lie within the fitted lambdas, {grid[-1]:.6g} to {grid[0]:.6g}")
-    place = np.interp(-wanted.ravel(), -grid, np.arange(len(grid)))
+    place = np.interp(-wanted.ravel(), -grid, index_range(len(grid)))
     above, share = place.astype(np.intp), place % 1
     entries = (
         np.append(1 - share, share),
-        (np.tile(np.arange(len(place)), 2), np.append(above, above + (share > 0))),
+        (np.tile(index_range(len(place)), 2), np.append(above, above + (share > 0))),
     )
     return sp.csr_array(entries, shape=(len(place), len(grid)))
 
@@ -72,7 +72,7 @@ def coefficient_table(path: Any, coefs: Any) -> tuple[Indices, Floats]:
     count, K = coefs.shape[0], path.intercept[0].size
     used, places = np.unique(coefs.indices // K, return_inverse=True)
     table = np.zeros((len(used), count, K))
-    table[places, np.arange(count).repeat(np.diff(coefs.indptr)), coefs.indices % K] = coefs.data
+    table[places, index_range(count).repeat(np.diff(coefs.indptr)), coefs.indices % K] = coefs.data
     return used.astype(np.intp), table.reshape(len(used), count * K)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import threads
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from .._solver.path import PathLoop, Solution
 from .._solver.problem import DataProblem, Point, Problem, widen
 from .._solver.refit import Refits
@@ -158,7 +158,7 @@ class Reporter:
         if self.sums_to_zero:
             intercept -= intercept.mean(axis=1, keepdims=True)
         places = (values != 0).ravel().nonzero()[0]
-        starts = places.searchsorted(np.arange(len(values) + 1) * len(coefficients))
+        starts = places.searchsorted(index_range(len(values) + 1) * len(coefficients))
         sparse = (values.take(places), coefficients[places % max(len(coefficients), 1)], starts)
         coefs = sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K))
         scales = None if (problem.scaling.units == 1).all() else 1 / problem.scaling.units

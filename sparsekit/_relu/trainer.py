@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import checks
-from .._core.types import Floats
+from .._core.types import Floats, index_range
 from .._paths.fit import Fit
 from .._paths.front import grpnet, start_path
 from .._paths.path import Path, without_criteria
@@ -156,7 +156,7 @@ class Trainer:
             converged=np.zeros(1, bool),
             deviance_explained=unknown,
             stop_reason="trained by gradient descent",
-            groups=np.arange(len(coef)).repeat(d),
+            groups=index_range(len(coef)).repeat(d),
             n_iter=none,
             n_screened=none,
             n_passes=0,

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from .._design import is_frame
 from .._design.suspects import warn_of_row_order
 from .._paths import diagnosis
@@ -101,7 +101,7 @@ def cv_grpnet(
             n_workers = default_workers(matrix, response)
         run = Run(X, matrix, y, grpnet_arguments, splits, scorer, obstacles, keep, n_workers)
         path, fit, tally = run.first_grid(), run.fit, run.tally
-        rows = np.arange(len(path.lambdas))
+        rows = index_range(len(path.lambdas))
         if run.is_open:
             path, rows = _deepen(fit, path, tally, run.score)
     result = tally.result(fit, path, rows)
@@ -121,7 +121,7 @@ def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]
         if len(fit.solutions) > done:
             score(fit.lambdas[done:])
     if curve.first_stands(tally.losses, n_first):
-        return first, np.arange(n_first)
+        return first, index_range(n_first)
     kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.bare(fit.solutions).kkt)
     end = curve.n_worth_reporting(tally.losses, kkt <= fit.settings.tol, n_first)
     rows = thinned(fit.lambdas[:end], fit.settings.n_lambdas, [int(np.argmin(tally.losses))])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.labels import encode_labels
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from ..families import Surv
 from .pairs import count_pairs
 
@@ -39,7 +39,7 @@ def survival_pairs(y: Surv, weights: Floats) -> Pairs:
     strata = np.zeros(n, np.intp) if y.strata is None else encode_labels("strata", y.strata)[1]
     start = np.full(n, -np.inf) if y.start is None else y.start
     # Going back in time, a row joins the pool at its stop and leaves at its start.
-    rows = np.r_[np.arange(n), np.arange(n), events]
+    rows = np.r_[index_range(n), index_range(n), events]
     times = np.r_[y.time, start, y.time[events]]
     turns = np.r_[2 * y.event, np.zeros(n), np.ones(len(events))]
     order = np.lexsort((turns, -times, strata[rows]))

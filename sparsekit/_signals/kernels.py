@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 
 Kernel = Callable[[Floats], ArrayLike]
 _CHUNK_ENTRIES = 2**20
@@ -59,7 +59,7 @@ def build_design(times: Floats, grid: Floats, width: float, kernel: Kernel) -> t
     for start in range(0, len(grid), step):
         part = slice(start, start + step)
         entries = slice(starts[start], starts[start] + counts[part].sum())
-        rows[entries] = np.arange(entries.start, entries.stop) + np.repeat((first - starts[:-1])[part], counts[part])
+        rows[entries] = index_range(entries.start, entries.stop) + np.repeat((first - starts[:-1])[part], counts[part])
         data[entries] = _evaluate(kernel, (times[rows[entries]] - np.repeat(grid[part], counts[part])) / width)
     data /= width
     design = sp.csc_array((data, rows, starts.astype(index_type)), shape=(len(times), len(grid)))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from .batches import PANEL, SPACING
 from .compiled import interpolation_error
 from .problem import DataProblem, Point, Problem
@@ -30,7 +30,7 @@ def check(problem: Problem, points: list[Point], residuals: Floats | None, outsi
     if isinstance(problem, DataProblem) and problem.interpolates:
         residuals = problem.residuals(points) if residuals is None else residuals
         n_anchors = min(max(PANEL // problem.groups.K, -(-(count - 1) // SPACING) + 1), count)
-        anchors = np.arange(n_anchors) * (count - 1) // max(n_anchors - 1, 1)
+        anchors = index_range(n_anchors) * (count - 1) // max(n_anchors - 1, 1)
         remainder = interpolation_error(residuals, problem.whitener, lambdas, anchors)
         scores, near, bounds = _score(problem, residuals[anchors], lambdas[anchors], remainder)
         suspects = near[outside[near] & ~(bounds < 1)]

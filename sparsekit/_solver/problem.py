@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import threads
 from .._core.groups import ranges
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ..families._loss import Loss
 from ..matrix._columns import Columns
 from ..matrix._operator import Operator
@@ -105,8 +105,8 @@ class Problem(ABC):
         spreads = self.scaling.spreads[columns]
         smallest = np.minimum.reduceat(np.where(spreads > 0, spreads, np.inf), sizes.cumsum() - sizes)
         columns = columns.repeat(together)
-        responses = np.arange(len(columns)) % K if split == 1 else (terms % K).repeat(sizes)
-        self.block_of[terms] = self.ws.n_blocks + np.arange(len(terms))
+        responses = index_range(len(columns)) % K if split == 1 else (terms % K).repeat(sizes)
+        self.block_of[terms] = self.ws.n_blocks + index_range(len(terms))
         self._first_coefficient[terms] = self.ws.n_coefs + (sizes.cumsum() - sizes) * together
         self.ws.add(
             terms,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 from .batches import is_small, is_tall, most_added, spare_terms
 from .compiled import column_peaks, pivot
 from .null import Null
@@ -30,7 +30,7 @@ class Scores(NamedTuple):
 
 
 def largest(values: Floats, count: int) -> Indices:
-    return np.argpartition(values, -count)[-count:] if count < len(values) else np.arange(len(values))
+    return np.argpartition(values, -count)[-count:] if count < len(values) else index_range(len(values))
 
 
 def capped(chosen: Mask, priority: Floats, active: Mask, room: int) -> Indices:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ..matrix._arrays import canonical_csc
 from ._rows import Share, unit_rows
 
@@ -88,9 +88,9 @@ class Box(Constraint):
 
     def _share(self, targets: Targets) -> Share:
         sizes, (lower, upper) = targets.sizes, self._spread(targets)
-        _require_zero(targets, lower, upper, np.arange(len(sizes)).repeat(sizes))
+        _require_zero(targets, lower, upper, index_range(len(sizes)).repeat(sizes))
         first, count = sizes.cumsum() - sizes, len(lower)
-        A = sp.csr_array((np.ones(count), np.arange(count) - first.repeat(sizes), np.arange(count + 1)))
+        A = sp.csr_array((np.ones(count), index_range(count) - first.repeat(sizes), index_range(count + 1)))
         return Share(unit_rows(A, lower, upper), first, sizes, sizes)
 
     def _tidy(self, targets: Targets, places: Indices, coefs: Floats) -> Floats:

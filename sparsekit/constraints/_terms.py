@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.groups import Groups
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ._kinds import Box, Constraint, Targets
 from ._regions import Regions
 
@@ -25,7 +25,7 @@ class Constraints:
                 if constraint is not None
             ]
         else:
-            given = [("constraints", constraints, np.arange(len(groups.sizes)))]
+            given = [("constraints", constraints, index_range(len(groups.sizes)))]
         self.groups, self._parts = groups, []
         self.counts = np.zeros(len(groups.weights), np.intp)  # of each term's rows
         self.coupled = np.zeros(len(groups.sizes), bool)  # groups in which a constant column need not get 0
@@ -47,10 +47,10 @@ class Constraints:
         for _, members, targets, share, copies in self._parts:
             spans = (share.widths // targets.sizes).repeat(targets.sizes)
             places = share.widths.cumsum() - share.widths
-            lines = np.arange(len(members))
+            lines = index_range(len(members))
             table = np.column_stack([members * split, share.widths, copies, share.first, share.counts, places, lines])
             table = table[share.counts > 0].repeat(split, axis=0)
-            table[:, 0] += np.arange(len(table)) % split
+            table[:, 0] += index_range(len(table)) % split
             regions.assign(share.rows, table, units[targets.columns].repeat(spans))
         return regions
 
@@ -73,13 +73,13 @@ class Constraints:
         else:
             starts = rows.starts[own.start : own.stop + 1]
             A, stored = np.zeros((len(starts) - 1, width)), slice(starts[0], starts[-1])
-            A[np.arange(len(A)).repeat(np.diff(starts)), rows.column[stored]] = rows.values[stored]
+            A[index_range(len(A)).repeat(np.diff(starts)), rows.column[stored]] = rows.values[stored]
         table = values.reshape(width, -1)
         heights, slop = A @ table, 1e-9 * (np.abs(A) @ np.abs(table)) + 1e-13 * np.abs(values).max()
         gaps = np.minimum(np.abs(heights - rows.lower[own, None]), np.abs(heights - rows.upper[own, None]))
         which, copy = np.nonzero(gaps <= slop)
         normals = np.zeros((len(which), *table.shape))
-        normals[np.arange(len(which)), :, copy] = A[which]
+        normals[index_range(len(which)), :, copy] = A[which]
         return normals.reshape(len(which), len(values))
 
     @cached_property
@@ -87,7 +87,7 @@ class Constraints:
         """For each group, its constraint's place in `_parts` and its own among that one's members."""
         homes = np.zeros((2, len(self.groups.sizes)), np.intp)
         for place, (_, members, *_) in enumerate(self._parts):
-            homes[0, members], homes[1, members] = place, np.arange(len(members))
+            homes[0, members], homes[1, members] = place, index_range(len(members))
         return homes
 
     def tidy(self, values: Floats, coefficients: Indices) -> None:
@@ -116,11 +116,11 @@ class Constraints:
         index, values = np.empty(ends[-1], kind), np.empty(ends[-1])
 
         def norms_of(rows: Indices) -> Floats:
-            terms = np.arange(len(self.counts)).repeat(np.diff(np.searchsorted(rows, self.starts)))
+            terms = index_range(len(self.counts)).repeat(np.diff(np.searchsorted(rows, self.starts)))
             owners = terms // self.groups.split
             return norms[first[owners] + (rows - self.starts[terms]) % counts[owners]]
 
-        table = norms_of(np.arange(self.starts[-1])) if self.starts[-1] < ends[-1] else None
+        table = norms_of(index_range(self.starts[-1])) if self.starts[-1] < ends[-1] else None
         for (rows, mu), (start, stop) in zip(found, pairwise(ends), strict=True):
             index[start:stop], values[start:stop] = rows, mu / (norms_of(rows) if table is None else table[rows])
         return sp.csr_array((values, index, ends.astype(kind)), shape=(len(found), self.starts[-1]))

@@ -18,7 +18,7 @@ from .._convex.series import Limits, Start, checked_limits, refit
 from .._convex.specification import Specification, specify
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, unreported, warn
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from .._selection.curve import is_falling
 from ._fitting import guarded
 
@@ -119,7 +119,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         for stale in ("rhos_", "mse_path_"):
             self.__dict__.pop(stale, None)
         with threads.solving(self.n_threads):
-            spec, start, missed = self._specify(data, np.arange(len(response))), None, []
+            spec, start, missed = self._specify(data, index_range(len(response))), None, []
             if self._cross_validates:
                 curve = self._validate(data, spec)
                 self.rhos_, self.mse_path_, missed = curve.rhos, curve.errors, curve.missed_gaps
@@ -176,7 +176,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
             if not (weights[train].any() and weights[test].any()):
                 raise ValueError(f"fold {fold} has no row of positive weight on one side: use other folds")
             places = (np.cumsum(weights > 0) - 1)[train][weights[train] > 0]
-            training = Reduction(self._specify(data, np.arange(len(y))[train]))
+            training = Reduction(self._specify(data, index_range(len(y))[train]))
             folds.append(_Fold(training, places, (X[test], y[test], weights[test])))
         if not folds:
             raise ValueError("cv must give at least one fold")

@@ -66,7 +66,7 @@ cdef class PartialHessian(Hessian):
         self.event_weights = np.bincount(sets.event_rows, weights[sets.event_rows], loss.n).astype(np.float64)
         tied_weight = np.bincount(sets.event_times, weights[sets.event_rows]).astype(np.float64)
         steps = np.bincount(sets.event_times) if loss.efron else np.ones(len(sets.times), np.intp)
-        times = np.arange(len(steps)).repeat(steps)
+        times = np.arange(len(steps), dtype=np.intp).repeat(steps)
         shares = (steps.cumsum()[times] - np.arange(len(times))) / steps[times]
         self.factor_times, self.factor_shares, self.factor_weights = times, shares, (tied_weight / steps)[times]
         self.perfect = np.dot(self.factor_weights, np.log(shares * tied_weight[times]))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Floats, Indices, Mask
+from .._core.types import Floats, Indices, Mask, index_range
 
 
 class RiskSets(NamedTuple):
@@ -47,7 +47,7 @@ def risk_sets(start: Floats | None, stop: Floats, event: Mask, strata: Indices, 
     lengths = np.zeros(len(chains), np.intp)
     np.maximum.at(lengths, chain_of_piece, depths + 1)
     offsets = np.cumsum(lengths) - lengths
-    node_depths = np.arange(lengths.sum()) - np.repeat(offsets, lengths)
+    node_depths = index_range(lengths.sum()) - np.repeat(offsets, lengths)
     node_chains = np.repeat(chains, lengths)
     return RiskSets(
         times=moments[keys % len(moments)],

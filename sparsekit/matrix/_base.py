@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ._arrays import block_moments, canonical_csc, float_array, operand
 from ._columns import Columns
 from ._scaling import Scaling
@@ -98,7 +98,7 @@ class Matrix(ABC):
         n, p = self.shape
         checks.fits_in_memory(f"a dense {n} x {p} array", 8.0 * n * p, "take some columns at a time")
         array = np.empty((n, p), order="F")
-        for part, block in self._blocks(np.arange(p)):
+        for part, block in self._blocks(index_range(p)):
             array[:, part] = block.toarray() if sp.issparse(block) else block
         return array
 
@@ -152,7 +152,7 @@ class Matrix(ABC):
         for part in self._parts(len(indices)):
             block, scaled, left = self._fetch(indices[part]), scaling.take(part), len(indices) - part.start
             if isinstance(block, Matrix) and block._packed:
-                block._lend(np.arange(block.shape[1]), scaled, store)
+                block._lend(index_range(block.shape[1]), scaled, store)
                 continue
             block = block._materialize() if isinstance(block, Matrix) else block
             if not np.isfinite(block.data if sp.issparse(block) else block).all():
@@ -164,7 +164,7 @@ class Matrix(ABC):
 
     def _materialize(self) -> Any:
         """All of X as an array or a sparse array. A kind whose `columns` returns that same kind overrides this."""
-        return self._take(np.arange(self.shape[1]))
+        return self._take(index_range(self.shape[1]))
 
     def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
         """The given columns, in pieces of bounded size."""
@@ -182,7 +182,7 @@ class Matrix(ABC):
         """
         p = self.shape[1]
         means, variances = np.empty(p), np.empty(p)
-        for part, block in self._blocks(np.arange(p)):
+        for part, block in self._blocks(index_range(p)):
             means[part], variances[part] = block_moments(block, weights)
         return means, variances
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import checks
+from .._core.types import index_range
 from ._base import Matrix
 from ._convert import as_matrix
 
@@ -43,7 +44,7 @@ def check_matrix(X: Any, dense: Any = None, *, rtol: float = 1e-9) -> None:
             at = tuple(np.argwhere(wrong)[0].tolist())
             raise AssertionError(f"{operation} should be {wanted[at]} at {at}, but is {got[at]}")
 
-    everything = np.arange(p)
+    everything = index_range(p)
     A = checks.floats("dense", _dense(matrix.columns(everything.copy()) if dense is None else dense))
     if A.shape != (n, p):
         raise AssertionError(f"shape is {matrix.shape}, but the dense equivalent has shape {A.shape}")
@@ -69,7 +70,7 @@ def check_matrix(X: Any, dense: Any = None, *, rtol: float = 1e-9) -> None:
         B = rng.normal(size=(p, k)) * (rng.random((p, 1)) < 0.7)
         expect(f"matmul(B) for B of shape {B.shape}", matrix.matmul(B.copy()), A @ B, sizes @ np.abs(B))
 
-    some = (np.arange(n) == n - 1) | (rng.random(n) < 0.6)
+    some = (index_range(n) == n - 1) | (rng.random(n) < 0.6)
     for weights in (np.ones(n), 1.0 * some, rng.uniform(0.1, 1, n) * some) if n else ():
         weights /= weights.sum()
         (means, variances), centred = matrix._moments(weights), A - A[-1] - weights @ (A - A[-1])

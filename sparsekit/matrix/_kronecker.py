@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ._arrays import canonical_csc
 from ._base import claim
 from ._columns import Columns
@@ -32,10 +32,10 @@ class KroneckerEye(View):
         n, p = self.shape
         checks.fits_in_memory(f"a vector for a design with K={K}", 8.0 * K * max(n, p), "use a smaller K")
         self.shape, self._packed = (n * K, p * K), False
-        self.groups = np.repeat(np.arange(p) if self.groups is None else self.groups, K)
+        self.groups = np.repeat(index_range(p) if self.groups is None else self.groups, K)
         if self.feature_names is not None:
             self.feature_names = np.array([f"{name}[{k}]" for name in self.feature_names for k in range(K)], object)
-        self._rows = (np.arange(n) * K + np.arange(K)[:, None]).astype(np.int32 if n * K < 2**31 else np.intp)
+        self._rows = (index_range(n) * K + index_range(K)[:, None]).astype(np.int32 if n * K < 2**31 else np.intp)
 
     def _locate(self, indices: Indices) -> tuple[Indices, Indices, Indices]:
         """The distinct columns of X behind these, and for each of these its place among them and its response."""

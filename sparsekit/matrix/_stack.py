@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.labels import encode_labels
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ._base import Matrix
 from ._columns import Columns
 from ._convert import as_matrix
@@ -42,7 +42,7 @@ def hstack(blocks: Iterable[Any]) -> Matrix:
 
 def group_numbers(matrix: Matrix) -> Indices:
     """Each column's group, numbered from 0."""
-    return np.arange(matrix.shape[1]) if matrix.groups is None else encode_labels("groups", matrix.groups)[1]
+    return index_range(matrix.shape[1]) if matrix.groups is None else encode_labels("groups", matrix.groups)[1]
 
 
 class Stacked(Structured):

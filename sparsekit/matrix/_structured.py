@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ._arrays import canonical_csc, operand
 from ._base import Matrix
 
@@ -17,7 +17,7 @@ from ._base import Matrix
 def positions(name: str, values: Any, size: int) -> Indices:
     """A slice, a Boolean mask or a sequence of indices, as a new array of indices in range(size)."""
     if isinstance(values, slice):
-        return np.arange(*values.indices(size))
+        return index_range(*values.indices(size))
     array = np.asarray(values)
     if array.ndim != 1:
         raise ValueError(f"{name} must have one dimension, but has shape {array.shape}")
@@ -68,7 +68,7 @@ class Structured(Matrix):
         return self._take(positions("indices", indices, self.shape[1]))
 
     def _or_all(self, indices: Indices | None) -> Indices:
-        return np.arange(self.shape[1]) if indices is None else indices
+        return index_range(self.shape[1]) if indices is None else indices
 
     @abstractmethod
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats: ...

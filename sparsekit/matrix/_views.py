@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ._arrays import canonical_csc
 from ._columns import Columns
 from ._convert import as_matrix
@@ -63,7 +63,7 @@ class ColumnSubset(View):
         if not members or not sizes.all():
             raise ValueError("groups must hold at least one group, and each at least one column")
         subset = cls(matrix, np.concatenate(members))
-        subset.groups = np.arange(len(members)).repeat(sizes)
+        subset.groups = index_range(len(members)).repeat(sizes)
         return subset
 
     def fold(self, coef: ArrayLike, axis: int = 0) -> Floats:

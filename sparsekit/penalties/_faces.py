@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ..matrix._scaling import Scaling
 from ._base import Terms
 from ._compiled import term_curvatures
@@ -34,7 +34,7 @@ def faces(penalty: Terms, scaling: Scaling, coefficients: Indices, lambdas: Floa
     owners = penalty.groups.terms_of(coefficients)
     starts = np.flatnonzero(np.diff(owners, prepend=-1))
     terms, sizes = owners[starts], np.diff(starts, append=len(owners))
-    places, units = np.arange(len(terms)).repeat(sizes), scaling.units[coefficients // penalty.groups.K]
+    places, units = index_range(len(terms)).repeat(sizes), scaling.units[coefficients // penalty.groups.K]
     norms = np.sqrt([np.bincount(places, x * x, len(terms)) for x in values])
     weights, constraints = penalty.groups.weights[terms], penalty.constraints
     table = term_curvatures(penalty.regularizer(scaling), terms, sizes, weights, lambdas, norms)
@@ -76,7 +76,7 @@ def _diagonalise(owner: Indices, direction: Floats, along: Floats, across: Float
     """The Householder reflections that take each term's direction to its first axis, and the curvatures after them."""
     first = np.flatnonzero(np.diff(owner, prepend=-1))
     terms, sizes = owner[first], np.diff(first, append=len(owner))
-    places = np.arange(len(terms)).repeat(sizes)
+    places = index_range(len(terms)).repeat(sizes)
     squares = np.bincount(places, direction**2, len(terms))
     lost = np.where(squares < 1 - 1e-12, 1 - squares, 0)  # the share of the direction that a bound forbids
     curvatures = across[owner]
@@ -87,4 +87,4 @@ def _diagonalise(owner: Indices, direction: Floats, along: Floats, across: Float
     normal = direction.copy()
     normal[first] += np.copysign(np.sqrt(squares), normal[first])
     normal *= np.sqrt(2 * turned / np.where(turned, np.bincount(places, normal**2), 1))[places]
-    return sp.csr_array((normal, places, np.arange(len(owner) + 1))), curvatures
+    return sp.csr_array((normal, places, index_range(len(owner) + 1))), curvatures

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.groups import Groups, ranges
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
@@ -62,7 +62,7 @@ class SparseGroupTerms(Terms):
         self, groups: Groups, l1_ratio: float, constraints: Constraints | None, mix: float, column_weights: Floats
     ) -> None:
         super().__init__(groups, l1_ratio, constraints)
-        self.mix, self.order = mix, groups.columns(np.arange(len(groups.sizes)))
+        self.mix, self.order = mix, groups.columns(index_range(len(groups.sizes)))
         unbounded = np.full(len(column_weights), np.inf)
         bounds = (-unbounded, unbounded) if constraints is None else constraints.bounds()
         self.table = np.stack([l1_ratio * mix * column_weights, *bounds]).take(self.order, axis=1)

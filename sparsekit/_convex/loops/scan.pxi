@@ -137,7 +137,7 @@ def cover(const double[:, ::1] points, const double[::1] values, const double[:,
     cdef Py_ssize_t n = points.shape[0], d = points.shape[1], first, last, i, j
     cdef double[::1] heights = np.add(values, slack), levels = np.zeros(n)
     cdef double[:, :, ::1] panels = pack(slopes, levels)
-    cdef Py_ssize_t[::1] found = np.arange(n)
+    cdef Py_ssize_t[::1] found = np.arange(n, dtype=np.intp)
     cdef Search search = Search(d, 1, &points[0, 0], &panels[0, 0, 0], 0, 0, 0, &heights[0], &found[0],
                                 NULL, NULL, NULL)
     for first in range(0, n, <Py_ssize_t>CHUNK):
@@ -154,4 +154,4 @@ def cover(const double[:, ::1] points, const double[::1] values, const double[:,
     for first in range(0, n, <Py_ssize_t>CHUNK):
         search.start = first // ITEMS
         run(&search, first, min(first + CHUNK, n), threads)
-    return np.asarray(levels), np.maximum(found, np.arange(n))
+    return np.asarray(levels), np.maximum(found, np.arange(n, dtype=np.intp))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._core.types import Indices
+from ..._core.types import Indices, index_range
 from ..certificate import Iterate
 from ..monitor import Monitor
 from ..pairs import ROUNDING, Candidates, Pairs
@@ -39,7 +39,7 @@ def _random(iterate: Iterate, rng: np.random.Generator) -> Candidates:
 
 def _random_in_block(iterate: Iterate, rng: np.random.Generator) -> Candidates:
     n = len(iterate.values)
-    return _violated(iterate, np.arange(n), rng, n)
+    return _violated(iterate, index_range(n), rng, n)
 
 
 def _random_greedy(iterate: Iterate, rng: np.random.Generator) -> Candidates:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import threads
-from ..._core.types import Floats
+from ..._core.types import Floats, index_range
 from ..certificate import Iterate
 from ..compiled import Blocks, Schur, SlopeSet
 from ..monitor import Monitor
@@ -169,7 +169,7 @@ class _Path:
         new = self._pairs.multipliers == 0
         added = self._pairs.select(new)
         slacks = np.maximum(np.abs(added.violations(values, self._unknowns)), 0.3 * usual[added.planes])
-        places = np.flatnonzero(new) - np.arange(len(added))
+        places = np.flatnonzero(new) - index_range(len(added))
         self._slacks = np.insert(self._slacks, places, slacks)
         self._forces = np.insert(self._forces, places, 0.15 * product / slacks)  # little, to keep stationarity
 

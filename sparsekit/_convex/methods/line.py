@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._core.types import Floats, Indices, Mask
+from ..._core.types import Floats, Indices, Mask, index_range
 from ..._least_squares.bounded import solve_bounded
 from ..._least_squares.design import Design, column_norms
 from ..._polyhedral.pinball import Pinball
@@ -48,7 +48,7 @@ class _Spline:
         self._anchor = problem.allowed.anchor[0]
         lower, upper = (bound[:, 0] for bound in problem.allowed.box)
         # The most that each pair of neighbours may rise or fall.
-        ceilings, floors, places = _least_ahead(upper), np.maximum.accumulate(lower), np.arange(problem.n)
+        ceilings, floors, places = _least_ahead(upper), np.maximum.accumulate(lower), index_range(problem.n)
         self._rise_caps, self._fall_caps = ceilings[1:] - self._anchor, self._anchor - floors[:-1]
         # Only a point that sets a cap can have a multiplier for its bound.
         self._last_ceiling = np.maximum.accumulate(np.append(0, np.where(upper == ceilings, places + 1, 0)))
@@ -57,7 +57,7 @@ class _Spline:
     def _data_rows(self, knots: Indices) -> tuple[Floats, Floats]:
         """Least squares in the segments' slopes less the anchor, with two rows a segment and no intercept."""
         x, weights, starts = self._x, self._problem.weights, knots[:-1]
-        segments = np.repeat(np.arange(len(starts)), np.diff(np.append(starts, len(x))))
+        segments = np.repeat(index_range(len(starts)), np.diff(np.append(starts, len(x))))
         along, y = x - x[starts][segments], self._problem.y - self._anchor * x
         mass = np.add.reduceat(weights, starts)
         centres, means = (np.add.reduceat(weights * v, starts) / np.where(mass > 0, mass, 1) for v in (along, y))
@@ -120,7 +120,7 @@ class _Spline:
         spent = np.maximum(np.minimum.accumulate(room)[self._next_floor], _least_ahead(room)[self._last_ceiling])
         both_ways = (room - spent)[1:-1] / gaps
         multipliers = np.column_stack([both_ways + np.maximum(flows, 0), both_ways + np.maximum(-flows, 0)]).ravel()
-        ends = np.column_stack([np.arange(n - 1), np.arange(1, n)])
+        ends = np.column_stack([index_range(n - 1), index_range(1, n)])
         pairs = Pairs.of(problem.points, ends.ravel(), ends[:, ::-1].ravel(), multipliers)
         headroom = np.where(own > self._anchor, 0, self._ridge * own) - pulls - moments
         return Iterate(values, own[:, None], pairs), headroom
@@ -148,7 +148,7 @@ def _first_knots(n: int, start: Iterate | None) -> Indices:
     if not 0 < len(bends) <= _MOST_KNOTS / 4:
         return np.unique(np.linspace(0, n - 1, 33).astype(np.intp))
     near = np.zeros(n + 2, bool)  # from the point before the first
-    near[bends[:, None] + np.arange(4)] = near[1] = near[n] = True
+    near[bends[:, None] + index_range(4)] = near[1] = near[n] = True
     return np.flatnonzero(near[1:-1])
 
 

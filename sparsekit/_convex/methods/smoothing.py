@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.types import Floats
+from ..._core.types import Floats, index_range
 from ..certificate import Iterate
 from ..monitor import Monitor
 from ..pairs import Pairs
@@ -30,7 +30,7 @@ class _Blocks:
         n, (values, slopes, pairs) = problem.n, iterate
         between = pairs.planes // LEAF != pairs.targets // LEAF
         copies, which = np.unique((pairs.planes // LEAF * n + pairs.targets)[between], return_inverse=True)
-        self._sources = sources = np.concatenate([np.arange(n), copies % n])
+        self._sources = sources = np.concatenate([index_range(n), copies % n])
         self._counts, self._pairs, self._monitor = np.bincount(sources), pairs, monitor
         self._weights, self._y = (problem.weights / self._counts)[sources], problem.y[sources]
         targets = pairs.targets.copy()

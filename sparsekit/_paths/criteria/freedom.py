@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core import checks
-from ..._core.types import Floats
+from ..._core.types import Floats, index_range
 from ..._solver.problem import Point, Problem
 from ...matrix._operator import Operator
 from ...penalties._faces import faces
@@ -94,7 +94,7 @@ class Divergence:
     def __call__(self) -> Floats:
         K, values, hessians = len(self._start), self._values, self._hessians()
         columns = np.append(np.zeros(K, np.intp), 1 + np.searchsorted(self._columns, self._coefficients // K))
-        responses = np.append(np.arange(K), self._coefficients % K)
+        responses = np.append(index_range(K), self._coefficients % K)
         lambdas, free, result = np.array(self._lambdas), K * self._intercept, []
         found = faces(self._penalty, self._scaling, self._coefficients, lambdas, values[:, K:])
         for fitted, x, face in zip(self._losses, values, found, strict=True):
@@ -102,7 +102,10 @@ class Divergence:
                 loss = hessians.move_to(columns, responses, x)
                 if self._matrix is not None and not abs(loss - fitted) <= _SAME_LOSS * abs(loss) + hessians.rounding:
                     raise ChangedDataError("X has changed since the fit")
-            active, curvatures = np.append(np.arange(free), K + face.active), np.append(np.zeros(free), face.curvatures)
+            active, curvatures = (
+                np.append(index_range(free), K + face.active),
+                np.append(np.zeros(free), face.curvatures),
+            )
             size = 56.0 * len(active) * min(len(active), 2 * hessians.n_predictors)
             checks.fits_in_memory(f"the Hessian of {len(active)} coefficients", size, "raise min_ratio")
             if isinstance(hessians, RowHessians) and len(active) > 2 * hessians.n_predictors:

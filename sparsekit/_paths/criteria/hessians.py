@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core import checks
-from ..._core.types import Floats, Indices
+from ..._core.types import Floats, Indices, index_range
 from ...families._loss import Loss
 from ...matrix._operator import Operator
 from ...matrix._scaling import Scaling
@@ -83,7 +83,7 @@ class RowHessians:
         """A matrix with a column for each row of X and each response, which times its transpose is `block`."""
         (K, n), lines = self._offset.shape, _dense(self._design[:, columns]).T
         spread = np.zeros((len(columns), K, n))
-        spread[np.arange(len(columns)), responses] = lines
+        spread[index_range(len(columns)), responses] = lines
         if self._hessian.is_diagonal:
             return (spread * np.sqrt(self._weights)).reshape(len(columns), -1)
         whole = np.concatenate([self._products(np.eye(n), k) for k in range(K)]).reshape(K * n, -1)

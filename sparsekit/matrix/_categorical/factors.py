@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from ..._core import threads
-from ..._core.types import Floats, Indices
+from ..._core.types import Floats, Indices, index_range
 from .._base import Matrix, lend_sparse
 from .._columns import Columns
 from .._scaling import Scaling
@@ -56,7 +56,7 @@ class Factors(Structured):
         return product
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        columns, every = np.arange(self.shape[1]), np.arange(len(self._codes))
+        columns, every = index_range(self.shape[1]), index_range(len(self._codes))
         factors, sums = self._factor_of(columns), self._sums(weights[:, None], every)[:, 0]
         shares = sums[columns + factors + 1] / np.add.reduceat(sums, self._starts[:-1] + every)[factors]
         return shares, shares * (1 - shares)

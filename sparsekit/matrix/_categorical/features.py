@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks, threads
-from ..._core.types import Floats, Indices
+from ..._core.types import Floats, Indices, index_range
 from .._base import Matrix, lend_sparse, slices
 from .._columns import Columns
 from .._scaling import Scaling
@@ -30,7 +30,7 @@ class Crossed(Structured):
         widths = cells[kinds.ravel()]
         checks.fits_in_memory(f"a design of {widths.sum()} columns", 200.0 * widths.sum(), "use fewer pairs or levels")
         self._starts, ends = np.append(0, cells.cumsum()), widths.cumsum()
-        self._cells = np.arange(ends[-1]) + (self._starts[kinds.ravel()] - ends + widths).repeat(widths)
+        self._cells = index_range(ends[-1]) + (self._starts[kinds.ravel()] - ends + widths).repeat(widths)
         self.shape, self.groups = (table.n, int(ends[-1])), groups.repeat(widths)
 
     @cached_property
@@ -52,7 +52,7 @@ class Crossed(Structured):
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         cells, product = self._cells[self._or_all(indices)], np.zeros((self._starts[-1], V.shape[1]))
-        needed = np.arange(len(self._pairs)) if indices is None else np.unique(self._owners(cells))
+        needed = index_range(len(self._pairs)) if indices is None else np.unique(self._owners(cells))
         by_vector, by_row = np.ascontiguousarray(V.T), np.ascontiguousarray(V)
         for pairs, starts in self._shares(needed, V.shape[1]) if V.size else ():
             self._crossings().dots(pairs, starts, by_vector, by_row, product, threads.count())
@@ -60,7 +60,7 @@ class Crossed(Structured):
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         sums = np.zeros((self._starts[-1], 4))
-        for pairs, starts in self._shares(np.arange(len(self._pairs)), 8):
+        for pairs, starts in self._shares(index_range(len(self._pairs)), 8):
             self._crossings().moments(pairs, starts, weights, sums, threads.count())
         mass, origin, first, second = sums.T
         total = np.add.reduceat(mass, self._starts[:-1]).repeat(np.diff(self._starts))
@@ -79,7 +79,7 @@ class Crossed(Structured):
         if width == 1:
             return np.tile(values, (len(cells), 1)).T
         codes = table.codes[first_codes].astype(np.intp) * stride + table.codes[second_codes]
-        return sp.csr_array((values, codes, np.arange(n + 1)), shape=(n, width)).tocsc()[:, cells]
+        return sp.csr_array((values, codes, index_range(n + 1)), shape=(n, width)).tocsc()[:, cells]
 
     def _take(self, indices: Indices) -> Any:
         blocks = [(places, self._block(pair, own)) for pair, places, own in split(self._cells[indices], self._starts)]
@@ -131,7 +131,7 @@ class OneHot(Crossed):
 
     def __init__(self, X: Any, categorical: Any = None, *, levels: Mapping[Any, ArrayLike] | None = None) -> None:
         table = FeatureTable(X, slice(None) if categorical is None else categorical, levels)
-        features = np.arange(table.d)
+        features = index_range(table.d)
         super().__init__(table, np.column_stack([features, np.full(table.d, table.d)]), features)
 
 

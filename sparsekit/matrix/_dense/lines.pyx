@@ -141,7 +141,7 @@ cdef void long_shift(Py_ssize_t n, double shift, const double* x, double* out, i
 def addresses_of(array, rows=None):
     """Where the given rows (all by default) of a 2-D array start."""
     if rows is None:
-        rows = np.arange(array.shape[0])
+        rows = np.arange(array.shape[0], dtype=np.intp)
     return array.__array_interface__["data"][0] + rows * array.strides[0]
 
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks, threads
 from ..._core.files import File, replacing
-from ..._core.types import Indices
+from ..._core.types import Indices, index_range
 from .._base import slices
 from .._structured import positions
 from . import bits
@@ -189,6 +189,6 @@ class PhasedAncestry(Packed):
         A = self.n_ancestries
         chosen = positions("variants", slice(None) if variants is None else variants, self.shape[1] // A)
         rows = None if samples is None else positions("samples", samples, self.shape[0])
-        view = self._select(rows, (A * chosen[:, None] + np.arange(A)).ravel())
-        view.groups = np.arange(len(chosen)).repeat(A)
+        view = self._select(rows, (A * chosen[:, None] + index_range(A)).ravel())
+        view.groups = index_range(len(chosen)).repeat(A)
         return view

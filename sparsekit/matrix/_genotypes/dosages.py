@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._core import checks
 from ..._core.files import File
-from ..._core.types import Floats, Indices, Mask
+from ..._core.types import Floats, Indices, Mask, index_range
 from .._base import DEAR_BATCH, slices
 from .._dense.array import Dense
 from .._structured import split
@@ -55,7 +55,7 @@ class Dosages(Labelled):
         matrix._files, variants, samples = pgen.open_files(path, multiallelic)
         matrix._starts = np.cumsum([0, *(len(file.variants) for file in matrix._files)])
         matrix.shape = (len(samples["id"]), len(variants["id"]))
-        matrix._lines, matrix._flipped = np.arange(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
+        matrix._lines, matrix._flipped = index_range(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
         matrix._label(variants, samples)
         return matrix
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
 from ..._core.files import File
+from ..._core.types import index_range
 from .._base import DEAR_BATCH, slices
 from .._grid import chunk_starts, is_dask_array
 from . import pgen, plink
@@ -189,7 +190,7 @@ class Genotypes(Packed, Labelled):
         checks.fits_in_memory(f"a copy of {n} x {p} calls", n * p / 4, "use this matrix as it is")
         lines = np.empty((p, line_bytes(n)), np.uint8)
         for part in slices(p, 2**26 // max(lines.shape[1], 1)):
-            lines[part] = self._copy_lines(np.arange(part.start, part.stop))
+            lines[part] = self._copy_lines(index_range(part.start, part.stop))
         matrix = self.from_packed(lines, n, variants=self.variants, samples=self.samples)
         matrix.groups, matrix.feature_names = self.groups, self.feature_names
         return matrix

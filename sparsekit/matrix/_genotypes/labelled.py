@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._core import checks
 from ..._core.files import File
-from ..._core.types import Indices, Mask
+from ..._core.types import Indices, Mask, index_range
 from .._arrays import operand
 from .._structured import Structured, positions
 from . import alleles, score_file, text
@@ -72,7 +72,7 @@ class Labelled(Structured):
         """
         n, p = self.shape
         rows = None if samples is None else _choose("samples", samples, self.samples, n)
-        columns = np.arange(p) if variants is None else _choose("variants", variants, self.variants, p)
+        columns = index_range(p) if variants is None else _choose("variants", variants, self.variants, p)
         view = self._select(rows, columns)
         view.variants = {field: values[columns] for field, values in self.variants.items()}
         view.samples = {field: values if rows is None else values[rows] for field, values in self.samples.items()}

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ..._core import checks, threads
-from ..._core.types import Floats, Indices, Mask
+from ..._core.types import Floats, Indices, Mask, index_range
 from .._base import DEAR_BATCH, claim, slices
 from .._columns import Columns
 from .._scaling import Scaling
@@ -32,7 +32,7 @@ class Packed(Structured):
 
     def _hold(self, calls: Calls) -> None:
         self._calls, self.shape = calls, (calls.n, calls.count)
-        self._lines = np.arange(calls.count)
+        self._lines = index_range(calls.count)
         self._samples: Indices | None = None
         self._flipped: Mask = np.zeros(calls.count, bool)
         self._forget_means()

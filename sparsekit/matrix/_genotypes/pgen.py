@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._core import checks
 from ..._core.errors import import_extra
-from ..._core.types import Indices
+from ..._core.types import Indices, index_range
 from .._base import slices
 from . import bits, plink, text
 from .calls import Bytes, Calls, line_bytes
@@ -113,7 +113,7 @@ def open_files(paths: Any, multiallelic: str) -> tuple[Sequence[Pgen], Table, Ta
                 "them out, or split them first with bcftools norm -m-"
             )
         reader = Pgen(file, len(samples["id"]), n_alleles)
-        reader.read(np.arange(len(reader.variants))[-1:], np.float32)  # finds a truncated file before any work
+        reader.read(index_range(len(reader.variants))[-1:], np.float32)  # finds a truncated file before any work
         readers.append(reader)
         tables.append({field: values[reader.variants] for field, values in variants.items()})
     return readers, plink.join(tables), samples

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
-from ..._core.types import Floats, Indices
+from ..._core.types import Floats, Indices, index_range
 from .._arrays import block_moments
 from .._base import slices
 from .._columns import Columns
@@ -45,7 +45,7 @@ class ConvexReLU(Structured):
         n, d = self._inputs.shape
         self._patterns = gate_patterns(self._inputs, checks.floats("gates", gates, (d, None)))
         self._halves = 1 if checks.flag("gated", gated) else 2
-        self.groups = np.arange(self._halves * len(self._patterns)).repeat(d)
+        self.groups = index_range(self._halves * len(self._patterns)).repeat(d)
         self.shape = (n, len(self.groups))
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._core import threads
-from ..._core.types import Floats, Indices
+from ..._core.types import Floats, Indices, index_range
 from .._arrays import block_moments, canonical_csc, operand
 from .._base import Matrix, lend_sparse
 from .._columns import Columns
@@ -36,7 +36,7 @@ class Sparse(Matrix):
         return self._csc[:, indices]
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        csc, columns = self._csc, np.arange(self.shape[1]) if indices is None else indices
+        csc, columns = self._csc, index_range(self.shape[1]) if indices is None else indices
         return compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V.T), threads.count())
 
     def _pass_cost(self) -> float:
