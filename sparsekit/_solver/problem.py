@@ -257,12 +257,14 @@ class DataProblem(Problem):
         """
         if self._last_pass is None:
             return None
-        rows = residuals.reshape(-1, self.matrix.shape[0])
-        with np.errstate(over="ignore", invalid="ignore"):
-            mixture = self._last_pass.mix(rows, self.whitener)
-            distances = np.linalg.norm(mixture.errors.reshape(len(residuals), -1), axis=1)
-        if not (distances < tolerable).all():
-            return None
+        # The last residual is the furthest from that pass, so it alone gives most refusals, and for less.
+        for first in (-1, 0):
+            rows = residuals[first:].reshape(-1, self.matrix.shape[0])
+            with np.errstate(over="ignore", invalid="ignore"):
+                mixture = self._last_pass.mix(rows, self.whitener)
+                distances = np.linalg.norm(mixture.errors.reshape(-1, self.groups.K), axis=1)
+            if not (distances < tolerable[first:]).all():
+                return None
         rounding = self._rounding(rows) - mixture.remainder_sums
         return self._all_norms(self._last_pass.product, rounding, mixture.weights), distances
 
