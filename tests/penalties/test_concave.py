@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from problems import STORAGE, correlated, with_penalty
 from referee import FAMILIES, certified, response, some_fits, violations
@@ -36,6 +36,7 @@ def test_closed_form_on_an_orthonormal_design(rng, penalty, size):
 
 
 @given(st.integers(0, 2**32 - 1), st.sampled_from(["mcp", "scad"]), st.sampled_from(list(STORAGE)))
+@example(63918, "scad", "fortran")  # a saddle so shallow that sweeps alone do not leave it
 def test_random_problems_reach_stationary_points(seed, kind, storage):
     X, y, family, arguments = with_penalty(seed, kind)
     with warnings.catch_warnings():

@@ -305,7 +305,7 @@ cdef class Descent(Arena):
             weights[a] = -dot(size, self.slope, steps[a].dx) - self.model.inner(steps[a], self.total)
             for b in range(a + 1):
                 hessian[a][b] = self.model.inner(steps[a], steps[b]) + dot(size, self.bent + a * size, steps[b].dx)
-        if not solve_small(count, hessian, weights):
+        if not solve_small(count, hessian, weights, not self.regularizer.is_convex):
             return False
         zero(self.length, self.proposal.dx)
         for a in range(count):
@@ -377,8 +377,11 @@ cdef class Descent(Arena):
         return change + self.model.inner(trial, trial) / 2 < 0
 
 
-cdef bint solve_small(int count, double[STEPS][STEPS] lower, double* x) noexcept nogil:
-    """Solve a semidefinite system in place, leaving out unknowns that depend on earlier ones. False if all do."""
+cdef bint solve_small(int count, double[STEPS][STEPS] lower, double* x, bint indefinite) noexcept nogil:
+    """Solve a semidefinite system in place, leaving out unknowns that depend on earlier ones. False if all do.
+
+    If it may be `indefinite`, negative curvature counts as positive, so that each step doubles the way from a saddle.
+    """
     cdef int i, j, k
     cdef double pivot
     cdef double[STEPS] inverse
@@ -392,7 +395,9 @@ cdef bint solve_small(int count, double[STEPS][STEPS] lower, double* x) noexcept
         for k in range(i):
             pivot -= lower[i][k] * lower[i][k]
             x[i] -= lower[i][k] * x[k]
-        inverse[i] = 1 / sqrt(pivot) if pivot > 1e-10 * lower[i][i] and pivot > 0 else 0
+        if indefinite:
+            pivot = fabs(pivot)
+        inverse[i] = 1 / sqrt(pivot) if pivot > 1e-10 * fabs(lower[i][i]) else 0
         x[i] *= inverse[i]
         solved |= inverse[i] > 0
     for i in range(count - 1, -1, -1):
