@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from problems import STORAGE, correlated, random_problem
 from referee import FAMILIES, certified, response, some_fits, violations
@@ -45,6 +45,7 @@ def test_the_fit_depends_on_no_basis_or_coding(rng, family, penalty):
 
 
 @given(st.integers(0, 2**32 - 1), st.sampled_from(list(STORAGE)))
+@example(7375, "fortran")  # unpenalised coefficients of ungrouped classes, whose common part the loss cannot see
 def test_random_problems_are_certified(seed, storage):
     X, y, family, arguments = random_problem(seed, constrained=False)
     arguments |= {"standardize": "groups", "intercept": True}

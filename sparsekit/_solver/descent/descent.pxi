@@ -65,7 +65,7 @@ cdef class Descent(Arena):
         sweeps = self.descend(target, most_sweeps, guess, fresh)
         for i in range(majorised):
             self.regularizer.set_lambda(&self.ws.blocks[self.ws.active[i].block].term, self.ws.lam)
-        if self.model.relative and not self.regularizer.is_convex:  # where a penalty is flat, nothing else does this
+        if self.model.relative:  # where a penalty is flat, nothing else does this
             self.centre(self.total.dx)
         self.overshot = False
         return sweeps
@@ -158,7 +158,7 @@ cdef class Descent(Arena):
             copy(active.size, self.ws.x + self.ws.blocks[active.block].start, self.x + active.offset)
             copy(active.size, self.ws.gradient + self.ws.blocks[active.block].start,
                  self.start_gradient + active.offset)
-            self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
+            self.find_norm(i)
         return self.sweeper.begin(self.x, self.norms, self.start_gradient)
 
     cdef int solve_in_samples(self, double target, const double* guess) except -1 nogil:
@@ -212,23 +212,53 @@ cdef class Descent(Arena):
     cdef void centre(self, double* dx) noexcept nogil:
         """Take out each column's mean over the responses, which the loss cannot see and the penalty charges for.
 
-        Sweeps would remove it very slowly, since their bound on the Hessian has curvature there.
+        Sweeps would remove it very slowly, since their bound on the Hessian has curvature there. With no penalty,
+        Newton steps can make it so large that the linear predictor loses its digits.
         """
-        cdef Py_ssize_t i, j, k, at, K = self.ws.K
+        cdef Py_ssize_t i, j, k, K = self.ws.K
         cdef const Active* active
         cdef const Block* block
-        cdef double mean
         for i in range(self.ws.n_active):
             active = self.ws.active + i
             block = self.ws.blocks + active.block
-            if block.term.has_faces or self.ws.response[block.start] == self.ws.response[block.start + active.size - 1]:
+            if block.term.has_faces:
                 continue
-            for j in range(active.size // K):
-                at = active.offset + j * K
-                mean = total(K, self.x + at) / K
-                for k in range(at, at + K):
-                    self.x[k], dx[k] = self.x[k] - mean, dx[k] - mean
-            self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
+            if self.ws.response[block.start] != self.ws.response[block.start + active.size - 1]:
+                for j in range(active.size // K):
+                    self.centre_column(dx, active.offset + j * K, 1)
+                self.find_norm(i)
+            elif self.starts_free_group(i):
+                for j in range(active.size):
+                    self.centre_column(dx, active.offset + j, active.size)
+                for k in range(K):
+                    self.find_norm(i + k)
+
+    cdef bint starts_free_group(self, Py_ssize_t first) noexcept nogil:
+        """Whether the active blocks from there are one group's, one for each response, and none is penalised."""
+        cdef Py_ssize_t k, column = self.ws.column[self.ws.blocks[self.ws.active[first].block].start]
+        cdef const Block* block
+        if first + self.ws.K > self.ws.n_active:
+            return False
+        for k in range(first, first + self.ws.K):
+            block = self.ws.blocks + self.ws.active[k].block
+            if (self.ws.lam * block.term.weight > 0 or block.term.threshold > 0 or block.term.has_faces
+                    or self.ws.column[block.start] != column):
+                return False
+        return True
+
+    cdef inline void centre_column(self, double* dx, Py_ssize_t first, Py_ssize_t stride) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double mean = 0
+        for k in range(self.ws.K):
+            mean += self.x[first + k * stride]
+        mean /= self.ws.K
+        for k in range(self.ws.K):
+            self.x[first + k * stride] -= mean
+            dx[first + k * stride] -= mean
+
+    cdef inline void find_norm(self, Py_ssize_t i) noexcept nogil:
+        cdef const double* x = self.x + self.ws.active[i].offset
+        self.norms[i] = sqrt(short_dot(self.ws.active[i].size, x, x))
 
     cdef int confine(self, Step step) except -1 nogil:
         """Remove from a step what would move a block off zero or off its face, where the objective has a kink."""
@@ -340,7 +370,7 @@ cdef class Descent(Arena):
             active = self.ws.active + i
             for k in range(active.offset, active.offset + active.size):
                 self.x[k] += self.trial.dx[k]
-            self.norms[i] = sqrt(short_dot(active.size, self.x + active.offset, self.x + active.offset))
+            self.find_norm(i)
             if self.kinks[i].length <= length and self.kinks[i].place >= 0:
                 self.regularizer.join_face(&self.ws.blocks[active.block].term, self.kinks[i])
         return length if length >= first_crossing else 1
