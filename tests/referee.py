@@ -131,7 +131,8 @@ def violations(path, X, y, family="gaussian", **arguments):
         eta = X @ coef + intercept + (0 if get("offset") is None else get("offset"))
         residual = loss_and_residual(family, y, eta, w)[1].reshape(n, K)
         # A nearly dependent group would magnify what rounding leaves in the sum of the residuals.
-        rounding = np.outer(w @ X, residual.sum(axis=0).clip(-1e-11, 1e-11)) if whitens else 0
+        slop = max(1e-11, 8 * np.spacing(np.abs(intercept).max()))
+        rounding = np.outer(w @ X, residual.sum(axis=0).clip(-slop, slop)) if whitens else 0
         pulls, coef = (X.T @ residual - rounding) / scales[:, None], coef.reshape(p, K) * scales[:, None]
         worst = np.abs(residual.sum(axis=0)).max() / lam if get("intercept", True) else 0
         for g, label in enumerate(np.unique(labels)):

@@ -46,6 +46,7 @@ def test_the_fit_depends_on_no_basis_or_coding(rng, family, penalty):
 
 @given(st.integers(0, 2**32 - 1), st.sampled_from(list(STORAGE)))
 @example(7375, "fortran")  # unpenalised coefficients of ungrouped classes, whose common part the loss cannot see
+@example(506601941, "plain")  # an intercept of 1e5, whose last digit shows in a nearly dependent group
 def test_random_problems_are_certified(seed, storage):
     X, y, family, arguments = random_problem(seed, constrained=False)
     arguments |= {"standardize": "groups", "intercept": True}
