@@ -83,7 +83,7 @@ cdef class Batch:
                 if restart or not 1e-2 < self.size / started_at < 1e2:
                     for i in range(self.p if warm else 0):
                         self.x[i] = X[i, column]
-                    self.restart(warm)
+                    self.restart(warm and not empty)
                     started_at = NAN if empty else self.size
                 else:
                     self.reprice(False)
