@@ -410,6 +410,7 @@ def test_many_bounded_fits_are_optimal_and_basic(seed, n, p, kind, storage, warm
 
 @given(seeds, st.integers(1, 120), st.integers(1, 70), kinds, st.booleans(), st.booleans())
 @example(461, 29, 7, "scaled", False, True)  # a column of zeros, whose start would leave rounding errors behind
+@example(1404, 36, 2, "scaled", True, False)  # the same, where one column of A is far shorter than the rest
 def test_many_simplex_fits_match_single_ones(seed, n, p, kind, exact, warm):
     A, b = problem(seed, n, p, kind)
     B = varied_columns(seed, A, b)[:, 3:9]

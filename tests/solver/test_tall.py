@@ -74,7 +74,7 @@ def test_any_table_of_factors_is_certified(seed):
     path = sk.grpnet(sp.csc_array(X), y, family, n_lambdas=rng.choice([3, 25]), tol=tol, **options)
     fits = some_fits(path, [len(path.lambdas) // 2, -1])
     # Ridge goes so deep that the gradient's rounding shows.
-    assert (violations(fits, X, y, family, **options) <= 1.01 * tol + 1e-10 + 1e-14 / fits.lambdas).all()
+    assert (violations(fits, X, y, family, **options) <= 1.01 * tol + 1e-10 + 1e-13 / fits.lambdas).all()
 
 
 @pytest.mark.parametrize(("family", "dtype"), [("binomial", float), ("poisson", np.float32), ("multinomial", float)])

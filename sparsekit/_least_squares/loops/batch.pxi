@@ -210,7 +210,12 @@ cdef class SimplexBatch(Batch):
         self.attach(solver, self.n + 1)
 
     cdef bint load(self, Py_ssize_t column) noexcept nogil:
-        self.size = self.size or self.total * sqrt(self.solver.lift)
+        cdef Py_ssize_t j
+        cdef double shortest = INFINITY
+        if self.size == 0:  # the fit is no worse than all of the total on the shortest column
+            for j in range(self.p):
+                shortest = min(shortest, self.norms[j] or INFINITY)
+            self.size = self.total * (shortest if shortest < INFINITY else 1)
         return False
 
     cdef void start(self, bint warm) noexcept nogil:
