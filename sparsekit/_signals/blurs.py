@@ -60,7 +60,7 @@ class MatrixBlur:
         self._sample, self._tol, self._steps = sample, tol, steps
         self._columns, self.peak = build_design(times, grid, width, kernel)
         self._observed = self._columns if present.all() else self._columns[np.flatnonzero(present)]
-        self._allowed = np.ravel((abs(self._observed) > VISIBLE * self.peak).sum(axis=0)) > 0
+        self._allowed = (abs(self._observed) > VISIBLE * self.peak).T @ sample.weights > 0
         matrix = Operator(as_matrix(self._observed, "A"))
         self._norms, estimated = column_norms(matrix, sample.weights)
         self._design = Design(matrix, sample.weights, self._norms, estimated)
@@ -107,7 +107,8 @@ class DecayBlur:
         self._times, self._sample, self._width, self._size, self.peak = times, sample, width, len(grid), 1 / width
         first = np.searchsorted(sample.t, grid - ONSET * width)
         # Between two readings all grid points have the same shape, and the last needs the least amplitude.
-        visible = sample.t[first] - grid < -math.log(VISIBLE) * width
+        weighed = np.append(sample.t[sample.weights > 0], sample.t[-1])  # so the last grid point is always usable
+        visible = weighed[np.searchsorted(weighed, grid - ONSET * width)] - grid < -math.log(VISIBLE) * width
         self._allowed = np.flatnonzero(visible & (np.diff(first, append=-1) != 0))
         self._onsets, self._first = grid[self._allowed], first[self._allowed]
         self._decays = self._decay(np.diff(self._onsets, append=np.inf))

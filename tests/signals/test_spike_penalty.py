@@ -42,6 +42,19 @@ def test_every_fit_is_optimal(seed, n, n_grid, kernel, arguments):
     assert violation(A, y, w, spikes, baseline == "auto", A[w > 0].max(axis=0) > 1e-3 * spikes._peak) <= 1e-9
 
 
+@pytest.mark.parametrize("kernel", ["gaussian", "exponential"])
+def test_readings_of_no_weight_let_no_spike_hide_among_them(kernel):
+    t = np.arange(60.0)
+    gap = (t > 15) & (t < 45)
+    y = np.where(np.isin(t, [15, 45]), 1.0, 0.0)
+    spikes = sk.deconvolve_spikes(t, y, width=2, n_grid=60, kernel=kernel, weights=~gap)
+    missing = sk.deconvolve_spikes(t, np.where(gap, np.nan, y), width=2, n_grid=60, kernel=kernel)
+    np.testing.assert_allclose(spikes.fitted, missing.fitted, rtol=1e-6, atol=1e-9)
+    with pytest.warns(UserWarning, match="grid points are"):
+        coarse = sk.deconvolve_spikes(t, np.ones(60), width=1, n_grid=3, kernel=kernel, weights=(t > 44) & (t < 50))
+    assert not coarse.coef.any()
+
+
 @pytest.mark.parametrize("level", [0, 0.5, -300])
 def test_four_peaks_are_found_on_any_baseline(rng, level):
     t, peaks = np.sort(rng.uniform(0, 100, 400)), [20, 47, 53, 80]
