@@ -66,6 +66,7 @@ class WorkingSet:
                 if not self._drifted:
                     return Report(self._rnorm, violation, self._steps)
                 self._rebase()
+                stalls = 0  # leaves a round to mend what the drift hid
                 continue
             free = box[self.columns.indices].inside()
             if np.count_nonzero(free) > max_free:

@@ -432,6 +432,13 @@ def test_many_decays_are_fitted_as_well_as_by_scipy(rng, noise):
     assert (sk.nnls(A, B).rnorm <= theirs * (1 + 1e-6) + 1e-13 * np.linalg.norm(B, axis=0)).all()
 
 
+@pytest.mark.parametrize("shape", [(6, 1), (30, 5)])
+def test_a_distant_start_leaves_no_rounding_behind(rng, shape):
+    for _ in range(10):
+        A, x = rng.normal(size=shape), rng.random(shape[1])
+        np.testing.assert_allclose(sk.nnls(A, A @ x, warm_start=5e7 * x).x, x, rtol=1e-11)
+
+
 def test_a_filter_bank_is_inverted(rng):
     A = np.maximum(1 - np.abs(np.linspace(-1, 31, 200) - np.arange(30)[:, None]), 0)
     B = A @ rng.exponential(size=(200, 40))
