@@ -19,8 +19,9 @@ from sparsekit.matrix import Genotypes, check_matrix
 from sparsekit.matrix._dask import DaskArray
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def cluster():
+    """A new one for each test, since a worker that a test kills does not always come back."""
     # Even without a dashboard the scheduler serves HTTP, by default on every interface.
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
@@ -128,7 +129,7 @@ def test_long_residuals_travel_outside_the_graph(client, rng):
 
 @pytest.mark.parametrize("packed", [False, True])
 def test_losing_a_worker_changes_nothing(packed, client, rng, monkeypatch):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     A = rng.integers(3, size=(120, 400))
     y, chunks = regression(rng, A), da.from_array(A, (60, 200)).persist()
     wait(chunks)
@@ -150,7 +151,7 @@ def test_losing_a_worker_changes_nothing(packed, client, rng, monkeypatch):
 
 
 def test_residuals_that_are_lost_with_a_worker_are_sent_again(client, rng, monkeypatch):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     A, V, scatter, sent = rng.integers(3, size=(20_000, 6)), rng.normal(size=(20_000, 4)), client.scatter, []
     pids = client.run(os.getpid)
 
