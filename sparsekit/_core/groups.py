@@ -14,6 +14,10 @@ from .labels import by_label, encode_labels
 from .types import Floats, Indices, index_range
 
 _WIDEST = 30_000  # beyond it the size of LAPACK's workspace overflows 32 bits
+_NARROWER = (
+    "use smaller groups. A factor has no limit if it is categorical or sparse, has no Linear constraint and, with "
+    'standardize="groups", has a column for every level'
+)
 
 
 def ranges(starts: Indices, sizes: Indices) -> Indices:
@@ -73,13 +77,19 @@ class Groups:
             checks.reject("penalty", weights, weights < 0, "not be negative")
         return weights
 
-    def check_widths(self, quadratic: bool) -> None:
-        """Refuse a group whose Hessian could not be decomposed. The responses of a quadratic loss share theirs."""
-        widest = int(self.sizes.max(initial=0, where=self.weights[:: self.split] < np.inf))
+    def check_widths(self, quadratic: bool, factors: Indices | None = None) -> None:
+        """Refuse a group whose Hessian could not be decomposed. The responses of a quadratic loss share theirs.
+
+        The groups that are ``factors`` have a diagonal one, so they may have any width.
+        """
+        decomposed = self.weights[:: self.split] < np.inf
+        if factors is not None:
+            decomposed[factors] = False
+        widest = int(self.sizes.max(initial=0, where=decomposed))
         order = widest * (1 if quadratic else self.K // self.split)
-        checks.fits_in_memory(f"the Hessian of a group of {widest} columns", 32.0 * order**2, "use smaller groups")
+        checks.fits_in_memory(f"the Hessian of a group of {widest} columns", 32.0 * order**2, _NARROWER)
         if order > _WIDEST:
-            raise MemoryError(f"a group has {order} coefficients, and the limit is {_WIDEST}: use smaller groups")
+            raise MemoryError(f"a group has {order} coefficients, and the limit is {_WIDEST}: {_NARROWER}")
 
     @cached_property
     def _indices(self) -> dict[Any, int]:
@@ -87,8 +97,16 @@ class Groups:
 
     def index(self, argument: str, label: Any) -> int:
         if label not in self._indices:
-            raise ValueError(f"{argument} names {label!r}, which is not the label of a group")
+            raise ValueError(f"{argument} names {label!r}, which is not the label of a group{self._suggest(label)}")
         return self._indices[label]
+
+    def _suggest(self, wrong: Any) -> str:
+        """Return the end of an error message that names the labels spelt most like a wrong one, if any are."""
+        from difflib import get_close_matches
+
+        by_spelling = {str(label): label for label in self._indices}
+        nearest = [repr(by_spelling[text]) for text in get_close_matches(str(wrong), by_spelling)]
+        return f"; did you mean {' or '.join(nearest)}?" if nearest else ""
 
     def columns(self, groups: Indices) -> Indices:
         """The columns of these groups, group by group."""

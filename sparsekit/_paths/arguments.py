@@ -61,7 +61,6 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
     terms = _checked_terms(penalty, groups, given["l1_ratio"], constraints, settings)
     settings.check_warm_start(shape)
     loss = response.loss(weights)
-    groups.check_widths(loss.quadratic)
     if settings.screen == "edpp" and not loss.quadratic:
         raise ValueError(f'screen="edpp" needs a Gaussian loss, but family is {family!r}')
     if isinstance(family, Cox):
@@ -85,7 +84,11 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
         start = response.first_intercept(weights, offset) if intercept else np.zeros(response.K)
 
         def pose(terms: Terms) -> Problem:
-            return DataProblem(operator, scaling, terms, intercept, loss, weights, by_response(offset) + start[:, None])
+            first_eta = by_response(offset) + start[:, None]
+            problem = DataProblem(operator, scaling, terms, intercept, loss, weights, first_eta)
+            if basis is not None and centred and not terms.is_convex:
+                problem.keep_centred(basis.factors, means)
+            return problem
 
         terms = _adapt(penalty, terms, constraints, None if standardize else scaling.spreads, pose, settings)
         observations = Observations(response, weights, offset, largest * total)
@@ -106,7 +109,6 @@ def start_on_gram(gram: Any, xty: Any, yty: Any, given: Mapping[str, Any]) -> Fi
     penalty = _for_columns(penalty, matrix.matrix)
     terms = _checked_terms(penalty, groups, given["l1_ratio"], given["constraints"], settings)
     settings.check_warm_start((p,))
-    groups.check_widths(True)
     with threads.solving(settings.n_threads):
         spreads = np.sqrt(_checked_diagonal(matrix))
         checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.groups import Groups
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, Mask
 from ..matrix._base import slices
+from ..matrix._categorical.disjoint import WIDE_FACTOR, are_disjoint
 from ..matrix._operator import Operator
 from ..matrix._views import Recombined
 
@@ -29,9 +30,13 @@ class Basis(NamedTuple):
     ranks: Indices
     means: Floats  # of the new columns
     variances: Floats
+    factors: Indices  # the groups that are wide factors, and
+    levels: Indices  # their columns, which are only scaled
 
     def view(self) -> Operator:
-        return Operator(Recombined(self.original.matrix, self.forward))
+        only_scaled = np.zeros(len(self.means), bool)
+        only_scaled[self.levels] = True
+        return Operator(Recombined(self.original.matrix, self.forward, only_scaled))
 
 
 def convert(coefs: Any, matrix: Any) -> Any:
@@ -45,10 +50,21 @@ def convert(coefs: Any, matrix: Any) -> Any:
 def find_basis(
     X: Operator, groups: Groups, weights: Floats, means: Floats, variances: Floats, centred: bool, convex: bool
 ) -> Basis:
-    """Without an intercept, when the columns are not ``centred``, a group that spans the constant keeps it."""
+    """Without an intercept, when the columns are not ``centred``, a group that spans the constant keeps it.
+
+    If the penalty is not ``convex``, the solver must keep the fits of the wide factors centred.
+    """
     deviations, ranks, new_variances = np.sqrt(variances), groups.sizes.copy(), np.zeros(len(means))
     included = groups.weights[:: groups.split] < np.inf
-    entries = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0))]
+    norms = np.hypot(means, deviations)
+    factors = _wide_factors(X, groups, included, means, norms)
+    groups.check_widths(True, factors)
+    levels = groups.columns(factors)
+    scales = _inverse(norms[levels])
+    entries = [(levels, levels, scales, norms[levels])]
+    ranks[factors] = groups.totals(np.sign(norms))[factors] - centred
+    new_variances[levels] = (scales * deviations[levels]) ** 2
+    included[factors] = False
     for members, columns in _batches(groups, np.flatnonzero(included), X.shape[0]):
         centres, spreads = means[columns], deviations[columns]
         covariances = _covariances(X, columns, weights, centres, spreads)
@@ -73,7 +89,18 @@ def find_basis(
         entries.append((columns[which, old], columns[which, new], forward[which, old, new], backward[which, old, new]))
     old, new, *values = map(np.concatenate, zip(*entries, strict=True))
     forward, backward = (sp.csc_array((part, (old, new)), (len(means),) * 2) for part in values)
-    return Basis(X, deviations, forward, backward.T, ranks, forward.T @ means, new_variances)
+    return Basis(X, deviations, forward, backward.T, ranks, forward.T @ means, new_variances, factors, levels)
+
+
+def _wide_factors(X: Operator, groups: Groups, included: Mask, means: Floats, norms: Floats) -> Indices:
+    """Return the wide groups that `_is_factor` would accept, without forming a matrix over their columns."""
+    wide = included & (groups.sizes > WIDE_FACTOR)
+    for group in np.flatnonzero(wide):
+        columns = groups.columns(np.array([group]))
+        shares = (means[columns] * _inverse(norms[columns])) ** 2
+        spans = abs(shares.sum() - 1) < _NEGLIGIBLE and np.count_nonzero(shares) > 1
+        wide[group] = spans and are_disjoint(X, columns, may_shift=False)
+    return np.flatnonzero(wide)
 
 
 def _batches(groups: Groups, chosen: Indices, n: int) -> Iterator[tuple[Indices, Indices]]:

@@ -99,6 +99,11 @@ cdef inline bint worth_factoring(double work_since, double cost, bint has_factor
     return work_since > (6 if has_factor else 1) * cost
 
 
+cdef inline bint spans_whole(Py_ssize_t size, bint has_faces) noexcept nogil:
+    """Whether Newton steps may take every direction of a factor. Its basis is square, and is renewed with its face."""
+    return size <= (LARGEST_ORDER // 16 if has_faces else LARGEST_ORDER)
+
+
 cdef inline bint worth_narrowing(double present, double narrower) noexcept nogil:
     """A subspace that is only a little smaller saves less than widening it again would cost."""
     return 1.3 * narrower < present

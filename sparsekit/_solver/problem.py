@@ -11,6 +11,7 @@ from .._core import threads
 from .._core.groups import ranges
 from .._core.types import Floats, Indices, index_range
 from ..families._loss import Loss
+from ..matrix._categorical.disjoint import WIDE_FACTOR, are_disjoint
 from ..matrix._columns import Columns
 from ..matrix._operator import Operator
 from ..matrix._scaling import Scaling
@@ -23,7 +24,8 @@ _ROUNDING = 20 * np.finfo(float).eps
 _MIXING_COST = 30  # of estimating a column's products from those of the last pass; a row costs five times as much
 
 # Coefficients in a group whose eigenvectors are cheap enough, if they are found once and if they are found often.
-_WIDEST_DECOMPOSED = {True: 150, False: 24}
+_WIDEST_DECOMPOSED = {True: WIDE_FACTOR, False: 24}
+_WIDEST_UNCHECKED = 1000  # a group with more coefficients is looked at before the fit, since it may have to be refused
 
 
 # A solution's multipliers that are not zero: their places, and their values.
@@ -66,12 +68,16 @@ class Problem(ABC):
         self.spread, self.noise = spread, noise
         K, weights = groups.K, groups.weights[:: groups.split]
         self.term_spreads = np.sqrt(groups.totals(scaling.spreads**2)).repeat(groups.split)
+        self._disjoint = np.zeros(len(weights), np.uint8)  # the groups whose columns share no row, and are not centred
+        self._level_shares: dict[int, Floats] = {}
+        self._is_centred = intercept or bool(scaling.centres.any())
+        if groups.sizes.max() * K > WIDE_FACTOR:
+            self._find_wide_factors()
         self.store = Columns(matrix.shape[0], threads.count())
         self.ws = WorkingSet(self.store, K, intercept, penalty.regularizer(scaling), spread, noise)
         self.block_of = np.zeros(len(groups.weights), np.intp)  # 0 until the term is fetched
         self._first_coefficient = np.zeros_like(self.block_of)  # likewise
         self._first_column = np.zeros(len(weights), np.intp)  # of each group in the store; 0 until it is fetched
-        self._disjoint = np.zeros(len(weights), np.uint8)  # the groups whose columns share no row, and are not centred
         self.coefficients = np.empty(0, np.intp)  # column * K + response, for the working set's after the intercepts
         self.terms = np.empty(0, np.intp)  # of those
         self._included = np.flatnonzero(weights < np.inf)
@@ -79,6 +85,15 @@ class Problem(ABC):
         self._scanned = None if everything else groups.columns(self._included)
         self._scanned_scaling = scaling if self._scanned is None else scaling.take(self._scanned)
         self.passes = 0
+
+    def keep_centred(self, factors: Indices, means: Floats) -> None:
+        """Keep the mean of these groups' fits at zero, by moving it to the intercept. Call this before any solve.
+
+        Each group's columns must be disjoint and orthonormal and span the constant. ``means`` has those of all X.
+        """
+        for group in factors.tolist():
+            self._level_shares[group] = means[self.groups.columns(np.array([group]))]
+        self._mark_disjoint(factors)
 
     def restrict_to(self, terms: Indices) -> None:
         """Restrict the next solve to these terms and the intercept."""
@@ -97,9 +112,10 @@ class Problem(ABC):
             columns, sizes, first = groups.columns(new), groups.sizes[new], self.store.count
             self._lend(columns)
             self._first_column[new] = first + sizes.cumsum() - sizes
-            order = sizes * (1 if self.is_quadratic else K // split)
             if len(columns) > len(new):
-                self._find_disjoint(new[(sizes > 1) & (order > _WIDEST_DECOMPOSED[self.is_quadratic])])
+                order = sizes * (1 if self.is_quadratic else K // split)
+                is_wide = (sizes > 1) & (order > _WIDEST_DECOMPOSED[self.is_quadratic])
+                self._find_disjoint(new[is_wide | (self._disjoint[new] > 0)])
         sizes, together = groups.sizes[owners], K // split
         columns = groups.columns(owners)
         spreads = self.scaling.spreads[columns]
@@ -121,17 +137,59 @@ class Problem(ABC):
         )
         self.coefficients = np.concatenate([self.coefficients, columns * K + responses])
         self.terms = np.concatenate([self.terms, terms.repeat(sizes * together)])
+        if self._level_shares:
+            for term, owner in zip(terms.tolist(), owners.tolist(), strict=True):
+                if owner in self._level_shares:
+                    self.ws.keep_centred(self.block_of[term], self._level_shares[owner])
+
+    def _find_wide_factors(self) -> None:
+        """Find the factors that must be known before they are fetched, and refuse any other group that is too wide.
+
+        A constrained factor is one of those, since even at zero it is not scored through a polyhedron.
+        """
+        groups, constraints = self.groups, self.constraints
+        counts = groups.sizes * (groups.K // groups.split)
+        wanted = counts > _WIDEST_UNCHECKED
+        if constraints is not None:
+            constrained = constraints.counts[:: groups.split] > 0
+            wanted = (wanted | (constrained & (counts > WIDE_FACTOR))) & ~constraints.general
+        wanted &= (groups.sizes > 1) & (groups.weights[:: groups.split] < np.inf)
+        for group in np.flatnonzero(wanted):
+            wanted[group] = are_disjoint(self.matrix, groups.columns(np.array([group])), self._is_centred)
+        factors = np.flatnonzero(wanted)
+        groups.check_widths(self.is_quadratic, factors)
+        self._mark_disjoint(factors)
+        if constraints is not None:
+            constraints.factors = wanted & constrained
+
+    def _mark_disjoint(self, factors: Indices) -> None:
+        """Note that these groups, which are yet to be fetched, are factors."""
+        if len(factors):
+            self._disjoint[factors] = True
+            columns = self.groups.columns(factors)
+            centres = self.scaling.centres.copy()
+            centres[columns[self.scaling.factors[columns] != 0]] = 0
+            self.scaling = self.scaling._replace(centres=centres)
 
     def _find_disjoint(self, wide: Indices) -> None:
         """Centring a factor's levels would fill their Hessian, which is diagonal and then needs no eigenvectors."""
         groups, constraints = self.groups, self.constraints
+        centres = None
         for group in wide.tolist():
-            if constraints is None or not constraints.counts[group * groups.split]:
-                self._disjoint[group] = self.store.uncentre_if_disjoint(self._first_column[group], groups.sizes[group])
-        if len(found := wide[self._disjoint[wide] > 0]):
-            centres = self.scaling.centres.copy()
-            centres[groups.columns(found)] = 0
-            self.scaling = self.scaling._replace(centres=centres)
+            first, size = self._first_column[group], groups.sizes[group]
+            is_free = constraints is None or not constraints.counts[group * groups.split]
+            if not (self._disjoint[group] or (is_free and self.store.are_disjoint(first, size, self._is_centred))):
+                continue
+            self._disjoint[group] = True
+            if centres is None:
+                centres = self.scaling.centres.copy()
+                self.scaling = self.scaling._replace(centres=centres)
+            # A constant column keeps its centre, and any shift that a view of a matrix added becomes one.
+            columns = groups.columns(np.array([group]))
+            varies = self.scaling.factors[columns] != 0
+            lifts = self.store.uncentre(first, size)[varies]
+            factors = self.scaling.factors[columns[varies]]
+            centres[columns[varies]] = (centres[columns[varies]] * factors - lifts) / factors
 
     def gradient_norms(
         self, points: list[Point], residuals: Floats | None = None, share: float = 0.0
@@ -306,6 +364,9 @@ class GramProblem(Problem):
         self._linear, self._constant, self.knows_deviance = linear, constant or 0.0, constant is not None
         self.newton = ProximalNewton(self.ws, None, None)
         self._lend(np.empty(0, np.intp))
+
+    def _find_wide_factors(self) -> None:
+        self.groups.check_widths(True)
 
     def _find_disjoint(self, wide: Indices) -> None:
         """The store holds columns of G, which say nothing of the rows."""

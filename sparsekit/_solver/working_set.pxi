@@ -4,6 +4,7 @@ cdef struct Block:
     Py_ssize_t start, size  # its coefficients
     Term term
     bint disjoint           # its columns share no row, so its Hessian has a diagonal bound that is close
+    bint is_centred         # it is a factor whose mean is moved to the intercept: see `keep_centred`
     double unit, noise      # the natural size of its gradient, and the rounding error in it
     double mean_norm             # the norm of its `means`
     double scale            # what its violation is divided by, at the present lambda
@@ -25,7 +26,7 @@ cdef class WorkingSet(Arena):
     cdef readonly Columns columns
     cdef readonly Py_ssize_t K, n_blocks, n_coefs
     cdef Py_ssize_t widest, n_intercepts
-    cdef bint has_disjoint
+    cdef bint has_disjoint, has_centred
     cdef double lam
     cdef double intercept_scale  # what descent divides the intercept's violation by
     cdef Block* blocks
@@ -35,6 +36,7 @@ cdef class WorkingSet(Arena):
     cdef Py_ssize_t* column
     cdef Py_ssize_t* response
     cdef double* means  # the column's mean before centring, in the solver's units
+    cdef double* shares  # in a block that `is_centred`: the unit vector of coefficients that fits the constant 1
     cdef double* x
     cdef double* gradient
 
@@ -58,7 +60,7 @@ cdef class WorkingSet(Arena):
         self.make_room(1, K)
         for k in range(K):
             self.response[k] = k
-        self.append(Block(0, K, Term(-1, K, 0, 0, 0, False, NULL), False, unit, noise, 0, 1))
+        self.append(Block(0, K, Term(-1, K, 0, 0, 0, False, NULL), False, False, unit, noise, 0, 1))
 
     def add(self, const Py_ssize_t[:] terms, const unsigned char[:] disjoint, const Py_ssize_t[:] sizes,
             const double[:] weights, const double[:] units, const double[:] noises, const Py_ssize_t[:] column,
@@ -72,7 +74,7 @@ cdef class WorkingSet(Arena):
         for i in range(sizes.shape[0]):
             mean_norm = sqrt(short_dot(sizes[i], self.means + self.n_coefs, self.means + self.n_coefs))
             self.append(Block(self.n_coefs, sizes[i], Term(terms[i], sizes[i], weights[i], 0, 0, False, NULL),
-                              disjoint[i], units[i], noises[i], mean_norm, 1))
+                              disjoint[i], False, units[i], noises[i], mean_norm, 1))
 
     cdef int make_room(self, Py_ssize_t blocks, Py_ssize_t coefs) except -1:
         self.reserve(&self.blocks, blocks, sizeof(Block))
@@ -93,6 +95,38 @@ cdef class WorkingSet(Arena):
         self.n_blocks, self.n_coefs = self.n_blocks + 1, self.n_coefs + block.size
         self.widest, self.has_disjoint = max(self.widest, block.size), self.has_disjoint or block.disjoint
         return self.doubles(&self.work, self.widest)
+
+    def keep_centred(self, Py_ssize_t b, const double[:] shares):
+        """Keep a block at right angles to these coefficients of its columns, which have norm 1 and fit a constant.
+
+        Its norm is then the spread of its fit. A convex penalty sees to that itself, but one that is flat does not.
+        """
+        cdef Block* block = self.blocks + b
+        cdef Py_ssize_t j, K = self.responses_of(block)
+        self.doubles(&self.shares, self.n_coefs)
+        for j in range(block.size):
+            self.shares[block.start + j] = shares[j // K]
+        block.is_centred = self.has_centred = True
+
+    cdef void move_mean(self, const Block* block, double* x, double* intercepts, double* dx,
+                        double* intercept_steps) noexcept nogil:
+        """Move the mean of a block's fit to any intercepts, and add the same changes to a step unless that is NULL."""
+        cdef Py_ssize_t j, k, response, K = self.responses_of(block)
+        cdef const double* shares = self.shares + block.start
+        cdef double mean
+        for k in range(K):
+            mean = 0
+            for j in range(block.size // K):
+                mean += shares[j * K + k] * x[j * K + k]
+            for j in range(block.size // K):
+                x[j * K + k] -= mean * shares[j * K + k]
+                if dx:
+                    dx[j * K + k] -= mean * shares[j * K + k]
+            if self.n_intercepts:
+                response = self.response[block.start + k]
+                intercepts[response] += mean
+                if dx:
+                    intercept_steps[response] += mean
 
     def restrict_to(self, const Py_ssize_t[:] blocks):
         """Choose the blocks that the next solve considers, besides the intercept; the others stay at zero."""
@@ -255,8 +289,12 @@ cdef class WorkingSet(Arena):
     cdef int make_feasible(self) except -1 nogil:
         cdef Py_ssize_t i
         cdef const Block* block
-        for i in range(self.n_screened if self.regularizer.has_faces else 0):
+        if not (self.regularizer.has_faces or self.has_centred):
+            return 0
+        for i in range(self.n_screened):
             block = self.blocks + self.screened[i]
+            if block.is_centred:
+                self.move_mean(block, self.x + block.start, self.x, NULL, NULL)
             if block.term.has_faces:
                 self.regularizer.make_feasible(&block.term, self.x + block.start, self.work)
         return 0

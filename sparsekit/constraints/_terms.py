@@ -3,15 +3,26 @@
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._core.groups import Groups
-from .._core.types import Floats, Indices, index_range
-from ._kinds import Box, Constraint, Targets
+from .._core.types import Floats, Indices, Mask, index_range
+from ._kinds import Box, Constraint, Monotone, Targets
 from ._regions import Regions
+
+
+class FactorSet(NamedTuple):
+    """The box or the chain of inequalities that confines a factor, for each of ``copies`` responses in each term."""
+
+    terms: range
+    copies: int
+    is_chain: bool
+    # Four rows over the levels: the units, which are negative in a chain that decreases; the lower and the upper
+    # bounds in the solver's units; and 1 for the levels that have rows.
+    table: Floats
 
 
 class Constraints:
@@ -29,6 +40,8 @@ class Constraints:
         self.groups, self._parts = groups, []
         self.counts = np.zeros(len(groups.weights), np.intp)  # of each term's rows
         self.coupled = np.zeros(len(groups.sizes), bool)  # groups in which a constant column need not get 0
+        self.general = np.zeros(len(groups.sizes), bool)  # groups whose constraint is neither a box nor a chain
+        self.factors = np.zeros(len(groups.sizes), bool)  # other constrained ones, if the solver finds them disjoint
         together = groups.K // groups.split
         for name, constraint, members in given:
             if not isinstance(constraint, Constraint):
@@ -38,21 +51,39 @@ class Constraints:
             copies = targets.sizes * together // share.widths
             self.counts.reshape(-1, groups.split)[members] = (share.counts * copies)[:, None]
             self.coupled[members] = constraint._couples_columns
+            self.general[members] = not isinstance(constraint, Box | Monotone)
             self._parts.append((constraint, members, targets, share, copies))
         self.starts = np.append(0, self.counts.cumsum())
 
     def regions(self, units: Floats) -> Regions:
-        """The polyhedra of coefficients that are the caller's divided by ``units``."""
+        """The polyhedra of coefficients that are the caller's divided by ``units``. The `factors` get none."""
         regions, split = Regions(len(self.counts)), self.groups.split
         for _, members, targets, share, copies in self._parts:
             spans = (share.widths // targets.sizes).repeat(targets.sizes)
             places = share.widths.cumsum() - share.widths
             lines = index_range(len(members))
             table = np.column_stack([members * split, share.widths, copies, share.first, share.counts, places, lines])
-            table = table[share.counts > 0].repeat(split, axis=0)
+            table = table[(share.counts > 0) & ~self.factors[members]].repeat(split, axis=0)
             table[:, 0] += index_range(len(table)) % split
             regions.assign(share.rows, table, units[targets.columns].repeat(spans))
         return regions
+
+    def factor_sets(self, units: Floats, has_rows: Mask) -> list[FactorSet]:
+        """Return what confines each of the `factors`, for coefficients that are the caller's divided by ``units``."""
+        if not self.factors.any():
+            return []
+        split = self.groups.split
+        lower, upper = self.bounds()
+        table = np.stack([units, lower / units, upper / units, has_rows])
+        sets = []
+        for group in np.flatnonzero(self.factors).tolist():
+            constraint = self._parts[self._homes[0, group]][0]
+            own = table.take(self.groups.columns(np.array([group])), axis=1)
+            if isinstance(constraint, Monotone) and not constraint.increasing:
+                own[0] *= -1
+            terms = range(group * split, (group + 1) * split)
+            sets.append(FactorSet(terms, self.groups.K // split, isinstance(constraint, Monotone), own))
+        return sets
 
     def bounds(self) -> tuple[Floats, Floats]:
         """What the boxes among the constraints allow each column, in the caller's units."""

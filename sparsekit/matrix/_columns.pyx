@@ -80,10 +80,11 @@ cdef class Columns(Arena):
             if spreads[j] > 0 and self.at[first + j].factor != 0:
                 self.sizes[first + j] = spreads[j] / abs(self.at[first + j].factor)
 
-    def uncentre_if_disjoint(self, Py_ssize_t first, Py_ssize_t count):
-        """If no two of these columns share a row, as with a factor's levels, leave out their shifts and return True.
+    def are_disjoint(self, Py_ssize_t first, Py_ssize_t count, bint may_shift):
+        """Return whether no two of these columns share a row as they are stored, as with a factor's levels.
 
-        Their products with each other are then zero under any weights.
+        Without their shifts, their products with each other are then zero under any weights. Unless they `may_shift`,
+        they must have none.
         """
         cdef Py_ssize_t j
         if self.at[first].storage != SPARSE:
@@ -92,9 +93,18 @@ cdef class Columns(Arena):
         for j in range(first, first + count):
             if self.at[j].storage != SPARSE or not self.bundles.claim_rows(self.at + j):
                 return False
-        for j in range(first, first + count):
-            self.at[j].shift = 0
+            if self.at[j].shift != 0 and not may_shift:
+                return False
         return True
+
+    def uncentre(self, Py_ssize_t first, Py_ssize_t count):
+        """Leave out the shifts of these columns, and return the constant that this adds to each."""
+        cdef double[::1] lifts = np.empty(count)
+        cdef Py_ssize_t j
+        for j in range(count):
+            lifts[j] = self.at[first + j].factor * self.at[first + j].shift
+            self.at[first + j].shift = 0
+        return lifts.base
 
     def add_spread(self, array, indices, rows, choices, shifts, factors):
         """Refer to the float64 array[:, indices], with the entries of the j-th in the rows rows[choices[j]]."""

@@ -8,12 +8,12 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.types import Floats, Indices, index_range
+from .._core.types import Floats, Indices, Mask, index_range
 from ._arrays import canonical_csc
 from ._columns import Columns
 from ._convert import as_matrix
 from ._scaling import Scaling
-from ._structured import Structured, positions
+from ._structured import Structured, positions, runs
 
 
 class View(Structured):
@@ -171,10 +171,14 @@ class Standardized(View):
 
 
 class Recombined(View):
-    """``X @ T`` for a square CSC array T whose columns each draw on a few of X's, such as those of one group."""
+    """``X @ T`` for a square CSC array T whose columns each draw on a few of X's, such as those of one group.
 
-    def __init__(self, X: Any, T: Any) -> None:
+    The columns that are ``only_scaled`` have nothing off T's diagonal, and a working set holds them as X stores them.
+    """
+
+    def __init__(self, X: Any, T: Any, only_scaled: Mask | None = None) -> None:
         super().__init__(X)
+        self._only_scaled = np.zeros(self.shape[1], bool) if only_scaled is None else only_scaled
         self._T, self._packed = T, False
         self._indexable, self._layout = self._inner._indexable, self._inner._layout
 
@@ -201,6 +205,16 @@ class Recombined(View):
             return (part.T @ block.T).T
         block = canonical_csc("X", block @ part)
         return block.toarray(order="F") if 4 * block.nnz > block.shape[0] * block.shape[1] else block
+
+    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        for only_scaled, run in runs(self._only_scaled[indices].astype(np.intp)):
+            own = scaling.take(run)
+            if not only_scaled:
+                super()._lend(indices[run], own, store)
+                continue
+            scales = self._T.diagonal()[indices[run]]
+            centres = own.centres / np.where(scales != 0, scales, np.inf)
+            self._inner._lend(indices[run], own._replace(centres=centres, factors=own.factors * scales), store)
 
     def _pass_cost(self) -> float:
         return self._inner._pass_cost() + self._T.nnz

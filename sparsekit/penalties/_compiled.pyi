@@ -1,5 +1,6 @@
 from .._core.types import Floats, Indices
 from ..constraints._regions import Regions
+from ..constraints._terms import FactorSet
 
 class Regularizer:
     is_group_lasso: bool
@@ -22,6 +23,9 @@ class GroupNorm(Regularizer):
 
 class ConstrainedGroupNorm(GroupNorm):
     def __init__(self, l1_ratio: float, regions: Regions) -> None: ...
+
+class ConstrainedFactorNorm(ConstrainedGroupNorm):
+    def __init__(self, l1_ratio: float, regions: Regions, factors: list[FactorSet]) -> None: ...
 
 class ConcaveNorm(GroupNorm):
     def __init__(self, l1_ratio: float, gamma: float, span: float) -> None: ...

@@ -7,7 +7,7 @@ from .._core.types import Floats
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
-from ._compiled import ConstrainedGroupNorm, GroupNorm, Regularizer
+from ._compiled import ConstrainedFactorNorm, ConstrainedGroupNorm, GroupNorm, Regularizer
 
 
 class GroupLasso(Penalty):
@@ -30,7 +30,10 @@ class GroupLassoTerms(Terms):
     def regularizer(self, scaling: Scaling) -> Regularizer:
         if self.constraints is None:
             return GroupNorm(self.l1_ratio)
-        return ConstrainedGroupNorm(self.l1_ratio, self.constraints.regions(scaling.units))
+        regions = self.constraints.regions(scaling.units)
+        if factors := self.constraints.factor_sets(scaling.units, scaling.spreads > 0):
+            return ConstrainedFactorNorm(self.l1_ratio, regions, factors)
+        return ConstrainedGroupNorm(self.l1_ratio, regions)
 
     def radial_slopes(self, squares: Floats, lam: float) -> Floats:
         weights = np.where(squares > 0, self.groups.weights, 0)

@@ -67,6 +67,8 @@ cdef class Descent(Arena):
             self.regularizer.set_lambda(&self.ws.blocks[self.ws.active[i].block].term, self.ws.lam)
         if self.model.relative:  # where a penalty is flat, nothing else does this
             self.centre(self.total.dx)
+        if self.ws.has_centred:
+            self.centre_factors(self.total.dx)
         self.overshot = False
         return sweeps
 
@@ -203,11 +205,24 @@ cdef class Descent(Arena):
         self.model.store(step.state)
         if self.model.relative:
             self.centre(step.dx)
+        if self.ws.has_centred:
+            self.centre_factors(step.dx)
         axpy(self.length, 1, step.dx, self.total.dx)
         self.subspace.cycle_cost = (self.model.pass_cost * (1 if self.model.keeps_gradient else 1.5)
                                     + BLOCK * self.ws.n_active + 30 * self.size + 20 * self.length)
         self.model.spend(self.subspace.cycle_cost)
         return worst
+
+    cdef void centre_factors(self, double* dx) noexcept nogil:
+        """Move the means of the centred factors to the intercept, which is the first active block if there is one."""
+        cdef Py_ssize_t i
+        cdef const Active* active
+        for i in range(self.ws.n_active):
+            active = self.ws.active + i
+            if self.ws.blocks[active.block].is_centred:
+                self.ws.move_mean(self.ws.blocks + active.block, self.x + active.offset, self.x, dx + active.offset, dx)
+                self.find_norm(i)
+        self.find_norm(0)
 
     cdef void centre(self, double* dx) noexcept nogil:
         """Take out each column's mean over the responses, which the loss cannot see and the penalty charges for.

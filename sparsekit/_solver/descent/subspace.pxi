@@ -23,14 +23,14 @@ cdef inline bint supported(const Block* block, double norm) noexcept nogil:
 
 
 cdef Py_ssize_t count_directions(const Spectrum* spectrum, double cutoff, double stiffness,
-                                 Py_ssize_t responses) noexcept nogil:
+                                 Py_ssize_t responses, bint has_faces) noexcept nogil:
     """The radial direction and the eigenvectors above the cutoff, or the whole block if they would fill it.
 
     A disjoint block is slow where its levels move together, since the intercept or another factor can undo that.
     """
     cdef Py_ssize_t i, count = 1
     cdef double limit = cutoff * stiffness
-    if spectrum.vectors == NULL and cutoff > 0:
+    if spectrum.vectors == NULL and (cutoff > 0 or not spans_whole(spectrum.order * spectrum.copies, has_faces)):
         return responses + 1
     for i in range(spectrum.order):
         count += spectrum.copies * (spectrum.values[i] >= limit)
@@ -117,7 +117,7 @@ cdef class Subspace(Arena):
             if supported(block, norms[i]):
                 spectrum = self.model.spectrum(self.ws.active[i].block)
                 slow = count_directions(&spectrum, cutoff, self.regularizer.curvature(&block.term, norms[i]).across,
-                                        self.ws.responses_of(block))
+                                        self.ws.responses_of(block), block.term.has_faces)
                 if block.term.has_faces:
                     slow = min(slow, self.regularizer.face_dimension(&block.term, x + self.ws.active[i].offset))
                 count += slow
@@ -224,7 +224,8 @@ cdef class Subspace(Arena):
         member.bend = self.regularizer.curvature(&block.term, norm)
         cdef double stiffness = member.bend.across
         cdef Py_ssize_t i, j, size = block.size, copies = spectrum.copies, order = spectrum.order, found = 0
-        cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff, stiffness, self.ws.responses_of(block))
+        cdef Py_ssize_t count = count_directions(&spectrum, self.cutoff, stiffness, self.ws.responses_of(block),
+                                                 block.term.has_faces)
         cdef bint deflected = False
         self.reserve(&self.directions, self.n_directions + count, sizeof(Direction))
         self.doubles(&self.entries, self.n_entries + count * size)

@@ -6,7 +6,6 @@ cdef double SAFE_SHARE = 0.95  # of its threshold: a score below this only ranks
 cdef double TOP_SHARE = 0.75  # of the largest score: those below it are not worth finding exactly
 
 
-@cython.final
 cdef class ConstrainedGroupNorm(GroupNorm):
     """A constrained term's `own` is its region."""
 

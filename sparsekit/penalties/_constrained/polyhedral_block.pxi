@@ -5,9 +5,6 @@
 # feasible point and backtracking stays between feasible points, so the update can stop at any time, and a singular
 # block does not trouble it.
 
-from .._polyhedral.span cimport span_dots, span_subtract
-from ..constraints._regions cimport find_tangents, gap_to_face
-
 # Eigenvalues are raised to this share of the largest, which damps the update but does not move its fixed point.
 cdef double DAMPING = 1e-9
 # A point whose pull on its own gradient is under this share of the threshold may be only what a cancellation left.
