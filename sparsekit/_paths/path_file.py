@@ -58,6 +58,7 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         criteria = own._criteria.for_saving()
         arrays |= {prefix + name: values for name, values in criteria.known.items()}
         metadata[f"{prefix}criteria_missing"] = criteria.reason
+        metadata |= {f"{prefix}{name}_caution": caution for name, caution in criteria.cautions.items()}
     if layout is not None and layout.formula is not None:
         metadata["formula"] = formula_file.to_plain(layout.formula)
     return arrays, metadata
@@ -128,7 +129,6 @@ def read_relaxed(archive: Archive, path: dict[str, Any]) -> dict[str, Any] | Non
 def _read_solutions(archive: Archive, prefix: str, shape: tuple[int, ...], width: int) -> dict[str, Any]:
     """``shape`` is that of the intercepts."""
     count = shape[0]
-    known = {name: archive.floats(prefix + name, (count,), finite=False) for name in NAMES if prefix + name in archive}
     return {
         "coef_sparse": archive.sparse(f"{prefix}coef_sparse", (count, width)),
         "intercept": archive.floats(f"{prefix}intercept", shape),
@@ -138,8 +138,15 @@ def _read_solutions(archive: Archive, prefix: str, shape: tuple[int, ...], width
         "stop_reason": archive.value(f"{prefix}stop_reason", str),
         "n_iter": archive.indices(f"{prefix}n_iter", (count,)),
         "n_screened": archive.indices(f"{prefix}n_screened", (count,)),
-        "_criteria": Criteria(known, archive.optional_value(f"{prefix}criteria_missing", str) or NOT_KEPT.reason),
+        "_criteria": _read_criteria(archive, prefix, count),
     }
+
+
+def _read_criteria(archive: Archive, prefix: str, count: int) -> Criteria:
+    known = {name: archive.floats(prefix + name, (count,), finite=False) for name in NAMES if prefix + name in archive}
+    reason = archive.optional_value(f"{prefix}criteria_missing", str) or NOT_KEPT.reason
+    cautions = {name: text for name in known if (text := archive.optional_value(f"{prefix}{name}_caution", str))}
+    return Criteria(known, reason, cautions)
 
 
 def _read_penalty(archive: Archive, groups: NDArray[Any]) -> dict[str, Any]:

@@ -93,25 +93,29 @@ class Constraints:
                 lower[targets.columns], upper[targets.columns] = constraint._spread(targets)
         return lower, upper
 
-    def binding(self, term: int, values: Floats) -> Floats:
-        """The rows that a constrained term's coefficients, in the caller's units, meet with equality."""
+    def rows_of(self, term: int, size: int) -> tuple[Any, Floats, Floats]:
+        """Return a term's constraints as a sparse matrix over its ``size`` coefficients, and each row's two limits.
+
+        The coefficients are in the caller's units.
+        """
+        if not self.counts[term]:
+            return sp.coo_array((0, size)), np.empty(0), np.empty(0)
         part, member = self._homes[:, term // self.groups.split]
         share = self._parts[part][3]
-        rows, width = share.rows, share.widths[member]
+        rows = share.rows
+        width = share.widths[member]
         own = slice(share.first[member], share.first[member] + share.counts[member])
         if rows.starts is None or rows.column is None:
-            A = rows.values.reshape(width, -1).T[own]
+            A = sp.coo_array(rows.values.reshape(width, -1).T[own])
         else:
             starts = rows.starts[own.start : own.stop + 1]
-            A, stored = np.zeros((len(starts) - 1, width)), slice(starts[0], starts[-1])
-            A[index_range(len(A)).repeat(np.diff(starts)), rows.column[stored]] = rows.values[stored]
-        table = values.reshape(width, -1)
-        heights, slop = A @ table, 1e-9 * (np.abs(A) @ np.abs(table)) + 1e-13 * np.abs(values).max()
-        gaps = np.minimum(np.abs(heights - rows.lower[own, None]), np.abs(heights - rows.upper[own, None]))
-        which, copy = np.nonzero(gaps <= slop)
-        normals = np.zeros((len(which), *table.shape))
-        normals[index_range(len(which)), :, copy] = A[which]
-        return normals.reshape(len(which), len(values))
+            stored = slice(starts[0], starts[-1])
+            lines = index_range(len(starts) - 1).repeat(np.diff(starts))
+            A = sp.coo_array((rows.values[stored], (lines, rows.column[stored])), shape=(len(starts) - 1, width))
+        copies = size // width
+        if copies > 1:
+            A = sp.kron(A, sp.identity(copies), format="coo")
+        return A, rows.lower[own].repeat(copies), rows.upper[own].repeat(copies)
 
     @cached_property
     def _homes(self) -> Indices:

@@ -1,90 +1,134 @@
 """The directions in which a solution can move without meeting a kink or a bound, and the penalty's Hessian in them."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._core.types import Floats, Indices, index_range
+from ..constraints._binding import Binding
 from ..matrix._scaling import Scaling
 from ._base import Terms
 from ._compiled import term_curvatures
 
 
 class Face(NamedTuple):
-    """An orthonormal basis for the moves of the ``active`` coefficients, in which the penalty's Hessian is diagonal.
+    """The moves that are open to one solution, in coordinates that are listed term by term.
 
-    The basis is ``span @ (I - mirrors @ mirrors.T)``. Both are sparse, and None where they would change nothing.
+    In a term with the unit direction d, the penalty's Hessian is ``along * d d' + across * (I - d d')``.
+
+    Attributes
+    ----------
+    active
+        The coefficients that may move.
+    span
+        A sparse matrix of orthonormal moves, with a row for each active coefficient and a column for each coordinate.
+        It is None if no constraint binds, and the coordinates are then the active coefficients themselves.
+    sizes, along, across
+        For each term, its number of coordinates and its two curvatures. These are equal if it has one coordinate.
+    direction
+        For each coordinate, its entry of its term's d.
     """
 
     active: Indices
     span: Any
-    mirrors: Any
-    curvatures: Floats
+    sizes: Indices
+    along: Floats
+    across: Floats
+    direction: Floats
 
-    def turn(self, rows: Floats) -> Floats:
-        """From a row for each active coefficient to a row for each vector of the basis."""
-        rows = rows if self.span is None else self.span.T @ rows
-        return rows if self.mirrors is None else rows - self.mirrors @ (self.mirrors.T @ rows)
+    def radial(self) -> Any:
+        """Return the directions of the terms whose two curvatures differ, as the columns of a sparse matrix."""
+        count = len(self.direction)
+        starts = np.append(0, self.sizes.cumsum())
+        directions = sp.csc_array((self.direction, index_range(count), starts), shape=(count, len(self.sizes)))
+        return directions[:, self.along != self.across]
 
+    def radial_curvatures(self) -> Floats:
+        """Return the curvature of an extra coefficient for each `radial` direction.
 
-def faces(penalty: Terms, scaling: Scaling, coefficients: Indices, lambdas: Floats, values: Floats) -> Iterator[Face]:
-    """One for each row of ``values``, which holds these coefficients, whole term by whole term, as the solver does."""
-    owners = penalty.groups.terms_of(coefficients)
-    starts = np.flatnonzero(np.diff(owners, prepend=-1))
-    terms, sizes = owners[starts], np.diff(starts, append=len(owners))
-    places, units = index_range(len(terms)).repeat(sizes), scaling.units[coefficients // penalty.groups.K]
-    norms = np.sqrt([np.bincount(places, x * x, len(terms)) for x in values])
-    weights, constraints = penalty.groups.weights[terms], penalty.constraints
-    table = term_curvatures(penalty.regularizer(scaling), terms, sizes, weights, lambdas, norms)
-    for x, norm, curvatures in zip(values, norms, table, strict=True):
-        bounded = np.zeros(len(terms), bool) if constraints is None else (constraints.counts[terms] > 0) & (norm > 0)
-        active = np.flatnonzero((norm[places] > 0) & (x != 0))
-        span, owner, direction = None, places[active], x[active] / norm[places[active]]
-        if constraints is not None and bounded.any():
-            normals = {}
-            for place in np.flatnonzero(bounded).tolist():
-                own = slice(starts[place], starts[place] + sizes[place])
-                if len(rows := constraints.binding(terms[place], x[own] * units[own])):
-                    normals[place] = (rows * units[own])[:, active[owner == place] - own.start]
-            if normals:
-                span, owner = _span(owner, normals)
-                direction = span.T @ direction
-        yield Face(active, span, *_diagonalise(owner, direction, *curvatures.T))
+        The inverse of a term's Hessian is ``I / across + d d' / e``, where e is this curvature. So the term acts like a
+        ridge penalty of ``across`` on each of its coordinates, together with one more coefficient that moves along d.
+        """
+        differ = self.along != self.across
+        along = self.along[differ]
+        across = self.across[differ]
+        return along * across / (across - along)
 
 
-def _span(owner: Indices, normals: dict[int, Floats]) -> tuple[Any, Indices]:
-    """Orthonormal columns at right angles to some terms' normals, and the term of each."""
-    from scipy.linalg import null_space
+class Faces:
+    """The faces of some solutions. Each begins with ``n_intercepts`` coefficients that nothing penalises.
 
-    terms, sizes = np.unique(owner, return_counts=True)
-    blocks = []
-    for term, size in zip(terms.tolist(), sizes.tolist(), strict=True):
-        if term not in normals:
-            blocks.append(np.eye(size))
-            continue
-        lengths = np.linalg.norm(normals[term], axis=1, keepdims=True)
-        unit = normals[term] / np.where(lengths > 0, lengths, 1)
-        blocks.append(null_space(np.linalg.qr(unit, mode="r"), 1e-10))
-    span = sp.csr_array(sp.block_diag(blocks))
-    span.eliminate_zeros()
-    return span, terms.repeat([block.shape[1] for block in blocks])
+    ``values`` has a row for each lambda. It holds the ``coefficients``, whole term by whole term, as the solver does.
+    """
+
+    def __init__(
+        self,
+        penalty: Terms,
+        scaling: Scaling,
+        coefficients: Indices,
+        lambdas: Floats,
+        values: Floats,
+        n_intercepts: int,
+    ) -> None:
+        owners = penalty.groups.terms_of(coefficients)
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        terms = owners[starts]
+        sizes = np.diff(starts, append=len(owners))
+        norms = np.sqrt(np.add.reduceat(values**2, starts, axis=1))
+        weights = penalty.groups.weights[terms]
+        curvatures = term_curvatures(penalty.regularizer(scaling), terms, sizes, weights, lambdas, norms)
+
+        ones = np.ones((len(lambdas), n_intercepts))
+        self._values = np.hstack([ones, values])
+        self._norms = np.hstack([ones, norms])
+        self._starts = np.append(index_range(n_intercepts), n_intercepts + starts)
+        self._sizes = np.append(np.ones(n_intercepts, np.intp), sizes)
+        self.is_active = (self._values != 0) & (self._norms > 0).repeat(self._sizes, axis=1)
+        self._counts = np.add.reduceat(self.is_active, self._starts, axis=1, dtype=np.intp)
+        self._along = np.hstack([np.zeros_like(ones), curvatures[:, :, 0]])
+        self._across = np.hstack([np.zeros_like(ones), curvatures[:, :, 1]])
+        np.copyto(self._across, self._along, where=self._counts == 1)
+
+        self._binding = None
+        if penalty.constraints is not None and penalty.constraints.counts[terms].any():
+            units = scaling.units[coefficients // penalty.groups.K]
+            self._binding = Binding(penalty.constraints, terms, sizes, units, n_intercepts)
+
+    def __getitem__(self, row: int) -> Face:
+        active = self.is_active[row].nonzero()[0]
+        terms = self._counts[row].nonzero()[0]
+        sizes = self._counts[row][terms]
+        direction = self._values[row][active] / self._norms[row][terms].repeat(sizes)
+        face = Face(active, None, sizes, self._along[row][terms], self._across[row][terms], direction)
+        if self._binding is None:
+            return face
+        span = self._binding.moves(self._values[row], active)
+        return face if span is None else _confined(face, span)
+
+    def ridge_scales(self) -> Floats | None:
+        """Return each solution's curvatures over the first's, if the faces are of a ridge and differ only in that."""
+        is_ridge = self._binding is None and (self._along == self._across).all() and (self._along >= 0).all()
+        if not (is_ridge and self._along[0].any() and (self.is_active == self.is_active[0]).all()):
+            return None
+        scales = self._along.sum(axis=1) / self._along[0].sum()
+        return scales if np.allclose(self._along, np.outer(scales, self._along[0]), rtol=1e-12, atol=0) else None
+
+    def ridge_curvatures(self, rows: Indices) -> Floats:
+        """Return ``across`` for every coefficient of some solutions. It means nothing where they are not active."""
+        return self._across[rows].repeat(self._sizes, axis=1)
 
 
-def _diagonalise(owner: Indices, direction: Floats, along: Floats, across: Floats) -> tuple[Any, Floats]:
-    """The Householder reflections that take each term's direction to its first axis, and the curvatures after them."""
-    first = np.flatnonzero(np.diff(owner, prepend=-1))
-    terms, sizes = owner[first], np.diff(first, append=len(owner))
-    places = index_range(len(terms)).repeat(sizes)
-    squares = np.bincount(places, direction**2, len(terms))
-    lost = np.where(squares < 1 - 1e-12, 1 - squares, 0)  # the share of the direction that a bound forbids
-    curvatures = across[owner]
-    curvatures[first] = along[terms] + lost * (across - along)[terms]
-    turned = (sizes > 1) & (squares > 0) & (along != across)[terms]
-    if not turned.any():
-        return None, curvatures
-    normal = direction.copy()
-    normal[first] += np.copysign(np.sqrt(squares), normal[first])
-    normal *= np.sqrt(2 * turned / np.where(turned, np.bincount(places, normal**2), 1))[places]
-    return sp.csr_array((normal, places, index_range(len(owner) + 1))), curvatures
+def _confined(face: Face, span: Any) -> Face:
+    """Return the part of a face that lies in a span, whose columns are in the order of their terms."""
+    term_of_coefficient = index_range(len(face.sizes)).repeat(face.sizes)
+    term_of_move = term_of_coefficient[span.indices[span.indptr[:-1]]]
+    terms, places, sizes = np.unique(term_of_move, return_inverse=True, return_counts=True)
+    direction = span.T @ face.direction
+    kept = np.bincount(places, direction**2, len(terms))  # the share of each direction that the bounds allow
+    along = face.along[terms]
+    across = face.across[terms]
+    lost = np.where(kept < 1 - 1e-12, 1 - kept, 0)
+    along = np.where(kept > 0, along + lost * (across - along), across)
+    direction /= np.sqrt(np.where(kept > 0, kept, 1))[places]
+    return Face(face.active, span, sizes, along, np.where(sizes > 1, across, along), direction)

@@ -3,65 +3,86 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core import checks
 from ..._core.types import Floats, index_range
 from ..._solver.problem import Point, Problem
+from ...families._loss import Loss
 from ...matrix._operator import Operator
-from ...penalties._faces import faces
-from . import trace
-from .hessians import GramHessians, RowHessians, read_columns
+from ...penalties._faces import Faces
+from .design import Design, read_columns
+from .hessians import GramHessians, RowHessians
+from .methods import Traces
 from .observations import Observations
 
-# In entries of X. A larger copy than the first is made only if it is a trifle beside the fit's own reading.
-_SMALL_COPY, _LARGEST_COPY, _TRIFLE = 2**17, 2**23, 0.01
-_SAME_LOSS = 1e-6
-_ENTRY_COST = 2000  # in multiplications; high, because each takes memory too
+# In entries of X. A copy that is not small is made only if it is a trifle beside the fit's own reading.
+_SMALL_COPY = 2**17
+_LARGEST_COPY = 2**23
+_TRIFLE = 0.01
+_SAME_LOSS = 1e-6  # the relative change of a loss that shows that X has changed
+_LOSS_ROUNDING = 1e-10  # relative to the loss without any column
+_ENTRY_COST = 2000  # of reading an entry of X, in multiplications; high, because each takes memory too
+_TOO_LONG = "it takes long for a model of this size, and had not been read before saving: read it first to keep it"
+_UNWIELDY = (
+    "it would take a dense Hessian of thousands of levels, as a large factor does in a Cox model or beside another "
+    "large factor: choose lambda by cross-validation"
+)
 
 
-class ChangedDataError(ValueError):
-    """X is not what it was in the fit."""
+class NotComputedError(Exception):
+    """The degrees of freedom were not worked out. The message says why, in words that can follow "because"."""
 
 
 def is_lasso(problem: Problem) -> bool:
-    """Whether the penalty is flat between its kinks, so that the degrees of freedom need no data."""
-    penalty, groups = problem.penalty, problem.groups
-    plain = penalty.is_convex and penalty.l1_ratio == 1 and problem.constraints is None
-    return plain and groups.split == groups.K and len(groups.sizes) == problem.matrix.shape[1]
+    """Return whether the penalty is flat between its kinks, so that the degrees of freedom need no data."""
+    penalty = problem.penalty
+    groups = problem.groups
+    is_plain = penalty.is_convex and penalty.l1_ratio == 1 and problem.constraints is None
+    return is_plain and groups.split == groups.K and len(groups.sizes) == problem.matrix.shape[1]
 
 
 class Support:
-    """The lasso's: the number of coefficients that are not zero, with the intercepts."""
-
-    cost = 0.0
+    """The lasso's degrees of freedom: the number of coefficients that are not zero, with the intercepts."""
 
     def __init__(self, coefs: sp.csr_array, intercept: bool, observations: Observations | None) -> None:
-        self._coefs, self._intercept, self._observations = coefs, intercept, observations
+        self._coefs = coefs
+        self._intercept = intercept
+        self._observations = observations
+        self.n_columns = coefs.shape[1] // (1 if observations is None else observations.response.K)
 
-    def __call__(self) -> Floats:
-        coefs, counts = self._coefs, np.diff(self._coefs.indptr).astype(np.float64)
+    def __call__(self, most_cost: float) -> Floats:
+        coefs = self._coefs
+        counts = np.diff(coefs.indptr).astype(np.float64)
         if self._observations is None:
             return counts
-        response, n = self._observations.response, np.count_nonzero(self._observations.weights)
-        K, free = response.K, response.K - response.sums_to_zero
+        response = self._observations.response
         if response.sums_to_zero:  # a column that moves every class alike moves nothing
-            counts -= [(np.bincount(own // K) == K).sum() for own in np.split(coefs.indices, coefs.indptr[1:-1])]
-        return np.minimum(counts + free * self._intercept, (n - response.shift_invariant) * free)
+            solutions = np.split(coefs.indices, coefs.indptr[1:-1])
+            counts -= [np.count_nonzero(np.bincount(own // response.K) == response.K) for own in solutions]
+        n_free = response.K - response.sums_to_zero
+        n_rows = np.count_nonzero(self._observations.weights)
+        return np.minimum(counts + n_free * self._intercept, (n_rows - response.shift_invariant) * n_free)
 
 
 class Divergence:
-    """The trace of ``(H + P)^+ H`` on each solution's face.
+    """Any other penalty's degrees of freedom: the trace of ``(H + P)^+ H`` on each solution's face.
 
     It keeps a copy of the columns that entered the model where that is cheap. Otherwise it refers to X, and knows by
-    the losses whether X has changed. ``source`` is the caller's X, of which the problem's may be a view.
+    the losses whether X has changed. ``source`` is the caller's X, of which the problem's may be a view. ``start`` is
+    the intercept that the problem folded into its offset.
     """
 
     def __init__(
         self, problem: Problem, points: list[Point], source: Operator, observations: Observations | None, start: Floats
     ) -> None:
-        self._penalty, self._scaling, self._intercept = problem.penalty, problem.scaling, problem.intercept
-        self._observations, self._start = observations, start
-        self._lambdas, self._losses = [point.lam for point in points], [point.value for point in points]
-        K, (n, p) = len(start), source.shape
+        self._penalty = problem.penalty
+        self._scaling = problem.scaling
+        self._intercept = problem.intercept
+        self._observations = observations
+        self._start = start
+        self._lambdas = [point.lam for point in points]
+        self._losses = [point.value for point in points]
+        n, self.n_columns = source.shape
+
+        K = len(start)
         solutions = problem.stack(points)
         is_used = np.zeros(len(problem.groups.weights), bool)
         is_used[problem.terms[solutions[:, K:].any(axis=0)]] = True
@@ -69,59 +90,76 @@ class Divergence:
         self._coefficients = problem.coefficients[kept]
         self._values = solutions if kept.all() else solutions[:, np.append(np.ones(K, bool), kept)]
         self._columns = np.unique(self._coefficients // K)
-        self._matrix, self._copy = None, None
+
         is_sparse = source.csc is not None or source.layout is not None
-        self._height = min(source.pass_cost / p, n) if is_sparse else n  # the entries of a column
-        entries = len(self._columns) * self._height
+        column_entries = min(source.pass_cost / self.n_columns, n) if is_sparse else n
+        self._entries = len(self._columns) * column_entries
         cheap = max(_SMALL_COPY, min(_TRIFLE * problem.newton.work + source.pass_cost / 8, _LARGEST_COPY))
+        self._matrix = None
+        self._copy = None
         if observations is None:
             self._copy = read_columns(problem.matrix, self._columns)[self._columns]
-        elif entries <= cheap and (source.array is not None or source.csc is not None):
+        elif self._entries <= cheap and (source.array is not None or source.csc is not None):
             self._copy = read_columns(problem.matrix, self._columns)
         else:
             self._matrix = problem.matrix
 
-    @property
-    def cost(self) -> float:
-        """Roughly, in multiplications."""
-        sizes = np.count_nonzero(self._values, axis=1).astype(np.float64)
-        if self._observations is None:
-            return float((sizes**3).sum())
-        order = np.minimum(sizes, 2 * self._observations.offset.size)
-        reading = _ENTRY_COST * len(self._columns) + (order * sizes).sum() / 10
-        return float((order**2 * sizes).sum() + self._height * reading)
+    def __call__(self, most_cost: float) -> Floats:
+        """Return the degrees of freedom, unless they would take more than ``most_cost`` multiplications."""
+        reading_cost = 0 if self._observations is None else _ENTRY_COST * self._entries
+        if reading_cost > most_cost:
+            raise NotComputedError(_TOO_LONG)
+        try:
+            traces = self._traces()
+            if traces.has_unwieldy_factor:
+                raise NotComputedError(_UNWIELDY)
+            if reading_cost + traces.cost > most_cost:
+                raise NotComputedError(_TOO_LONG)
+            with np.errstate(all="ignore"):  # what overflows in float32 is done again in float64
+                return traces()
+        except (ValueError, MemoryError, OSError) as error:
+            raise NotComputedError(f"it needs the columns of the fit, and {error}") from None
 
-    def __call__(self) -> Floats:
-        K, values, hessians = len(self._start), self._values, self._hessians()
-        columns = np.append(np.zeros(K, np.intp), 1 + np.searchsorted(self._columns, self._coefficients // K))
-        responses = np.append(index_range(K), self._coefficients % K)
-        lambdas, free, result = np.array(self._lambdas), K * self._intercept, []
-        found = faces(self._penalty, self._scaling, self._coefficients, lambdas, values[:, K:])
-        for fitted, x, face in zip(self._losses, values, found, strict=True):
-            if isinstance(hessians, RowHessians):
-                loss = hessians.move_to(columns, responses, x)
-                if self._matrix is not None and not abs(loss - fitted) <= _SAME_LOSS * abs(loss) + hessians.rounding:
-                    raise ChangedDataError("X has changed since the fit")
-            active, curvatures = (
-                np.append(index_range(free), K + face.active),
-                np.append(np.zeros(free), face.curvatures),
-            )
-            size = 56.0 * len(active) * min(len(active), 2 * hessians.n_predictors)
-            checks.fits_in_memory(f"the Hessian of {len(active)} coefficients", size, "raise min_ratio")
-            if isinstance(hessians, RowHessians) and len(active) > 2 * hessians.n_predictors:
-                root = hessians.root(columns[active], responses[active])
-                result.append(trace.by_rows(np.vstack([root[:free], face.turn(root[free:])]), curvatures))
-            else:
-                hessian = hessians.block(columns[active], responses[active])
-                for _ in range(2):
-                    hessian = np.vstack([hessian[:free], face.turn(hessian[free:])]).T
-                result.append(trace.by_coefficients(hessian, curvatures))
-        return np.array(result)
-
-    def _hessians(self) -> RowHessians | GramHessians:
+    def _traces(self) -> Traces:
+        K = len(self._start)
+        values = self._values[:, K:]
+        places = np.searchsorted(self._columns, self._coefficients // K)
+        lambdas = np.array(self._lambdas)
         if self._observations is None:
-            return GramHessians(self._copy)
+            faces = Faces(self._penalty, self._scaling, self._coefficients, lambdas, values, 0)
+            return Traces(GramHessians(self._copy, places), faces, values, False)
+
+        # If a shift of all the intercepts changes nothing, the last of them is not free.
+        response = self._observations.response
+        n_intercepts = K - response.sums_to_zero if self._intercept else 0
+        intercepts = self._values[:, :n_intercepts]
+        if response.sums_to_zero:
+            intercepts = intercepts - self._values[:, K - 1 : K]
+        coefs = np.hstack([intercepts, values])
+        columns = np.append(np.zeros(n_intercepts, np.intp), 1 + places)
+        responses = np.append(index_range(n_intercepts), self._coefficients % K)
+
         block = self._copy if self._matrix is None else read_columns(self._matrix, self._columns)
-        (response, weights, offset, _), scaling = self._observations, self._scaling.take(self._columns)
-        start = np.ascontiguousarray((offset.reshape(len(weights), -1) + self._start).T)
-        return RowHessians(block, scaling, response.loss(weights), start)
+        design = Design(block, self._scaling.take(self._columns))
+        loss = response.loss(self._observations.weights)
+        offset = np.ascontiguousarray((self._observations.offset.reshape(-1, K) + self._start).T)
+        is_pairwise = response.sums_to_zero and not response.has_own_loss
+        hessians = RowHessians(design, loss, offset, columns, responses, is_pairwise)
+        if self._matrix is not None:
+            self._check_unchanged(hessians, loss, offset, coefs)
+        if self._observations.is_separable:
+            # Without a penalty the trace is the rank of H. That is the same everywhere, but separation would hide it.
+            coefs[lambdas == 0] = 0
+
+        faces = Faces(self._penalty, self._scaling, self._coefficients, lambdas, values, n_intercepts)
+        is_grouped = K > 1 and self._penalty.groups.split == 1 and self._penalty.constraints is None
+        is_narrow = len(self._columns) <= 2 * hessians.n
+        return Traces(hessians, faces, coefs, loss.quadratic and is_grouped and is_narrow)
+
+    def _check_unchanged(self, hessians: RowHessians, loss: Loss, offset: Floats, coefs: Floats) -> None:
+        """Raise unless X still gives the fit's losses, at each solution where some coefficient is at its largest."""
+        rounding = _LOSS_ROUNDING * abs(loss(offset)[0])
+        for row in np.unique(np.abs(coefs).argmax(axis=0)):
+            value = loss(hessians.predictor(coefs[row]))[0]
+            if not abs(value - self._losses[row]) <= _SAME_LOSS * abs(value) + rounding:
+                raise ValueError("X has changed since the fit")

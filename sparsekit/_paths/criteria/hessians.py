@@ -1,102 +1,143 @@
 """The loss's Hessian in some coefficients, from rows of data or from a Gram matrix."""
 
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
-from ..._core import checks
 from ..._core.types import Floats, Indices, index_range
 from ...families._loss import Loss
-from ...matrix._operator import Operator
-from ...matrix._scaling import Scaling
+from .design import Design, as_dense
 
-_ADVICE = "raise min_ratio, or set max_active"
-
-
-def read_columns(matrix: Operator, columns: Indices) -> Any:
-    """A new array, which is sparse if all of these columns are."""
-    n, array = matrix.shape[0], matrix.array
-    if array is not None:
-        return array.T.take(columns, axis=0).T if array.flags.f_contiguous else array[:, columns]
-    blocks = []
-    for _, block in matrix.blocks(columns):
-        if not sp.issparse(block):
-            checks.fits_in_memory(f"a copy of {len(columns)} columns of X", 24.0 * n * len(columns), _ADVICE)
-        blocks.append(block)
-    if blocks and all(map(sp.issparse, blocks)):
-        return sp.csc_array(sp.hstack(blocks, format="csc"), copy=True)
-    return np.hstack([np.empty((n, 0)), *map(_dense, blocks)])
-
-
-def _dense(block: Any) -> Floats:
-    return block.toarray() if sp.issparse(block) else block
+_BATCH = 128  # columns whose products with the Hessian are held at one time
+_CACHED_ENTRIES = 2**17  # of the weighted rows that are made at one time
+_FEWEST_ROWS = 512  # with which BLAS runs at full speed
 
 
 class RowHessians:
-    """Of a loss of ``offset + design @ B``. The design's first column is ones, and the rest are scaled as the solver's.
+    """The Hessians of a loss of ``offset + design @ B``, at one B after another.
 
-    A coefficient is named by its column of the design and its response.
+    Coefficient i multiplies column ``columns[i]`` of the design in response ``responses[i]``. W is the Hessian in the
+    linear predictor. If the loss ``is_pairwise``, W is in each row a sum over pairs of responses k and l, of a weight
+    times ``(e_k - e_l)(e_k - e_l)'``.
     """
 
-    def __init__(self, block: Any, scaling: Scaling, loss: Loss, offset: Floats) -> None:
-        (n, count), self._loss, self._offset, self._hessian = block.shape, loss, offset, loss.hessian()
-        self.n_predictors, self.rounding = offset.size, 1e-10 * abs(loss(offset)[0])
-        if sp.issparse(block) and 10 * block.nnz < n * count and not scaling.cancels():
-            # H may do without the centring: it comes only with an intercept, or a loss that ignores one.
-            self._design = sp.csc_array(sp.hstack([np.ones((n, 1)), block.multiply(scaling.factors)], format="csc"))
-            self._shifts = np.append(0, scaling.centres * scaling.factors)
-        else:
-            checks.fits_in_memory(f"a copy of {count} columns of X", 32.0 * n * count, _ADVICE)
-            self._design, self._shifts = np.ones((n, count + 1), order="F"), np.zeros(count + 1)
-            np.subtract(_dense(block), scaling.centres, out=self._design[:, 1:])
-            self._design[:, 1:] *= scaling.factors
-        self._weights = self._hessian.at(offset)
+    def __init__(
+        self, design: Design, loss: Loss, offset: Floats, columns: Indices, responses: Indices, is_pairwise: bool
+    ) -> None:
+        self.design = design
+        self.columns = columns
+        self.responses = responses
+        self.K, self.n = offset.shape
+        self.is_constant = loss.quadratic
+        self._offset = offset
+        self._is_pairwise = is_pairwise
+        self._hessian = loss.hessian()
+        self.diagonal = self._hessian.at(offset)  # of W, if that is diagonal
+        self.is_diagonal = self._hessian.is_diagonal
+        self.is_sparse = design.is_sparse and (self.is_diagonal or is_pairwise)
 
-    def move_to(self, columns: Indices, responses: Indices, values: Floats) -> float:
-        """Take the Hessian at these coefficients from now on. Returns the loss there."""
-        table = np.zeros((self._design.shape[1], len(self._offset)))
-        table[columns, responses] = values
-        eta = np.ascontiguousarray(self._offset + (self._design @ table - self._shifts @ table).T)
-        self._weights = self._hessian.at(eta)
-        return self._loss(eta)[0]
+    def predictor(self, coefs: Floats) -> Floats:
+        """Return the linear predictor, with shape (K, n)."""
+        table = np.zeros((self.K, self.design.matrix.shape[1]))
+        table[self.responses, self.columns] = coefs
+        return np.ascontiguousarray(self._offset + self.design.predict(table))
 
-    def block(self, columns: Indices, responses: Indices) -> Floats:
-        if self._loss.quadratic and self._design.shape[1] <= 2 * self._design.shape[0]:
-            return self._gram.take(columns, 0).take(columns, 1) * (responses[:, None] == responses)
-        result = np.zeros((len(columns),) * 2)
-        own = [np.flatnonzero(responses == k) for k in range(len(self._offset))]
-        parts = [self._design[:, columns[places]] for places in own]
-        if self._hessian.is_diagonal:
-            for places, part, weights in zip(own, parts, self._weights, strict=True):
-                result[np.ix_(places, places)] = _weighted_gram(part, weights)
-            return result
-        for k, (places, part) in enumerate(zip(own, parts, strict=True)):
-            for first in range(0, len(places), 64):
-                products = self._products(_dense(part[:, first : first + 64]).T, k)
-                for other, rows in enumerate(own):
-                    result[np.ix_(rows, places[first : first + 64])] = parts[other].T @ products[:, other].T
+    def move_to(self, coefs: Floats) -> None:
+        """Take the Hessian at these coefficients from now on."""
+        if not self.is_constant:
+            self.diagonal = self._hessian.at(self.predictor(coefs))
+            self.is_diagonal = self._hessian.is_diagonal
+
+    def block(self, active: Indices, precision: type = np.float64) -> Any:
+        """Return the Hessian in some coefficients. It is a CSR array if `is_sparse`."""
+        columns = self.columns[active]
+        if self.K == 1 and self.is_diagonal:
+            return self.gram(columns, self.diagonal[0], precision)
+        if self.is_diagonal or self._is_pairwise:
+            return self._by_pairs(columns, self.responses[active], precision)
+        return self._by_products(columns, self.responses[active], precision)
+
+    def gram(self, columns: Indices, weights: Floats, precision: type = np.float64) -> Any:
+        """Return ``X' diag(weights) X`` for some columns X of the design."""
+        if self.design.is_sparse:
+            part = self.design.matrix[:, columns]
+            part.data *= np.sqrt(weights)[part.indices]
+            return sp.csr_array(part.T @ part)
+        lines = self._lines(precision)
+        roots: NDArray[Any] = np.sqrt(weights).astype(precision)
+        height = max(_CACHED_ENTRIES // len(columns), _FEWEST_ROWS, 2 * len(columns))
+        result = None
+        for first in range(0, self.n, height):
+            part = lines[columns, first : first + height]
+            part *= roots[first : first + height]
+            result = part @ part.T if result is None else np.add(result, part @ part.T, dtype=np.float64)
         return result
 
-    def root(self, columns: Indices, responses: Indices) -> Floats:
-        """A matrix with a column for each row of X and each response, which times its transpose is `block`."""
-        (K, n), lines = self._offset.shape, _dense(self._design[:, columns]).T
-        spread = np.zeros((len(columns), K, n))
-        spread[index_range(len(columns)), responses] = lines
-        if self._hessian.is_diagonal:
-            return (spread * np.sqrt(self._weights)).reshape(len(columns), -1)
-        whole = np.concatenate([self._products(np.eye(n), k) for k in range(K)]).reshape(K * n, -1)
-        values, vectors = np.linalg.eigh(whole)
-        seen = values > 1e-13 * values[-1]
-        return spread.reshape(len(columns), -1) @ (vectors[:, seen] * np.sqrt(values[seen]))
+    def whole(self) -> Floats:
+        """Return W as a dense matrix, whose rows and columns go response by response."""
+        identity = np.eye(self.n)
+        products = [self._products(identity, response) for response in range(self.K)]
+        return np.concatenate(products).reshape(self.K * self.n, -1)
+
+    def _lines(self, precision: type) -> NDArray[Any]:
+        """Return the transpose of a dense design."""
+        return self._single_lines if precision is np.float32 else self.design.matrix.T
 
     @cached_property
-    def _gram(self) -> Floats:
-        return _weighted_gram(self._design, self._weights[0])
+    def _single_lines(self) -> NDArray[np.float32]:
+        return self.design.matrix.T.astype(np.float32)
 
-    def _products(self, lines: Floats, response: int) -> Floats:
-        products, vector = np.empty((len(lines), *self._offset.shape)), np.zeros(self._offset.shape)
+    def _by_pairs(self, columns: Indices, responses: Indices, precision: type) -> Any:
+        """Assemble the Hessian from a weighted Gram matrix for each response, or for each pair of them."""
+        used, places = np.unique(columns, return_inverse=True)
+        grams: dict[tuple[int, int], Any] = {}
+        if self.is_diagonal:
+            for k in range(self.K):
+                grams[k, k] = grams[0, 0] if k and self.is_constant else self.gram(used, self.diagonal[k], precision)
+        else:
+            couplings = [self._products(np.ones((1, self.n)), k)[0] for k in range(self.K)]
+            for k, other in combinations(range(self.K), 2):
+                gram = self.gram(used, np.abs(couplings[k][other]), precision)
+                grams[k, other] = grams[other, k] = -gram
+                grams[k, k] = grams[k, k] + gram if (k, k) in grams else gram
+                grams[other, other] = grams[other, other] + gram if (other, other) in grams else gram
+
+        if self.design.is_sparse:
+            table = [[grams.get((k, other)) for other in range(self.K)] for k in range(self.K)]
+            order = responses * len(used) + places
+            return sp.csr_array(sp.bmat(table, format="csr"))[order][:, order]
+        result: NDArray[Any] = np.zeros((len(columns), len(columns)), precision)
+        own = [np.flatnonzero(responses == k) for k in range(self.K)]
+        for (k, other), gram in grams.items():
+            result[own[k][:, None], own[other]] = gram.take(places[own[k]], 0).take(places[own[other]], 1)
+        return result
+
+    def _by_products(self, columns: Indices, responses: Indices, precision: type) -> NDArray[Any]:
+        """Assemble the Hessian from products with W, which is all that a Cox loss or a user's own offers."""
+        design = self.design.matrix
+        order = np.argsort(responses, kind="stable")
+        lines = design.T[columns[order]] if self.design.is_sparse else self._lines(precision)[columns[order]]
+        starts = np.searchsorted(responses[order], index_range(self.K + 1))
+        result: NDArray[Any] = np.zeros((len(columns), len(columns)), precision)
+        for k in range(self.K):
+            for first in range(starts[k], starts[k + 1], _BATCH):
+                batch = slice(first, min(first + _BATCH, starts[k + 1]))
+                products = self._products(as_dense(design.T[columns[order[batch]]]), k, precision)
+                for other in range(k + 1):  # symmetry gives the rest
+                    own = slice(starts[other], min(starts[other + 1], batch.stop))
+                    result[own, batch] = lines[own] @ products[:, other].T
+                    result[batch, own] = result[own, batch].T
+        places = np.argsort(order)
+        return result if self.K == 1 else result.take(places, 0).take(places, 1)
+
+    def _products(self, lines: Floats, response: int, precision: type = np.float64) -> NDArray[Any]:
+        """Return W times each line, when that is placed in one response."""
+        products: NDArray[Any] = np.empty((len(lines), self.K, self.n), precision)
+        vector = np.zeros((self.K, self.n))
         for line, product in zip(lines, products, strict=True):
             vector[response] = line
             product[:] = self._hessian.product(vector)
@@ -104,18 +145,29 @@ class RowHessians:
 
 
 class GramHessians:
-    """`RowHessians`, for a fit that was given its Hessian."""
+    """The Hessian of a fit that was given one. It has the methods of `RowHessians` that need no rows."""
 
-    n_predictors = np.inf
+    is_constant = True
+    K = 1
 
-    def __init__(self, gram: Any) -> None:
+    def __init__(self, gram: Any, columns: Indices) -> None:
         self._gram = gram
+        self.columns = columns
+        self.is_sparse = sp.issparse(gram)
 
-    def block(self, columns: Indices, responses: Indices) -> Floats:
-        return _dense(self._gram[columns - 1][:, columns - 1]).astype(np.float64)
+    def move_to(self, coefs: Floats) -> None:
+        """Do nothing, since the Hessian is constant."""
+
+    def block(self, active: Indices, precision: type = np.float64) -> Any:
+        columns = self.columns[active]
+        block = self._gram[columns][:, columns].astype(np.float64)
+        return sp.csr_array(block) if self.is_sparse else np.ascontiguousarray(block)
 
 
-def _weighted_gram(block: Any, weights: Floats) -> Floats:
-    roots = np.sqrt(weights)[:, None]
-    scaled = block.multiply(roots).tocsc() if sp.issparse(block) else block * roots
-    return _dense(scaled.T @ scaled)
+class Shared:
+    """A constant Hessian, found once for all the coefficients that are ``needed``."""
+
+    def __init__(self, hessians: RowHessians | GramHessians, needed: Indices) -> None:
+        self.matrix = hessians.block(needed)
+        self.places = np.zeros(len(hessians.columns), np.intp)  # of each coefficient in the matrix
+        self.places[needed] = index_range(len(needed))

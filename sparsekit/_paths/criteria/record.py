@@ -1,52 +1,88 @@
 """A path's df, AIC and BIC: first the means to find them, and then the numbers alone."""
 
 from collections.abc import Mapping
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core import threads
 from ..._core.errors import warn
 from ..._core.types import Floats
-from .freedom import Divergence, Support
+from .freedom import Divergence, NotComputedError, Support
 from .observations import Observations
 
 NAMES = ("df", "aic", "bic")
-_MOST_UNASKED = 3e11  # multiplications that saving may spend, which take some twenty seconds
+_MOST_UNASKED = 3e11  # multiplications that saving may spend, which take some ten seconds
 
 
 class Criteria:
-    """Those that are ``known``, by name, and the ``reason`` why any others are not."""
+    """The criteria that are ``known`` by name, and the ``reason`` why any others are not.
 
-    def __init__(self, known: Mapping[str, Floats], reason: str) -> None:
-        self.known, self.reason = dict(known), reason
+    ``cautions`` has a warning for each that is known but would mislead. Only reading a criterion ever warns.
+    """
+
+    cautions: Mapping[str, str] = MappingProxyType({})  # older pickles have none
+
+    def __init__(self, known: Mapping[str, Floats], reason: str, cautions: Mapping[str, str] | None = None) -> None:
+        self.known = dict(known)
+        self.reason = reason
+        self.cautions = dict(cautions or {})
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Criteria):
             return NotImplemented
-        ours, theirs = self.settle(np.inf).known, other.settle(np.inf).known
+        ours = self.settle(np.inf).known
+        theirs = other.settle(np.inf).known
         return ours.keys() == theirs.keys() and all(np.array_equal(ours[name], theirs[name]) for name in ours)
 
     def __hash__(self) -> int:
         return hash(Criteria)
 
     def read(self, name: str, count: int) -> Floats:
+        """Return a criterion at each of ``count`` lambdas, with a warning if it is unknown or would mislead."""
         settled = self.settle(np.inf)
-        if name in settled.known:
-            return settled.known[name].copy()
-        warn("criteria", f"{name} is NaN, because {settled.reason}")
-        return np.full(count, np.nan)
+        if name not in settled.known:
+            warn("criteria", f"{name} is NaN, because {settled.reason}")
+            return np.full(count, np.nan)
+        if name in settled.cautions:
+            warn("criteria", settled.cautions[name])
+        return settled.known[name].copy()
 
     def settle(self, most_cost: float) -> "Criteria":
+        """Return criteria that hold only numbers and text, spending at most ``most_cost`` multiplications on them."""
         return self
 
     def for_saving(self) -> "Criteria":
-        """Only numbers. A model is never lost for want of its df."""
-        return self
+        """Return what a file or a pickle keeps. A model is never lost, nor long delayed, for want of its df."""
+        return self.settle(_MOST_UNASKED)
+
+
+class _Means(NamedTuple):
+    """What the criteria are worked out from."""
+
+    freedom: Support | Divergence
+    losses: list[float]
+    observations: Observations | None
+
+    def work_out(self, most_cost: float) -> Criteria:
+        df = self.freedom(most_cost)
+        observations = self.observations
+        if observations is None:
+            return Criteria({"df": df}, "a Gram matrix does not tell the number of rows")
+        criteria = observations.criteria(df, np.array(self.losses))
+        if not criteria:
+            family = type(observations.response.family).__name__
+            return Criteria({"df": df}, f"the loss of {family} is no known likelihood")
+        cautions = {}
+        for name, values in criteria.items():
+            if caution := observations.caution(name, values, df, self.freedom.n_columns):
+                cautions[name] = caution
+        return Criteria({"df": df} | criteria, "", cautions)
 
 
 class Pending(Criteria):
-    """It lets go of the data as soon as it has the numbers."""
+    """Criteria that are still to be worked out. They let go of the data as soon as they have the numbers."""
 
     def __init__(
         self,
@@ -56,47 +92,26 @@ class Pending(Criteria):
         n_threads: int | None,
     ) -> None:
         self._n_threads = n_threads
-        self._state: Criteria | tuple[Support | Divergence, list[float], Observations | None] = (
-            freedom,
-            losses,
-            observations,
-        )
+        self._state: Criteria | _Means = _Means(freedom, losses, observations)
 
     def settle(self, most_cost: float) -> Criteria:
-        if isinstance(state := self._state, Criteria):
+        state = self._state
+        if isinstance(state, Criteria):
             return state
-        freedom, losses, observations = state
-        if freedom.cost > most_cost:
-            return Criteria({}, "it takes long for a model of this size, and had not been read before saving")
         try:
             with threads.limit(self._n_threads):
-                df = freedom()
-        except (ValueError, MemoryError, OSError) as error:
-            return Criteria({}, f"it needs the columns of the fit, and {error}")
-        self._state = settled = _with_likelihood(df, np.array(losses), observations)
-        return settled
-
-    def for_saving(self) -> Criteria:
-        settled = self.settle(_MOST_UNASKED)
-        if not settled.known:
-            warn("criteria", f"df is not saved, nor are aic and bic, because {settled.reason}")
+                settled = state.work_out(most_cost)
+        except NotComputedError as error:
+            return Criteria({}, str(error))
+        self._state = settled
         return settled
 
     def __reduce__(self) -> tuple[Any, ...]:
         settled = self.for_saving()
-        return Criteria, (settled.known, settled.reason)
+        return Criteria, (settled.known, settled.reason, settled.cautions)
 
     def __deepcopy__(self, memo: Any) -> "Pending":
         return self
-
-
-def _with_likelihood(df: Floats, losses: Floats, observations: Observations | None) -> Criteria:
-    if observations is None:
-        return Criteria({"df": df}, "a Gram matrix does not tell the number of rows")
-    if (terms := observations.likelihood_terms(losses)) is None:
-        return Criteria({"df": df}, f"the loss of {type(observations.response.family).__name__} is no known likelihood")
-    (fits, size), parameters = terms, df + observations.response.n_dispersions
-    return Criteria({"df": df, "aic": fits + 2 * parameters, "bic": fits + np.log(size) * parameters}, "")
 
 
 NOT_KEPT = Criteria({}, "this path was saved by a release that did not keep it: fit it again")
