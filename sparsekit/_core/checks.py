@@ -37,6 +37,15 @@ def real_array(name: str, values: Any, advice: str = "") -> NDArray[Any]:
     return array
 
 
+def not_a_name(name: str, values: Any) -> None:
+    """Refuse the name of a frame's column, where its values belong."""
+    if isinstance(values, str):
+        raise TypeError(
+            f"{name} must be the values themselves, not a column's name: pass frame[{values!r}], and leave that "
+            "column out of X"
+        )
+
+
 def matches(found: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
     return len(found) == len(shape) and all(want in (None, got) for want, got in zip(shape, found, strict=True))
 
@@ -57,6 +66,7 @@ def weights(values: Any, n: int, name: str = "weights") -> Floats:
     """Row weights as given, or ones for None."""
     if values is None:
         return np.ones(n)
+    not_a_name(name, values)
     array = floats(name, values, (n,))
     reject(name, array, array < 0, "not be negative")
     if n and not array.any():
@@ -66,6 +76,7 @@ def weights(values: Any, n: int, name: str = "weights") -> Floats:
 
 def offset(values: Any, shape: tuple[int, ...]) -> Floats:
     """An offset for a linear predictor of this shape; a number serves every row, and a row's every response."""
+    not_a_name("offset", values)
     array = floats("offset", values)
     if array.ndim == 0:
         return np.full(shape, array)

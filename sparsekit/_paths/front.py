@@ -1,23 +1,27 @@
 """Group elastic net paths, from data or from a Gram matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._core import threads
+from .._core.errors import unreported
+from .._core.keywords import explaining_keywords, reject_unknown
 from ..families import Family
 from ..families._names import as_family
-from ..families._response import is_open
+from ..families._response import family_at, is_open
+from ..matrix import Matrix
+from ..penalties import Adaptive, GroupLasso
 from ..penalties._base import Penalty
+from ..penalties._names import as_penalty
 from .arguments import read_design, start_on_gram, start_on_rows
 from .fit import Fit
 from .path import Path
 from .pilot import settled
 
-_OUR_NAMES = {"alpha": "l1_ratio", "nlambda": "n_lambdas", "nfolds": "folds", "foldid": "folds", "cv": "folds"}
 
-
+@explaining_keywords
 def grpnet(
     X: Any,
     y: Any,
@@ -135,19 +139,37 @@ def grpnet(
 def start_path(X: Any, y: Any, family: str | Family = "gaussian", **arguments: Any) -> Fit:
     """Check any of the arguments of `grpnet`, and fit its null model."""
     defaults = grpnet.__kwdefaults__ or {}
-    if unknown := arguments.keys() - defaults.keys():
-        name = min(unknown)
-        advice = f": ours is called {_OUR_NAMES[name]!r}" if name in _OUR_NAMES else ""
-        raise TypeError(f"grpnet takes no argument {name!r}{advice}")
+    reject_unknown("grpnet", arguments, defaults)
     return start_on_rows(X, y, chosen_family(X, y, family, arguments), defaults | arguments)
+
+
+def check_passed_keywords(caller: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
+    """Refuse any of the ``arguments`` that a caller would pass on to `grpnet`, and `grpnet` does not take."""
+    known = {"X", "y", "family", *(caller.__kwdefaults__ or ()), *(grpnet.__kwdefaults__ or ())}
+    reject_unknown(caller.__name__, arguments, known)
 
 
 def chosen_family(X: Any, y: Any, family: str | Family, arguments: Mapping[str, Any]) -> Family:
     """The family as an object, with a number from the data in place of any "auto"."""
     family = as_family(family)
-    return settled(read_design(X, arguments), y, family, arguments, start_path) if is_open(family) else family
+    if not is_open(family):
+        return family
+    matrix = read_design(X, arguments)
+    _check_before_pilot(matrix, y, family, arguments)
+    return settled(matrix, y, family, arguments, start_path)
 
 
+def _check_before_pilot(matrix: Matrix, y: Any, family: Family, arguments: Mapping[str, Any]) -> None:
+    """Raise what the fit itself would, by starting it with an arbitrary number for the family's "auto"."""
+    given = {**(grpnet.__kwdefaults__ or {}), **arguments}
+    penalty = as_penalty(given["penalty"])
+    if isinstance(penalty, Adaptive):  # whose start is a whole fit
+        given["penalty"] = GroupLasso(penalty.weights)
+    with unreported():
+        start_on_rows(matrix, y, family_at(family, 1.0), given)
+
+
+@explaining_keywords
 def grpnet_gram(
     gram: Any,
     xty: ArrayLike,

@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.errors import unreported
 from .._core.types import Floats
 from ..families import Family
-from ..families._response import Response
+from ..families._response import Response, family_at
 from ..matrix import Matrix
 from ..penalties._names import as_penalty
 from .fit import Fit
@@ -60,7 +60,7 @@ def settled(matrix: Matrix, y: Any, family: Family, given: Mapping[str, Any], st
     can_split = np.count_nonzero(weights * response.values) > 1
     with unreported():
         for _ in range(_MOST_ROUNDS * can_split):
-            before, value = value, response.estimate(held_out(response.family_at(value)), weights)
+            before, value = value, response.estimate(held_out(family_at(family, value)), weights)
             if abs(np.log(value / before)) < _SETTLED:
                 break
-    return response.family_at(value)
+    return family_at(family, value)

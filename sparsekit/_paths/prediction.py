@@ -29,10 +29,15 @@ def link(path: Any, X: Any, lam: ArrayLike | None, offset: ArrayLike | None) -> 
     checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * count * K, "pass one lam")
     with suggesting_imputation():
         matrix.check_finite()
+    warn_of_offset(path, X, offset)
+    return matrix.combine(*coefficient_table(path, coefs)).reshape(n, count, *tail) + intercept + shift
+
+
+def warn_of_offset(path: Any, X: Any, offset: ArrayLike | None) -> None:
+    """Warn if a prediction lacks the offset that the fit had, or has one in another order than X's rows."""
     warn_of_row_order(X, offset=offset)
     if offset is None and path._had_offset:
         warn("offset", "the fit had an offset, and this prediction has none: pass these rows' offset, or offset=0")
-    return matrix.combine(*coefficient_table(path, coefs)).reshape(n, count, *tail) + intercept + shift
 
 
 def check_kind(path: Any, kind: str) -> None:
@@ -104,6 +109,7 @@ def _stratum_codes(fitted: NDArray[Any] | None, strata: ArrayLike | None, n: int
         )
     if fitted is None:
         return np.zeros(n, np.intp)
+    checks.not_a_name("strata", strata)
     labels, codes = encode_labels("strata", strata)
     if len(codes) != n:
         raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")

@@ -10,6 +10,7 @@ from .._core import archives, checks
 from .._core.types import Floats, Indices
 from .._design import Layout
 from .._paths.path import Path, check_kind, from_link, interpolation
+from .._paths.prediction import warn_of_offset
 from ..matrix._base import slices
 from ..matrix._relu import ConvexReLU
 from . import file as fit_file
@@ -127,6 +128,7 @@ class ConvexReLUFit:
         n, (count, *tail) = len(inputs), intercepts.shape
         shift = 0.0 if offset is None else checks.offset(offset, (n, *tail))[:, None]
         checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * intercepts.size, "pass one lam")
+        warn_of_offset(path, X, offset)
         eta = np.zeros((n, count, *tail)) + intercepts + shift
         for place, value in enumerate(np.ravel(lambdas)):
             units = self._units(value)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
+from .._core.keywords import reject_unknown
 from .._core.progress import Progress
 from .._core.types import Floats
 from .._design.suspects import suggesting_imputation, warn_of_row_order
@@ -22,6 +23,7 @@ from .result import ConvexReLUFit
 from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
 
 _GATE_SPACING = 0.5  # between the decays whose learned neurons may be the gates of a path
+_NOT_FOR_NETWORKS = {"groups", "penalty", "constraints", "relax", "formula", "grpnet_arguments"}
 
 
 def convex_relu(
@@ -87,9 +89,8 @@ def prepare(
     """Check the arguments of `convex_relu` that describe the data and the fit."""
     bias, gated, standardize = map(checks.flag, ("bias", "gated", "standardize"), (bias, gated, standardize))
     rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed))
-    for name in arguments:
-        if name in ("groups", "penalty", "constraints", "relax", "formula") or name not in signature(grpnet).parameters:
-            raise TypeError(f"convex_relu takes no argument {name!r}")
+    known = {*signature(convex_relu).parameters, *signature(grpnet).parameters} - _NOT_FOR_NETWORKS
+    reject_unknown("convex_relu", arguments, known)
     Settings.among(_with_defaults(arguments))  # refuse bad ones before the gates are found, not after
     family, matrix = _by_neuron(family), read_design(X, arguments)
     arguments = {name: value for name, value in arguments.items() if name not in ("missing", "unseen")}
@@ -143,7 +144,8 @@ class Recipe(NamedTuple):
 def _fit_learned(trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
     top, given = trainer.learner.top or 1.0, _with_defaults(trainer.arguments)
     share = checks.number("l1_ratio", given["l1_ratio"], 0, 1)
-    ratio = given["min_ratio"] if isinstance(given["min_ratio"], float) else 0.01
+    min_ratio = Settings.among(given).min_ratio
+    ratio = min_ratio if isinstance(min_ratio, float) else 0.01
     high, low = (top, ratio * top) if lambdas is None else (share * lambdas[[0, -1]]).clip(1e-9 * top, top)
     decays = np.geomspace(low, high, int(np.log(low / high) / np.log(_GATE_SPACING)) + 1)[::-1]
     networks = [trainer.learner.null]

@@ -8,17 +8,16 @@ import numpy as np
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
 from .._core.types import Floats, Indices, index_range
-from .._design import is_frame
 from .._design.suspects import warn_of_row_order
 from .._paths import diagnosis
 from .._paths.arguments import read_design
 from .._paths.depth import thinned
 from .._paths.fit import UNCERTIFIED, Fit
-from .._paths.front import chosen_family
+from .._paths.front import check_passed_keywords, chosen_family
 from .._paths.path import Path
 from ..families import Family
 from ..families._names import as_family
-from ..families._response import Response
+from ..families._response import Response, is_open
 from . import curve
 from .folds import balanced_labels, make_folds
 from .measures import Measure
@@ -82,19 +81,22 @@ def cv_grpnet(
     ConvergenceWarning
         One, which names the folds with a certificate above ``tol``.
     """
+    check_passed_keywords(cv_grpnet, grpnet_arguments)
     family, matrix, n_workers = as_family(family), read_design(X, grpnet_arguments), count_workers(n_jobs)
     keep = checks.flag("keep_predictions", keep_predictions)
-    n, family = matrix.shape[0], chosen_family(matrix, y, family, grpnet_arguments)
+    n = matrix.shape[0]
     response = Response(family, y, n)
     weights = checks.weights(grpnet_arguments.get("weights"), n)
     weights /= weights.max(initial=0)
     scorer = Measure(measure, response, weights)
-    splittable = X if is_frame(X) or isinstance(X, np.ndarray) else None
-    splits = make_folds(folds, seed, splittable, response.values, balanced_labels(response), weights)
+    splits = make_folds(folds, seed, X, response.values, balanced_labels(response), weights)
     obstacles = [scorer.obstacle(fold) for fold in splits]
     if all(obstacles):
         raise ValueError(f"measure={measure!r} is defined on no fold; in fold {splits[0].name!r}, {obstacles[0]}")
     warn_of_row_order(X, y=y, folds=folds, **{name: grpnet_arguments.get(name) for name in ("weights", "offset")})
+    if is_open(family):  # choosing its parameter takes many fits, so that comes after the checks
+        response = Response(chosen_family(matrix, y, family, grpnet_arguments), y, n)
+        scorer = Measure(measure, response, weights)
 
     with threads.limit(grpnet_arguments.pop("n_threads", None)):
         if n_jobs is None:

@@ -2,15 +2,18 @@
 
 import numbers
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._core import checks
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices
 from ..families import Surv
 from ..families._response import Response
+from ..matrix import Matrix
 
 
 class Fold(NamedTuple):
@@ -40,11 +43,13 @@ def balanced_labels(response: Response) -> Indices | None:
 
 def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, weights: Floats) -> list[Fold]:
     n = len(weights)
+    if isinstance(folds, str) and not folds.isdigit():
+        checks.not_a_name("folds", folds)
     if isinstance(folds, numbers.Number | str) or folds is None:
         return _from_labels(_deal(checks.integer("folds", folds, 2), seed, labels, weights), n)
     if hasattr(folds, "split"):
         try:
-            folds = list(folds.split(np.empty((n, 0)) if X is None else X, y if labels is None else labels))
+            folds = split_rows(folds, X, n, y if labels is None else labels)
         except ValueError as error:
             advice = "if it needs more than X and y, pass the result of its split method"
             raise ValueError(f"folds={folds!r} could not split the rows ({error}); {advice}") from error
@@ -58,6 +63,42 @@ def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, we
             for number, (train, test) in enumerate(folds)
         ]
     return _from_labels(folds, n)
+
+
+def split_rows(splitter: Any, X: Any, n: int, y: Any, **metadata: Any) -> list[Any]:
+    """Return a splitter's pairs of training and held-out rows. It is shown X, unless X is a `Matrix`."""
+
+    def split(shown: Any) -> list[Any]:
+        return list(splitter.split(shown, y, **metadata))
+
+    if isinstance(splitter, type):
+        raise TypeError(f"a splitter must be an instance: write {splitter.__name__}(...)")
+    no_columns = np.empty((n, 0))
+    if type(splitter).__module__.startswith("sklearn."):  # these only count the rows, but would copy a sparse X
+        return split(no_columns)
+    if isinstance(X, Matrix):
+        try:
+            return split(no_columns)
+        except IndexError as error:
+            raise TypeError(
+                f"the splitter {type(splitter).__name__} reads X, but a {type(X).__name__} cannot be indexed: pass "
+                "the pairs of training and held-out rows instead"
+            ) from error
+    try:
+        return split(np.asarray(X) if isinstance(X, list | tuple) else X)
+    except TypeError as error:
+        if sp.issparse(X) and "length is ambiguous" in str(error):  # it counts the rows by len(X)
+            with suppress(IndexError):
+                return split(no_columns)
+        raise
+
+
+def count_repeats(folds: list[Fold], weights: Floats) -> float:
+    """Return the mean number of folds that hold out a row, among the rows of positive weight that any fold does."""
+    times_held = np.zeros(len(weights), np.intp)
+    for fold in folds:
+        times_held[fold.test] += 1
+    return float(times_held[(times_held > 0) & (weights > 0)].mean())
 
 
 def make_halves(n_pairs: int, seed: Any, labels: Indices | None, weights: Floats) -> list[Fold]:

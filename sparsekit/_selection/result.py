@@ -51,6 +51,7 @@ class CrossValidation:
     kkt: Floats
     best_relax: float = 1.0
     relax_scores: Floats | None = None
+    _repeats: float = 1.0  # the mean number of folds that hold out a row, of those that are held out
     _out_of_fold: Floats | None = None
     _log_jumps: Floats | None = None  # of a blended Cox model's baseline hazard
 
@@ -74,10 +75,15 @@ class CrossValidation:
 
     @property
     def se(self) -> Floats:
-        """The standard error of `mean`; NaN if there is only one fold."""
+        """The standard error of `mean`; NaN if there is only one fold.
+
+        Holding a row out again brings no new data, so folds that overlap count as the number of disjoint folds that
+        their rows would fill. Repeated K-fold has about the standard error of one repeat.
+        """
+        n_disjoint = np.count_nonzero(self.fold_weights) / self._repeats
         with np.errstate(over="ignore", invalid="ignore"):
             variance = self._average((self.scores - self.mean) ** 2)
-        return np.sqrt(variance / (np.count_nonzero(self.fold_weights) - 1 or np.nan))
+        return np.sqrt(variance / (n_disjoint - 1 or np.nan))
 
     @property
     def best_index(self) -> int:
@@ -191,7 +197,8 @@ class CrossValidation:
         arrays |= {f"cv.{name}": getattr(self, name) for name in ("scores", "fold_weights", "fold_ids", "kkt")}
         arrays["cv.out_of_fold"] = self._out_of_fold
         arrays |= {"cv.relax_scores": self.relax_scores, "cv.log_jumps": self._log_jumps}
-        archives.write(file, "CrossValidation", arrays, metadata | {"measure": self.measure, "relax": self.best_relax})
+        metadata |= {"measure": self.measure, "relax": self.best_relax, "repeats": self._repeats}
+        archives.write(file, "CrossValidation", arrays, metadata)
 
     def __repr__(self) -> str:
         return (
@@ -228,6 +235,9 @@ def read_cross_validation(archive: archives.Archive) -> CrossValidation:
     share, relaxed, jumps = archive.optional_value("relax", float), path.relaxed is not None, log_jumps(path)
     if share not in (RELAX_SHARES if relaxed else (None, 1)):
         raise archive.error("its share of the penalised fit is damaged")
+    repeats = archive.optional_value("repeats", float)
+    if repeats is not None and not 1 <= repeats <= np.count_nonzero(weights):
+        raise archive.error("its number of repeats is damaged")
     blended = jumps.shape if jumps is not None and share not in (None, 0, 1) else None
     return CrossValidation(
         path=path,
@@ -238,6 +248,7 @@ def read_cross_validation(archive: archives.Archive) -> CrossValidation:
         kkt=archive.floats("cv.kkt", table, finite=False),
         best_relax=1.0 if share is None else share,
         relax_scores=archive.floats("cv.relax_scores", (len(RELAX_SHARES), *table), finite=False) if relaxed else None,
+        _repeats=1.0 if repeats is None else repeats,
         _log_jumps=archive.floats("cv.log_jumps", blended, finite=False) if blended else None,
         _out_of_fold=archive.floats("cv.out_of_fold", kept, finite=False) if "cv.out_of_fold" in archive else None,
     )

@@ -13,9 +13,10 @@ from .._core.types import Floats, Indices, Mask
 from .._design.suspects import warn_of_row_order
 from .._paths.arguments import read_design
 from .._paths.fit import Fit
-from .._paths.front import chosen_family, start_path
+from .._paths.front import check_passed_keywords, chosen_family, start_path
 from ..families import Family, Surv
-from ..families._response import Response
+from ..families._names import as_family
+from ..families._response import Response, is_open
 from ..penalties import Adaptive, GroupLasso
 from ..penalties._names import as_penalty
 from .folds import Fold, balanced_labels, make_halves
@@ -56,6 +57,9 @@ def stability_selection(
     If the groups without an effect are all equally likely to be chosen, and no likelier than by guessing, the expected
     number of them that are selected is at most ``false_positives`` (Meinshausen and Bühlmann; Shah and Samworth).
 
+    If more than about q groups have an effect they split the votes, and may all be missed. With few groups q is small,
+    2 for 13 of them by default, and the printed result then says so.
+
     Parameters
     ----------
     X, y, family
@@ -84,6 +88,7 @@ def stability_selection(
     ConvergenceWarning
         If the certificate of a half's choice is above ``tol``.
     """
+    check_passed_keywords(stability_selection, grpnet_arguments)
     false_positives = checks.number("false_positives", false_positives, strict=True)
     if not 0.5 < (threshold := checks.number("threshold", threshold, -np.inf)) <= 1:
         cause = (
@@ -94,18 +99,20 @@ def stability_selection(
     matrix = read_design(X, grpnet_arguments)
     warn_of_row_order(X, y=y, **{name: grpnet_arguments.get(name) for name in ("weights", "offset")})
     options = plain_rows(grpnet_arguments) | {"relax": False, "warm_start": None}
-    family, most = chosen_family(matrix, y, family, options), options.pop("max_active", None)
-    response = Response(family, y, matrix.shape[0])
+    most = options.pop("max_active", None)
+    response = Response(as_family(family), y, matrix.shape[0])
     weights = checks.weights(options.get("weights"), matrix.shape[0])
     weights /= weights.max(initial=0)
     _check_rows(response, weights)
     halves = make_halves(n_pairs, seed, balanced_labels(response), weights)
+    if is_open(response.family):  # choosing its parameter takes many fits, so that comes after the checks
+        response = Response(chosen_family(matrix, y, family, options), y, matrix.shape[0])
 
     with threads.limit(options.pop("n_threads", None)):
         penalty = as_penalty(options.get("penalty"))
         # The adaptive lasso's first fit would exclude groups that a half may choose.
         plain = {"penalty": GroupLasso(penalty.weights)} if isinstance(penalty, Adaptive) else {}
-        whole = start_path(matrix, y, family, **options | plain)
+        whole = start_path(matrix, y, response.family, **options | plain)
         groups, candidates = whole.problem.groups, _candidates(whole)
         q = _quota(false_positives, threshold, int(candidates.sum()), most)
         trainer = Trainer(X, matrix, y, response, weights, options, int(2 * q * groups.sizes.mean()))

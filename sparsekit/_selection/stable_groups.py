@@ -9,6 +9,8 @@ from .._core import checks
 from .._core.errors import import_extra
 from .._paths.display import as_html, some_names
 
+_SMALL_QUOTA = 4  # a q that the real effects of an ordinary table may well outnumber
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class StabilitySelection:
@@ -60,17 +62,30 @@ class StabilitySelection:
         return ax
 
     def __repr__(self) -> str:
+        return f"<{'. '.join([self._headline(), *self._cautions()])}>"
+
+    def _headline(self) -> str:
         names = f" ({some_names(self.selected.tolist())})" if len(self.selected) else ""
         return (
-            f"<StabilitySelection: {len(self.selected)} of {len(self.frequencies)} groups{names}; "
-            f"at most {self.bound:.2g} expected to be false>"
+            f"StabilitySelection: {len(self.selected)} of {len(self.frequencies)} groups{names}; "
+            f"at most {self.bound:.2g} expected to be false"
         )
+
+    def _cautions(self) -> list[str]:
+        """What to do if q may have kept real effects out: it is small, or the selected groups nearly fill it."""
+        if self.q > _SMALL_QUOTA and len(self.selected) < self.q - 1:
+            return []
+        return [
+            f"Each half could choose only q = {self.q} of the groups, so real effects may be missing: if there are "
+            "more than that, they split the votes. Raise false_positives (and any max_active), or with few groups "
+            'use cv_grpnet(...).active_groups("1se")'
+        ]
 
     def _repr_html_(self) -> str:
         ranked = enumerate(self._ranked(min(len(self.selected) + 3, 20)))
         rows = [[str(label), f"{share:.2f}", "yes" * (place < len(self.selected))] for place, (label, share) in ranked]
         note = f"Each of {2 * self.n_pairs} halves chose at most {self.q} groups. The threshold is {self.threshold:g}."
-        return as_html(repr(self)[1:-1], ["group", "frequency", "selected"], rows, [note])
+        return as_html(self._headline(), ["group", "frequency", "selected"], rows, [note, *self._cautions()])
 
     def _ranked(self, count: int) -> list[tuple[Any, float]]:
         return sorted(self.frequencies.items(), key=lambda item: -item[1])[:count]

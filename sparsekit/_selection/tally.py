@@ -8,7 +8,7 @@ from .._core.types import Floats, Indices
 from .._paths.fit import Fit
 from .._paths.path import Path, log_jumps
 from .fitter import Outcome
-from .folds import Fold
+from .folds import Fold, count_repeats
 from .measures import Measure, as_losses
 from .result import RELAX_SHARES, CrossValidation
 
@@ -97,6 +97,7 @@ class Tally:
         if self._keep:
             both = self._predictions_at(rows)
             predictions = both[:, :, 0] if path.relaxed is None else share * both[:, :, 0] + (1 - share) * both[:, :, 1]
+        scored = [fold for fold, obstacle in zip(self.folds, self.obstacles, strict=True) if not obstacle]
         return CrossValidation(
             path=path,
             measure=self.measure.name,
@@ -106,6 +107,7 @@ class Tally:
             kkt=self.kkt[:, rows],
             best_relax=share,
             relax_scores=None if path.relaxed is None else self.scores[:, :, rows],
+            _repeats=count_repeats(scored, self.measure.weights),
             _out_of_fold=predictions,
             _log_jumps=log_jumps(fit.blend(path, share)) if 0 < share < 1 else None,
         )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import checks
+from .._core.parameters import Tunable
 from .._core.types import Floats
 from ._loss import CallbackLoss, Loss
 
@@ -29,7 +30,7 @@ def _read_only(values: Any) -> Any:
     return values
 
 
-class Family:
+class Family(Tunable):
     """A convex loss of the response y and the linear predictor eta. It never sees X.
 
     To add a family, subclass this and give `loss`, `gradient` and `hessian`. In all of them ``y`` is what `check`

@@ -13,6 +13,19 @@ from ._base import Family, by_response
 from ._loss import Loss, RowwiseLoss, SoftmaxLoss
 from ._numeric import one_column
 
+# A fit's time and memory grow with rows times classes, so a measurement that is mistaken for labels must not start one.
+_MANY_CLASSES = 500
+_FEWEST_ROWS_A_CLASS = 3  # on average, among more classes than that
+
+
+def _require_plausible_classes(n_classes: int, n_rows: int) -> None:
+    if n_classes > _MANY_CLASSES and n_rows < _FEWEST_ROWS_A_CLASS * n_classes:
+        raise ValueError(
+            f"y has {n_classes} classes in {n_rows} rows, but the limit is {_MANY_CLASSES} classes unless they average "
+            f"{_FEWEST_ROWS_A_CLASS} rows each: if y is a measurement or a count, fit a regression, and otherwise "
+            "merge the rare classes"
+        )
+
 
 def _require_every_class(shares: Floats, classes: NDArray[Any] | None) -> None:
     names = list(range(len(shares))) if classes is None else classes.tolist()
@@ -92,7 +105,8 @@ class Probit(_Binary):
 class Multinomial(Family):
     """K classes: the loss of a row is ``log(sum_k exp(eta_k)) - sum_k y_k eta_k``.
 
-    y holds labels, or is an n x K matrix of proportions whose rows sum to 1.
+    y holds labels, or is an n x K matrix of proportions whose rows sum to 1. More than 500 labels are refused unless
+    they average three rows each.
 
     Parameters
     ----------
@@ -116,6 +130,7 @@ class Multinomial(Family):
         labels, codes = encode_labels("y", one_column(y))
         if labels.dtype.kind == "f":
             checks.reject("y", labels[codes], labels[codes] % 1 != 0, "hold class labels, not continuous values")
+        _require_plausible_classes(len(labels), len(codes))
         checks.fits_in_memory(f"y, with {len(labels)} classes,", 400.0 * len(codes) * len(labels), "merge classes")
         return (codes[:, None] == np.arange(len(labels))).astype(np.float64)
 

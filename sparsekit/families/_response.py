@@ -21,6 +21,13 @@ def is_open(family: Family) -> bool:
     return family._estimable is not None and getattr(family, family._estimable) == "auto"
 
 
+def family_at(family: Family, value: float) -> Family:
+    """A copy of an open family, with that value for its parameter."""
+    chosen = copy(family)
+    setattr(chosen, str(family._estimable), value)
+    return chosen
+
+
 class Response:
     """y as a family reads it. `Family` cannot have these names itself, since a user's subclass may use them.
 
@@ -85,12 +92,6 @@ class Response:
     def estimate(self, eta: Floats, weights: Floats) -> float:
         """For a family that `is_open`: the value of its parameter that suits this linear predictor."""
         return self.family._estimate(self.values[weights > 0], eta[weights > 0], weights[weights > 0])
-
-    def family_at(self, value: float) -> Family:
-        """A copy of an open family, with that value for its parameter."""
-        family = copy(self.family)
-        setattr(family, str(family._estimable), value)
-        return family
 
     def baseline(self, weights: Floats, predictors: Iterable[Floats]) -> Baseline | None:
         """A Cox model's baseline hazard for each linear predictor. Other families have none, and read none."""

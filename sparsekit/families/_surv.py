@@ -6,8 +6,31 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import checks
+from .._core.keywords import explaining_keywords
 from .._core.labels import encode_labels
 from .._core.types import Floats, Mask
+
+_R_ORDER = ": for R's Surv(start, stop, event), write Surv(stop, event, start=start)"
+
+
+def _looks_like_events(values: Any) -> bool:
+    """Whether these are all 0 or 1, or all 1 or 2 as R also allows."""
+    try:
+        numbers = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        return False
+    return bool(np.isin(numbers, (0, 1)).all() or np.isin(numbers, (1, 2)).all())
+
+
+def _event_advice(time: Floats, status: Floats, start: Any) -> str:
+    """Return the likely remedy for events that are not all 0 or 1, or "" if there is none."""
+    if start is not None and _looks_like_events(start):
+        return _R_ORDER
+    if _looks_like_events(status):
+        return ": if 2 marks an event, as it may in R, pass event == 2"
+    if _looks_like_events(time):
+        return ": the order is Surv(time, event)"
+    return ""
 
 
 class Surv:
@@ -30,18 +53,27 @@ class Surv:
     start: Floats | None
     strata: NDArray[Any] | None
 
+    @explaining_keywords
     def __init__(
         self, time: ArrayLike, event: ArrayLike, start: ArrayLike | None = None, strata: ArrayLike | None = None
     ) -> None:
+        for name, values in (("time", time), ("event", event), ("start", start), ("strata", strata)):
+            checks.not_a_name(name, values)
         self.time = checks.floats("time", time, (None,))
         n = len(self.time)
         status = checks.floats("event", event, (n,))
-        checks.reject("event", status, (status != 0) & (status != 1), "be 0 or 1")
+        try:
+            checks.reject("event", status, (status != 0) & (status != 1), "be 0 or 1")
+        except ValueError as error:
+            raise ValueError(f"{error}{_event_advice(self.time, status, start)}") from None
         self.event = status == 1
         self.start = self.strata = None
         if start is not None:
             self.start = checks.floats("start", start, (n,))
-            checks.reject("start", self.start, self.start >= self.time, "be before the stop time")
+            try:
+                checks.reject("start", self.start, self.start >= self.time, "be before the stop time")
+            except ValueError as error:
+                raise ValueError(f"{error}{_R_ORDER if _looks_like_events(start) else ''}") from None
         if strata is not None:
             labels, codes = encode_labels("strata", strata)
             if len(codes) != n:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.groups import Groups
+from .._core.parameters import Tunable
 from .._core.types import Floats, Indices
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
@@ -69,7 +70,7 @@ class Terms(ABC):
         raise ValueError('screen="edpp" needs the group lasso')
 
 
-class Penalty(ABC):
+class Penalty(Tunable, ABC):
     """A penalty as the caller chooses it."""
 
     def __init__(self, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,3 +66,15 @@ def test_fields_that_disagree_are_refused(table, tmp_path, changes, message):
     archives.write(tmp_path / "fit.npz", "ConvexReLUFit", arrays | changes, metadata)
     with pytest.raises(ValueError, match=message):
         sk.load(tmp_path / "fit.npz")
+
+
+def test_a_prediction_without_the_fits_offset_warns(rng, tmp_path):
+    X = rng.normal(size=(40, 2))
+    offset = rng.normal(size=40)
+    fit = sk.convex_relu(X, np.abs(X[:, 0]) + offset, gates=5, refine=0, lambdas=0.01, offset=offset)
+    fit.save(tmp_path / "fit.npz")
+    for model in (fit, sk.load(tmp_path / "fit.npz")):
+        with pytest.warns(UserWarning, match="the fit had an offset"):
+            without = model.predict(X, 0.01)
+        with warnings.catch_warnings(action="error"):
+            np.testing.assert_allclose(model.predict(X, 0.01, offset=offset), without + offset)

@@ -100,3 +100,12 @@ def test_trouble_in_the_halves_is_reported(sparse_truth):
         sk.stability_selection(X, 1.0 * (np.arange(160) == 0), "poisson", n_pairs=2)
     with pytest.warns(sk.ConvergenceWarning, match="halves did not converge"):
         sk.stability_selection(X, y, "huber", n_pairs=2, max_iter=1, tol=1e-13)
+
+
+def test_the_result_says_when_the_halves_could_choose_too_few(rng):
+    X = rng.normal(size=(200, 100))
+    few = sk.stability_selection(X[:, :13], X[:, :6].sum(axis=1) + rng.normal(size=200), n_pairs=5)
+    for text in (repr(few), few._repr_html_()):
+        assert "only q = 2" in text and "false_positives" in text
+    many = sk.stability_selection(X, X[:, :2].sum(axis=1) + rng.normal(size=200), n_pairs=5)
+    assert "false_positives" not in repr(many)
