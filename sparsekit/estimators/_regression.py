@@ -8,18 +8,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._core.types import Floats
-from ..families import (
-    Cox,
-    Family,
-    Gamma,
-    Gaussian,
-    Huber,
-    MultiGaussian,
-    Multinomial,
-    NegativeBinomial,
-    Poisson,
-    Tweedie,
-)
+from ..families import Cox, Family, Gamma, Gaussian, MultiGaussian, Multinomial, NegativeBinomial, Poisson, Tweedie
 from ..families._names import BY_NAME, as_family
 from ._base import CrossValidated, LinearEstimator
 
@@ -31,10 +20,9 @@ class _Regressor(RegressorMixin, LinearEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = self.family in ("gaussian", "multigaussian") or (
-            isinstance(self.family, Family) and type(self.family) not in (*_NOT_NEGATIVE, Huber)
-        )
         kind = BY_NAME.get(self.family, Family) if isinstance(self.family, str) else type(self.family)
+        is_users_own = isinstance(self.family, Family) and kind not in BY_NAME.values()  # and may take any y
+        tags.target_tags.multi_output = kind in (Gaussian, MultiGaussian) or is_users_own
         tags.target_tags.positive_only = issubclass(kind, _NOT_NEGATIVE)
         return tags
 
@@ -52,7 +40,11 @@ class _Regressor(RegressorMixin, LinearEstimator):
         return self._predict(X, "response", offset)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> float:
-        """Return the R² of the predicted mean."""
+        """Return the R² of the predicted mean, whatever the family.
+
+        A few large values decide R² for counts and amounts. To compare such models by their own loss, give a search
+        ``scoring="neg_mean_poisson_deviance"``, ``"neg_mean_gamma_deviance"`` or a scorer of ``d2_tweedie_score``.
+        """
         return float(r2_score(y, self._predict_to_score(X, y, sample_weight, offset), sample_weight=sample_weight))
 
 

@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.utils import Tags, check_random_state
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core import checks, threads
+from .._core.errors import warn
 from .._core.progress import Progress
 from .._core.types import Floats, Mask
 from .._design import as_design, as_fitted_design, layout_of
@@ -20,6 +21,7 @@ from .._relu.train import Recipe, prepare
 from .._relu.trainer import Trainer
 from ..matrix._operator import Operator
 from ._base import Estimator
+from ._fitting import as_seed, warn_of_empty_model
 
 _ENOUGH_HELD = 400  # rows, over all the splits
 _MOST_SPLITS = 3
@@ -45,7 +47,7 @@ _DOCUMENTATION = """
         small table is split up to three times, and the losses are averaged. The network is then fitted on all rows.
     missing, unseen, tol, max_iter, n_threads, progress
         As in `sparsekit.grpnet`.
-    random_state : int, RandomState or None
+    random_state : int, RandomState, Generator or None
         For the gates and the split.
 
     Attributes
@@ -118,8 +120,7 @@ class _ConvexReLU(Estimator):
             Operator(design).check_finite()
         family, targets = self._learn_targets(y, weights)
         X, y, weights = _merged(design.toarray(), targets, weights)
-        state = self.random_state
-        seed = state if isinstance(state, int) else int(check_random_state(state).randint(2**31 - 1))
+        seed = as_seed(self.random_state)
         recipe, count = self._recipe(), checks.integer("n_alphas", self.n_alphas, 1)
         ratio = None if self.min_ratio is None else checks.number("min_ratio", self.min_ratio, 0, 1, strict=True)
 
@@ -134,11 +135,13 @@ class _ConvexReLU(Estimator):
 
         with threads.limit(self.n_threads), Progress(self.progress) as progress:
             if self.alpha is not None:
-                alphas = np.array([checks.number("alpha", self.alpha)])
-                return self._keep(recipe.fit(trainer(slice(None), self.progress), alphas))
+                alpha = checks.number("alpha", self.alpha)
+                return self._fit_at(alpha, recipe, trainer(slice(None), self.progress))
             if X_val is None:
                 masks = self._hold_out(y, seed, _MOST_SPLITS if recipe.is_learned else 1)
                 splits = [split(~held, X[held], y[held], weights[held]) for held in masks]
+                if not splits:
+                    splits = [split(slice(None), X, y, weights)]
                 fit = Choice(splits, recipe, count, ratio, progress).refit(trainer(slice(None)))
             else:
                 splits = [split(slice(None), *self._validation_data(X_val, y_val), None)]
@@ -159,8 +162,18 @@ class _ConvexReLU(Estimator):
             raise AttributeError("a gated fit is not a ReLU network, so it has no network_")
         return self.fit_.network(self.alpha_)
 
+    def _fit_at(self, alpha: float, recipe: Recipe, trainer: Trainer) -> Self:
+        fit = recipe.fit(trainer, np.array([alpha]))
+        if fit.widths[0] == 0:
+            largest = trainer.learner.top if recipe.is_learned else trainer.start(fit.gates).loop.null.top
+            warn_of_empty_model(alpha, largest, "neuron", "leave it out to have it chosen")
+        return self._keep(fit)
+
     def _hold_out(self, y: Floats, seed: int, most: int) -> list[Mask]:
-        """Disjoint sets of rows, each spread evenly over the sorted targets. Each class keeps a row to be fitted."""
+        """Disjoint sets of rows, each spread evenly over the sorted targets. Each class keeps a row to be fitted.
+
+        There may be none, with a warning, if classes have a single distinct row, as they can in a table of factors.
+        """
         share = checks.number("validation_fraction", self.validation_fraction, 0, 1, strict=True)
         rng = np.random.default_rng(checks.integer("random_state", seed))
         order, count, masks = np.lexsort([rng.random(len(y)), y]), int(np.ceil(share * len(y))), []
@@ -173,7 +186,13 @@ class _ConvexReLU(Estimator):
                     held[np.argmax(y == code)] = False
             if held.any() and not held.all():
                 masks.append(held)
-        if not masks:
+        if not masks and isinstance(self, ClassifierMixin) and count < len(y):
+            warn(
+                "nothing held out",
+                f"none of the {len(y)} distinct rows could be held out without losing a class, so alpha is chosen on "
+                "the training rows: give alpha, or X_val and y_val",
+            )
+        elif not masks:
             raise ValueError(
                 f"n_samples={len(y)} distinct rows cannot be split with validation_fraction={share}: "
                 "give alpha, or X_val and y_val"
