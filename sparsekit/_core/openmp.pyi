@@ -1,3 +1,6 @@
+from collections.abc import Callable
+
 AVAILABLE: bool
 
 def max_threads() -> int: ...
+def call_in_team(function: Callable[[], None], size: int) -> None: ...

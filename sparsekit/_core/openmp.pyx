@@ -1,3 +1,6 @@
+from cython.parallel cimport parallel
+
+
 cdef extern from *:
     """
     #ifdef _OPENMP
@@ -27,3 +30,10 @@ def max_threads():
 cdef int team(Py_ssize_t parts) noexcept nogil:
     """The threads on which to run a loop that was divided for that many. They may be more, or fewer."""
     return sk_team(<int>parts)
+
+
+def call_in_team(function, int size):
+    """Call a function on each thread of a team of this size, which the calling thread leads."""
+    with nogil, parallel(num_threads=size):
+        with gil:
+            function()

@@ -6,21 +6,24 @@ import sys
 import threading
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-import scipy.linalg.cython_blas  # noqa: F401  (threadpoolctl finds only the libraries that are loaded)
 from threadpoolctl import ThreadpoolController
 
-from . import checks, openmp
+from . import affinity, checks
+
+with affinity.unbound():  # each library counts the cores as it is loaded
+    import scipy.linalg.cython_blas  # noqa: F401  (threadpoolctl finds only the libraries that are loaded)
+
+    from . import openmp
 
 # The threads that were asked for, and those that BLAS is already held to.
 _state: ContextVar[tuple[int | None, int | None]] = ContextVar("sparsekit_threads", default=(None, None))
 _lock = threading.Lock()
 _PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and has not run a new program since
-
-if sys.platform == "darwin":  # the wheel carries its own libomp, which aborts on meeting another package's copy
-    os.environ.setdefault("KMP_DUPLICATE_LIB_OK", "True")
+_bound_cores = affinity.cores_of_places()  # empty unless OpenMP binds its threads
+_worker = threading.local()
 
 
 def _was_forked() -> bool:
@@ -36,6 +39,8 @@ _forked = _was_forked()
 
 def cores() -> int:
     """Those that this process may run on."""
+    if _bound_cores:
+        return len(_bound_cores)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -46,6 +51,19 @@ def count() -> int:
         return 1
     wanted = _state.get()[0] or openmp.max_threads()
     return wanted if wanted == 1 else min(wanted, cores())
+
+
+def unbind_worker(team_size: int) -> None:
+    """Let a Python thread other than the main one, and its OpenMP team, run on any core.
+
+    Under ``OMP_PROC_BIND`` each such thread would keep to the main thread's core, and all their teams to the next few.
+    """
+    if not _bound_cores or threading.current_thread() is threading.main_thread():
+        return
+    if team_size > getattr(_worker, "n_unbound", 0):
+        # GNU OpenMP binds a thread in its first parallel region, so the masks are widened inside one.
+        openmp.call_in_team(partial(affinity.run_on, _bound_cores), team_size)
+        _worker.n_unbound = team_size
 
 
 class limit:
@@ -62,6 +80,8 @@ class limit:
         self._token = _state.set(
             (self._given or requested or openmp.max_threads(), self._blas if self._pools else blas)
         )
+        if _bound_cores:
+            unbind_worker(count())
         for pool in self._pools:
             with _lock:
                 pool.hold(self, self._blas or 1)

@@ -18,7 +18,7 @@ def run_blocks(task: Callable[[slice], None], count: int, size: int) -> Iterator
             task(block)
             yield block.stop
         return
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers, initializer=threads.unbind_worker, initargs=(1,))
     try:
         for block, _ in zip(blocks, pool.map(task, blocks), strict=True):
             yield block.stop
