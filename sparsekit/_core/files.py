@@ -1,12 +1,16 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file so that it appears whole or not at all, and checking that a mapped one is still whole."""
 
+import mmap
 import os
 import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
 
 File = str | os.PathLike[str]
 
@@ -45,3 +49,19 @@ def replacing(file: File) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             os.remove(draft)
+
+
+def check_mapping(array: NDArray[Any]) -> None:
+    """Refuse a view of a mapped file that has since been cut short, because reading it would kill the process."""
+    owner = array
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    if not (isinstance(owner, np.memmap) and isinstance(owner.base, mmap.mmap)):
+        return
+    size = owner.base.size()  # of the mapped file as it is now, whatever has happened to its name
+    needed = owner.offset + owner.nbytes
+    if size < needed:
+        raise ValueError(
+            f"{owner.filename or 'a mapped file'} was truncated after it was opened, from at least {needed} bytes to "
+            f"{size}: restore it, and open it again"
+        )

@@ -1,6 +1,7 @@
-"""Array types for annotations."""
+"""Array types for annotations, and two helpers that make arrays."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,3 +12,10 @@ Mask = NDArray[np.bool_]
 
 # On Windows, NumPy 1's default integer is narrower than the index that compiled code takes.
 index_range = partial(np.arange, dtype=np.intp)
+
+
+def read_only(values: NDArray[Any]) -> NDArray[Any]:
+    """Return a view of an array through which a write is an error, in Python and through any memoryview."""
+    view = values.view()
+    view.setflags(write=False)
+    return view

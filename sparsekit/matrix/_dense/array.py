@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import threads
-from ..._core.types import Floats, Indices
+from ..._core.files import check_mapping
+from ..._core.types import Floats, Indices, read_only
 from .._arrays import block_moments, float_array, has_contiguous_columns, operand
 from .._base import Matrix
 from .._columns import Columns
@@ -28,16 +29,19 @@ class Dense(Matrix):
     _indexable = True
 
     def __init__(self, X: ArrayLike) -> None:
-        self._array = float_array("X", X)
+        self._array = read_only(float_array("X", X))
+        check_mapping(self._array)
         self.shape = self._array.shape
 
     def rmatmul(self, V: Floats) -> Floats:
         return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])
 
     def columns(self, indices: Indices) -> NDArray[Any]:
+        check_mapping(self._array)
         return self._array[:, indices]
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
+        check_mapping(self._array)
         if has_contiguous_columns(self._array):
             return lines.dots(self._array.T, indices, np.ascontiguousarray(V.T), threads.count())
         # Gathering a column reads a cache line for each entry, so it pays only for a small share of them.
@@ -47,15 +51,18 @@ class Dense(Matrix):
         return np.ascontiguousarray(product if indices is None else product[indices])
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
+        check_mapping(self._array)
         if has_contiguous_columns(self._array) and B.shape[1] <= 8:
             return lines.combine(self._array.T, indices, np.ascontiguousarray(B), threads.count()).T
         return super()._combine(indices, B)
 
     def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        check_mapping(self._array)
         if has_contiguous_columns(self._array) and not scaling.cancels():
             store.add_dense(self._array, indices, scaling.centres, scaling.factors)
         else:
             super()._lend(indices, scaling, store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
+        check_mapping(self._array)
         return block_moments(self._array, weights)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks, threads
-from ..._core.files import File, replacing
+from ..._core.files import File, check_mapping, replacing
 from ..._core.types import Indices, index_range
 from .._base import slices
 from .._structured import positions
@@ -30,7 +30,12 @@ class _Planes(Calls):
     def __init__(self, planes: Bytes, n: int, n_ancestries: int) -> None:
         self.planes, self.n, self.n_ancestries, self.count = planes, n, n_ancestries, len(planes) * n_ancestries
 
+    def __getstate__(self) -> dict[str, Any]:
+        check_mapping(self.planes)
+        return vars(self)
+
     def fetch(self, lines: Indices) -> Bytes:
+        check_mapping(self.planes)
         out = np.empty((len(lines), line_bytes(self.n)), np.uint8)
         bits.match_planes(self.planes, lines // self.n_ancestries, lines % self.n_ancestries + 1, out, threads.count())
         return out
@@ -175,6 +180,7 @@ class PhasedAncestry(Packed):
         n, variants = self.shape[0], self._lines[:: self.n_ancestries] // self.n_ancestries
 
         def planes_of(part: slice) -> Bytes:
+            check_mapping(self._planes)
             planes = self._planes[variants[part]]
             if self._samples is None:
                 return planes

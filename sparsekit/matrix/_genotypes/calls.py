@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._core import threads
-from ..._core.types import Floats, Indices
+from ..._core.files import check_mapping
+from ..._core.types import Floats, Indices, read_only
 from .._base import slices
 from .._grid import Grid
 from .._structured import split
@@ -75,15 +76,24 @@ class Calls(ABC):
 
 class ArrayCalls(Calls):
     def __init__(self, array: Bytes, n: int) -> None:
-        self.array, self.n, self.count = np.ascontiguousarray(array, np.uint8), n, len(array)
+        check_mapping(array)
+        self.array = read_only(np.ascontiguousarray(array, np.uint8))
+        self.n = n
+        self.count = len(array)
+
+    def __getstate__(self) -> dict[str, Any]:
+        check_mapping(self.array)
+        return vars(self)
 
     def fetch(self, lines: Indices) -> Bytes:
+        check_mapping(self.array)
         return self.array[lines]
 
     def _step(self, vectors: int) -> int:
         return max(super()._step(vectors), _CALL_WORK // max(self.array.shape[1] * vectors, 1))
 
     def _locate(self, lines: Indices) -> tuple[Bytes, Indices | None]:
+        check_mapping(self.array)
         return self.array, lines
 
 

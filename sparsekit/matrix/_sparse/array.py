@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._core import threads
-from ..._core.types import Floats, Indices, index_range
+from ..._core.types import Floats, Indices, index_range, read_only
 from .._arrays import block_moments, canonical_csc, operand
 from .._base import Matrix, lend_sparse
 from .._columns import Columns
@@ -26,7 +26,11 @@ class Sparse(Matrix):
     _indexable = True
 
     def __init__(self, X: Any) -> None:
-        self._csc = canonical_csc("X", X)
+        csc = canonical_csc("X", X)  # a new object, whose arrays may be the caller's
+        csc.data = read_only(csc.data)
+        csc.indices = read_only(csc.indices)
+        csc.indptr = read_only(csc.indptr)
+        self._csc = csc
         self.shape = self._csc.shape
 
     def rmatmul(self, V: Floats) -> Floats:
