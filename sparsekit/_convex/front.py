@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, warn
 from .._core.progress import Progress
+from .._least_squares import labels
 from .methods.active_set import DEFAULT_RULES, RULES
 from .reduction import Reduction
 from .result import ConvexFit
@@ -105,6 +106,10 @@ def convex_regression(
         lipschitz_norm=lipschitz_norm,
         weights=weights,
     )
+    labels.warn_of_rows(X=X, y=y, weights=weights, lipschitz=lipschitz)
+    lower, upper = slope_bounds if isinstance(slope_bounds, tuple | list) else (None, None)
+    by_column = {"rho": rho, "monotone": monotone, "slope_bounds[0]": lower, "slope_bounds[1]": upper}
+    labels.warn_of_columns("X", X, **by_column)
     with threads.solving(n_threads):
         return solve(
             spec,
@@ -165,8 +170,8 @@ def solve(
 
     values, slopes = reduction.planes(monitor.best)
     return ConvexFit(
-        X=spec.X,
-        y=spec.y,
+        X=spec.X.copy(),
+        y=spec.y.copy(),
         values=values,
         slopes=slopes,
         multipliers=reduction.multipliers(monitor.best.pairs),
@@ -174,8 +179,8 @@ def solve(
         gap=float(monitor.gap),
         converged=bool(monitor.gap <= tol),
         shape=spec.shape,
-        rho=reduction.rho,
-        lipschitz=spec.radii if np.isfinite(spec.radii).any() else None,
+        rho=reduction.rho.copy(),
+        lipschitz=spec.radii.copy() if np.isfinite(spec.radii).any() else None,
         method=method,
         n_iter=monitor.n_iter,
         history=np.array(monitor.history) * [1, 1, reduction.objective_unit],

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.types import Floats, Indices, index_range
+from .._core.types import Floats, Indices, index_range, read_only
 from .certificate import Iterate
 from .compiled import SlopeSet
 from .envelope import maximum
@@ -84,7 +84,7 @@ class Reduction:
         ridge = np.outer(self._totals(self._spec.copies), rho / self._spread**2 / self._mean_weight)
         if is_positive and not 1e-100 < ridge.min() <= ridge.max() < 1e100:
             raise FloatingPointError
-        return ridge
+        return read_only(ridge)
 
     def _standard(self, X: Floats) -> Floats:
         return (X / 2 - self._centre / 2) / self._spread * 2  # halved, so that the difference cannot overflow
@@ -117,7 +117,8 @@ class Reduction:
         np.minimum.at(radii, self._groups, spec.radii[self._rows] * self._spread.min() / abs(self._scale))
         allowed = SlopeSet(lower, upper, self._spread.min() / self._spread, radii, spec.norm)
         constant = inner(self._weights[self._rows] * scatter, scatter) / 2
-        return Problem(self._standard(spec.X[self._first]), y, weights, ridge, allowed, constant)
+        points = self._standard(spec.X[self._first])
+        return Problem(read_only(points), read_only(y), read_only(weights), ridge, allowed, constant)
 
     def start(self, values: Floats, slopes: Floats, multipliers: sp.csr_array) -> Iterate:
         """An earlier fit with the same rows, as an iterate."""

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core import checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, read_only
 
 SIGNS = {"convex": 1.0, "concave": -1.0}
 _NEIGHBOURS = 5
@@ -145,4 +145,16 @@ def specify(
         radii = _each("lipschitz", np.inf if lipschitz is None else lipschitz, n, infinite=True)
         checks.reject("lipschitz", radii, radii < 0, "not be negative")
         checks.reject("lipschitz", radii, radii < least, f"be at least {least:g} to agree with slope_bounds")
-    return Specification(X, y, weights, np.ones(n), shape, rho, lower, upper, radii, norm, names)
+    return Specification(
+        X=read_only(X),
+        y=read_only(y),
+        weights=read_only(weights),
+        copies=read_only(np.ones(n)),
+        shape=shape,
+        rho=None if rho is None else read_only(rho),
+        lower=read_only(lower),
+        upper=read_only(upper),
+        radii=read_only(radii),
+        norm=norm,
+        feature_names=names,
+    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.types import Floats, Mask, index_range
+from .._core.types import Floats, Mask, index_range, read_only
 from ..matrix._operator import Operator
 from .box import REACH, Box, entry_threshold, is_optimal, rounding
 from .compiled import DirectSolver, GramSolver
@@ -48,7 +48,7 @@ class _Units:
         with np.errstate(over="ignore", under="ignore"):
             self._factors = self.unit / self._scale
             self._moderate = self._factors.min(initial=1) > 1e-300 and self._factors.max(initial=1) < 1e300
-            self.box = Box(self._inward(lower), self._inward(upper), self._inward(anchor))
+            self.box = Box(read_only(self._inward(lower)), read_only(self._inward(upper)), self._inward(anchor))
             if start is not None:
                 warm = self._inward(np.clip(start, lower, upper))
                 usable = (size > 0) & (np.abs(warm - self.box.x).max(axis=0, initial=0) <= _MAX_START)
@@ -97,7 +97,8 @@ def solve_bounded(
     """
     (n, p), k = design.shape, B.shape[1]
     units = _Units(design.scale, design.norms, lengths(B), lower, upper, start)
-    B, box = B * units.unit, units.box
+    B = read_only(B * units.unit)
+    box = units.box
     if cost:
         box.cost = cost * units.unit * design.scale[:, None]
     rnorm, violation = np.linalg.norm(B, axis=0), np.zeros(k)

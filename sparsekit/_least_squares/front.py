@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
+from .._core.types import read_only
 from ..matrix._convert import as_matrix
 from ..matrix._operator import Operator
-from . import arguments
+from . import arguments, labels
 from .bounded import Solution, solve_bounded, solve_gram, solve_small
 from .design import Design, column_norms
 from .many import SharedDesign
@@ -127,6 +128,10 @@ def simplex_lstsq(
     tol, steps = arguments.stopping(tol, max_iter, p)
     if p == 0 and exact and total > 0:
         raise ValueError(f"A must have a column for x to sum to {total:g}, but has shape {matrix.shape}")
+    labels.warn_of_rows(A=A, b=b, weights=weights)
+    labels.warn_of_columns("A", A, warm_start=warm_start)
+    B = read_only(B)
+    row_weights = read_only(row_weights)
 
     def alone(which: Any) -> Solution:
         design = Design(matrix, row_weights, *column_norms(matrix, row_weights))
@@ -190,12 +195,22 @@ def _bounded(
     matrix = Operator(as_matrix(A, "A"))
     n, p = matrix.shape
     B, shape = arguments.right_hand_sides("b", b, n, p)
-    bounds, row_weights, start = (
-        arguments.bounds(lower, upper, shape),
-        checks.weights(weights, n),
-        arguments.start(warm_start, shape),
-    )
+    bounds = arguments.bounds(lower, upper, shape)
+    given_weights = None if weights is None else checks.weights(weights, n)
+    start = arguments.start(warm_start, shape)
     tol, steps = arguments.stopping(tol, max_iter, p)
+    if hasattr(A, "iloc") or hasattr(b, "iloc"):  # tested here, since the calls would slow a tiny problem
+        labels.warn_of_rows(A=A, b=b, weights=weights)
+        labels.warn_of_columns("A", A, lower=lower, upper=upper, warm_start=warm_start)
+
+    if weights is None and start is None:
+        solution = solve_small(matrix, B, *bounds, tol, steps)
+        if solution is not None:
+            return report(solution, shape, tol, stacklevel=4)
+
+    B = read_only(B)
+    row_weights = read_only(np.ones(n) if given_weights is None else given_weights)
+    bounds = read_only(bounds[0]), read_only(bounds[1])
 
     def alone(which: Any) -> Solution:
         design = Design(matrix, row_weights, *column_norms(matrix, row_weights))
@@ -203,10 +218,8 @@ def _bounded(
         start_part = None if start is None else start[:, which]
         return solve_bounded(design, design.weigh(B[:, which]), low, high, start_part, tol, steps)
 
-    solution = solve_small(matrix, B, *bounds, tol, steps) if weights is None and start is None else None
-    if solution is None:
-        shared = SharedDesign.of(matrix, row_weights, B.shape[1], tol, steps)
-        solution = _completed(shared.in_box(B, *bounds, start) if shared else None, alone, tol)
+    shared = SharedDesign.of(matrix, row_weights, B.shape[1], tol, steps)
+    solution = _completed(shared.in_box(B, *bounds, start) if shared else None, alone, tol)
     return report(solution, shape, tol, stacklevel=4)
 
 
@@ -223,7 +236,8 @@ def _completed(batch: Solution | None, alone: Callable[[Any], Solution], tol: fl
 def _bounded_gram(
     gram: Any, atb: Any, lower: Any, upper: Any, btb: Any, tol: float, max_iter: int | None, warm_start: Any
 ) -> LeastSquaresFit:
-    gram = checked_gram(gram)
+    given_gram = gram
+    gram = read_only(checked_gram(gram))
     p = len(gram)
     pulls, shape = arguments.right_hand_sides("atb", atb, p, p)
     unexplained = (gram.diagonal() == 0)[:, None] & (pulls != 0)
@@ -233,7 +247,8 @@ def _bounded_gram(
         btb = checks.floats("btb", btb, shape[1:])
         checks.reject("btb", btb, btb < 0, "not be negative")
     tol, steps = arguments.stopping(tol, max_iter, p)
-    solution = solve_gram(gram, pulls, *bounds, start, tol, steps)
+    labels.warn_of_rows(gram=given_gram, atb=atb, lower=lower, upper=upper, warm_start=warm_start)
+    solution = solve_gram(gram, read_only(pulls), *bounds, start, tol, steps)
     if btb is not None:
         solution.rnorm = np.sqrt(np.maximum(btb + np.sum(solution.x * (gram @ solution.x - 2 * pulls), axis=0), 0))
     return report(solution, shape, tol, stacklevel=4)

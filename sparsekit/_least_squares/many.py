@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core import threads
-from .._core.types import Floats, Indices, index_range
+from .._core.types import Floats, Indices, index_range, read_only
 from ..matrix._operator import Operator
 from .blocks import run_blocks
 from .bounded import MAX_SHARED_COLUMNS, Solution
@@ -52,7 +52,7 @@ class SharedDesign:
         if not ((peaks == 0) | ((peaks > 1e-40) & (peaks < 1e40))).all():
             return None
         array[np.abs(array) < 1e-100 * peaks] = 0  # their products would be subnormal, and slow
-        return cls(array, roots, tol, steps)
+        return cls(read_only(array), roots, tol, steps)
 
     def in_box(self, B: Floats, lower: Floats, upper: Floats, start: Floats | None) -> Solution:
         columns = np.asfortranarray(self._columns)

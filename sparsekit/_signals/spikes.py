@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.errors import import_extra
-from .._core.types import Floats
+from .._core.types import Floats, read_only
+from .._least_squares import labels
 from .._least_squares.arguments import stopping
 from .._least_squares.design import lengths
 from .._least_squares.result import report
@@ -140,10 +141,11 @@ def deconvolve_spikes(
     order = np.argsort(times, kind="stable")
     present = ~np.isnan(values[order])
     used = order[present]
-    sample = Sample(times[used], values[used], row_weights[used])
+    sample = Sample(read_only(times[used]), read_only(values[used]), read_only(row_weights[used]))
     grid, width = _grid(sample.t, n_grid, width)
     checks.weights(sample.weights, len(used), "weights of the readings that are present")
     tol, steps = stopping(tol, max_iter, len(grid))
+    labels.warn_of_rows(t=t, y=y, weights=weights)
 
     blur: Blur
     if shape is exponential:

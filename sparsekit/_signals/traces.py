@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, import_extra
 from .._core.progress import Progress
-from .._core.types import Floats, Mask
+from .._core.types import Floats, Mask, read_only
+from .._least_squares import labels
 from .._least_squares.blocks import run_blocks
 from .compiled import TraceSolver
 from .drift import running_floor
@@ -149,7 +150,7 @@ def deconvolve_traces(
     given = readings(y)
     if given.ndim not in (1, 2) or given.shape[-1] == 0:
         raise ValueError(f"y must have shape (frames,) or (cells, frames), with a frame, but has shape {given.shape}")
-    Y = given.reshape(-1, given.shape[-1])
+    Y = read_only(given.reshape(-1, given.shape[-1]))
     cells, frames = Y.shape
     seconds, levels = (
         _for_each("decay", decay, cells, 0, strict=True),
@@ -157,6 +158,8 @@ def deconvolve_traces(
     )
     penalties = _for_each("sparsity", sparsity, cells, 0)
     check_identified(isinstance(baseline, str), bool(np.count_nonzero(penalties) < np.size(penalties)))
+    if given.ndim == 2:
+        labels.warn_of_rows(y=y, decay=decay, baseline=baseline, sparsity=sparsity)
     table = np.empty((6, cells))
     table[0], table[1], table[2] = rate * seconds, levels, penalties
     activity, fitted, floors = np.empty_like(Y), np.empty_like(Y), None if window is None else np.empty_like(Y)
