@@ -11,12 +11,13 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from . import affinity, checks
+from .. import checks
+from . import affinity
 
 with affinity.unbound():  # each library counts the cores as it is loaded
     import scipy.linalg.cython_blas  # noqa: F401  (threadpoolctl finds only the libraries that are loaded)
 
-    from . import openmp
+    from .. import openmp
 
 # The threads that were asked for, and those that BLAS is already held to.
 _state: ContextVar[tuple[int | None, int | None]] = ContextVar("sparsekit_threads", default=(None, None))
