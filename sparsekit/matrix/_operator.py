@@ -53,6 +53,10 @@ class Operator:
         """``X[:, indices] @ B`` for a float64 B of shape (len(indices), k)."""
         return self.matrix._combine(indices, B)
 
+    def take(self, indices: Indices) -> Any:
+        """Return the given columns as one array or CSC array, however large that is."""
+        return self.matrix._take(indices)
+
     def blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
         """The given columns as arrays or CSC arrays of bounded size, each with its place in ``indices``."""
         return self.matrix._blocks(indices)

@@ -25,6 +25,8 @@ def read_columns(matrix: Operator, columns: Indices) -> Any:
         return array.T.take(columns, axis=0).T if array.flags.f_contiguous else array[:, columns]
     if matrix.csc is not None:
         return sp.csc_array(matrix.csc[:, columns])
+    if matrix.pass_cost < _SPARSE * n * matrix.shape[1] and matrix.layout is not None:
+        return matrix.take(columns).copy()  # a frame's factors, which `blocks` would cut into thousands of pieces
     blocks = []
     n_dense = 0
     for _, block in matrix.blocks(columns):

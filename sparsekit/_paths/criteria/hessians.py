@@ -1,7 +1,8 @@
 """The loss's Hessian in some coefficients, from rows of data or from a Gram matrix."""
 
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class RowHessians:
         self.is_constant = loss.quadratic
         self._offset = offset
         self._is_pairwise = is_pairwise
+        self._last_part: tuple[Indices, Any, Any] | None = None  # some sparse columns, stored both ways
         self._hessian = loss.hessian()
         self.diagonal = self._hessian.at(offset)  # of W, if that is diagonal
         self.is_diagonal = self._hessian.is_diagonal
@@ -64,9 +66,7 @@ class RowHessians:
     def gram(self, columns: Indices, weights: Floats, precision: type = np.float64) -> Any:
         """Return ``X' diag(weights) X`` for some columns X of the design."""
         if self.design.is_sparse:
-            part = self.design.matrix[:, columns]
-            part.data *= np.sqrt(weights)[part.indices]
-            return sp.csr_array(part.T @ part)
+            return self._sparse_gram(columns, weights)
         lines = self._lines(precision)
         roots: NDArray[Any] = np.sqrt(weights).astype(precision)
         height = max(_CACHED_ENTRIES // len(columns), _FEWEST_ROWS, 2 * len(columns))
@@ -83,6 +83,14 @@ class RowHessians:
         products = [self._products(identity, response) for response in range(self.K)]
         return np.concatenate(products).reshape(self.K * self.n, -1)
 
+    def _sparse_gram(self, columns: Indices, weights: Floats) -> Any:
+        if self._last_part is None or not np.array_equal(columns, self._last_part[0]):
+            part = self.design.matrix[:, columns]
+            self._last_part = columns, part, part.tocsr()
+        _, by_column, by_row = self._last_part
+        entries = by_column.data * weights[by_column.indices]
+        return sp.csr_array((entries, by_column.indices, by_column.indptr), shape=by_column.shape[::-1]) @ by_row
+
     def _lines(self, precision: type) -> NDArray[Any]:
         """Return the transpose of a dense design."""
         return self._single_lines if precision is np.float32 else self.design.matrix.T
@@ -94,27 +102,40 @@ class RowHessians:
     def _by_pairs(self, columns: Indices, responses: Indices, precision: type) -> Any:
         """Assemble the Hessian from a weighted Gram matrix for each response, or for each pair of them."""
         used, places = np.unique(columns, return_inverse=True)
-        grams: dict[tuple[int, int], Any] = {}
-        if self.is_diagonal:
+        if self.design.is_sparse:
+            slots = np.full((self.K, len(used)), -1)  # of each response's coefficient of each column, in the result
+            slots[responses, places] = index_range(len(columns))
+            entries = []
+            for gram, blocks in self._pair_grams(used, precision):
+                left = index_range(len(used)).repeat(np.diff(gram.indptr))
+                entries += [(sign * gram.data, slots[k][left], slots[other][gram.indices]) for k, other, sign in blocks]
+            values, first, second = map(np.concatenate, zip(*entries, strict=True))
+            kept = (first >= 0) & (second >= 0)
+            return sp.csr_array((values[kept], (first[kept], second[kept])), shape=(len(columns), len(columns)))
+
+        result: NDArray[Any] = np.zeros((len(columns), len(columns)), precision)
+        order = np.argsort(responses, kind="stable")
+        starts = np.searchsorted(responses[order], index_range(self.K + 1))
+        own = [slice(start, stop) for start, stop in pairwise(starts)]
+        places = places[order]
+        for gram, blocks in self._pair_grams(used, precision):
+            for k, other, sign in blocks:
+                result[own[k], own[other]] += sign * gram.take(places[own[k]], 0).take(places[own[other]], 1)
+        back = np.argsort(order)
+        return result.take(back, 0).take(back, 1)
+
+    def _pair_grams(self, columns: Indices, precision: type) -> Iterator[tuple[Any, list[tuple[int, int, int]]]]:
+        """Yield Gram matrices, each with the pairs of responses in whose blocks it is added or subtracted."""
+        if self.is_constant:
+            yield self.gram(columns, self.diagonal[0], precision), [(k, k, 1) for k in range(self.K)]
+        elif self.is_diagonal:
             for k in range(self.K):
-                grams[k, k] = grams[0, 0] if k and self.is_constant else self.gram(used, self.diagonal[k], precision)
+                yield self.gram(columns, self.diagonal[k], precision), [(k, k, 1)]
         else:
             couplings = [self._products(np.ones((1, self.n)), k)[0] for k in range(self.K)]
             for k, other in combinations(range(self.K), 2):
-                gram = self.gram(used, np.abs(couplings[k][other]), precision)
-                grams[k, other] = grams[other, k] = -gram
-                grams[k, k] = grams[k, k] + gram if (k, k) in grams else gram
-                grams[other, other] = grams[other, other] + gram if (other, other) in grams else gram
-
-        if self.design.is_sparse:
-            table = [[grams.get((k, other)) for other in range(self.K)] for k in range(self.K)]
-            order = responses * len(used) + places
-            return sp.csr_array(sp.bmat(table, format="csr"))[order][:, order]
-        result: NDArray[Any] = np.zeros((len(columns), len(columns)), precision)
-        own = [np.flatnonzero(responses == k) for k in range(self.K)]
-        for (k, other), gram in grams.items():
-            result[own[k][:, None], own[other]] = gram.take(places[own[k]], 0).take(places[own[other]], 1)
-        return result
+                gram = self.gram(columns, np.abs(couplings[k][other]), precision)
+                yield gram, [(k, k, 1), (other, other, 1), (k, other, -1), (other, k, -1)]
 
     def _by_products(self, columns: Indices, responses: Indices, precision: type) -> NDArray[Any]:
         """Assemble the Hessian from products with W, which is all that a Cox loss or a user's own offers."""
@@ -171,3 +192,10 @@ class Shared:
         self.matrix = hessians.block(needed)
         self.places = np.zeros(len(hessians.columns), np.intp)  # of each coefficient in the matrix
         self.places[needed] = index_range(len(needed))
+
+    def block(self, active: Indices) -> Any:
+        """Return the Hessian in some of the coefficients, which are sorted. It must not be changed."""
+        if len(active) == self.matrix.shape[0]:
+            return self.matrix
+        places = self.places[active]
+        return self.matrix[places][:, places]

@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..._core.groups import ranges
 from ..._core.types import Floats, Indices, Mask, index_range
 from ...penalties._faces import Face
 from . import trace
 from .design import as_dense
 
 _DEPENDENT = 1e-11  # an eigenvalue of a level's block, over its largest, that is only rounding
+_FEW_OTHERS = 8  # coefficients beside the levels, up to which their moves are quicker as a dense array
 _DENSE = 0.1  # the share of nonzero entries in B, above which dense products are quicker
 
 
@@ -36,23 +38,34 @@ def longest_factor(matrix: Any) -> slice:
     return slice(int(starts[last]), last + 1)
 
 
-def by_levels(hessian: Any, face: Face, levels: Indices) -> float:
-    """Return the trace. ``levels`` numbers each coordinate's level, or is -1. H has no entry between two levels."""
+def by_levels(hessian: Any, face: Face, levels: Indices, is_diagonal: bool) -> float:
+    """Return the trace. ``levels`` numbers each coordinate's level, or is -1. H has no entry between two levels.
+
+    ``is_diagonal`` says that it has none between two coordinates of one level either.
+    """
     ridge = face.across.repeat(face.sizes)
     is_level = (levels >= 0) & (ridge >= 0)
+    if not is_level.any():
+        return trace.by_coefficients(hessian.toarray(), face)
+    ridge = ridge[is_level]
     moves, others = _other_coefficients(face, is_level)
-    level_rows = hessian[is_level]
-    inverse, explained = _invert(level_rows[:, is_level], ridge[is_level], levels[is_level])
+    if is_diagonal:
+        inverse, explained = _invert_diagonal(hessian.diagonal()[is_level], ridge)
+    else:
+        inverse, explained = _invert_blocks(hessian[is_level][:, is_level], ridge, levels[is_level])
     if not moves.shape[1]:
         return explained
 
-    between = level_rows @ moves
-    if between.nnz > _DENSE * between.shape[0] * between.shape[1]:
-        between = between.toarray()
-    corner = (moves.T @ (hessian @ moves)).toarray()
+    if moves.shape[1] <= _FEW_OTHERS:
+        moves = moves.toarray()
+    products = hessian @ moves
+    if sp.issparse(products) and products.nnz > _DENSE * products.shape[0] * products.shape[1]:
+        products = products.toarray()
+    between = products[is_level]
+    corner = as_dense(moves.T @ products)
     solved = inverse @ between
     base = corner - as_dense(between.T @ solved)
-    numerator = base - as_dense(solved.T @ (sp.diags(ridge[is_level]) @ solved))
+    numerator = base - as_dense(solved.T @ (solved * ridge[:, None]))
 
     places = index_range(len(corner))
     sizes = trace.on_axes(corner, places, others)[0].diagonal()
@@ -70,13 +83,14 @@ def _other_coefficients(face: Face, is_level: Mask) -> tuple[Any, Face]:
     is_split = np.bincount(terms, is_level, len(face.sizes)) > 0
     whole = np.flatnonzero(~is_split[terms])
     loose = np.flatnonzero(is_split[terms] & ~is_level)
-    has_extra = is_split[face.along != face.across]
+    has_extra = face.along != face.across
 
-    coordinates = np.append(whole, loose)
-    count = len(coordinates)
-    kept = sp.csc_array((np.ones(count), coordinates, index_range(count + 1)), shape=(len(terms), count))
-    moves = sp.csr_array(sp.hstack([kept, face.radial()[:, has_extra]], format="csc"))
-    singles = np.append(face.across[terms[loose]], face.radial_curvatures()[has_extra])
+    radial = np.flatnonzero((is_split & has_extra)[terms])
+    lengths = np.append(np.ones(len(whole) + len(loose), np.intp), face.sizes[is_split & has_extra])
+    entries = np.append(np.ones(len(whole) + len(loose)), face.direction[radial])
+    coordinates = np.concatenate([whole, loose, radial])
+    moves = sp.csc_array((entries, coordinates, np.append(0, lengths.cumsum())), shape=(len(terms), len(lengths)))
+    singles = np.append(face.across[terms[loose]], face.radial_curvatures()[is_split[has_extra]])
     others = Face(
         active=index_range(moves.shape[1]),
         span=None,
@@ -88,14 +102,15 @@ def _other_coefficients(face: Face, is_level: Mask) -> tuple[Any, Face]:
     return moves, others
 
 
-def _invert(block: Any, ridge: Floats, levels: Indices) -> tuple[Any, float]:
-    """Return M as a sparse matrix, and the trace of M D."""
-    diagonal = block.diagonal()
-    if np.count_nonzero(block.data) == np.count_nonzero(diagonal):
-        total = diagonal + ridge
-        inverse = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-        return sp.diags(inverse), float(inverse @ diagonal)
+def _invert_diagonal(diagonal: Floats, ridge: Floats) -> tuple[Any, float]:
+    """Return M as a sparse matrix, and the trace of M D, from the diagonal of D."""
+    total = diagonal + ridge
+    inverse = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+    return sp.dia_array((inverse[None], [0]), shape=(len(total), len(total))), float(inverse @ diagonal)
 
+
+def _invert_blocks(block: Any, ridge: Floats, levels: Indices) -> tuple[Any, float]:
+    """Return M as a sparse matrix, and the trace of M D, from D."""
     # Each level gets a square of the same size, padded with zeros, and each coordinate a slot in its level's square.
     _, owners, counts = np.unique(levels, return_inverse=True, return_counts=True)
     order = np.argsort(owners, kind="stable")
@@ -106,7 +121,7 @@ def _invert(block: Any, ridge: Floats, levels: Indices) -> tuple[Any, float]:
     squares[owners[entries.row], slots[entries.row], slots[entries.col]] = entries.data
     totals = squares.copy()
     totals[owners, slots, slots] += ridge
-    if (ridge > np.sqrt(_DEPENDENT) * diagonal).all():
+    if (ridge > np.sqrt(_DEPENDENT) * squares[owners, slots, slots]).all():
         padded, slot = np.nonzero(index_range(counts.max()) >= counts[:, None])
         totals[padded, slot, slot] = 1
         inverses = np.linalg.inv(totals)
@@ -116,7 +131,9 @@ def _invert(block: Any, ridge: Floats, levels: Indices) -> tuple[Any, float]:
         scales = roots[:, :, None] * roots[:, None, :]
         inverses = np.linalg.pinv(totals / scales, _DEPENDENT, hermitian=True) / scales
 
-    count = len(counts)
-    padded_inverse = sp.bsr_array((inverses, index_range(count), index_range(count + 1))).tocsr()
-    places = owners * counts.max() + slots
-    return padded_inverse[places][:, places], float(np.vdot(inverses, squares))
+    # A coordinate's row of M has an entry for each coordinate of its level.
+    lengths = counts[owners]
+    partners = order[ranges((counts.cumsum() - counts)[owners], lengths)]
+    values = inverses[owners.repeat(lengths), slots.repeat(lengths), slots[partners]]
+    inverse = sp.csr_array((values, partners, np.append(0, lengths.cumsum())), shape=block.shape)
+    return inverse, float(np.vdot(inverses, squares))

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._core import checks
 from ..._core.types import Floats, Indices, index_range
@@ -102,7 +103,7 @@ class Traces:
 
     def _trace(self, row: int, face: Face) -> float:
         if self._by_levels[row]:
-            return levels.by_levels(self._on_face(face), face, self._levels_of(face))
+            return self._of_levels(face)
         if self._by_responses[row] and (result := self._shared_by_responses(face)) is not None:
             return result
         if face.span is not None or self._hessians.is_sparse:
@@ -144,8 +145,7 @@ class Traces:
         if self._shared is None:
             hessian = self._hessians.block(face.active)
         else:
-            places = self._shared.places[face.active]
-            hessian = self._shared.matrix[places][:, places]
+            hessian = self._shared.block(face.active)
         return hessian if face.span is None else face.span.T @ (face.span.T @ hessian).T
 
     @cached_property
@@ -157,17 +157,19 @@ class Traces:
             return None
         return Shared(self._hessians, needed) if len(needed) <= 2 * self._counts[chosen].max() else None
 
-    def _levels_of(self, face: Face) -> Indices:
-        """Return the level of each coordinate, or -1 for one that moves any other column."""
-        columns = np.where(self._is_level, self._hessians.columns, -1)[face.active]
+    def _of_levels(self, face: Face) -> float:
+        assert isinstance(self._hessians, RowHessians)
+        hessian = sp.csr_array(self._on_face(face))
+        own = np.where(self._is_level, self._hessians.columns, -1)[face.active]
         if face.span is None:
-            return columns
-        starts = face.span.indptr[:-1]
-        lowest = np.minimum.reduceat(columns[face.span.indices], starts)
-        if self._hessians.K == 1 and np.bincount(face.span.indices).max() == 1:
-            return lowest  # tied levels act as one
-        highest = np.maximum.reduceat(columns[face.span.indices], starts)
-        return np.where(lowest == highest, lowest, -1)
+            return levels.by_levels(hessian, face, own, self._hessians.is_diagonal)
+
+        moved = own[face.span.indices]
+        lowest = np.minimum.reduceat(moved, face.span.indptr[:-1])
+        if self._hessians.is_diagonal and np.bincount(face.span.indices).max() == 1:
+            return levels.by_levels(hessian, face, lowest, True)  # tied levels act as one
+        highest = np.maximum.reduceat(moved, face.span.indptr[:-1])
+        return levels.by_levels(hessian, face, np.where(lowest == highest, lowest, -1), False)
 
     def _shared_by_responses(self, face: Face) -> float | None:
         K = self._hessians.K
