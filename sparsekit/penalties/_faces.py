@@ -27,7 +27,7 @@ class Face(NamedTuple):
     sizes, along, across
         For each term, its number of coordinates and its two curvatures. These are equal if it has one coordinate.
     direction
-        For each coordinate, its entry of its term's d.
+        For each coordinate, its entry of its term's d. It is not used where the two curvatures are equal.
     """
 
     active: Indices
@@ -59,7 +59,8 @@ class Face(NamedTuple):
 class Faces:
     """The faces of some solutions. Each begins with ``n_intercepts`` coefficients that nothing penalises.
 
-    ``values`` has a row for each lambda. It holds the ``coefficients``, whole term by whole term, as the solver does.
+    ``values`` has a row for each lambda. After the intercepts it holds the ``coefficients``, whole term by whole term,
+    as the solver does.
     """
 
     def __init__(
@@ -75,16 +76,17 @@ class Faces:
         starts = np.flatnonzero(np.diff(owners, prepend=-1))
         terms = owners[starts]
         sizes = np.diff(starts, append=len(owners))
-        norms = np.sqrt(np.add.reduceat(values**2, starts, axis=1))
+        norms = np.sqrt(np.add.reduceat(values[:, n_intercepts:] ** 2, starts, axis=1))
         weights = penalty.groups.weights[terms]
         curvatures = term_curvatures(penalty.regularizer(scaling), terms, sizes, weights, lambdas, norms)
 
         ones = np.ones((len(lambdas), n_intercepts))
-        self._values = np.hstack([ones, values])
+        self._values = values
         self._norms = np.hstack([ones, norms])
         self._starts = np.append(index_range(n_intercepts), n_intercepts + starts)
         self._sizes = np.append(np.ones(n_intercepts, np.intp), sizes)
         self.is_active = (self._values != 0) & (self._norms > 0).repeat(self._sizes, axis=1)
+        self.is_active[:, :n_intercepts] = True
         self._counts = np.add.reduceat(self.is_active, self._starts, axis=1, dtype=np.intp)
         self._along = np.hstack([np.zeros_like(ones), curvatures[:, :, 0]])
         self._across = np.hstack([np.zeros_like(ones), curvatures[:, :, 1]])

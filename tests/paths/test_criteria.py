@@ -19,6 +19,7 @@ from scipy.special import softmax
 import sparsekit as sk
 from sparsekit._paths.criteria import methods, record, rows, trace
 from sparsekit.constraints import Box, Linear, Monotone, NonNegative
+from sparsekit.estimators import GroupElasticNet
 from sparsekit.families import Huber, MultiGaussian, Multinomial
 from sparsekit.penalties import MCP, SCAD, SparseGroup
 from sparsekit.penalties._faces import Face
@@ -254,6 +255,15 @@ def test_eliminating_a_factor_leaves_df_as_it_was(rng, monkeypatch, family, case
     assert eliminated.df[1:] == pytest.approx(expected[1:])
 
 
+@pytest.mark.parametrize("family", ["multinomial", "multigaussian"])
+def test_several_responses_have_the_same_df_in_a_sparse_matrix(rng, family):
+    X = np.eye(40)[np.arange(200) % 40]
+    y = softmax(X @ rng.normal(size=(40, 3)) + rng.normal(size=(200, 3)), axis=1)
+    options = {"groups": 8, "n_lambdas": 4, "tol": 1e-9, "weights": rng.uniform(1, 2, 200), "penalty": "sparse-group"}
+    expected = sk.grpnet(X, y, family, **options).df
+    assert sk.grpnet(sp.csc_array(X), y, family, **options).df[1:] == pytest.approx(expected[1:])
+
+
 def test_df_without_a_penalty_is_the_rank_even_if_classes_are_separated(rng):
     X = np.column_stack([np.eye(30)[np.arange(90) % 30], rng.normal(size=90)])
     path = sk.grpnet(X, rng.integers(3, size=90), "multinomial", l1_ratio=0, lambdas=0.1, relax=True)
@@ -370,6 +380,14 @@ def test_saving_does_not_start_a_very_long_computation(rng, monkeypatch, tmp_pat
             assert np.isnan(kept.df).all()
     df = path.df
     assert (pickle.loads(pickle.dumps(path)).df == df).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_pickling_an_estimator_says_nothing_of_criteria(rng, monkeypatch):
+    monkeypatch.setattr(record, "_MOST_UNASKED", 1)
+    X, y = data(rng)
+    model = GroupElasticNet(alpha=0.1, groups=3).fit(X, y)
+    assert pickle.loads(pickle.dumps(model)).predict(X) == pytest.approx(model.predict(X))
 
 
 def test_a_file_of_the_first_release_says_that_it_has_none():

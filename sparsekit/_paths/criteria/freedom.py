@@ -122,20 +122,19 @@ class Divergence:
 
     def _traces(self) -> Traces:
         K = len(self._start)
-        values = self._values[:, K:]
         places = np.searchsorted(self._columns, self._coefficients // K)
         lambdas = np.array(self._lambdas)
         if self._observations is None:
+            values = self._values[:, K:]
             faces = Faces(self._penalty, self._scaling, self._coefficients, lambdas, values, 0)
             return Traces(GramHessians(self._copy, places), faces, values, False)
 
         # If a shift of all the intercepts changes nothing, the last of them is not free.
         response = self._observations.response
         n_intercepts = K - response.sums_to_zero if self._intercept else 0
-        intercepts = self._values[:, :n_intercepts]
-        if response.sums_to_zero:
-            intercepts = intercepts - self._values[:, K - 1 : K]
-        coefs = np.hstack([intercepts, values])
+        coefs = self._values[:, K - n_intercepts :]
+        if response.sums_to_zero and self._intercept:
+            coefs = np.hstack([self._values[:, : K - 1] - self._values[:, K - 1 : K], self._values[:, K:]])
         columns = np.append(np.zeros(n_intercepts, np.intp), 1 + places)
         responses = np.append(index_range(n_intercepts), self._coefficients % K)
 
@@ -143,15 +142,17 @@ class Divergence:
         design = Design(block, self._scaling.take(self._columns))
         loss = response.loss(self._observations.weights)
         offset = np.ascontiguousarray((self._observations.offset.reshape(-1, K) + self._start).T)
-        is_pairwise = response.sums_to_zero and not response.has_own_loss
-        hessians = RowHessians(design, loss, offset, columns, responses, is_pairwise)
+        is_softmax = response.sums_to_zero and not response.has_own_loss
+        hessians = RowHessians(
+            design, loss, offset, columns, responses, self._observations.weights if is_softmax else None
+        )
         if self._matrix is not None:
             self._check_unchanged(hessians, loss, offset, coefs)
-        if self._observations.is_separable:
-            # Without a penalty the trace is the rank of H. That is the same everywhere, but separation would hide it.
-            coefs[lambdas == 0] = 0
 
-        faces = Faces(self._penalty, self._scaling, self._coefficients, lambdas, values, n_intercepts)
+        faces = Faces(self._penalty, self._scaling, self._coefficients, lambdas, coefs, n_intercepts)
+        if self._observations.is_separable and not lambdas.all():
+            # Without a penalty the trace is the rank of H. That is the same everywhere, but separation would hide it.
+            coefs = coefs * (lambdas > 0)[:, None]
         is_grouped = K > 1 and self._penalty.groups.split == 1 and self._penalty.constraints is None
         is_narrow = len(self._columns) <= 2 * hessians.n
         return Traces(hessians, faces, coefs, loss.quadratic and is_grouped and is_narrow)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from ..._core.types import Floats, Indices, index_range
 from ...families._loss import Loss
@@ -22,12 +23,18 @@ class RowHessians:
     """The Hessians of a loss of ``offset + design @ B``, at one B after another.
 
     Coefficient i multiplies column ``columns[i]`` of the design in response ``responses[i]``. W is the Hessian in the
-    linear predictor. If the loss ``is_pairwise``, W is in each row a sum over pairs of responses k and l, of a weight
-    times ``(e_k - e_l)(e_k - e_l)'``.
+    linear predictor. ``softmax_weights`` are the rows' weights w if the loss is the multinomial, whose W is
+    ``w (diag(p) - p p')`` in each row.
     """
 
     def __init__(
-        self, design: Design, loss: Loss, offset: Floats, columns: Indices, responses: Indices, is_pairwise: bool
+        self,
+        design: Design,
+        loss: Loss,
+        offset: Floats,
+        columns: Indices,
+        responses: Indices,
+        softmax_weights: Floats | None,
     ) -> None:
         self.design = design
         self.columns = columns
@@ -35,12 +42,13 @@ class RowHessians:
         self.K, self.n = offset.shape
         self.is_constant = loss.quadratic
         self._offset = offset
-        self._is_pairwise = is_pairwise
+        self._softmax_weights = softmax_weights
+        self._eta = offset
         self._last_part: tuple[Indices, Any, Any] | None = None  # some sparse columns, stored both ways
         self._hessian = loss.hessian()
         self.diagonal = self._hessian.at(offset)  # of W, if that is diagonal
         self.is_diagonal = self._hessian.is_diagonal
-        self.is_sparse = design.is_sparse and (self.is_diagonal or is_pairwise)
+        self.is_sparse = design.is_sparse and (self.is_diagonal or softmax_weights is not None)
 
     def predictor(self, coefs: Floats) -> Floats:
         """Return the linear predictor, with shape (K, n)."""
@@ -51,7 +59,8 @@ class RowHessians:
     def move_to(self, coefs: Floats) -> None:
         """Take the Hessian at these coefficients from now on."""
         if not self.is_constant:
-            self.diagonal = self._hessian.at(self.predictor(coefs))
+            self._eta = self.predictor(coefs)
+            self.diagonal = self._hessian.at(self._eta)
             self.is_diagonal = self._hessian.is_diagonal
 
     def block(self, active: Indices, precision: type = np.float64) -> Any:
@@ -59,9 +68,12 @@ class RowHessians:
         columns = self.columns[active]
         if self.K == 1 and self.is_diagonal:
             return self.gram(columns, self.diagonal[0], precision)
-        if self.is_diagonal or self._is_pairwise:
-            return self._by_pairs(columns, self.responses[active], precision)
-        return self._by_products(columns, self.responses[active], precision)
+        responses = self.responses[active]
+        if not self.is_diagonal and self._softmax_weights is None:
+            return self._by_products(columns, responses, precision)
+        if self.design.is_sparse:
+            return self._sparse_block(columns, responses)
+        return self._by_pairs(columns, responses, precision)
 
     def gram(self, columns: Indices, weights: Floats, precision: type = np.float64) -> Any:
         """Return ``X' diag(weights) X`` for some columns X of the design."""
@@ -99,20 +111,22 @@ class RowHessians:
     def _single_lines(self) -> NDArray[np.float32]:
         return self.design.matrix.T.astype(np.float32)
 
+    def _sparse_block(self, columns: Indices, responses: Indices) -> Any:
+        """Return the Hessian of several responses, for a sparse design."""
+        part = self.design.matrix[:, columns]
+        places = part.indices + self.n * responses.repeat(np.diff(part.indptr))  # of each entry, in a (K, n) array
+        if self._softmax_weights is None:
+            return _squared(part, np.sqrt(self.diagonal).take(places), places, self.K * self.n)
+        # The blocks within a class are found apart, because p - p^2 would cancel. The loss's bound is twice that.
+        within = _squared(part, np.sqrt(self.diagonal / 2).take(places), places, self.K * self.n)
+        shares = softmax(self._eta, axis=0) * np.sqrt(self._softmax_weights)
+        between = _squared(part, shares.take(places), part.indices, self.n)
+        between.data[responses.repeat(np.diff(between.indptr)) == responses[between.indices]] = 0
+        return within - between
+
     def _by_pairs(self, columns: Indices, responses: Indices, precision: type) -> Any:
         """Assemble the Hessian from a weighted Gram matrix for each response, or for each pair of them."""
         used, places = np.unique(columns, return_inverse=True)
-        if self.design.is_sparse:
-            slots = np.full((self.K, len(used)), -1)  # of each response's coefficient of each column, in the result
-            slots[responses, places] = index_range(len(columns))
-            entries = []
-            for gram, blocks in self._pair_grams(used, precision):
-                left = index_range(len(used)).repeat(np.diff(gram.indptr))
-                entries += [(sign * gram.data, slots[k][left], slots[other][gram.indices]) for k, other, sign in blocks]
-            values, first, second = map(np.concatenate, zip(*entries, strict=True))
-            kept = (first >= 0) & (second >= 0)
-            return sp.csr_array((values[kept], (first[kept], second[kept])), shape=(len(columns), len(columns)))
-
         result: NDArray[Any] = np.zeros((len(columns), len(columns)), precision)
         order = np.argsort(responses, kind="stable")
         starts = np.searchsorted(responses[order], index_range(self.K + 1))
@@ -131,7 +145,7 @@ class RowHessians:
         elif self.is_diagonal:
             for k in range(self.K):
                 yield self.gram(columns, self.diagonal[k], precision), [(k, k, 1)]
-        else:
+        else:  # a softmax's W is a sum over pairs of classes k and l, of a weight times (e_k - e_l)(e_k - e_l)'
             couplings = [self._products(np.ones((1, self.n)), k)[0] for k in range(self.K)]
             for k, other in combinations(range(self.K), 2):
                 gram = self.gram(columns, np.abs(couplings[k][other]), precision)
@@ -163,6 +177,12 @@ class RowHessians:
             vector[response] = line
             product[:] = self._hessian.product(vector)
         return products
+
+
+def _squared(part: Any, factors: Floats, rows: Indices, height: int) -> Any:
+    """Return ``Z' Z``, where Z has the entries of a CSC array times ``factors``, moved to these rows."""
+    transposed = sp.csr_array((part.data * factors, rows, part.indptr), shape=(part.shape[1], height))
+    return transposed @ transposed.T
 
 
 class GramHessians:

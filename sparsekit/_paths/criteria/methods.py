@@ -142,19 +142,16 @@ class Traces:
 
     def _on_face(self, face: Face) -> Any:
         """Return the Hessian in the face's coordinates, which is sparse if the design allows."""
-        if self._shared is None:
-            hessian = self._hessians.block(face.active)
-        else:
-            hessian = self._shared.block(face.active)
+        hessian = (self._shared or self._hessians).block(face.active)
         return hessian if face.span is None else face.span.T @ (face.span.T @ hessian).T
 
     @cached_property
     def _shared(self) -> Shared | None:
         """One Hessian for all solutions, if it is constant and smaller than theirs together."""
-        chosen = ~(self._by_rows | self._by_responses)
-        needed = np.flatnonzero(self._faces.is_active[chosen].any(axis=0))
         if self._by_responses.any() or not self._hessians.is_constant:
             return None
+        chosen = ~self._by_rows
+        needed = np.flatnonzero(self._faces.is_active[chosen].any(axis=0))
         return Shared(self._hessians, needed) if len(needed) <= 2 * self._counts[chosen].max() else None
 
     def _of_levels(self, face: Face) -> float:

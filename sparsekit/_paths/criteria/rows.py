@@ -60,7 +60,7 @@ def _trace(hessians: RowHessians, face: Face, blocks: list[Floats], is_ridged: M
     if face.span is None:
         kernel = blocks[0] if len(blocks) == 1 else block_diag(*blocks)
     else:  # the coordinates are not coefficients, so the shared kernels do not apply
-        is_ridged = abs(moves).T @ ~is_ridged + (curvatures <= 0) == 0
+        is_ridged = (abs(moves).T @ ~is_ridged == 0) & (curvatures > 0)
         scaled = _predictors(hessians, face.active, moves[:, is_ridged]) / np.sqrt(curvatures[is_ridged])
         kernel = scaled @ scaled.T
     free = _predictors(hessians, face.active, sp.hstack([moves[:, ~is_ridged], moves @ face.radial()]))
@@ -126,7 +126,9 @@ def _kernels(design: Any, columns: Indices, variances: Floats, most_entries: int
     profiles = variances / np.where(peaks > 0, peaks, 1)
     # Equal profiles have equal fingerprints, and others almost surely do not.
     fingerprints = np.log(np.where(profiles > 0, profiles, 2)).T @ np.cos(index_range(len(profiles)))
-    _, examples, kinds, counts = np.unique(fingerprints.round(10), True, True, True)
+    _, examples, kinds, counts = np.unique(
+        fingerprints.round(10), return_index=True, return_inverse=True, return_counts=True
+    )
     kept = np.argsort(-counts, kind="stable")[: most_entries // n**2]
     kept = kept[counts[kept] >= _FEWEST_SHARING]
     sums = np.empty((len(kept), n * n))
