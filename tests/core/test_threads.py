@@ -18,7 +18,9 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and 
 
 
 def blas_counts():
-    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+    """Leave out a BLAS without threads, such as the one that CVXPY's solvers load in other tests."""
+    pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+    return {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "disabled"}
 
 
 @pytest.fixture
