@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.groups import Groups
+from .._core.threads import interruptibly
 from .._core.types import Floats, Indices, Mask
 from ..matrix._base import slices
 from ..matrix._categorical.disjoint import WIDE_FACTOR, are_disjoint
@@ -14,6 +15,7 @@ from ..matrix._operator import Operator
 from ..matrix._views import Recombined
 
 _BATCH_ENTRIES = 2**22
+_SLOW_ORDER = 1000  # from here eigenvectors take seconds, during which Ctrl-C must answer
 _NEGLIGIBLE = 1e-12  # an eigenvalue of a group's correlations, over the largest, that is only rounding
 
 
@@ -150,9 +152,28 @@ def _whiten(covariances: Floats) -> tuple[Floats, Floats, Indices]:
     """For each C: T with T'CT an identity padded with zeros, the transpose of its left inverse, and the rank."""
     spreads = np.sqrt(covariances.diagonal(0, 1, 2))[:, :, None]
     inverse = _inverse(spreads)
-    values, vectors = np.linalg.eigh(covariances * inverse * inverse.transpose(0, 2, 1))
+    values, vectors = _decompose(covariances * inverse * inverse.transpose(0, 2, 1))
     roots = np.sqrt(np.where(values > _NEGLIGIBLE * values[:, -1:], values, 0))[:, None]
     return inverse * vectors * _inverse(roots), spreads * vectors * roots, (roots[:, 0] > 0).sum(axis=1)
+
+
+def _decompose(matrices: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues and eigenvectors of symmetric matrices, in a way that Ctrl-C can stop."""
+    if matrices.shape[1] < _SLOW_ORDER:
+        return np.linalg.eigh(matrices)
+    outcomes: list[Any] = []
+
+    def attempt() -> None:
+        try:
+            outcomes.append(np.linalg.eigh(matrices))
+        except Exception as error:  # it is raised again in the caller's thread
+            outcomes.append(error)
+
+    interruptibly(attempt)
+    if isinstance(outcomes[0], Exception):
+        raise outcomes[0]
+    values, vectors = outcomes[0]
+    return values, vectors
 
 
 def _inverse(values: Floats) -> Floats:

@@ -43,12 +43,12 @@ cdef void add_normal(Face* face, Py_ssize_t d, const double* row, double level, 
         face.levels[rank], face.sides[rank], face.rank = level * after, side, rank + 1
 
 
-cdef const double* find_tangents(Region* region, double* work) noexcept nogil:
+cdef const double* find_tangents(Region* region, double* work) except? NULL nogil:
     """Complete the basis of a regular face, from the coordinates that it spans least. NULL if they are too many."""
     cdef Face* face = &region.face
     cdef Py_ssize_t i, j, _, least, d = region.size
     cdef double* tangent
-    cdef double scale
+    cdef double scale, unpolled = 0
     if not (face.is_regular and 3 * face.rank >= d):
         return NULL
     if face.has_tangents:
@@ -69,6 +69,7 @@ cdef const double* find_tangents(Region* region, double* work) noexcept nogil:
             scale = 1 / sqrt(short_dot(d, tangent, tangent))
             for j in range(d):
                 tangent[j] *= scale
+            poll_interrupt(&unpolled, 8.0 * i * d)
         for j in range(d):
             spanned[j] += tangent[j] * tangent[j]
     face.has_tangents = True

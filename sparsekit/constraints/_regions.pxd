@@ -61,6 +61,7 @@ cdef class Regions(Arena):
     cdef Py_ssize_t count
     cdef list owners
     cdef Pinball pinball
+    cdef double unpolled       # work since Ctrl-C was last looked for
     cdef double slop           # rounding allowed in `heights`
     cdef const Region* located
     cdef double* point         # the x that `heights` belongs to
@@ -103,6 +104,6 @@ cdef class Regions(Arena):
     cdef int project(self, Region* region, double* x, double* work) except -1 nogil
 
 
-cdef const double* find_tangents(Region* region, double* work) noexcept nogil
+cdef const double* find_tangents(Region* region, double* work) except? NULL nogil
 cdef double gap_to_face(const Region* region, const double* x, double* out) noexcept nogil
 cdef bint keep_on_face(const Region* region, double* dx) noexcept nogil

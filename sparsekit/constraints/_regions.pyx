@@ -7,6 +7,7 @@ from libc.stdlib cimport free, realloc
 from libc.string cimport memcmp
 
 from .._core.buffers cimport copy, zero
+from .._core.interrupt cimport poll_interrupt
 from .._core.vector cimport axpy, short_dot
 from .._polyhedral.span cimport span_dots, span_subtract
 
@@ -342,6 +343,7 @@ cdef class Regions(Arena):
                 for i in range(d):
                     if self.row[i] != 0:
                         axpy(d, self.row[i], root + i * d, column)
+                poll_interrupt(&self.unpolled, <double>d * d)
             built = region.n_held
             if built == 0:
                 copy(d, v, self.residual)
@@ -469,6 +471,7 @@ cdef class Regions(Arena):
                 add_normal(&region.face, region.size, self.row,
                            (region.upper if region.mu[j] > 0 else region.lower)[row % region.m],
                            2 * row + (region.mu[j] > 0))
+                poll_interrupt(&self.unpolled, 8.0 * region.face.rank * region.size)
         return 0
 
     cdef int settle(self, Region* region, double* x) except -1 nogil:

@@ -70,6 +70,15 @@ def test_orthonormal_factors_are_optimal(family, penalty):
     certified(X, y, family, groups=groups, penalty=penalty, standardize="groups", weights=weights, **SHORT_PATH)
 
 
+def test_an_orthonormal_factor_fits_alike_without_its_reference_level():
+    X, y, groups = example(1001, rows_each=2)
+    options = {"standardize": "groups", "lambdas": [0.01], "tol": 1e-8}
+    whole = sk.grpnet(X, y, groups=groups, **options)
+    reduced = sk.grpnet(X[:, 1:], y, groups=groups[1:], **options)
+    assert whole.coef[0, :1001].any()
+    np.testing.assert_allclose(whole.predict(X), reduced.predict(X[:, 1:]), atol=1e-6)
+
+
 def test_a_concave_fit_centres_a_warm_start():
     X, y, groups = example(WIDE)
     options = {"groups": groups, "penalty": "mcp", "standardize": "groups", "lambdas": [0.06]}

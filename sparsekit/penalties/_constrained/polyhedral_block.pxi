@@ -29,12 +29,13 @@ cdef inline void turn(const Spectrum* spectrum, const double* x, double* out) no
         to_eigenbasis(spectrum, x, out)
 
 
-cdef bint solve_definite(Py_ssize_t order, double* lower, double* x) noexcept nogil:
+cdef int solve_definite(Py_ssize_t order, double* lower, double* x) except -1 nogil:
     """By Cholesky's method in place, on a lower triangle stored by rows. False if the matrix is nearly singular."""
     cdef Py_ssize_t i, j
     cdef double* row
-    cdef double pivot
+    cdef double pivot, unpolled = 0
     for i in range(order):
+        poll_interrupt(&unpolled, <double>i * i)
         row = lower + i * order
         for j in range(i):
             row[j] = (row[j] - short_dot(j, row, lower + j * order)) * lower[j * order + j]
@@ -218,6 +219,7 @@ cdef class PolyhedralBlock(Arena):
             turn(spectrum, self.delta, self.turned)
         for i in range(free):
             turn(spectrum, tangents + i * size, turned_tangents + i * size)
+            poll_interrupt(&self.regions.unpolled, 2.0 * size * spectrum.order)
         span_dots(free, size, turned_tangents, self.position, radial)
         for i in range(free):
             for j in range(size):
@@ -226,6 +228,7 @@ cdef class PolyhedralBlock(Arena):
             radial[i] *= inverse
             short_axpy(i + 1, -bend * radial[i], radial, hessian + i * free)
             hessian[i * free + i] += bend
+            poll_interrupt(&self.regions.unpolled, 2.0 * i * size)
         self.pull_after(bend, inverse)
         span_dots(free, size, turned_tangents, self.spare, amounts)
         if self.work == 0 and not is_off:
