@@ -3,6 +3,7 @@ import signal
 
 import numpy as np
 import pytest
+from every_path import Verifier
 from hypothesis import HealthCheck, settings
 
 # SPARSEKIT_EXAMPLES=20000 turns the quick, repeatable properties into a long random search.
@@ -24,3 +25,24 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def verifier():
+    """Verifies every path, also those that the fixtures of a whole module fit."""
+    with pytest.MonkeyPatch.context() as patch:
+        verifier = Verifier()
+        verifier.install(patch)
+        yield verifier
+
+
+@pytest.fixture(autouse=True)
+def no_false_certificate(request, verifier):
+    waiting = []
+    verifier.waiting = waiting if request.node.get_closest_marker("verified_afterwards") else None
+    yield
+    verifier.waiting = None
+    for check in waiting:
+        check()
+    failures, verifier.failures = verifier.failures, []
+    assert not failures

@@ -110,6 +110,12 @@ def orthonormal_basis(columns, w):
     return vectors.T / values / spreads[:, None], values[:, None] * vectors * np.nan_to_num(spreads, posinf=0)
 
 
+def group_basis(columns, w, is_centred):
+    """Without an intercept, a group that spans the constant keeps it."""
+    centred, whole = orthonormal_basis(columns - w @ columns, w), orthonormal_basis(columns, w)
+    return centred if is_centred or whole[0].shape[1] <= centred[0].shape[1] else whole
+
+
 def violations(path, X, y, family="gaussian", **arguments):
     """The certificate of each fit, from its coefficients alone. Unpenalised terms are measured against lambda."""
     X = X.toarray() if hasattr(X, "toarray") else np.asarray(X, dtype=float)
@@ -121,7 +127,8 @@ def violations(path, X, y, family="gaussian", **arguments):
     penalty, whitens = as_object(get("penalty")), get("standardize") == "groups"
     l1 = np.ones(p) if getattr(penalty, "column_weights", None) is None else np.asarray(penalty.column_weights)
     l1 = l1 * ratio * getattr(penalty, "mix", 0)
-    bases = [orthonormal_basis((X - w @ X)[:, labels == label], w) for label in np.unique(labels) if whitens]
+    is_centred = get("intercept", True) or isinstance(y, sk.Surv)
+    bases = [group_basis(X[:, labels == label], w, is_centred) for label in np.unique(labels) if whitens]
     scales = np.sqrt(w @ (X - w @ X) ** 2) if get("standardize") and not whitens else np.ones(p)
     scales = np.where(scales > 1e-12 * np.abs(X).max(axis=0), scales, 1)
     K = int(np.prod(path.coef.shape[1:])) // p
@@ -132,7 +139,7 @@ def violations(path, X, y, family="gaussian", **arguments):
         residual = loss_and_residual(family, y, eta, w)[1].reshape(n, K)
         # A nearly dependent group would magnify what rounding leaves in the sum of the residuals.
         slop = max(1e-11, 8 * np.spacing(np.abs(intercept).max()))
-        rounding = np.outer(w @ X, residual.sum(axis=0).clip(-slop, slop)) if whitens else 0
+        rounding = np.outer(w @ X, residual.sum(axis=0).clip(-slop, slop)) if whitens and is_centred else 0
         pulls, coef = (X.T @ residual - rounding) / scales[:, None], coef.reshape(p, K) * scales[:, None]
         worst = np.abs(residual.sum(axis=0)).max() / lam if get("intercept", True) else 0
         for g, label in enumerate(np.unique(labels)):
@@ -162,6 +169,47 @@ def violations(path, X, y, family="gaussian", **arguments):
                     worst = max(worst, excess * 1e4)
                 worst = max(worst, (left - steepness * (not b.any())) / (lam * (weight or 1)))
         result.append(worst)
+    return np.array(result)
+
+
+def refit_violations(path, X, y, family="gaussian", **arguments):
+    """For each refit of a relaxed path: the largest correlation of its residuals with a column that it may move."""
+    (n, p), get = X.shape, arguments.get
+    w = np.ones(n) if get("weights") is None else np.asarray(get("weights"), dtype=float)
+    w, constraints, labels = w / w.sum(), get("constraints"), path.groups
+    has_intercept, offset = get("intercept", True), 0 if get("offset") is None else get("offset")
+    centred = X - w @ X if has_intercept or isinstance(y, sk.Surv) else X
+    spreads = np.sqrt(w @ centred**2)
+    K = int(np.prod(path.coef.shape[1:])) // p
+    responses = [list(range(K))] if getattr(family, "grouped", True) else [[k] for k in range(K)]
+    selects_columns = getattr(as_object(get("penalty")), "mix", 0) * get("l1_ratio", 1) > 0
+    first = loss_and_residual(family, y, np.zeros((n, *path.intercept.shape[1:])) + offset, w)[1].reshape(n, K)
+    size = np.sqrt((first[w > 0] ** 2 / w[w > 0, None]).sum()) + 1
+    result = []
+    for chosen, coef, intercept in zip(path.coef, path.relaxed.coef, path.relaxed.intercept, strict=True):
+        residual = loss_and_residual(family, y, X @ coef + intercept + offset, w)[1].reshape(n, K)
+        pulls, chosen, coef = centred.T @ residual, chosen.reshape(p, K), coef.reshape(p, K)
+        worst = np.abs(residual.sum(axis=0)).max() * has_intercept
+        for label, weight in zip(np.unique(labels), path.group_weights, strict=True):
+            columns = np.flatnonzero(labels == label)
+            constraint = constraints.get(label) if isinstance(constraints, dict) else constraints
+            for ks in responses:
+                pull, b, before = (part[np.ix_(columns, ks)].ravel() for part in (pulls, coef, chosen))
+                if not (before.any() or weight == 0):
+                    worst = np.inf if b.any() else worst
+                    continue
+                pull = pull * (before != 0) if selects_columns else pull
+                left = np.linalg.norm(pull)
+                if constraint is not None:
+                    A, lower, upper = rows_of(constraint, columns, p)
+                    copies = b.size // A.shape[1]
+                    units = np.where(spreads[columns] > 1e-9, spreads[columns], 1).repeat(len(ks))
+                    A, lower, upper = np.kron(A, np.eye(copies)), lower.repeat(copies), upper.repeat(copies)
+                    left, excess = uncorrected(pull / units, b * units, A / units, lower, upper)
+                    left = left * units.min()
+                    worst = max(worst, excess)
+                worst = max(worst, left / max(spreads[columns].max(), 1e-6))
+        result.append(worst / size)
     return np.array(result)
 
 

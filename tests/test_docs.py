@@ -90,7 +90,7 @@ def test_outputs_may_differ_only_by_rounding(shown, printed, expected):
 
 def test_the_quickstart_fits_and_certifies(capsys):
     result = runpy.run_path(str(ROOT / "docs/examples/quickstart.py"))
-    assert result["path"].kkt.max() <= 1e-4
+    assert result["path"].kkt.max() <= 1e-4 and result["violation"] <= 1e-4
     assert result["accuracy"][-1] > 0.94
     assert "concave points" in capsys.readouterr().out
 

@@ -82,3 +82,11 @@ def test_packages_leave_each_others_private_attributes_alone():
 def test_every_public_name_is_declared(name):
     module = importlib.import_module(f"sparsekit{name}")
     assert {name for name in vars(module) if name[0] != "_"} - {"estimators"} == set(module.__all__)
+
+
+def test_verify_reaches_nothing_in_the_solver():
+    graph, reached, waiting = imports(), set(), [("_paths", "certificate", "verify")]
+    while waiting:
+        reached.add(module := waiting.pop())
+        waiting += graph[module] - reached
+    assert len(reached) > 20 and [module for module in reached if module[0] == "_solver"] == []

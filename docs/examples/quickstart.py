@@ -24,4 +24,7 @@ for lam, correct in zip(path.lambdas, accuracy, strict=True):
         print(f"{lam:8.4f}  {correct:17.1%}  {', '.join(entering)}")
         seen.update(entering)
 print(f"\nHeld-out accuracy at the last lambda: {accuracy[-1]:.1%}")
-print(f"Certificate: no optimality condition is violated by more than {path.kkt.max():.1e} of its penalty")
+violation = path.verify(X[train], y[train]).max()
+print(f"Verified from the data: no optimality condition is violated by more than {violation:.1e} of its penalty")
+if violation > 1e-4:
+    raise SystemExit("The certificate does not hold.")

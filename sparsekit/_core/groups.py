@@ -38,6 +38,10 @@ class Groups:
 
     def __init__(self, groups: Any, penalty: Any, p: int, K: int, grouped: bool) -> None:
         checks.fits_in_memory(f"a model with {p} x {K} coefficients", p * (100.0 + 24 * K), "use fewer columns")
+        if isinstance(groups, str):
+            raise TypeError(
+                f"groups must have a label for each column, or map names to labels, but is the text {groups!r}"
+            )
         if groups is None or isinstance(groups, numbers.Number):
             run = 1 if groups is None else min(checks.integer("groups", groups, 1), p)
             self.starts, self.order = np.append(index_range(0, p, run), p), None

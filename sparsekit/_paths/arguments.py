@@ -7,10 +7,10 @@ import numpy as np
 
 from .._core import checks, threads
 from .._core.groups import Groups
-from .._core.types import Floats, index_range
+from .._core.types import Floats, index_range, read_only
 from .._design import as_design, formula_of, layout_of, resolve_names
 from .._design.suspects import suggesting_imputation, warn_of_row_order, warn_of_units
-from .._solver.problem import DataProblem, GramProblem, Problem
+from .._solver.problem import DataProblem, GramProblem
 from ..families import Cox, Family
 from ..families._base import by_response
 from ..families._response import Response
@@ -25,6 +25,7 @@ from ..penalties._names import as_penalty, for_columns, lay_out
 from . import adaptive
 from .criteria.observations import Observations
 from .fit import Fit
+from .levels.flat import FlatDirections
 from .orthonormal import find_basis
 from .settings import Settings
 
@@ -56,6 +57,7 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
     offset = (
         np.zeros(response.eta_shape) if given["offset"] is None else checks.offset(given["offset"], response.eta_shape)
     )
+    weights, offset = read_only(weights), read_only(offset)
     response.check_support(weights)
     groups = Groups(matrix.groups if labels is None else labels, omega, p, response.K, family.grouped)
     terms = _checked_terms(penalty, groups, given["l1_ratio"], constraints, settings)
@@ -76,6 +78,7 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
             strengths = groups.weights[:: groups.split][groups.codes]
             warn_of_units(operator.layout, np.sqrt(variances), (strengths > 0) & (strengths < np.inf))
         centred, basis = intercept or response.shift_invariant, None
+        callers_X, callers_means = operator, means
         if standardize == "groups" and groups.sizes.max() > 1:
             basis = find_basis(operator, groups, weights, means, variances, centred, terms.is_convex)
             operator, means, variances = basis.view(), basis.means, basis.variances
@@ -83,16 +86,20 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
         scaling = Scaling.from_moments(means, variances, centred, bool(standardize) and basis is None)
         start = response.first_intercept(weights, offset) if intercept else np.zeros(response.K)
 
-        def pose(terms: Terms) -> Problem:
-            first_eta = by_response(offset) + start[:, None]
-            problem = DataProblem(operator, scaling, terms, intercept, loss, weights, first_eta)
+        observations = Observations(response, weights, offset, largest * total)
+        may_have_factors = centred and len(groups.sizes) < p
+
+        def pose(terms: Terms, settings: Settings) -> Fit:
+            shifted = by_response(offset) + start[:, None]
+            problem = DataProblem(operator, scaling, terms, intercept, loss, weights, shifted)
             if basis is not None and centred and not terms.is_convex:
                 problem.keep_centred(basis.factors, means)
-            return problem
+            flat = FlatDirections(problem, penalty, callers_X, callers_means, weights) if may_have_factors else None
+            return Fit(problem, shape, start, settings, observations, penalty, standardize, basis, flat)
 
-        terms = _adapt(penalty, terms, constraints, None if standardize else scaling.spreads, pose, settings)
-        observations = Observations(response, weights, offset, largest * total)
-        return Fit(pose(terms), shape, start, settings, observations, penalty, standardize, basis)
+        return pose(
+            _adapt(penalty, terms, constraints, None if standardize else scaling.spreads, pose, settings), settings
+        )
 
 
 def start_on_gram(gram: Any, xty: Any, yty: Any, given: Mapping[str, Any]) -> Fit:
@@ -113,11 +120,14 @@ def start_on_gram(gram: Any, xty: Any, yty: Any, given: Mapping[str, Any]) -> Fi
         spreads = np.sqrt(_checked_diagonal(matrix))
         checks.reject("xty", linear, (spreads == 0) & (linear != 0), "be 0 where the diagonal of gram is")
 
-        def pose(terms: Terms) -> Problem:
-            return GramProblem(matrix, Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p)), terms, linear, constant)
+        scaling = Scaling(np.zeros(p), np.ones(p), spreads, np.ones(p))
 
-        terms = _adapt(penalty, terms, given["constraints"], spreads, pose, settings)
-        return Fit(pose(terms), (p,), np.zeros(1), settings, None, penalty)
+        def pose(terms: Terms, settings: Settings) -> Fit:
+            return Fit(
+                GramProblem(matrix, scaling, terms, linear, constant), (p,), np.zeros(1), settings, None, penalty
+            )
+
+        return pose(_adapt(penalty, terms, given["constraints"], spreads, pose, settings), settings)
 
 
 def _checked_standardize(standardize: Any, penalty: Penalty, constraints: Any) -> bool | str:
@@ -152,24 +162,22 @@ def _adapt(
     terms: Terms,
     constraints: Any,
     spreads: Floats | None,
-    pose: Callable[[Terms], Problem],
+    pose: Callable[[Terms, Settings], Fit],
     settings: Settings,
 ) -> Terms:
     """The terms with their final weights. ``spreads`` are those of columns that are not standardized."""
     if not isinstance(penalty, Adaptive):
         return terms
     groups = terms.groups if spreads is None else adaptive.levelled(terms.groups, spreads)
-    first = pose(lay_out(penalty, groups, terms.l1_ratio, constraints))
-    return lay_out(penalty, adaptive.adapted(terms.groups, first, penalty.power, settings), terms.l1_ratio, constraints)
+    first = pose(lay_out(penalty, groups, terms.l1_ratio, constraints), adaptive.first_settings(settings))
+    return lay_out(penalty, adaptive.adapted(terms.groups, first, penalty.power), terms.l1_ratio, constraints)
 
 
 def _checked_diagonal(gram: Operator) -> Floats:
     """The diagonal, after the checks on a Gram matrix that cost no more than reading it."""
     p = gram.shape[0]
     gram.check_finite("gram")
-    diagonal = np.concatenate([block.diagonal(-part.start) for part, block in gram.blocks(index_range(p))]).astype(
-        float
-    )
+    diagonal = gram.diagonal()
     checks.reject("the diagonal of gram", diagonal, diagonal < 0, "not be negative")
     scales = np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
     probe = np.random.default_rng(0).normal(size=(p, 1)) / scales

@@ -11,6 +11,9 @@ from .report import Reporter
 
 SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
 UNBOUNDED = "coefficients that the penalty has stopped shrinking have no finite optimum"
+_UNEVEN = 1e4  # a ratio of the columns' spreads that costs a Hessian half of its digits
+_NEAR_NOISE = 100  # a violation within this many rounding errors of the gradient cannot surely be removed
+_CROWDED = 10  # with fewer rows than this for each coefficient, a refit may separate them
 
 
 def may_diverge(fit: Reporter) -> bool:
@@ -22,37 +25,88 @@ def explains_nearly_all(fit: Reporter) -> bool:
     return fit.solutions[-1].point.value < (1 - SATURATED) * fit.loop.null.value
 
 
-def warn_of_convergence(fit: Reporter, path: Path, stacklevel: int | None = None) -> None:
+def warn_of_convergence(fit: Reporter, path: Path) -> None:
+    """Warn once if the path, or else its relaxed path, has a fit that is not certified."""
     if not path.converged.all():
-        solved = all(solution.kkt <= fit.settings.tol for solution in fit.solutions)
-        warn("rounding" if solved else "convergence", complaint(fit, path), ConvergenceWarning, stacklevel)
+        topic = "rounding" if _solver_certified_all(fit) else "convergence"
+        warn(topic, complaint(fit, path), ConvergenceWarning)
     elif path.relaxed is not None and not path.relaxed.converged.all():
-        remedy = "A refit may have no finite optimum once it has nearly as many columns as rows: set max_active."
-        message = f"in the relaxed path, {complaint(fit, path.relaxed)} {remedy}"
-        warn("convergence", message, ConvergenceWarning, stacklevel)
+        warn("convergence", complaint(fit, path.relaxed, refitted=True), ConvergenceWarning)
 
 
-def complaint(fit: Reporter, path: Path) -> str:
-    """What to tell the caller about a path that did not converge."""
-    worst, settings = np.argmax(path.kkt), fit.settings
+def complaint(fit: Reporter, path: Path, refitted: bool = False) -> str:
+    """Return what to tell the caller about a path that did not converge."""
+    worst = np.argmax(path.kkt)
+    lam = path.lambdas[worst]
+    capped = path.n_iter[worst] >= fit.settings.max_iter
+    if refitted:
+        remedy = "Raise max_iter." if capped else _advice_on_refits(fit, path, int(worst))
+    elif _solver_certified_all(fit):
+        remedy = _advice_on_means(fit)
+    else:
+        remedy = advice(fit, capped, lam)
     return (
-        f"{np.count_nonzero(~path.converged)} of {len(path.lambdas)} fits did not converge: the KKT violation "
-        f"is {path.kkt[worst]:.2e} at lambda {path.lambdas[worst]:.4g}, and tol is {settings.tol:g}. "
-        + advice(fit, path.n_iter[worst] >= settings.max_iter)
+        f"{'in the relaxed path, ' if refitted else ''}{np.count_nonzero(~path.converged)} of {len(path.lambdas)} "
+        f"fits did not converge: the KKT violation is {path.kkt[worst]:.2e} at lambda {lam:.4g}, and tol is "
+        f"{fit.settings.tol:g}. {remedy}"
     )
 
 
-def advice(fit: Reporter, capped: bool) -> str:
-    remedy = "Raise max_iter." if capped else "Rounding allows no more: raise tol or lambda, or standardize."
-    if isinstance(fit.problem, GramProblem):
-        return f"{remedy} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
+def advice(fit: Reporter, capped: bool, lam: float) -> str:
+    """Return the likeliest cause of a failure at this lambda, with its remedy. A ``capped`` fit used every sweep."""
     if may_diverge(fit) and explains_nearly_all(fit):
         return f"The fit is saturated, so {UNBOUNDED}: raise lambda or gamma, or set l1_ratio below 1."
+    remedy = "Raise max_iter." if capped else _advice_on_stall(fit, lam)
+    if isinstance(fit.problem, GramProblem):
+        return f"{remedy} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
     if isinstance(fit.family, Huber):
-        return f'{remedy} Check too that delta suits the units of y: Huber("auto") chooses it.'
+        return f"{remedy} Check too that delta, {fit.family.delta:.3g}, is not tiny beside the errors in y."
     if fit.has_own_loss:
         return f"{remedy} Check too that {type(fit.family).__name__}'s gradient and hessian are those of its loss."
     return remedy
+
+
+def _solver_certified_all(fit: Reporter) -> bool:
+    """Return whether any failure came only when the solutions were put in the caller's units."""
+    return all(solution.kkt <= fit.settings.tol for solution in fit.solutions)
+
+
+def _advice_on_stall(fit: Reporter, lam: float) -> str:
+    """Explain why steps in plain float64 made no more progress."""
+    problem = fit.problem
+    spreads = problem.scaling.spreads[problem.scaling.spreads > 0]
+    if not fit.standardize and len(spreads) and spreads.max() > _UNEVEN * spreads.min():
+        remedy = "rescale its rows and columns" if isinstance(problem, GramProblem) else "set standardize=True"
+        return f"The spreads of the columns differ {spreads.max() / spreads.min():.0e} times over: {remedy}."
+    if lam > 0 and _NEAR_NOISE * problem.noise * problem.term_spreads.max() > fit.settings.tol * lam:
+        return "Rounding allows no more, since tol times lambda is near the error in the gradient: raise tol or lambda."
+    return (
+        "A second try in plain float64 stalled too, as it does when columns are nearly dependent or rows are nearly "
+        "separated: raise lambda, or drop such columns."
+    )
+
+
+def _advice_on_means(fit: Reporter) -> str:
+    """Explain a failure that is due to the rounding of the intercept."""
+    scaling = fit.problem.scaling
+    column = int(np.argmax(np.abs(scaling.centres * scaling.factors)))
+    names = fit.problem.matrix.feature_names
+    named = f"column {column}" if names is None else f"column {np.asarray(names).tolist()[column]!r}"
+    return (
+        "Rounding allows no more, since the columns' means magnify the last digits of the intercept: centre them, "
+        f"{named} above all, or raise tol or lambda."
+    )
+
+
+def _advice_on_refits(fit: Reporter, relaxed: Path, row: int) -> str:
+    """Explain why a refit stalled."""
+    if _CROWDED * relaxed.coef_sparse[[row]].nnz < fit.problem.matrix.shape[0] * len(fit.start):
+        return advice(fit, False, 0.0)
+    if fit.settings.lambdas is not None:
+        remedy = "leave out the smallest lambdas"
+    else:
+        remedy = "set max_active" if fit.settings.max_active is None else "lower max_active"
+    return f"A refit may have no finite optimum once it has nearly as many columns as rows: {remedy}."
 
 
 def warn_of_separation(fit: Reporter, path: Path) -> None:

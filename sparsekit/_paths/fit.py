@@ -148,5 +148,5 @@ class Fit(Reporter):
         found = self.solutions[rows] if isinstance(rows, slice) else [self.solutions[row] for row in rows]
         return self.report(found, stop_reason or self.stop_reason or "all lambdas fitted")
 
-    def warn(self, path: Path, stacklevel: int | None = None) -> None:
-        diagnosis.warn_of_convergence(self, path, stacklevel and stacklevel + 1)
+    def warn(self, path: Path) -> None:
+        diagnosis.warn_of_convergence(self, path)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
+from .._core.groups import Groups
 from .._core.types import Floats, Indices, Mask
 from .._design import Layout, effects
 from ..families import Family
@@ -16,6 +18,8 @@ from ..families._cox import Baseline
 from ..penalties import GroupLasso
 from ..penalties._base import Penalty
 from . import display, path_file, plots, prediction
+from .certificate.support import refitted_coefficients
+from .certificate.verify import Claim, verify
 from .criteria.record import BLENDED, NOT_KEPT, Criteria
 from .display import as_table as as_table
 from .prediction import check_kind as check_kind
@@ -86,10 +90,22 @@ class Path:
     _scales: Floats | None = None  # what each coefficient is multiplied by before it is penalised
     _had_offset: bool = False
     _criteria: Criteria = NOT_KEPT
+    _has_intercept: bool | None = None  # None if an earlier release saved the path
+    _from_gram: bool = False
+    _support: Any = None  # of a relaxed path: a sparse mask of the coefficients that each refit was free to move
 
     def __post_init__(self) -> None:
         if self.relaxed is not None and self.relaxed.family is not self.family:
             self.relaxed = replace(self.relaxed, family=self.family)
+        if self._support is None and self.stop_reason.startswith(path_file.REFITTED):
+            self._support = self.coef_sparse != 0  # the best guess, unless the path that it relaxes is known
+        if self.relaxed is not None and self.penalty is not None and self.l1_ratio is not None:
+            self.relaxed._support = refitted_coefficients(self.coef_sparse, self._groups(), self.penalty, self.l1_ratio)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_support" not in state:  # an earlier release pickled it
+            self.__post_init__()
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -194,6 +210,60 @@ class Path:
         """
         return prediction.survival(self, X, times, lam, strata, offset)
 
+    def verify(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        constraints: Any = None,
+    ) -> Floats:
+        """Recompute the certificate from the coefficients and the data, without the solver.
+
+        The gradient of the loss is found afresh at each fit, and compared with what the penalty and the constraints
+        can balance. The path supplies the family, the groups, the penalty and the kind of scaling.
+
+        Parameters
+        ----------
+        X, y, weights, offset, constraints
+            As they were given to `grpnet`. For a path from `grpnet_gram`, X and y are ``gram`` and ``xty``.
+
+        Returns
+        -------
+        ndarray of shape (L,)
+            The largest violation of the optimality conditions at each lambda, on the scale of ``kkt``. It is large
+            if the coefficients are not optimal for this data.
+        """
+        if self.penalty is None or self.l1_ratio is None or self.standardize is None:
+            raise ValueError(
+                "this path does not record its objective, so it cannot be verified: it is from a file of the first "
+                "release, which you can fit again, or it blends a path with its relaxed path, which you can verify"
+            )
+        claim = Claim(
+            family=self.family,
+            classes=self.classes,
+            feature_names=self.feature_names,
+            layout=self._layout,
+            groups=self._groups(),
+            penalty=self.penalty,
+            l1_ratio=self.l1_ratio,
+            standardize=self.standardize,
+            has_intercept=bool(self.intercept.any()) if self._has_intercept is None else self._has_intercept,
+            from_gram=self._from_gram,
+            lambdas=self.lambdas,
+            coef_sparse=self.coef_sparse,
+            intercept=self.intercept,
+            support=self._support,
+        )
+        violations = verify(claim, X, y, weights, offset, constraints)
+        if "coef" in vars(self):  # the caller holds a dense copy, which is judged too if it has been changed
+            dense = sp.csr_array(self.coef.reshape(self.coef_sparse.shape))
+            if (dense != self.coef_sparse).nnz:
+                changed = verify(claim._replace(coef_sparse=dense), X, y, weights, offset, constraints)
+                violations = np.maximum(violations, changed)
+        return violations
+
     def summary(self) -> str:
         """Return a table with a line for each lambda."""
         return display.path_text(self)
@@ -259,6 +329,9 @@ class Path:
 
     def _repr_html_(self) -> str:
         return display.path_html(self)
+
+    def _groups(self) -> Groups:
+        return Groups(self.groups, self.group_weights, len(self.groups), prod(self._shape[1:]), self.family.grouped)
 
     def _active_columns(self) -> list[Indices]:
         K = self.coef_sparse.shape[1] // len(self.groups)

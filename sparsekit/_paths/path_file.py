@@ -19,6 +19,7 @@ _ARRAYS = (
     *("lambdas", "coef_sparse", "intercept", "kkt", "converged", "deviance_explained"),
     *("groups", "n_iter", "n_screened", "multipliers", "feature_names", "classes", "group_weights"),
 )
+REFITTED = "all lambdas refitted"  # how the stop reason of a relaxed path begins, which marks one in an earlier file
 _REFITTED = ("coef_sparse", "intercept", "kkt", "converged", "deviance_explained", "n_iter", "n_screened")
 
 
@@ -27,6 +28,12 @@ class UnsavedFamily(Family):
 
     def __init__(self, name: str) -> None:
         self.name = name
+
+    def check(self, y: Any) -> Any:
+        raise ValueError(
+            f"this path was fitted with the family {self.name}, whose code is not in the file: "
+            f"use sparsekit.load(file, family={self.name}(...))"
+        )
 
     def inverse_link(self, eta: Floats) -> Floats:
         raise ValueError(
@@ -43,6 +50,9 @@ def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     if (layout := path._layout) is not None:
         arrays |= layout_fields(layout)
     arrays |= {"scales": path._scales, "had_offset": np.True_ if path._had_offset else None}
+    arrays["has_intercept"] = None if path._has_intercept is None else np.bool_(path._has_intercept)
+    arrays["from_gram"] = np.True_ if path._from_gram else None
+    arrays["support"] = None if path._support is None else path._support.astype(np.float64)
     metadata = {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
     if (penalty := path.penalty) is not None:
         name = penalties.name_of(penalty)
@@ -108,6 +118,9 @@ def read(archive: Archive) -> dict[str, Any]:
         "_layout": read_layout(archive, p) if "frame.names" in archive else None,
         "_scales": archive.floats("scales", (p,)) if "scales" in archive else None,
         "_had_offset": _flag(archive, "had_offset"),
+        "_has_intercept": _flag(archive, "has_intercept") if "has_intercept" in archive else None,
+        "_from_gram": _flag(archive, "from_gram"),
+        "_support": archive.sparse("support", (count, p * K)) != 0 if "support" in archive else None,
     }
 
 

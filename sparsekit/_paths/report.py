@@ -22,8 +22,10 @@ from . import rounding
 from .criteria.freedom import Divergence, Support, is_lasso
 from .criteria.observations import Observations
 from .criteria.record import Pending
+from .levels.flat import FlatDirections
 from .orthonormal import Basis, convert
 from .path import Path, blend, log_jumps
+from .path_file import REFITTED
 from .settings import Settings
 
 
@@ -42,6 +44,7 @@ class Reporter:
     penalty: Penalty
     standardize: bool | str = False
     basis: Basis | None = None
+    flat: FlatDirections | None = None  # None if the model has no constant for a factor to share
     keeps_criteria: bool = True
 
     def __post_init__(self) -> None:
@@ -95,11 +98,11 @@ class Reporter:
                 return self.bare(found, stop_reason)
             path = self._with_criteria(found, stop_reason, False)
             if self.settings.relax:
-                path.relaxed = self._relaxed(path, found)
+                path = replace(path, relaxed=self._relaxed(path, found))
         return path
 
     def _relaxed(self, path: Path, found: list[Solution]) -> Path:
-        refits = self._with_criteria([self._refit(solution.point) for solution in found], "all lambdas refitted", True)
+        refits = self._with_criteria([self._refit(solution.point) for solution in found], REFITTED, True)
         if saturated := np.count_nonzero(refits.deviance_explained > 1 - 1e-6):
             cause = "the response is fitted exactly" if self.classes is None else "the classes are separated"
             refits.stop_reason += f"; at {saturated} of them {cause}, and other coefficients may do as well"
@@ -171,7 +174,11 @@ class Reporter:
             curvature = 1 if isinstance(self.family, Gaussian | MultiGaussian) else problem.noise / np.spacing(16.0)
             sizes = curvature * np.abs(values) @ np.abs(scaling.centres)
             sums = partial(self._residual_sums, self.observations, coefficients, values, intercept)
-            kkt = rounding.with_drift(problem, lambdas, kkt, self.settings.tol, sizes, sums)
+            kkt = rounding.with_drift(problem, points, kkt, self.settings.tol, sizes, sums)
+        if self.flat is not None and found:
+            coefs, gains = self.flat.settle(coefs, lambdas, refitted)
+            intercept += gains * problem.intercept
+            shifts -= gains
         explained = np.zeros_like(losses) if null.value <= problem.noise**2 else 1 - losses / null.value
         return Path(
             family=self.family,
@@ -198,6 +205,8 @@ class Reporter:
             _layout=problem.matrix.layout,
             _scales=scales,
             _had_offset=self.observations is not None and bool(self.observations.offset.any()),
+            _has_intercept=bool(problem.intercept),
+            _from_gram=self.observations is None,
         )
 
     def _residual_sums(

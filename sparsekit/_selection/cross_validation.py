@@ -133,11 +133,14 @@ def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]
 def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> None:
     kkt, settings = np.nan_to_num(tally.kkt[:, rows], posinf=np.inf), fit.settings
     failed = [f"fold {fold.name!r}" for fold, own in zip(tally.folds, kkt, strict=True) if own.max() > settings.tol]
-    parts = [
-        diagnosis.complaint(fit, own) for own in (path, path.relaxed) if own is not None and not own.converged.all()
-    ][:1]
+    parts = []
+    if not path.converged.all():
+        parts.append(diagnosis.complaint(fit, path))
+    elif path.relaxed is not None and not path.relaxed.converged.all():
+        parts.append(diagnosis.complaint(fit, path.relaxed, refitted=True))
     if failed:
-        advice = diagnosis.advice(fit, bool(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter))
+        capped = bool(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter)
+        advice = diagnosis.advice(fit, capped, path.lambdas[kkt.max(axis=0).argmax()])
         ending = "" if parts else f", and tol is {settings.tol:g}. {advice}"
         parts += [f"{listed(failed)} did not converge: the KKT violation is {kkt.max():.2e}{ending}"]
     if parts:

@@ -11,6 +11,7 @@ from .._core.errors import ConvergenceWarning, unreported, warn
 from .._core.progress import Progress
 from .._core.types import Floats, Indices, Mask
 from .._design.suspects import warn_of_row_order
+from .._paths import diagnosis
 from .._paths.arguments import read_design
 from .._paths.fit import Fit
 from .._paths.front import check_passed_keywords, chosen_family, start_path
@@ -33,6 +34,7 @@ class _Choice(NamedTuple):
     groups: Indices
     kkt: float
     lam: float
+    advice: str  # empty if the fit converged
 
 
 def stability_selection(
@@ -200,7 +202,9 @@ def _choose(trainer: Trainer, q: int, highest: float, half: Fold) -> _Choice | E
         return ValueError(f"the largest of the lambdas already lets in more than q = {q} groups")
     problem, last = fit.problem, fit.solutions[-1]
     terms = problem.terms[np.flatnonzero(last.point.x[problem.groups.K :])]
-    return _Choice(np.unique(terms // problem.groups.split), last.kkt, last.point.lam)
+    capped = last.sweeps >= fit.settings.max_iter
+    advice = "" if last.kkt <= fit.settings.tol else diagnosis.advice(fit, capped, last.point.lam)
+    return _Choice(np.unique(terms // problem.groups.split), last.kkt, last.point.lam, advice)
 
 
 def _checked(outcomes: list[_Choice | Exception], tol: float) -> list[_Choice]:
@@ -211,9 +215,9 @@ def _checked(outcomes: list[_Choice | Exception], tol: float) -> list[_Choice]:
             raise ValueError(f"no half of the rows could be fitted: {errors[0]}")
         failed = f"{len(errors)} of {len(outcomes)} halves could not be fitted"
         warn("halves left out", f"{failed}, and count as choosing nothing: {errors[0]}")
-    if misses := [choice.kkt for choice in choices if not choice.kkt <= tol]:
+    if misses := [choice for choice in choices if not choice.kkt <= tol]:
         failed = f"{len(misses)} of {len(outcomes)} halves did not converge"
-        advice = "Raise max_iter or tol, or standardize."
-        message = f"{failed}: the KKT violation is {max(misses):.2e}, and tol is {tol:g}. {advice}"
+        worst = max(misses, key=lambda choice: choice.kkt)
+        message = f"{failed}: the KKT violation is {worst.kkt:.2e}, and tol is {tol:g}. {worst.advice}"
         warn("convergence", message, ConvergenceWarning)
     return choices

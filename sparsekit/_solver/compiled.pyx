@@ -26,6 +26,7 @@ from ..penalties._compiled cimport (
 
 from . import switches
 from .._core.checks import fits_in_memory
+from .._core.types import read_only
 
 include "costs.pxi"
 include "scores.pxi"

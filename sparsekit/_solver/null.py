@@ -5,8 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .problem import Point, Problem
+from .problem import DataProblem, Point, Problem
+from .retry import solve_with_retry
+from .whitened import solve_whitened
 
+_ACCURACY = 1e-7  # of the null fit, which places the top of the grid
+_LEAST_SWEEPS = 100  # the whole grid depends on the null fit, so a tiny max_iter does not apply to it
 _FAINT = 1e-7  # a correlation with the residual that may be only the error of the fit
 
 
@@ -21,16 +25,22 @@ class Null(NamedTuple):
         return (self.top or 1.0) * min_ratio ** (np.arange(count) / max(count - 1, 1))
 
 
+def _are_smooth(problem: Problem, terms: Indices) -> bool:
+    """Return whether there are some terms, and none of their coefficients has a penalty or a constraint."""
+    constrained = problem.constraints is not None and problem.constraints.counts[terms].any()
+    return bool(len(terms) and problem.penalty.unpenalized[terms].all() and not constrained)
+
+
 def fit_null(problem: Problem, tol: float, max_iter: int) -> Null:
-    def fit(terms: Indices, accuracy: float = 1e-7) -> Point:
+    def fit(terms: Indices, accuracy: float = _ACCURACY) -> Point:
         problem.restrict_to(terms)
-        x, value = np.zeros((1, problem.ws.n_coefs)), np.zeros(1)
-        problem.ws.regularizer.hold_zeros(x[0])
-        problem.newton.solve(
-            np.zeros(1), np.array([min(tol, accuracy)]), x, value, 0, 0, max(max_iter, 100), -np.inf, False
-        )
+        zeros = np.zeros(problem.ws.n_coefs)
+        problem.ws.regularizer.hold_zeros(zeros)
+        found = solve_with_retry(problem, zeros, 0.0, min(tol, accuracy), max(max_iter, _LEAST_SWEEPS))
+        if found.kkt > min(tol, _ACCURACY) and isinstance(problem, DataProblem) and _are_smooth(problem, terms):
+            found = solve_whitened(problem, terms, found, min(tol, accuracy), max(max_iter, _LEAST_SWEEPS))
         problem.ws.regularizer.hold_zeros(None)
-        return Point(np.inf, x[0], value[0])
+        return Point(np.inf, found.x, found.loss)
 
     point, unpenalized = fit(np.empty(0, np.intp)), np.flatnonzero(problem.penalty.in_null)
     value = point.value if problem.knows_deviance else np.nan

@@ -11,6 +11,7 @@ from .batches import PANEL, batch_size, check_cost, is_small, widest_step
 from .check import check
 from .null import fit_null
 from .problem import NO_MULTIPLIERS, Point, Problem
+from .retry import Attempt, first_try_sweeps, retried
 from .screening import Screen
 
 _BRIDGE_TOL = 0.03  # wide gaps between lambdas are bridged by rough solutions that are not reported
@@ -168,12 +169,20 @@ class PathLoop:
             values,
             known,
             len(given),
-            self.max_iter,
+            first_try_sweeps(self.max_iter),
             low_enough,
             not self.screen.keeps_all or self.problem.constraints is not None,
             np.inf if self.screen.keeps_all else check_cost(self.problem),
         )
         solved = slice(known, known + len(kkt))
+        for fit in (~(kkt <= tols[: len(kkt)])).nonzero()[0].tolist():
+            row = known + fit
+            residual = None if residuals is None else residuals[fit]
+            first = Attempt(solutions[row], values[row], kkt[fit], sweeps[fit], residual)
+            best = retried(self.problem, first, lambdas[row], tols[fit], self.max_iter)
+            solutions[row], values[row], kkt[fit], sweeps[fit] = best.x, best.loss, best.kkt, best.sweeps
+            if residuals is not None:
+                residuals[fit] = best.residual
         points = _records(
             Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist(), repeat(NO_MULTIPLIERS)
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core import threads
 from .._core.groups import ranges
-from .._core.types import Floats, Indices, index_range
+from .._core.types import Floats, Indices, index_range, read_only
 from ..families._loss import Loss
 from ..matrix._categorical.disjoint import WIDE_FACTOR, are_disjoint
 from ..matrix._columns import Columns
@@ -235,6 +235,10 @@ class Problem(ABC):
         return padded.reshape(len(norms), -1)
 
     @abstractmethod
+    def plain_newton(self) -> ProximalNewton:
+        """Return a new solver on the same working set, which takes no shortcut and remembers no earlier step."""
+
+    @abstractmethod
     def _lend(self, columns: Indices) -> None:
         """Append these columns to the store."""
 
@@ -266,10 +270,13 @@ class DataProblem(Problem):
             noise = _ROUNDING * (spread + np.sqrt((sensitivity**2 * weights).sum()))
         self.is_quadratic = loss.quadratic
         super().__init__(matrix, scaling, penalty, intercept, spread, noise)
-        self.newton = ProximalNewton(self.ws, loss, offset)
+        self.loss = loss
+        self.weights = read_only(weights)
+        self.offset = read_only(offset)
+        self.newton = ProximalNewton(self.ws, loss, self.offset)
         self.interpolates = matrix.indexable and self.constraints is None and "interpolation" not in switches.off
         # The norm of a residual times this, times a column's spread, bounds their product.
-        self.whitener = np.sqrt(inverse)
+        self.whitener = read_only(np.sqrt(inverse))
         self._last_pass: LastPass | None = None
         # A mixture of products would magnify the digits that a large mean has cost them.
         self._reuses_passes = (
@@ -288,6 +295,9 @@ class DataProblem(Problem):
     def typical_reach(self) -> float:
         sample = np.sort(self.reach[:: len(self.reach) // 64 + 1])
         return float(sample[len(sample) // 2]) + 1e-150
+
+    def plain_newton(self) -> ProximalNewton:
+        return ProximalNewton(self.ws, self.loss, self.offset, plain=True)
 
     def _lend(self, columns: Indices) -> None:
         self.matrix.lend(columns, self.scaling.take(columns), self.store)
@@ -361,7 +371,7 @@ class GramProblem(Problem):
         spread = np.abs(linear * scaling.factors)[used] / scaling.spreads[used]
         largest = spread.max(initial=0.0)
         super().__init__(matrix, scaling, penalty, False, largest, _ROUNDING * largest)
-        self._linear, self._constant, self.knows_deviance = linear, constant or 0.0, constant is not None
+        self._linear, self._constant, self.knows_deviance = read_only(linear), constant or 0.0, constant is not None
         self.newton = ProximalNewton(self.ws, None, None)
         self._lend(np.empty(0, np.intp))
 
@@ -373,8 +383,17 @@ class GramProblem(Problem):
 
     def _lend(self, columns: Indices) -> None:
         self.matrix.lend(columns, self.scaling.take(columns), self.store)
-        held = np.concatenate([[0], self.coefficients, columns])
-        self.newton.give(held, self._linear[held], self._constant)
+        self._give(self.newton, np.append(self.coefficients, columns))
+
+    def plain_newton(self) -> ProximalNewton:
+        newton = ProximalNewton(self.ws, None, None, plain=True)
+        self._give(newton, self.coefficients)
+        return newton
+
+    def _give(self, newton: ProximalNewton, columns: Indices) -> None:
+        """Tell a solver which columns of G the working set holds, after the place of the intercept."""
+        held = np.append(0, columns).astype(np.intp, copy=False)
+        newton.give(held, self._linear[held], self._constant)
 
     def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
         coefs = np.ascontiguousarray(solutions[:, 1:].T)

@@ -5,6 +5,7 @@ import numpy as np
 from .._core.types import Floats
 from .path import Solution
 from .problem import Point, Problem, widen
+from .retry import solve_with_retry
 
 _DRIFT = 3.0  # of a linear predictor; where rows are separated, a thousandth of the tolerance moves it by about 7
 _SAME_LOSS = 1e-3
@@ -13,17 +14,15 @@ _SHRUNK = 0.7
 
 def solve_on_support(problem: Problem, point: Point, lam: float, tol: float, max_iter: int) -> Solution:
     """Coefficients that the penalty holds at zero stay there."""
-    solutions, values = np.tile(widen(point.x, problem.ws.n_coefs), (2, 1)), np.full(2, np.inf)
-    terms = np.union1d(problem.terms[solutions[0, problem.groups.K :] != 0], np.flatnonzero(problem.penalty.in_null))
+    start = widen(point.x, problem.ws.n_coefs)
+    terms = np.union1d(problem.terms[start[problem.groups.K :] != 0], np.flatnonzero(problem.penalty.in_null))
     problem.restrict_to(terms)
-    problem.ws.regularizer.hold_zeros(solutions[0])
+    problem.ws.regularizer.hold_zeros(start)
     try:
-        kkt, sweeps, _ = problem.newton.solve(
-            np.full(2, lam), np.full(2, tol), solutions, values, 1, 1, max_iter, -np.inf, False
-        )
+        found = solve_with_retry(problem, start, lam, tol, max_iter)
     finally:
         problem.ws.regularizer.hold_zeros(None)
-    return Solution(Point(lam, solutions[1], float(values[1])), float(kkt[0]), int(sweeps[0]), len(terms))
+    return Solution(Point(lam, found.x, found.loss), found.kkt, found.sweeps, len(terms))
 
 
 class Refits:

@@ -29,6 +29,7 @@ cdef class WorkingSet(Arena):
     cdef bint has_disjoint, has_centred
     cdef double lam
     cdef double intercept_scale  # what descent divides the intercept's violation by
+    cdef bint needs_exact_intercept  # only rounding may be left of its gradient
     cdef Block* blocks
     cdef readonly Regularizer regularizer
 
@@ -150,6 +151,7 @@ cdef class WorkingSet(Arena):
             # The intercept's gradient enters every group's certificate, times that group's column means.
             if lam > 0 and 3 * block.mean_norm * self.intercept_scale > block.scale:
                 self.intercept_scale = block.scale / (3 * block.mean_norm)
+        self.needs_exact_intercept = self.n_intercepts > 0 and self.intercept_scale * tol < self.blocks[0].noise
         self.intercept_scale = min(max(self.intercept_scale, self.blocks[0].noise / tol, 1e-300), self.blocks[0].scale)
 
     cdef inline void list_columns(self, Py_ssize_t b) noexcept nogil:

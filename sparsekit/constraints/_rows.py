@@ -41,6 +41,22 @@ class Share(NamedTuple):
     counts: Indices
     widths: Indices
 
+    def rows_of(self, member: int) -> tuple[Any, Floats, Floats]:
+        """Return one group's matrix, which may be sparse, and its lower and upper bounds."""
+        rows = self.rows
+        width = self.widths[member]
+        own = slice(self.first[member], self.first[member] + self.counts[member])
+        if rows.starts is None or rows.column is None:
+            A = rows.values.reshape(width, -1).T[own]
+        else:
+            starts = rows.starts[own.start : own.stop + 1]
+            stored = slice(starts[0], starts[-1])
+            A = sp.csr_array((rows.values[stored], rows.column[stored], starts - starts[0]), (len(starts) - 1, width))
+        if rows.flips is not None:
+            negated = np.unpackbits(rows.flips[member], count=A.shape[0], bitorder="little")
+            A = A * np.where(negated, -1.0, 1.0)[:, None]
+        return A, rows.lower[own], rows.upper[own]
+
 
 def unit_rows(A: Any, lower: Floats, upper: Floats, dense: bool = False) -> Rows:
     """An array that is mostly zeros is compressed, unless it must stay ``dense``."""

@@ -12,6 +12,7 @@ from .._core.groups import Groups
 from .._core.types import Floats, Indices, Mask, index_range
 from ._kinds import Box, Constraint, Monotone, Targets
 from ._regions import Regions
+from ._rows import Share
 
 
 class FactorSet(NamedTuple):
@@ -84,6 +85,17 @@ class Constraints:
             terms = range(group * split, (group + 1) * split)
             sets.append(FactorSet(terms, self.groups.K // split, isinstance(constraint, Monotone), own))
         return sets
+
+    def by_kind(self) -> list[tuple[Constraint, Targets, Share]]:
+        """Return each constraint that was given, with the groups that it applies to and their rows."""
+        return [(constraint, targets, share) for constraint, _, targets, share, _ in self._parts]
+
+    def allow_shifts(self) -> Mask:
+        """Mark the groups whose constraint, if they have one, survives adding one number to all their coefficients."""
+        allowed = np.ones(len(self.groups.sizes), bool)
+        for constraint, members, *_ in self._parts:
+            allowed[members] = isinstance(constraint, Monotone)
+        return allowed
 
     def bounds(self) -> tuple[Floats, Floats]:
         """What the boxes among the constraints allow each column, in the caller's units."""

@@ -1,6 +1,7 @@
 """The interface of a family."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.parameters import Tunable
-from .._core.types import Floats
+from .._core.types import Floats, read_only
 from ._loss import CallbackLoss, Loss
+from ._surv import Surv
 
 _DERIVATIVES = ("loss", "gradient", "hessian", "hessian_product")
 
@@ -23,11 +25,12 @@ def by_row(values: Floats, shape: tuple[int, ...]) -> Floats:
     return values.T.reshape(shape)
 
 
-def _read_only(values: Any) -> Any:
-    if isinstance(values, np.ndarray):
-        values = values.view()
-        values.flags.writeable = False
-    return values
+def frozen(y: Any) -> Any:
+    """Return a checked response through whose arrays a write is an error."""
+    if isinstance(y, Surv):
+        y = copy(y)
+        vars(y).update({name: frozen(part) for name, part in vars(y).items()})
+    return read_only(y) if isinstance(y, np.ndarray) else y
 
 
 class Family(Tunable):
@@ -120,7 +123,7 @@ class Family(Tunable):
         if not self._has_own_loss():
             return self._compile(y, weights)
         # The user's code must not be able to change what the solver goes on to read.
-        shape, y, weights = self._eta_shape(y), _read_only(y), _read_only(weights)
+        shape, y, weights = self._eta_shape(y), frozen(y), read_only(weights)
 
         def call(method: str, eta: Floats, *more: Floats) -> Floats:
             result = getattr(self, method)(y, by_row(eta, shape).copy(), weights, *more)

@@ -10,6 +10,8 @@ from .._core.buffers cimport copy, zero
 from .._core.openmp cimport team, useful_threads
 from .._core.vector cimport axpy, multiply, total
 
+from .._core.types import read_only
+
 
 cdef class Hessian:
     """The Hessian of a loss, frozen at the last point given to `update`."""
@@ -43,7 +45,8 @@ cdef class Hessian:
 
 cdef class Loss:
     def __init__(self, weights, Py_ssize_t K):
-        self.weights, self.n, self.K, self.cost, self.threads = weights, len(weights), K, 20, 1
+        self.weights = read_only(weights)
+        self.n, self.K, self.cost, self.threads = len(weights), K, 20, 1
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
         """The loss above that of a perfect fit (half the mean deviance), and minus its gradient."""

@@ -58,7 +58,8 @@ cdef class PartialHessian(Hessian):
 
     def __init__(self, PartialLoss loss):
         super().__init__(loss, False)
-        sets, weights = loss.sets, np.asarray(loss.weights)
+        sets = loss.sets._make(map(read_only, loss.sets))
+        weights = np.asarray(loss.weights)
         self.event_rows, self.event_times = sets.event_rows, sets.event_times
         self.node_times, self.node_is_head = sets.node_times, sets.node_is_head
         self.piece_rows, self.piece_nodes = sets.piece_rows, sets.piece_nodes

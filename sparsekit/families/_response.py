@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import checks
 from .._core.types import Floats
-from ._base import Family
+from ._base import Family, frozen
 from ._cox import Baseline, Cox
 from ._likelihood import likelihood_of
 from ._loss import Loss
@@ -54,7 +54,7 @@ class Response:
             raise TypeError(f'y is a Surv, which needs family="cox", but family is {family!r}')
         if isinstance(y, str) and type(family) in BY_NAME.values():
             raise TypeError(f"y must be the response itself, not its name: pass frame[{y!r}], and leave it out of X")
-        self.family, self.values, self.classes = family, family.check(y), family._classes(y)
+        self.family, self.values, self.classes = family, frozen(family.check(y)), family._classes(y)
         if len(self.values) != n_rows:
             raise ValueError(f"y must have one row for each of the {n_rows} rows of X, but has {len(self.values)}")
         self.eta_shape = family._eta_shape(self.values)

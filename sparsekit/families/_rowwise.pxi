@@ -46,8 +46,8 @@ cdef class RowwiseLoss(Loss):
     def __init__(self, str kind, y, weights, double perfect=0, double parameter=0, factors=None):
         """`y` has shape (K, n), and `perfect` is the loss of a perfect fit. `factors` replace the kernel's weights."""
         super().__init__(weights, len(y))
-        self.y, self.perfect, self.unused = y, perfect, np.empty(self.n)
-        self.parameter, self.factors = parameter, weights if factors is None else factors
+        self.y, self.perfect, self.unused = read_only(y), perfect, np.empty(self.n)
+        self.parameter, self.factors = parameter, read_only(weights if factors is None else factors)
         self.kind, self.quadratic = KINDS.index(kind), kind == "gaussian"
 
     cdef double response(self, Py_ssize_t k, const double* eta, double* residual, double* curvature) noexcept nogil:

@@ -14,7 +14,7 @@ cdef class SoftmaxLoss(Loss):
     def __init__(self, y, weights, double perfect):
         """`y` has shape (K, n) and columns that sum to 1, and `perfect` is the loss of a perfect fit."""
         super().__init__(weights, len(y))
-        self.y, self.perfect, self.state, self.relative = y, perfect, SoftmaxHessian(self), True
+        self.y, self.perfect, self.state, self.relative = read_only(y), perfect, SoftmaxHessian(self), True
 
     cdef int evaluate(self, const double* eta, double* value, double* residual) except -1 nogil:
         cdef double[MOST_PARTS] sums

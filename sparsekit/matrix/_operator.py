@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, index_range
 from ._base import Matrix
 from ._columns import Columns
 from ._dense.array import Dense
@@ -60,6 +61,11 @@ class Operator:
     def blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
         """The given columns as arrays or CSC arrays of bounded size, each with its place in ``indices``."""
         return self.matrix._blocks(indices)
+
+    def diagonal(self) -> Floats:
+        """Return the diagonal of a square matrix."""
+        parts = [block.diagonal(-part.start) for part, block in self.blocks(index_range(self.shape[1]))]
+        return np.concatenate(parts).astype(np.float64)
 
     def lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         """Append the given columns, in order, to a working set. ``scaling`` has one entry for each."""

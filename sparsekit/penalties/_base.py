@@ -73,6 +73,8 @@ class Terms(ABC):
 class Penalty(Tunable, ABC):
     """A penalty as the caller chooses it."""
 
+    _is_convex = True
+
     def __init__(self, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         if weights is not None:
             given = list(weights.values()) if isinstance(weights, Mapping) else weights
@@ -91,6 +93,14 @@ class Penalty(Tunable, ABC):
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
         return f"{type(self).__name__}({', '.join(given)})"
+
+    def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
+        """Return the derivative in each term's norm, without the ridge. The default is the group lasso's."""
+        return thresholds
+
+    def _column_slopes(self, p: int) -> Floats:
+        """Return the derivative in the absolute value of each column's coefficient, over ``lam * l1_ratio``."""
+        return np.zeros(p)
 
     @abstractmethod
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms: ...

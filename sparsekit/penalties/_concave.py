@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.groups import Groups
+from .._core.types import Floats
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
@@ -28,12 +30,17 @@ class MCP(Penalty):
         ``omega_g``, as in `GroupLasso`.
     """
 
+    _is_convex = False
+
     def __init__(self, gamma: float = 3.0, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.gamma = checks.number("gamma", gamma, 1, strict=True)
         super().__init__(weights)
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
         return _lay_out("MCP", groups, l1_ratio, constraints, self.gamma, self.gamma)
+
+    def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
+        return np.maximum(thresholds - norms / self.gamma, 0)
 
 
 class SCAD(Penalty):
@@ -51,12 +58,17 @@ class SCAD(Penalty):
         ``omega_g``, as in `GroupLasso`.
     """
 
+    _is_convex = False
+
     def __init__(self, gamma: float = 3.7, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.gamma = checks.number("gamma", gamma, 2, strict=True)
         super().__init__(weights)
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
         return _lay_out("SCAD", groups, l1_ratio, constraints, self.gamma, self.gamma - 1)
+
+    def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
+        return np.clip((self.gamma * thresholds - norms) / (self.gamma - 1), 0, thresholds)
 
 
 def _lay_out(

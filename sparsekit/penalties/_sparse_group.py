@@ -54,6 +54,12 @@ class SparseGroup(Penalty):
             return GroupLassoTerms(groups, l1_ratio, constraints)
         return SparseGroupTerms(groups, l1_ratio, constraints, self.mix, weights)
 
+    def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
+        return (1 - self.mix) * thresholds
+
+    def _column_slopes(self, p: int) -> Floats:
+        return self.mix * (np.ones(p) if self.column_weights is None else np.asarray(self.column_weights, float))
+
 
 class SparseGroupTerms(Terms):
     """``table`` has each column's strength and its two bounds, group by group. Strengths are those at lambda 1."""

@@ -337,6 +337,7 @@ def peak_bytes(X, y, family):
 
 
 @pytest.mark.parametrize(("dtype", "order"), [("f8", "F"), ("f8", "C"), ("f4", "F"), ("f4", "C")])
+@pytest.mark.verified_afterwards
 def test_an_array_or_memory_map_is_not_copied(rng, tmp_path, dtype, order):
     X = np.asarray(rng.random((2000, 4000), np.float32), dtype, order)
     np.save(tmp_path / "X.npy", X)
@@ -344,6 +345,7 @@ def test_an_array_or_memory_map_is_not_copied(rng, tmp_path, dtype, order):
         assert peak_bytes(stored, response(rng, X[:, :4], family), family) < X.size * 4 / 3
 
 
+@pytest.mark.verified_afterwards
 def test_a_sparse_matrix_is_not_densified(rng):
     n, p, count = 5000, 10_000, 2_000_000
     X = sp.csc_array((rng.normal(size=count), (rng.integers(n, size=count), rng.integers(p, size=count))), (n, p))

@@ -113,6 +113,7 @@ def test_a_warm_start_on_a_wide_factor_is_already_optimal(rng):
     assert sk.grpnet(X, y, "poisson", groups=40, lambdas=path.lambdas[-1], warm_start=path).n_iter[0] == 0
 
 
+@pytest.mark.verified_afterwards
 def test_a_frame_of_factors_takes_memory_like_its_codes(rng):
     codes = skewed_codes(rng, 40_000, [2000, 300, 5])
     frame = pd.DataFrame({f"f{i}": pd.Categorical(row) for i, row in enumerate(codes)})

@@ -37,7 +37,8 @@ cdef class RowEvaluator(Evaluator):
     cdef double* departure  # eta where a line search began
 
     def __init__(self, WorkingSet ws, Loss loss, offset):
-        self.ws, self.loss, self.offset, self.size = ws, loss, offset.ravel(), offset.size
+        self.ws, self.loss, self.size = ws, loss, offset.size
+        self.offset = read_only(offset.ravel())
         loss.threads = ws.columns.threads
         self.doubles(&self.eta, self.size)
         self.doubles(&self.residual, self.size)
@@ -129,13 +130,18 @@ cdef class RowEvaluator(Evaluator):
             return self.singles.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
         return self.ws.columns.combine(self.ws.listed, self.ws.n_listed, self.table, count * K, out)
 
+    cdef int find_predictors(self, const double* solutions, Py_ssize_t count, double* out) except -1 nogil:
+        """Write the offset plus X b for each solution b to out, of shape (count, K, n)."""
+        cdef Py_ssize_t row
+        for row in range(count):
+            copy(self.size, &self.offset[0], out + row * self.size)
+        return self.add_predictors(solutions, count, out)
+
     cdef int find_residuals(self, const double* solutions, Py_ssize_t count, double* values,
                             double* out) except -1 nogil:
         """The loss and minus its gradient in eta, for several solutions from one reading of the columns."""
         cdef Py_ssize_t row
-        for row in range(count):
-            copy(self.size, &self.offset[0], out + row * self.size)
-        self.add_predictors(solutions, count, out)
+        self.find_predictors(solutions, count, out)
         for row in range(count):
             self.loss.evaluate(out + row * self.size, values + row, self.residual)
             copy(self.size, self.residual, out + row * self.size)

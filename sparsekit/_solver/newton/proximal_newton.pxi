@@ -36,6 +36,7 @@ cdef class ProximalNewton(Arena):
     cdef Model model
     cdef Kind kind
     cdef bint quadratic, by_gram, extrapolates, allows_mixed
+    cdef bint plain
     cdef bint may_mix, mixed
     cdef bint follows  # the line search takes eta from the model
     cdef bint precise  # float32, or another rough Hessian, has proved too coarse
@@ -51,10 +52,15 @@ cdef class ProximalNewton(Arena):
     cdef CrossProducts cross
     cdef Hessian hessian
 
-    def __init__(self, WorkingSet ws, Loss loss, offset):
+    def __init__(self, WorkingSet ws, Loss loss, offset, bint plain=False):
+        """A `plain` solver works in float64 from the rows, and takes the exact Hessian afresh at every step."""
         self.ws, self.loss, self.quadratic, self.gram = ws, loss, loss is None or loss.quadratic, GramEvaluator(ws)
         self.precise, self.extrapolates = "float32" in switches.off, "extrapolation" not in switches.off
         self.allows_mixed = "mixed precision" not in switches.off
+        self.plain = plain
+        if plain:
+            self.precise = True
+            self.extrapolates = self.allows_mixed = False
         if loss is None:
             self.use(GRAM)
         else:
@@ -159,9 +165,9 @@ cdef class ProximalNewton(Arena):
 
     def predictors(self, const double[:, ::1] solutions):
         """The linear predictor of each solution, for one response."""
-        cdef double[:, ::1] result = np.tile(self.rows.offset, (solutions.shape[0], 1))
+        cdef double[:, ::1] result = np.empty((solutions.shape[0], self.rows.size))
         with nogil:
-            self.rows.add_predictors(&solutions[0, 0], solutions.shape[0], &result[0, 0])
+            self.rows.find_predictors(&solutions[0, 0], solutions.shape[0], &result[0, 0])
         return result.base
 
     cdef double* solution(self, Py_ssize_t row) noexcept nogil:
@@ -326,12 +332,15 @@ cdef class ProximalNewton(Arena):
             self.wasted += waste(work, 1 + (previous < INFINITY))
             # One slow step is more often due to groups that entered than to a Hessian that is dear to renew.
             forgiven = self.kind == GRAM and self.model.refresh_cost > 2 * work
-            self.prepare_model(length < 1 or struggles > forgiven, tol)
+            self.prepare_model(self.plain or length < 1 or struggles > forgiven, tol)
             share = 0.3 if work > 10 * self.model.pass_cost else 1  # a closer descent is cheaper than one more step
             target = max(0.8 * share * tol * 0.4 ** min(struggles, 3),
                          kkt * (100 * self.model.precision if self.quadratic else 0.02 * share * share))
             if thinned and not jumps:
                 target = max(target, 0.03 * kkt)
+            # Huge means magnify the intercept's error in the certificate, which then overstates what descent sees.
+            if self.ws.needs_exact_intercept:
+                target = min(target, tol)
             self.descent.overshot = length < 1
             spent = self.descent.solve(target, most_sweeps - sweeps[0], self.guess if jumps else NULL,
                                        previous == INFINITY)
@@ -450,7 +459,7 @@ cdef class ProximalNewton(Arena):
         self.ws.list_screened()
         if self.loss is not None and worth_renewing(self.kind, held, self.ws.n_listed, self.ws.columns.n):
             self.use(self.kind)  # most of the model is columns that have since left
-        self.by_gram = self.loss is None or (self.quadratic and skips_rows(
+        self.by_gram = self.loss is None or (self.quadratic and not self.plain and skips_rows(
             self.ws.n_listed, held if self.kind == GRAM else 0, self.mean_column_cost(),
             self.cross.cost(self.ws.listed, self.ws.n_listed) < 30 * self.ws.listed_cost()))
         if not self.by_gram:

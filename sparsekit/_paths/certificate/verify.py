@@ -1,0 +1,164 @@
+"""From a path and the caller's data to the violation at each lambda."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._core import checks
+from ..._core.errors import unreported
+from ..._core.groups import Groups
+from ..._core.labels import encode_labels
+from ..._core.types import Floats, index_range
+from ..._design import Layout, as_fitted_design, resolve_names
+from ...constraints._normals import NormalCones
+from ...constraints._terms import Constraints
+from ...families import Family
+from ...families._response import Response
+from ...matrix import Dense
+from ...matrix._base import slices
+from ...matrix._operator import Operator, describe
+from ...matrix._scaling import Scaling
+from ...penalties._base import Penalty
+from ...penalties._slopes import is_convex
+from ..orthonormal import convert, find_basis
+from .conditions import Conditions
+from .gradients import GramGradients, PenalizedColumns, RowGradients
+
+_BATCH_ENTRIES = 2**22  # bounds the coefficients and the residuals that are held at once
+
+
+class Claim(NamedTuple):
+    """Coefficients, and the objective that they are said to minimise. The fields are those of a `Path`.
+
+    ``support`` is None unless the path is relaxed. Then it marks the coefficients that each refit was free to move.
+    """
+
+    family: Family
+    classes: NDArray[Any] | None
+    feature_names: NDArray[Any] | None
+    layout: Layout | None
+    groups: Groups
+    penalty: Penalty
+    l1_ratio: float
+    standardize: bool | str
+    has_intercept: bool
+    from_gram: bool
+    lambdas: Floats
+    coef_sparse: Any
+    intercept: Floats
+    support: Any
+
+
+class Penalized(NamedTuple):
+    """The penalty is charged on ``coef_sparse`` over ``units``. The columns of those coefficients have ``spreads``."""
+
+    coef_sparse: Any
+    units: Floats
+    spreads: Floats
+
+
+def verify(claim: Claim, X: Any, y: Any, weights: Any, offset: Any, constraints: Any) -> Floats:
+    """Return the largest scaled violation of the optimality conditions at each lambda."""
+    # Other data is not an error, so a level that the fit did not see adds nothing.
+    layout = None if claim.layout is None else claim.layout._replace(unseen="zero")
+    with unreported():
+        matrix = as_fitted_design(X, layout, claim.feature_names)
+        constraints = _by_group_label(constraints, claim)
+    p = len(claim.groups.codes)
+    if matrix.shape[1] != p or matrix.shape[0] == 0:
+        raise ValueError(f"X must have some rows and {p} columns, as in the fit, but has shape {matrix.shape}")
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # such fits are reported as infinite
+        if claim.from_gram and _is_symmetric(Operator(matrix)):
+            return _verify_on_gram(claim, Operator(matrix), checks.floats("xty", y, (p,)), constraints)
+        return _verify_on_rows(claim, Operator(matrix), y, weights, offset, constraints)
+
+
+def _verify_on_rows(claim: Claim, X: Operator, y: Any, weights: Any, offset: Any, constraints: Any) -> Floats:
+    response = Response(claim.family, _by_fitted_class(y, claim), X.shape[0])
+    if response.K != claim.groups.K:
+        raise ValueError(f"y must have {claim.groups.K} responses, as in the fit, but has {response.K}")
+    weights = checks.weights(weights, X.shape[0])
+    weights /= weights.max()  # so that the sum cannot overflow
+    weights /= weights.sum()
+    offset = checks.offset(0.0 if offset is None else offset, response.eta_shape)
+    means, variances = X.moments(weights)
+    centred = claim.has_intercept or response.shift_invariant
+    if claim.standardize == "groups" and claim.groups.sizes.max() > 1:
+        basis = find_basis(X, claim.groups, weights, means, variances, centred, is_convex(claim.penalty))
+        scaling = Scaling.from_moments(basis.means, basis.variances, centred, standardize=False)
+        columns = PenalizedColumns(basis.view(), scaling)
+        penalized = Penalized(convert(claim.coef_sparse, basis.backward), scaling.units, scaling.spreads.clip(1))
+    else:
+        scaling = Scaling.from_moments(means, variances, centred, bool(claim.standardize))
+        columns = PenalizedColumns(X, scaling)
+        penalized = Penalized(claim.coef_sparse, scaling.units, scaling.spreads)
+    column_sizes = np.abs(means) + np.sqrt(variances)
+    gradients = RowGradients(X, column_sizes, columns, response, weights, offset, claim.has_intercept)
+    return _violations(claim, gradients, penalized, constraints, max(X.shape))
+
+
+def _verify_on_gram(claim: Claim, gram: Operator, xty: Floats, constraints: Any) -> Floats:
+    spreads = np.sqrt(np.abs(gram.diagonal()))
+    penalized = Penalized(claim.coef_sparse, np.ones(len(xty)), spreads)
+    return _violations(claim, GramGradients(gram, xty, spreads), penalized, constraints, len(xty))
+
+
+def _violations(
+    claim: Claim, gradients: RowGradients | GramGradients, penalized: Penalized, constraints: Any, length: int
+) -> Floats:
+    """Judge the fits a few at a time. ``length`` is that of the longer side of X."""
+    groups, units = claim.groups, penalized.units
+    count = len(claim.lambdas)
+    shape = (len(units), groups.K)
+    cones = None if constraints is None else NormalCones(Constraints(constraints, groups), units)
+    conditions = Conditions(claim.penalty, claim.l1_ratio, groups, cones, gradients.residual_size, penalized.spreads)
+    lambdas = claim.lambdas if claim.support is None else np.zeros(count)
+    intercepts = claim.intercept.reshape(count, groups.K)
+    violations = np.empty(count)
+    for batch in slices(count, _BATCH_ENTRIES // (length * groups.K)):
+        found = gradients.at(lambdas[batch], claim.coef_sparse[batch].toarray().reshape(-1, *shape), intercepts[batch])
+        charged = penalized.coef_sparse[batch].toarray().reshape(-1, *shape) / units[:, None]
+        for fit, coefs, gradient in zip(range(count)[batch], charged, found, strict=True):
+            free = None if claim.support is None else claim.support[[fit]].toarray().reshape(shape) | (coefs != 0)
+            violations[fit] = conditions.violation(lambdas[fit], coefs, gradient, free)
+    return violations
+
+
+def _is_symmetric(X: Operator) -> bool:
+    """Tell a Gram matrix from rows, by its products with one random vector."""
+    n, p = X.shape
+    if n != p:
+        return False
+    probe = np.random.default_rng(0).normal(size=(p, 1))
+    product = X.combine(index_range(p), probe)
+    return bool(np.abs(X.correlate(probe) - product).max() <= 1e-4 * np.abs(product).max())
+
+
+def _by_fitted_class(y: Any, claim: Claim) -> Any:
+    """Turn labels into indicators of the fit's classes, some of which other data may lack."""
+    if claim.classes is None or np.ndim(y) != 1:
+        return y
+    labels, codes = encode_labels("y", y)
+    classes = claim.classes.tolist()
+    if not set(labels.tolist()) < set(classes):
+        return y
+    indicators = np.array([[label == known for known in classes] for label in labels.tolist()], float)
+    indicators = indicators.reshape(-1, len(classes))[codes]
+    return indicators if claim.groups.K > 1 else indicators[:, 1]
+
+
+def _by_group_label(constraints: Any, claim: Claim) -> Any:
+    """Restate constraints that are keyed by the names of a frame's columns, as the fit did."""
+    if not isinstance(constraints, Mapping) or claim.layout is None:
+        return constraints
+    labels = claim.groups.labels[claim.groups.codes]
+    widths = claim.layout.widths
+    by_column = labels[widths.cumsum() - widths]
+    if np.array_equal(by_column.repeat(widths), labels):
+        names_alone = Dense(np.empty((0, len(labels))))
+        describe(names_alone, labels, claim.feature_names, claim.layout)
+        constraints = resolve_names(names_alone, by_column, None, constraints)[2]
+    # Labels of mixed kinds were all turned into text.
+    return {str(key) if labels.dtype.kind == "U" else key: value for key, value in constraints.items()}

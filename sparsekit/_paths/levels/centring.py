@@ -1,0 +1,84 @@
+"""Centres the effects of a factor that no penalty holds in place.
+
+The indicators of a factor sum to 1, so any number may move from the intercept to all of its levels. A penalty decides
+that number. Without one it is arbitrary, and so is the prediction for a new level, which gets the intercept alone. The
+levels are therefore given a weighted mean of zero. The same goes for any basis whose columns sum to 1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._core.groups import Groups
+from ..._core.types import Floats, Indices, Mask, index_range
+from ...matrix._operator import Operator
+from .interactions import places_of
+
+_SUMS_TO_ONE = 1e-13  # for each column: the rounding error in a row's sum
+
+
+class Factors:
+    """Finds the factors among the columns of X, reading each at most once. ``weights`` sum to 1."""
+
+    def __init__(self, X: Operator, groups: Groups, means: Floats, weights: Floats) -> None:
+        self._X = X
+        self._groups = groups
+        self._means = means
+        self._weights = weights
+        self._factors: dict[int, list[Indices]] = {}
+
+    def centre(self, coefs: Any, is_free: Callable[[int, Floats], Mask], candidates: Indices) -> tuple[Any, Floats]:
+        """Return centred coefficients, and what each fit's intercepts gain, with shape (L, K).
+
+        Only the groups among ``candidates`` are looked at. ``is_free`` takes one of them and its coefficients, of shape
+        (L, columns, K), and marks those on which the objective is flat.
+        """
+        K = self._groups.K
+        count = coefs.shape[0]
+        gains = np.zeros((count, K))
+        changes = []
+        for group in candidates.tolist():
+            if not (factors := self._factors_in(group)):
+                continue
+            columns = self._groups.columns(np.array([group]))
+            places = places_of(columns, K)
+            before = coefs[:, places].toarray().reshape(count, -1, K)
+            free = is_free(group, before)
+            after = before.copy()
+            gain = np.zeros((count, K))
+            for levels in factors:
+                mean = np.einsum("j,ijk->ik", self._means[columns[levels]], before[:, levels])
+                mean *= free[:, levels].all(axis=1)
+                after[:, levels] -= mean[:, None]
+                gain += mean
+            # A concave penalty is flat only far from zero, and centring may bring a group back from there.
+            stays_free = (is_free(group, after) | ~free | (after == before)).all(axis=(1, 2))
+            gains[stays_free] += gain[stays_free]
+            change = sp.coo_array(((after - before) * stays_free[:, None, None]).reshape(count, -1))
+            changes.append((change.data, change.row, places[change.col]))
+        if not changes:
+            return coefs, gains
+        values, rows, places = map(np.concatenate, zip(*changes, strict=True))
+        centred = coefs + sp.csr_array((values, (rows, places)), coefs.shape)
+        centred.sort_indices()
+        return centred, gains
+
+    def _factors_in(self, group: int) -> list[Indices]:
+        """Return, for each factor in a group, the places of the levels that occur among the group's columns."""
+        if group not in self._factors:
+            columns = self._groups.columns(np.array([group]))
+            own_labels = self._X.matrix.groups
+            labels = np.zeros(len(columns)) if own_labels is None else np.asarray(own_labels)[columns]
+            runs = np.split(index_range(len(columns)), np.flatnonzero(labels[1:] != labels[:-1]) + 1)
+            occurring = (run[self._means[columns[run]] != 0] for run in runs)
+            self._factors[group] = [levels for levels in occurring if self._sums_to_one(columns[levels])]
+        return self._factors[group]
+
+    def _sums_to_one(self, columns: Indices) -> bool:
+        error = _SUMS_TO_ONE * len(columns)
+        if len(columns) < 2 or abs(self._means[columns].sum() - 1) > error:
+            return False
+        sums = self._X.combine(columns, np.ones((len(columns), 1)))[self._weights > 0]
+        return bool(np.abs(sums - 1).max() <= error)
