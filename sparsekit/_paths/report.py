@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import threads
-from .._core.types import Floats, Indices, Mask, index_range
+from .._core.types import Floats, Indices, Mask
 from .._solver.path import PathLoop, Solution
 from .._solver.problem import DataProblem, Point, Problem, widen
 from .._solver.refit import Refits
@@ -160,10 +160,8 @@ class Reporter:
         intercept = (self.start + solutions[:, :K] - shifts) * problem.intercept
         if self.sums_to_zero:
             intercept -= intercept.mean(axis=1, keepdims=True)
-        places = (values != 0).ravel().nonzero()[0]
-        starts = places.searchsorted(index_range(len(values) + 1) * len(coefficients))
-        sparse = (values.take(places), coefficients[places % max(len(coefficients), 1)], starts)
-        coefs = sp.csr_array(sparse, shape=(len(lambdas), self.shape[0] * K))
+        del solutions  # with a wide factor, each table of this size is much of a fit's memory
+        coefs = _compressed(values, coefficients, self.shape[0] * K)
         scales = None if (problem.scaling.units == 1).all() else 1 / problem.scaling.units
         if self.basis is not None:
             coefs, scales = convert(coefs, self.basis.forward), self.basis.deviations
@@ -225,6 +223,15 @@ class Reporter:
             return None
         predictors = (eta + shift for eta, shift in zip(self.problem.predictors(points), shifts, strict=True))
         return self.observations.response.baseline(self.observations.weights, predictors)
+
+
+def _compressed(values: Floats, coefficients: Indices, width: int) -> sp.csr_array:
+    """Return sparse rows of that width, from a table with a column for each of these sorted coefficients."""
+    kept = values != 0
+    starts = np.zeros(len(values) + 1, np.intp)
+    kept.sum(axis=1).cumsum(out=starts[1:])
+    indices = np.broadcast_to(coefficients, values.shape)[kept]
+    return sp.csr_array((values[kept], indices, starts), shape=(len(values), width))
 
 
 def _centre(values: Floats, free: Mask, coefficients: Indices, K: int) -> None:

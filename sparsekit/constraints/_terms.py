@@ -14,6 +14,8 @@ from ._kinds import Box, Constraint, Monotone, Targets
 from ._regions import Regions
 from ._rows import Share
 
+_TIDIED_ENTRIES = 2**19  # at one time, since tidying makes several copies of them
+
 
 class FactorSet(NamedTuple):
     """The box or the chain of inequalities that confines a factor, for each of ``copies`` responses in each term."""
@@ -143,13 +145,16 @@ class Constraints:
         if not parts:
             return
         columns, rows = np.unique(coefficients // K, return_inverse=True)
-        table = np.zeros((len(values), len(columns), K))
-        table[:, rows, coefficients % K] = values
-        for constraint, _, targets, _, _ in parts:
-            places = np.flatnonzero(np.isin(targets.columns, columns))
-            here = np.searchsorted(columns, targets.columns[places])
-            table[:, here] = constraint._tidy(targets, places, table[:, here])
-        values[:] = table[:, rows, coefficients % K]
+        step = _TIDIED_ENTRIES // (len(columns) * K + 1) + 1
+        for first in range(0, len(values), step):
+            some = values[first : first + step]
+            table = np.zeros((len(some), len(columns), K))
+            table[:, rows, coefficients % K] = some
+            for constraint, _, targets, _, _ in parts:
+                places = np.flatnonzero(np.isin(targets.columns, columns))
+                here = np.searchsorted(columns, targets.columns[places])
+                table[:, here] = constraint._tidy(targets, places, table[:, here])
+            some[:] = table[:, rows, coefficients % K]
 
     def multipliers(self, found: list[tuple[Indices, Floats]]) -> Any:
         """A sparse row for each solution, rescaled from rows of norm 1 to the caller's."""
