@@ -253,9 +253,9 @@ def test_huge_sizes_under_a_memory_cap():
         for call in [
             lambda: sk.grpnet(wide, y[:5], lambdas=np.linspace(9, 10, 1000)).coef,
             lambda: sk.grpnet(tall, y, n_lambdas=10**10),
-            lambda: sk.grpnet(tall, y, "multinomial"),
+            lambda: sk.grpnet(tall, y % 6000, "multinomial"),
             lambda: sk.grpnet(np.broadcast_to(np.int8(1), (20_000, 10**6)), y),
-            lambda: sk.grpnet(wide, y[:5], groups=200_000),
+            lambda: sk.grpnet(sp.csc_array(np.ones((5, 200_000))), y[:5], groups=200_000),
             lambda: sk.grpnet_gram(sp.eye(200_000), np.ones(200_000), groups=200_000),
             lambda: sk.grpnet(wide, np.ones((5, 10**5)), "multigaussian"),
             lambda: sk.grpnet(tall, sk.Surv(y, y >= 0), "cox", lambdas=np.linspace(9, 10, 10**5)),

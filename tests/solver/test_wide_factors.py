@@ -141,6 +141,7 @@ def test_memory_and_sweeps_do_not_outgrow_the_levels(family, options):
     finally:
         tracemalloc.stop()
     assert path.converged.all()
+    assert path.verify(X, y, constraints=options.get("constraints")).max() <= 1.01e-4
     assert path.coef[-1, :HUGE].any()
     assert path.n_iter.sum() < 100
     assert peak < 3000 * HUGE
