@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
+from .._core.display.progress import Progress
 from .._core.errors import ConvergenceWarning, warn
-from .._core.progress import Progress
 from .._least_squares import labels
 from .methods.active_set import DEFAULT_RULES, RULES
 from .reduction import Reduction

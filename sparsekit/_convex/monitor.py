@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.progress import Progress
+from .._core.display.progress import Progress
 from .._core.types import Floats
 from . import certificate
 from .certificate import Iterate

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.errors import import_extra
+from .._core.display.figures import axes_or_new
 from .._core.types import Floats
 
 
@@ -19,8 +19,7 @@ def plot_fit(X: Floats, y: Floats, function: Callable[[Floats], Floats], names: 
     d = X.shape[1]
     if d > 2:
         raise ValueError(f"plot needs a fit with one or two columns, not {d}: plot predict along a line instead")
-    if ax is None:
-        ax = import_extra("matplotlib.pyplot", "plot").subplots()[1]
+    ax = axes_or_new(ax)
     labels = list(names) if names is not None else ["x"] if d == 1 else ["x1", "x2"]
     dots = {"s": min(16.0, max(1.0, 8000 / len(y))), "linewidths": 0}
     if d == 1:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import checks
-from .._core.progress import Progress
+from .._core.display.progress import Progress
 from .._core.types import Floats
 from .certificate import Iterate
 from .methods import choice

@@ -17,8 +17,8 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before its certificate reached the tolerance."""
 
 
-def warn(topic: str, message: str, category: type[Warning] = UserWarning, stacklevel: int | None = None) -> None:
-    """Warn, by default at the line that called into the package, unless warnings are being held."""
+def warn(topic: str, message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into the package, unless warnings are being held. This is the only way to warn."""
     if (held := _held.get()) is not None:
         held.setdefault(topic, (message, category))
         return
@@ -26,7 +26,7 @@ def warn(topic: str, message: str, category: type[Warning] = UserWarning, stackl
     depth = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("sparsekit", "contextlib"):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, category, stacklevel=depth if stacklevel is None else stacklevel + 1)
+    warnings.warn(message, category, stacklevel=depth)
 
 
 @contextmanager

@@ -125,6 +125,19 @@ class Groups:
             codes[self.order] = codes.copy()
         return codes
 
+    @property
+    def group_weights(self) -> Floats:
+        """The weight of each group, which all of its terms share."""
+        return self.weights[:: self.split]
+
+    def group_of(self, terms: Indices) -> Indices:
+        """Return the group of each of these terms."""
+        return terms // self.split
+
+    def for_terms(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return a value for each term, given one for each group."""
+        return values.repeat(self.split)
+
     def totals(self, values: Floats) -> Floats:
         """The sum over each group of a value for each column."""
         return np.bincount(self.codes, values).astype(np.float64, copy=False)

@@ -1,5 +1,6 @@
-"""Array types for annotations, and two helpers that make arrays."""
+"""Array types for annotations, and the helpers that every package uses with them."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -19,3 +20,9 @@ def read_only(values: NDArray[Any]) -> NDArray[Any]:
     view = values.view()
     view.setflags(write=False)
     return view
+
+
+def slices(count: int, step: int) -> Iterator[slice]:
+    """Yield ``range(count)`` in pieces of ``step`` items, or of one if that is less."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

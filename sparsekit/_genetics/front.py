@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import checks
+from .._core.display.progress import Progress
 from .._core.groups import Groups
-from .._core.progress import Progress
 from .._core.types import Indices, Mask, index_range
 from .._paths.fit import Fit
 from .._paths.front import start_path

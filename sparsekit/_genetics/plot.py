@@ -4,18 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import import_extra
+from .._core.display.figures import axes_or_new
 from .._core.types import Floats, Indices
 from ..matrix._genotypes.plink import Table
 
 
-def _axes(ax: Any) -> Any:
-    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
-
-
 def validation(ax: Any, lambdas: Floats, n_variants: Indices, deviance: Floats, best: int) -> Any:
     """Against the size of the model, which says more to a geneticist than lambda does."""
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.plot(n_variants, deviance, "C0.-", linewidth=0.8)
     label = rf"best: {n_variants[best]} variants at $\lambda$ = {lambdas[best]:.3g}"
     ax.axvline(n_variants[best], color="C3", linestyle="--", linewidth=1.2, label=label)
@@ -28,7 +24,7 @@ def validation(ax: Any, lambdas: Floats, n_variants: Indices, deviance: Floats, 
 
 def weights(ax: Any, values: Floats, variants: Table) -> Any:
     """The weights that are not zero, in the order of the variants, with the chromosomes in alternate colours."""
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     used, chromosomes = np.flatnonzero(values), variants.get("chromosome", np.zeros(len(values)))
     starts = np.flatnonzero(np.append(True, chromosomes[1:] != chromosomes[:-1]))
     colours = np.where(np.searchsorted(starts, used, side="right") % 2, "C0", "C1").tolist()

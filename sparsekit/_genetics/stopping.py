@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import threads
-from .._core.progress import Progress
+from .._core.display.progress import Progress
 from .._core.types import Floats
 from .._paths.fit import Fit
 from .._paths.path import Path, coefficient_table

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core import threads
+from .._core.threads.pool import run_blocks
 from .._core.types import Floats, Indices, index_range, read_only
 from ..matrix._operator import Operator
-from .blocks import run_blocks
 from .bounded import MAX_SHARED_COLUMNS, Solution
 from .box import REACH
 from .compiled import Batch, BoxBatch, SimplexBatch
@@ -92,8 +92,7 @@ class SharedDesign:
             workspace(block).solve(*self._reduce(B[:, block]), X[:, block], start is not None, rnorm[block], kkt[block])
 
         with threads.solving(None):
-            for _ in run_blocks(solve, k, max(32, _BLOCK_ENTRIES // (len(B) + len(X) * len(self._columns) // 4))):
-                pass
+            run_blocks(solve, k, max(32, _BLOCK_ENTRIES // (len(B) + len(X) * len(self._columns) // 4)))
         return Solution(X, rnorm, kkt)
 
     def _reduce(self, B: Floats) -> tuple[Floats, Floats]:

@@ -50,7 +50,7 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
     if n == 0 or p == 0:
         raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
     response = Response(family, y, n)
-    shape, intercept = (p, *response.eta_shape[1:]), intercept and not response.shift_invariant
+    shape, intercept = (p, *response.eta_shape[1:]), intercept and not response.traits.is_shift_invariant
     weights = checks.weights(given["weights"], n)
     weights /= (largest := float(weights.max()))
     weights /= (total := float(weights.sum()))
@@ -77,7 +77,7 @@ def start_on_rows(X: Any, y: Any, family: Family, given: Mapping[str, Any]) -> F
         if given["standardize"] is None and operator.layout is not None and operator.layout.by_name:
             strengths = groups.weights[:: groups.split][groups.codes]
             warn_of_units(operator.layout, np.sqrt(variances), (strengths > 0) & (strengths < np.inf))
-        centred, basis = intercept or response.shift_invariant, None
+        centred, basis = intercept or response.traits.is_shift_invariant, None
         callers_X, callers_means = operator, means
         if standardize == "groups" and groups.sizes.max() > 1:
             basis = find_basis(operator, groups, weights, means, variances, centred, terms.is_convex)

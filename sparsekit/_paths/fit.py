@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._core.display.progress import Progress
 from .._core.errors import unreported as unreported
-from .._core.progress import Progress
 from .._core.types import Floats, Indices
 from . import depth, diagnosis
 from .diagnosis import SATURATED, UNBOUNDED

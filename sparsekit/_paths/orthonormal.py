@@ -8,8 +8,7 @@ import scipy.sparse as sp
 
 from .._core.groups import Groups
 from .._core.threads import interruptibly
-from .._core.types import Floats, Indices, Mask
-from ..matrix._base import slices
+from .._core.types import Floats, Indices, Mask, slices
 from ..matrix._categorical.disjoint import WIDE_FACTOR, are_disjoint
 from ..matrix._operator import Operator
 from ..matrix._views import Recombined

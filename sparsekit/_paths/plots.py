@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.errors import import_extra
+from .._core.display.figures import axes_or_new
 from .._core.types import Floats, Indices
 
 _COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "black")  # C7 is the grey of the unnamed groups
@@ -14,8 +14,7 @@ _MOST_LINES = 2000
 
 def lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str) -> Any:
     """Axes with lambda below and, if given, the number of groups in the model above."""
-    if ax is None:
-        ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+    ax = axes_or_new(ax)
     if lambdas[-1] > 0:
         ax.set_xscale("log")
         if lambdas[0] < 10 * lambdas[-1]:  # Matplotlib would label the minor ticks in powers of ten, which overlap

@@ -51,7 +51,7 @@ class Reporter:
         response = None if self.observations is None else self.observations.response
         self.family, self.classes = (Gaussian(), None) if response is None else (response.family, response.classes)
         self.has_own_loss = response is not None and response.has_own_loss
-        self.sums_to_zero = response is not None and response.sums_to_zero
+        self.sums_to_zero = response is not None and response.traits.sums_to_zero
         self.loop = PathLoop(self.problem, self.settings.tol, self.settings.max_iter, self.settings.screen)
         self.solutions: list[Solution] = []
         self._is_solving = False

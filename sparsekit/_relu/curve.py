@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.progress import Progress
+from .._core.display.progress import Progress
 from .._core.types import Floats, Indices
 
 _FIRST_RATIO = 1e-3  # an open grid has the steps of one that ends here

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import checks
-from .._core.types import Floats, Indices
-from ..matrix._base import slices
+from .._core.types import Floats, Indices, slices
 from ..matrix._relu import gate_patterns
 
 _TURNS = np.geomspace(0.3, 0.02, 20)  # in radians, at each step of an ascent

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, slices
 from .._design import Layout
 from .._paths.path import Path, check_kind, from_link, interpolation
 from .._paths.prediction import warn_of_offset
-from ..matrix._base import slices
 from ..matrix._relu import ConvexReLU
 from . import file as fit_file
 from .curve import Validation

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
+from .._core.display.progress import Progress
 from .._core.keywords import reject_unknown
-from .._core.progress import Progress
 from .._core.types import Floats
 from .._design.suspects import suggesting_imputation, warn_of_row_order
 from .._paths.arguments import read_design

@@ -103,7 +103,9 @@ class Trainer:
         response, given = self.response, self.arguments.get("offset")
         offset = np.zeros(response.eta_shape) if given is None else checks.offset(given, response.eta_shape)
         response.check_support(self.weights)
-        free = checks.flag("intercept", self.arguments.get("intercept", True)) and not response.shift_invariant
+        free = (
+            checks.flag("intercept", self.arguments.get("intercept", True)) and not response.traits.is_shift_invariant
+        )
         intercept = response.first_intercept(self.weights, offset) if free else None
         return Learner(self.inputs, self.weights, response.loss(self.weights), by_response(offset), intercept, self.rng)
 

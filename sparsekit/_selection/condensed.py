@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, slices
 from ..families import Gaussian, MultiGaussian
 from ..families._response import Response
 from ..matrix import Dense, Matrix
-from ..matrix._base import slices
 from ..matrix._operator import describe_like
 from .folds import Fold
 

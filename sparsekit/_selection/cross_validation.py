@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
+from .._core.threads.pool import count_workers
 from .._core.types import Floats, Indices, index_range
 from .._design.suspects import warn_of_row_order
 from .._paths import diagnosis
@@ -21,7 +22,7 @@ from ..families._response import Response, is_open
 from . import curve
 from .folds import balanced_labels, make_folds
 from .measures import Measure
-from .parallel import count_workers, default_workers
+from .parallel import default_workers
 from .result import CrossValidation, held_out_losses
 from .run import Run
 from .tally import Tally

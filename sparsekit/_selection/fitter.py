@@ -6,13 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.errors import unreported
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, slices
 from .._paths.fit import Fit
 from .._paths.path import Path
 from .._paths.prediction import coefficient_table
 from ..families._base import by_response
 from ..matrix import Matrix
-from ..matrix._base import slices
 from ..matrix._operator import Operator
 from ..matrix._rows import Rows
 from . import condensed

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._core import threads
-from .._core.progress import Progress
+from .._core.display.progress import Progress
+from .._core.threads.pool import run_all, thread_share
 from .._core.types import Floats
 from .._paths.depth import FIRST_RATIO
 from .._paths.front import grpnet, start_path
@@ -16,7 +17,6 @@ from . import condensed
 from .fitter import Fitter, Outcome
 from .folds import Fold
 from .measures import Measure
-from .parallel import run_all, thread_share
 from .tally import Tally
 from .training import plain_rows
 

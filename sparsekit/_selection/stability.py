@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import checks, threads
+from .._core.display.progress import Progress
 from .._core.errors import ConvergenceWarning, unreported, warn
-from .._core.progress import Progress
+from .._core.threads.pool import count_workers, run_all
 from .._core.types import Floats, Indices, Mask
 from .._design.suspects import warn_of_row_order
 from .._paths import diagnosis
@@ -21,7 +22,6 @@ from ..families._response import Response, is_open
 from ..penalties import Adaptive, GroupLasso
 from ..penalties._names import as_penalty
 from .folds import Fold, balanced_labels, make_halves
-from .parallel import count_workers, run_all
 from .stable_groups import StabilitySelection
 from .training import Trainer, plain_rows
 

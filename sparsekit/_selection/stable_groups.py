@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from .._core import checks
-from .._core.errors import import_extra
+from .._core.display.figures import axes_or_new
 from .._paths.display import as_html, some_names
 
 _SMALL_QUOTA = 4  # a q that the real effects of an ordinary table may well outnumber
@@ -49,9 +49,7 @@ class StabilitySelection:
         By default they are the selected groups and the next ten, up to 50 in all.
         """
         shown = self._ranked(min(len(self.selected) + 10, 50) if top is None else checks.integer("top", top, 1))
-        if ax is None:
-            size = 6.4, 1.2 + 0.22 * max(len(shown), 6)
-            ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
+        ax = axes_or_new(ax, size=(6.4, 1.2 + 0.22 * max(len(shown), 6)))
         colours = ["C0" if place < len(self.selected) else "0.7" for place in range(len(shown))]
         ax.barh(range(len(shown)), [frequency for _, frequency in shown], color=colours)
         ax.set_yticks(range(len(shown)), labels=[str(label).replace("$", r"\$") for label, _ in shown])

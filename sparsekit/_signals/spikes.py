@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.errors import import_extra
+from .._core.display.figures import axes_or_new
 from .._core.types import Floats, read_only
 from .._least_squares import labels
 from .._least_squares.arguments import stopping
@@ -65,8 +65,7 @@ class Spikes:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the readings, the fit, and a stem for each spike, scaled to the height it adds. Returns the axes."""
-        if ax is None:
-            ax = import_extra("matplotlib.pyplot", "plot").subplots()[1]
+        ax = axes_or_new(ax)
         order = np.argsort(self.t)
         ax.plot(self.t, self.y, ".", color="0.6", markersize=4, label="readings")
         ax.plot(self.t[order], self.fitted[order], color="C0", label="fit")

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks, threads
-from .._core.errors import ConvergenceWarning, import_extra
-from .._core.progress import Progress
+from .._core.display.figures import axes_or_new
+from .._core.display.progress import Progress
+from .._core.errors import ConvergenceWarning
+from .._core.threads.pool import run_blocks
 from .._core.types import Floats, Mask, read_only
 from .._least_squares import labels
-from .._least_squares.blocks import run_blocks
 from .compiled import TraceSolver
 from .drift import running_floor
 from .readings import check_identified, number_or_auto, readings
@@ -69,8 +70,7 @@ class Traces:
         y, fitted, activity = np.atleast_2d(self.y, self.fitted, self.activity)
         if checks.integer("cell", cell, -len(y)) >= len(y):
             raise ValueError(f"cell must be under {len(y)}, the number of traces, but is {cell}")
-        if ax is None:
-            ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=(9, 4), layout="constrained")[1]
+        ax = axes_or_new(ax, size=(9, 4))
         t, active = np.arange(y.shape[1]) / self.rate, activity[cell] > 0
         drift = np.zeros_like(t) if self.drift is None else np.atleast_2d(self.drift)[cell]
         ax.plot(t, y[cell], color="0.7", linewidth=0.8, label="readings")
@@ -174,8 +174,12 @@ def deconvolve_traces(
             fitted[block] += floors[block]
 
     with threads.limit(n_threads), bar:
-        for done in run_blocks(fit, cells, max(1, _BLOCK_FRAMES // frames)):
-            bar.update(done / cells, f"{done} of {cells} cells")
+        run_blocks(
+            fit,
+            cells,
+            max(1, _BLOCK_FRAMES // frames),
+            lambda done: bar.update(done / cells, f"{done} of {cells} cells"),
+        )
     lasting, baselines, sparsities, noise, kkt, spread = table if given.ndim == 2 else table[:, 0].tolist()
     if np.count_nonzero((kkt <= tol) & (spread > 0)) < cells:
         _warn(table[5], table[4], tol)

@@ -10,8 +10,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core import checks, threads
+from .._core.display.progress import Progress
 from .._core.errors import warn
-from .._core.progress import Progress
 from .._core.types import Floats, Mask
 from .._design import as_design, as_fitted_design, layout_of
 from .._design.suspects import suggesting_imputation

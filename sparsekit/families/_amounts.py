@@ -11,6 +11,7 @@ from .._core.types import Floats
 from ._base import Family, by_response
 from ._loss import Loss, RowwiseLoss
 from ._numeric import one_number_a_row
+from ._traits import Traits
 
 NEGLIGIBLE = 1e-250  # an amount below this counts as 0, since mu / y could overflow
 
@@ -26,6 +27,8 @@ def _best_intercept(power: float, y: Floats, weights: Floats, offset: Floats) ->
 
 class Gamma(Family):
     """Positive amounts, with ``mu = exp(eta)``: the loss of a row is ``log(mu / y) + y / mu - 1``."""
+
+    _traits = Traits(needs_nonnegative_y=True)
 
     def check(self, y: Any) -> Floats:
         amounts = one_number_a_row(y)
@@ -52,6 +55,8 @@ class Tweedie(Family):
     power : float
         p, strictly between 1 (Poisson) and 2 (gamma). The variance is proportional to ``mu^p``.
     """
+
+    _traits = Traits(needs_nonnegative_y=True)
 
     def __init__(self, power: float = 1.5) -> None:
         self.power = checks.number("power", power, -np.inf)

@@ -12,6 +12,7 @@ from .._core.parameters import Tunable
 from .._core.types import Floats, read_only
 from ._loss import CallbackLoss, Loss
 from ._surv import Surv
+from ._traits import Traits
 
 _DERIVATIVES = ("loss", "gradient", "hessian", "hessian_product")
 
@@ -46,9 +47,7 @@ class Family(Tunable):
     """
 
     grouped: bool = True
-    _shift_invariant = False  # adding a constant to eta changes nothing, so there is no intercept
-    _sums_to_zero = False  # adding the same number to every response changes nothing
-    _estimable: str | None = None  # the parameter that may be "auto"
+    _traits = Traits()
 
     def check(self, y: Any) -> Any:
         """Return y as the other methods take it, or raise ValueError. The default accepts finite numbers."""
@@ -99,7 +98,7 @@ class Family(Tunable):
         """Raise if the rows of positive weight cannot be fitted."""
 
     def _estimate(self, y: Any, eta: Floats, weights: Floats) -> float:
-        """The value of `_estimable` that suits this linear predictor."""
+        """The value of the estimable parameter that suits this linear predictor."""
         raise NotImplementedError
 
     def _eta_shape(self, y: Any) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from .._core.types import Floats
 from ._base import Family, by_response
 from ._loss import Loss, RowwiseLoss, SoftmaxLoss
 from ._numeric import one_column
+from ._traits import Traits
 
 # A fit's time and memory grow with rows times classes, so a measurement that is mistaken for labels must not start one.
 _MANY_CLASSES = 500
@@ -36,6 +37,7 @@ def _require_every_class(shares: Floats, classes: NDArray[Any] | None) -> None:
 
 
 class _Binary(Family):
+    _traits = Traits(is_binary=True)
     _kernel: str
 
     def _read(self, y: Any) -> tuple[Floats, NDArray[Any]]:
@@ -114,7 +116,7 @@ class Multinomial(Family):
         True selects a group for all classes at once; False for each class separately.
     """
 
-    _sums_to_zero = True
+    _traits = Traits(is_multi_response=True, sums_to_zero=True)
 
     def __init__(self, grouped: bool = True) -> None:
         self.grouped = checks.flag("grouped", grouped)

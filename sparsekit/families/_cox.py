@@ -13,6 +13,7 @@ from ._base import Family
 from ._loss import PartialLoss
 from ._risk_sets import RiskSets, risk_sets
 from ._surv import Surv
+from ._traits import Traits
 
 
 class Baseline(NamedTuple):
@@ -35,7 +36,7 @@ class Cox(Family):
         How events at the same time share their risk set.
     """
 
-    _shift_invariant = True
+    _traits = Traits(is_survival=True, is_shift_invariant=True)
 
     def __init__(self, ties: str = "efron") -> None:
         self.ties = checks.choice("ties", ties, ("efron", "breslow"))

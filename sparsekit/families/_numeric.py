@@ -10,6 +10,7 @@ from .._core import checks
 from .._core.types import Floats
 from ._base import Family, by_response
 from ._loss import Loss, RowwiseLoss
+from ._traits import Traits
 
 
 def one_column(y: Any, advice: str = "") -> Any:
@@ -52,6 +53,8 @@ def _median(values: Floats, weights: Floats) -> float:
 class Gaussian(Family):
     """Least squares: the loss of a row is ``(y - eta)^2 / 2``."""
 
+    _traits = Traits(is_least_squares=True)
+
     def check(self, y: Any) -> Floats:
         values = checks.real_array("y", y, '; for classes use family="binomial" or "multinomial"')
         return checks.floats("y", one_column(values, ': for several responses use "multigaussian"'))
@@ -74,6 +77,8 @@ class MultiGaussian(Gaussian):
         True selects a group for all responses at once; False for each response separately.
     """
 
+    _traits = Traits(is_least_squares=True, is_multi_response=True)
+
     def __init__(self, grouped: bool = True) -> None:
         self.grouped = checks.flag("grouped", grouped)
 
@@ -92,7 +97,9 @@ class Huber(Family):
         fit; the fitted path's ``family`` holds the number.
     """
 
-    _estimable = "delta"
+    _traits = Traits(
+        estimable="delta", advice="Check too that delta, {family.delta:.3g}, is not tiny beside the errors in y."
+    )
 
     def __init__(self, delta: float | str = 1.345) -> None:
         self.delta = _number_or_auto("delta", delta)
@@ -127,6 +134,8 @@ class Huber(Family):
 
 
 class _Counts(Family):
+    _traits = Traits(needs_nonnegative_y=True)
+
     def check(self, y: Any) -> Floats:
         counts = one_number_a_row(y)
         checks.reject("y", counts, counts < 0, "not be a negative count")
@@ -162,7 +171,7 @@ class NegativeBinomial(_Counts):
         the number.
     """
 
-    _estimable = "dispersion"
+    _traits = Traits(needs_nonnegative_y=True, estimable="dispersion")
 
     def __init__(self, dispersion: float | str = 1.0) -> None:
         self.dispersion = _number_or_auto("dispersion", dispersion)

@@ -10,19 +10,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import checks
-from .._core.types import Floats, Indices, index_range
+from .._core.types import Floats, Indices, index_range, slices
 from ._arrays import block_moments, canonical_csc, float_array, operand
 from ._columns import Columns
 from ._scaling import Scaling
 
 _CHUNK_ENTRIES = 2**22
 DEAR_BATCH = 16  # lambdas to a pass over a disk or a cluster
-
-
-def slices(count: int, step: int) -> Iterator[slice]:
-    """range(count) in pieces of ``step``, or of one if that is less."""
-    step = max(step, 1)
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def claim(store: Columns, count: int, n_bytes: float) -> None:

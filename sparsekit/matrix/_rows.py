@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.types import Floats, Indices
+from .._core.types import Floats, Indices, slices
 from ._arrays import has_contiguous_columns
-from ._base import _CHUNK_ENTRIES, Matrix, slices
+from ._base import _CHUNK_ENTRIES, Matrix
 from ._dense.array import Dense
 from ._operator import describe_like
 

@@ -24,6 +24,8 @@ class Adaptive(GroupLasso):
         ``omega_g``, as in `GroupLasso`.
     """
 
+    _traits = GroupLasso._traits._replace(has_first_stage=True)
+
     def __init__(self, power: float = 1.0, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.power = checks.number("power", power, strict=True)
         super().__init__(weights)

@@ -14,6 +14,7 @@ from .._core.types import Floats, Indices
 from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
 from ._compiled import Regularizer, term_norms
+from ._traits import Traits
 
 _RIDGE_L1_RATIO = 1e-3  # ridge has no largest lambda, so its grid starts where this l1_ratio's would
 
@@ -73,7 +74,7 @@ class Terms(ABC):
 class Penalty(Tunable, ABC):
     """A penalty as the caller chooses it."""
 
-    _is_convex = True
+    _traits = Traits()
 
     def __init__(self, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         if weights is not None:

@@ -14,6 +14,7 @@ from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
 from ._compiled import ConcaveNorm, Regularizer
 from ._group_lasso import GroupLassoTerms
+from ._traits import Traits
 
 
 class MCP(Penalty):
@@ -30,7 +31,7 @@ class MCP(Penalty):
         ``omega_g``, as in `GroupLasso`.
     """
 
-    _is_convex = False
+    _traits = Traits(depends_on_basis=False)
 
     def __init__(self, gamma: float = 3.0, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.gamma = checks.number("gamma", gamma, 1, strict=True)
@@ -58,7 +59,7 @@ class SCAD(Penalty):
         ``omega_g``, as in `GroupLasso`.
     """
 
-    _is_convex = False
+    _traits = Traits(depends_on_basis=False)
 
     def __init__(self, gamma: float = 3.7, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.gamma = checks.number("gamma", gamma, 2, strict=True)

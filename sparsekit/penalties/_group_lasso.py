@@ -8,6 +8,7 @@ from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
 from ._compiled import ConstrainedFactorNorm, ConstrainedGroupNorm, GroupNorm, Regularizer
+from ._traits import Traits
 
 
 class GroupLasso(Penalty):
@@ -21,6 +22,8 @@ class GroupLasso(Penalty):
         ``omega_g`` for each group in sorted label order, or by label; used as given. 0 never penalises and ``inf``
         excludes. The default is the square root of the group's number of coefficients.
     """
+
+    _traits = Traits(is_convex=True, depends_on_basis=False, is_piecewise_linear=True)
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
         return GroupLassoTerms(groups, l1_ratio, constraints)

@@ -16,6 +16,7 @@ from ._base import Penalty, Terms
 from ._concave import MCP, SCAD
 from ._group_lasso import GroupLasso
 from ._sparse_group import SparseGroup
+from ._traits import Traits
 
 BY_NAME: dict[str, type[Penalty]] = {
     "group-lasso": GroupLasso,
@@ -37,6 +38,11 @@ def as_penalty(penalty: Any) -> Penalty:
     plain = GroupLasso()
     plain.weights = penalty  # checked with the groups, under the name that the caller used
     return plain
+
+
+def traits_of(penalty: Penalty) -> Traits:
+    """Return what a penalty declares about itself."""
+    return penalty._traits
 
 
 def name_of(penalty: Penalty) -> str:

@@ -12,8 +12,3 @@ def group_slopes(penalty: Penalty, norms: Floats, thresholds: Floats) -> Floats:
 def column_slopes(penalty: Penalty, p: int) -> Floats:
     """Return the penalty's derivative in the absolute value of each column's coefficient, over ``lam * l1_ratio``."""
     return penalty._column_slopes(p)
-
-
-def is_convex(penalty: Penalty) -> bool:
-    """Return whether the penalty is convex."""
-    return penalty._is_convex

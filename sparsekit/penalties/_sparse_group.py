@@ -14,6 +14,7 @@ from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
 from ._compiled import Regularizer, SparseGroupNorm, entry_lambdas
 from ._group_lasso import GroupLassoTerms
+from ._traits import Traits
 
 
 class SparseGroup(Penalty):
@@ -31,6 +32,8 @@ class SparseGroup(Penalty):
     weights : array_like or mapping, optional
         ``omega_g``, as in `GroupLasso`. A group is unpenalised only if its column weights are 0 too.
     """
+
+    _traits = Traits(is_convex=True, is_piecewise_linear=True, column_parameters=("column_weights",))
 
     def __init__(
         self,

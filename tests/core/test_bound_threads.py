@@ -18,8 +18,7 @@ os.sched_setaffinity(0, {cores})
 import numpy as np
 import sparsekit as sk
 from sparsekit._core import openmp, threads
-from sparsekit._least_squares.blocks import run_blocks
-from sparsekit._selection.parallel import run_all
+from sparsekit._core.threads.pool import run_all, run_blocks
 
 team = set()
 openmp.call_in_team(lambda: team.update(os.sched_getaffinity(0)), threads.count())
@@ -30,7 +29,7 @@ def work(task):
     widths.append(len(os.sched_getaffinity(0)))
 
 run_all(work, [0, 1], 2, lambda *outcome: None)
-list(run_blocks(lambda block: widths.append(len(os.sched_getaffinity(0))), 2, 1))
+run_blocks(lambda block: widths.append(len(os.sched_getaffinity(0))), 2, 1)
 print(threads.count(), len(team), min(widths))
 """
 

@@ -309,7 +309,7 @@ def test_summary_and_repr(X, y):
     ],
 )
 def test_progress_bar(X, y, capsys, monkeypatch, progress, terminal, delay, shown):
-    monkeypatch.setattr("sparsekit._core.progress._DELAY", delay)
+    monkeypatch.setattr("sparsekit._core.display.progress._DELAY", delay)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     sk.grpnet(X, y, progress=progress)

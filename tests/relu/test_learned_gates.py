@@ -9,7 +9,7 @@ from sklearn.linear_model import RidgeCV
 from sklearn.utils import estimator_checks
 
 import sparsekit as sk
-from sparsekit._core.progress import Progress
+from sparsekit._core.display.progress import Progress
 from sparsekit._relu.curve import Curve
 from sparsekit.estimators import ConvexReLUClassifier, ConvexReLURegressor
 

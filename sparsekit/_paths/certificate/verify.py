@@ -10,18 +10,17 @@ from ..._core import checks
 from ..._core.errors import unreported
 from ..._core.groups import Groups
 from ..._core.labels import encode_labels
-from ..._core.types import Floats, index_range
+from ..._core.types import Floats, index_range, slices
 from ..._design import Layout, as_fitted_design, resolve_names
 from ...constraints._normals import NormalCones
 from ...constraints._terms import Constraints
 from ...families import Family
 from ...families._response import Response
 from ...matrix import Dense
-from ...matrix._base import slices
 from ...matrix._operator import Operator, describe
 from ...matrix._scaling import Scaling
 from ...penalties._base import Penalty
-from ...penalties._slopes import is_convex
+from ...penalties._names import traits_of
 from ..orthonormal import convert, find_basis
 from .conditions import Conditions
 from .gradients import GramGradients, PenalizedColumns, RowGradients
@@ -84,9 +83,9 @@ def _verify_on_rows(claim: Claim, X: Operator, y: Any, weights: Any, offset: Any
     weights /= weights.sum()
     offset = checks.offset(0.0 if offset is None else offset, response.eta_shape)
     means, variances = X.moments(weights)
-    centred = claim.has_intercept or response.shift_invariant
+    centred = claim.has_intercept or response.traits.is_shift_invariant
     if claim.standardize == "groups" and claim.groups.sizes.max() > 1:
-        basis = find_basis(X, claim.groups, weights, means, variances, centred, is_convex(claim.penalty))
+        basis = find_basis(X, claim.groups, weights, means, variances, centred, traits_of(claim.penalty).is_convex)
         scaling = Scaling.from_moments(basis.means, basis.variances, centred, standardize=False)
         columns = PenalizedColumns(basis.view(), scaling)
         penalized = Penalized(convert(claim.coef_sparse, basis.backward), scaling.units, scaling.spreads.clip(1))

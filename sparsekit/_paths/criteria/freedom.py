@@ -54,12 +54,12 @@ class Support:
         if self._observations is None:
             return counts
         response = self._observations.response
-        if response.sums_to_zero:  # a column that moves every class alike moves nothing
+        if response.traits.sums_to_zero:  # a column that moves every class alike moves nothing
             solutions = np.split(coefs.indices, coefs.indptr[1:-1])
             counts -= [np.count_nonzero(np.bincount(own // response.K) == response.K) for own in solutions]
-        n_free = response.K - response.sums_to_zero
+        n_free = response.K - response.traits.sums_to_zero
         n_rows = np.count_nonzero(self._observations.weights)
-        return np.minimum(counts + n_free * self._intercept, (n_rows - response.shift_invariant) * n_free)
+        return np.minimum(counts + n_free * self._intercept, (n_rows - response.traits.is_shift_invariant) * n_free)
 
 
 class Divergence:
@@ -131,9 +131,9 @@ class Divergence:
 
         # If a shift of all the intercepts changes nothing, the last of them is not free.
         response = self._observations.response
-        n_intercepts = K - response.sums_to_zero if self._intercept else 0
+        n_intercepts = K - response.traits.sums_to_zero if self._intercept else 0
         coefs = self._values[:, K - n_intercepts :]
-        if response.sums_to_zero and self._intercept:
+        if response.traits.sums_to_zero and self._intercept:
             coefs = np.hstack([self._values[:, : K - 1] - self._values[:, K - 1 : K], self._values[:, K:]])
         columns = np.append(np.zeros(n_intercepts, np.intp), 1 + places)
         responses = np.append(index_range(n_intercepts), self._coefficients % K)
@@ -142,7 +142,7 @@ class Divergence:
         design = Design(block, self._scaling.take(self._columns))
         loss = response.loss(self._observations.weights)
         offset = np.ascontiguousarray((self._observations.offset.reshape(-1, K) + self._start).T)
-        is_softmax = response.sums_to_zero and not response.has_own_loss
+        is_softmax = response.traits.sums_to_zero and not response.has_own_loss
         hessians = RowHessians(
             design, loss, offset, columns, responses, self._observations.weights if is_softmax else None
         )

@@ -60,7 +60,7 @@ class Observations(NamedTuple):
             size = self._sample_size()
         else:
             return None
-        most_df = size * (response.K - response.sums_to_zero)
+        most_df = size * (response.K - response.traits.sums_to_zero)
         chosen_df = df[values.argmin()]
         if len(values) > 1 and n_columns >= _WIDE * size and chosen_df > _SATURATED * most_df:
             return (

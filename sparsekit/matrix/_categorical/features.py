@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks, threads
-from ..._core.types import Floats, Indices, index_range
-from .._base import Matrix, lend_sparse, slices
+from ..._core.types import Floats, Indices, index_range, slices
+from .._base import Matrix, lend_sparse
 from .._columns import Columns
 from .._scaling import Scaling
 from .._structured import Structured, gather_columns, runs, split

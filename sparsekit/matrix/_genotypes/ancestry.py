@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks, threads
 from ..._core.files import File, check_mapping, replacing
-from ..._core.types import Indices, index_range
-from .._base import slices
+from ..._core.types import Indices, index_range, slices
 from .._structured import positions
 from . import bits
 from .calls import Bytes, Calls, line_bytes

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from ..._core import threads
 from ..._core.files import check_mapping
-from ..._core.types import Floats, Indices, read_only
-from .._base import slices
+from ..._core.types import Floats, Indices, read_only, slices
 from .._grid import Grid
 from .._structured import split
 from . import bits

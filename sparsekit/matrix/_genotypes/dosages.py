@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ..._core import checks
 from ..._core.files import File
-from ..._core.types import Floats, Indices, Mask, index_range
-from .._base import DEAR_BATCH, slices
+from ..._core.types import Floats, Indices, Mask, index_range, slices
+from .._base import DEAR_BATCH
 from .._dense.array import Dense
 from .._structured import split
 from . import pgen

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
 from ..._core.files import File
-from ..._core.types import index_range
-from .._base import DEAR_BATCH, slices
+from ..._core.types import index_range, slices
+from .._base import DEAR_BATCH
 from .._grid import chunk_starts, is_dask_array
 from . import pgen, plink
 from .calls import ArrayCalls, Bytes, Calls, DaskCalls, joined, line_bytes, pack

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from ..._core import checks, threads
-from ..._core.types import Floats, Indices, Mask, index_range
-from .._base import DEAR_BATCH, claim, slices
+from ..._core.types import Floats, Indices, Mask, index_range, slices
+from .._base import DEAR_BATCH, claim
 from .._columns import Columns
 from .._scaling import Scaling
 from .._structured import Structured

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from ..._core import checks
 from ..._core.errors import import_extra
-from ..._core.types import Indices, index_range
-from .._base import slices
+from ..._core.types import Indices, index_range, slices
 from . import bits, plink, text
 from .calls import Bytes, Calls, line_bytes
 from .plink import Table

@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
-from ..._core.types import Floats, Indices, index_range
+from ..._core.types import Floats, Indices, index_range, slices
 from .._arrays import block_moments
-from .._base import slices
 from .._columns import Columns
 from .._scaling import Scaling
 from .._structured import Structured, runs

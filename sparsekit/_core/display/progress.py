@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Self
 
-from . import checks
+from .. import checks
 
 _DELAY = 1.0
 _REDRAW = 0.1

@@ -1,0 +1,1 @@
+"""What the package shows: progress bars, and the axes of its plots."""
