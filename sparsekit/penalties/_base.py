@@ -24,8 +24,12 @@ class Terms(ABC):
 
     Attributes
     ----------
-    is_convex
-        If not, the solution that is found depends on the way there.
+    traits
+        What holds of the penalty as it is laid out. With ``l1_ratio=0``, for instance, MCP is a ridge and so convex.
+    is_convex, is_piecewise_linear
+        These are copied from the traits. Without convexity, the solution that is found depends on the way there.
+    supports_edpp
+        Whether the EDPP screening rule, which is derived from the group lasso's formula, may be used.
     selects
         Whether every penalised coefficient is zero above some lambda.
     in_null, unpenalized
@@ -34,10 +38,13 @@ class Terms(ABC):
         For each term, what turns its `norms` into its *score*: the lambda below which it leaves zero.
     """
 
-    is_convex = True
+    traits = Traits()
+    supports_edpp = False
 
     def __init__(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> None:
         self.groups, self.l1_ratio, self.constraints, self.selects = groups, l1_ratio, constraints, l1_ratio > 0
+        self.is_convex = self.traits.is_convex
+        self.is_piecewise_linear = self.traits.is_piecewise_linear
         self.to_score = 1 / np.where(groups.weights > 0, groups.weights, np.inf) / (l1_ratio or _RIDGE_L1_RATIO)
         self.in_null = self.unpenalized = groups.weights == 0
 

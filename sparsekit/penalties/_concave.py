@@ -83,7 +83,7 @@ def _lay_out(
 class ConcaveTerms(Terms):
     """The slope falls from its threshold t to 0 while the norm grows by ``span * t``, and is 0 from ``gamma * t``."""
 
-    is_convex = False
+    traits = MCP._traits
 
     def __init__(self, groups: Groups, l1_ratio: float, gamma: float, span: float) -> None:
         super().__init__(groups, l1_ratio, None)

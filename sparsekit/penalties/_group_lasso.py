@@ -30,6 +30,9 @@ class GroupLasso(Penalty):
 
 
 class GroupLassoTerms(Terms):
+    traits = GroupLasso._traits
+    supports_edpp = True
+
     def regularizer(self, scaling: Scaling) -> Regularizer:
         if self.constraints is None:
             return GroupNorm(self.l1_ratio)

@@ -67,6 +67,8 @@ class SparseGroup(Penalty):
 class SparseGroupTerms(Terms):
     """``table`` has each column's strength and its two bounds, group by group. Strengths are those at lambda 1."""
 
+    traits = SparseGroup._traits
+
     def __init__(
         self, groups: Groups, l1_ratio: float, constraints: Constraints | None, mix: float, column_weights: Floats
     ) -> None:
