@@ -1,5 +1,6 @@
 """Labels of classes, strata and groups."""
 
+import difflib
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +16,15 @@ def _is_missing(label: Any) -> bool:
         return label is None or bool(label != label)
     except TypeError:  # pandas' NA
         return True
+
+
+def nearest_hint(label: Any, known: Iterable[Any]) -> str:
+    """Return the end of a message that offers the known labels most like a wrong one, or "" if none is like it."""
+    spellings = {str(each): each for each in known}
+    nearest = difflib.get_close_matches(str(label), spellings)
+    if not nearest:
+        return ""
+    return f": did you mean {' or '.join(repr(spellings[each]) for each in nearest)}?"
 
 
 def by_label(values: Any, labels: Iterable[Any]) -> Any:
@@ -33,6 +43,8 @@ def by_label(values: Any, labels: Iterable[Any]) -> Any:
 
 def encode_labels(name: str, values: Any) -> tuple[NDArray[Any], Indices]:
     """The distinct labels in sorted order, and each entry's place among them."""
+    if type(getattr(values, "dtype", None)).__name__ in ("Int128", "UInt128"):  # of Polars; NumPy lacks them
+        values = values.to_list()
     labels = np.asarray(values)
     if labels.ndim != 1:
         raise ValueError(f"{name} must have one dimension, but has shape {labels.shape}")

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from .._core.errors import import_extra, warn
 from .._core.types import Floats
-from .expand import evaluate, products
+from .evaluation import evaluate
+from .expand import products
 from .expressions import Labels
 from .formula import Formula, Term
 from .layout import Layout
@@ -93,7 +94,10 @@ def _picture(formula: Formula, term: Term, coef: Floats, series: list[str]) -> P
     # Half of the points follow the data, so that a long tail does not hide where the curve bends.
     ticks = [np.union1d(np.linspace(q[0], q[-1], 60), _between(q, np.linspace(0, 1, 61))) for q in quantiles]
     points = [axis.ravel() for axis in np.meshgrid(*ticks)]
-    found = [evaluate(variable, dict(zip(sources, points, strict=True))) for variable in numbers]
+    try:
+        found = [evaluate(variable, dict(zip(sources, points, strict=True)), formula.sources) for variable in numbers]
+    except ValueError:  # it has no value between those that occur
+        return None
     columns = [list(each.values()) for each in found if not isinstance(each, Labels)]
     basis = np.column_stack(list(products(columns, term.scale)))
     basis[~np.isfinite(basis)] = np.nan

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core import checks
+from .._core.errors import unreported, warn
 from .._core.types import Floats
 from ..matrix import Matrix
 from ..matrix._convert import as_matrix
@@ -61,9 +62,16 @@ def _from_formula(X: Any, formula: Any, imputes: bool, unseen: str, weights: Any
     frame = Frame(X, imputes)
     if not frame.n_rows:
         raise ValueError("X must have at least one row")
-    if not isinstance(formula, Formula):
-        formula = parse(formula, list(map(str, frame.names)), frame.n_rows)
-    formula, matrix = learn(formula, frame, checks.weights(weights, frame.n_rows))
+    weights = checks.weights(weights, frame.n_rows)
+    if isinstance(formula, Formula):
+        with unreported():  # the fit to all the rows has said what there is to say
+            formula, matrix = learn(formula, frame, weights, probes=False)
+    else:
+        with unreported() as held:  # so that each topic comes once, however many terms raise it
+            formula = parse(formula, list(map(str, frame.names)), frame.n_rows)
+            formula, matrix = learn(formula, frame, weights, probes=True)
+        for topic, complaint in held.items():
+            warn(topic, *complaint)
     layout = Layout.of_formula(formula, imputes, unseen)
     describe(matrix, np.repeat(layout.names, layout.widths), layout.feature_names, layout)
     return matrix

@@ -1,6 +1,6 @@
 """From a frame and a formula to columns. No row is dropped, and a factor is never spread into dense indicators."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -9,16 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import checks
-from .._core.errors import import_extra
+from .._core.errors import import_extra, warn
 from .._core.types import Floats, Indices, Mask, index_range
 from ..matrix import Matrix
 from .assemble import Codes, Column, Nonzeros, Slopes, assemble
+from .evaluation import Numbers, evaluate, warn_if_rows_interact
 from .expressions import Expression, Labels
-from .formula import Formula, Source, Term, Variable, opened
+from .formula import Formula, Source, Term, Variable
+from .operators import EXACT_INTEGERS
 from .read import Factor, Frame, mean_of_known
 from .suspects import warn_of_numbers_as_text
 
-Numbers = dict[str, Floats]  # by the suffix of each column's name
+_QUANTILE_SHARES = np.linspace(0, 1, 21)
 
 
 class _Table:
@@ -29,6 +31,8 @@ class _Table:
         self.frame, self.n, self.shares = frame, frame.n_rows, shares
         self.sources, self.places = dict(sources), dict(zip(sources, frame.find(list(sources)), strict=True))
         self._read: dict[str, tuple[NDArray[Any], Mask]] = {}
+        self._complete = frame.number_columns(list(self.places.values()))
+        self._none_absent = np.zeros(self.n, bool)
 
     def values(self, name: str) -> NDArray[Any]:
         """Labels with None for a missing one, or numbers with the mean."""
@@ -47,17 +51,35 @@ class _Table:
             factor = self.frame.factor(self.places[name])
             values, absent = np.array([*factor.labels, None], object)[factor.codes], factor.codes < 0
             if self.shares is not None:
-                self.sources[name] = Source(has_gaps=bool(absent.any()))
+                self.sources[name] = self._source_of_labels(name, factor)
         else:
-            found = self.frame.numbers(self.places[name])
-            values = _dense(found, self.n)
-            absent = np.isnan(values)
-            if self.shares is not None:
-                mean = mean_of_known(values, self.shares)
-                self.sources[name] = Source(_quantiles(values[~absent]), mean, bool(absent.any()))
-            values = np.where(absent, self.sources[name].mean, values)
+            values, absent = self._numbers(name)
         values.flags.writeable = False
         return self._read.setdefault(name, (values, absent))
+
+    def _numbers(self, name: str) -> tuple[Floats, Mask]:
+        place = self.places[name]
+        if place in self._complete:
+            values = known = self._complete[place]
+            absent = self._none_absent
+        else:
+            values = _dense(self.frame.numbers(place), self.n)
+            absent = np.isnan(values)
+            known = values[~absent]
+        has_gaps = len(known) < self.n
+        if self.shares is not None:
+            mean = mean_of_known(values, self.shares) if self.frame.allows_missing else 0.0
+            self.sources[name] = Source(_quantiles(known), mean, has_gaps, self.frame.number_type(place))
+        return (np.where(absent, self.sources[name].mean, values) if has_gaps else values.view()), absent
+
+    def _source_of_labels(self, name: str, factor: Factor) -> Source:
+        has_gaps = bool((factor.codes < 0).any())
+        ranking = self.frame.ranking(self.places[name])
+        if ranking and all(isinstance(label, str | int | float) for label in ranking):
+            return Source(has_gaps=has_gaps, dtype="ordered", categories=ranking)
+        if factor.declared and all(isinstance(label, str) for label in factor.declared):  # numbers have their own order
+            return Source(has_gaps=has_gaps, dtype="category", categories=factor.declared)
+        return Source(has_gaps=has_gaps, dtype="text")
 
 
 def _dense(column: Floats | Nonzeros, n: int) -> Floats:
@@ -68,20 +90,23 @@ def _quantiles(values: Floats) -> list[float]:
     """The extremes, and roughly every twentieth between them. They serve only to draw."""
     if not len(values):
         return [0.0]
-    some = np.append(values[:: len(values) // 5000 + 1], [values.min(), values.max()])
-    return np.quantile(some, np.linspace(0, 1, 21)).tolist()
+    some = np.concatenate([values[:: len(values) // 5000 + 1], [values.min(), values.max()]])
+    some.sort()
+    return np.interp(_QUANTILE_SHARES * (len(some) - 1), np.arange(len(some)), some).tolist()
 
 
-def learn(formula: Formula, frame: Frame, weights: Floats) -> tuple[Formula, Matrix]:
-    """Levels come from all the rows; knots, centres and means from those of positive weight."""
+def learn(formula: Formula, frame: Frame, weights: Floats, probes: bool) -> tuple[Formula, Matrix]:
+    """Levels come from all the rows; knots, centres and means from those of positive weight.
+
+    With ``probes``, each expression is also tried on a few rows apart, to see that it treats each row alone.
+    """
     table, variables, values = _Table(frame, formula.sources, weights / weights.max()), [], list[Any]()
     for variable in formula.variables:
         variable = variable._replace(state={})
-        if _plain_factor(variable, table) is None and not variable.is_column:
-            rows = (weights > 0) & ~table.absent(variable.sources)
-            if rows.any() and not rows.all():
-                evaluate(variable, {name: table.values(name)[rows] for name in variable.sources})
-        found = _read(variable, table)
+        if variable.is_column or _plain_factor(variable, table) is not None:
+            found = _read(variable, table)
+        else:
+            found = _learn_expression(variable, table, weights, probes)
         if isinstance(found, Factor):
             if variable.is_column:
                 warn_of_numbers_as_text({variable.text: found})
@@ -103,41 +128,23 @@ def expand(formula: Formula, frame: Frame, unseen: str) -> Matrix:
     return _matrix(formula, table, [_coded(each, _read(each, table), unseen) for each in formula.variables])
 
 
-def evaluate(variable: Variable, columns: Mapping[str, NDArray[Any]]) -> Numbers | Labels:
-    """A variable's values, which may not be finite."""
-    if variable.is_column:
-        return {"": columns[variable.text]}
-    try:
-        with np.errstate(all="ignore"):
-            result = Expression(variable.text).evaluate(columns, variable.state, opened(variable.scope))
-        return _tidied(result, len(columns[variable.sources[0]]))
-    except (ArithmeticError, AttributeError, LookupError, NameError, TypeError, ValueError) as error:
-        raise ValueError(f"formula's {variable.text} cannot be evaluated: {error}") from error
-
-
-def _tidied(result: Any, n: int) -> Numbers | Labels:
-    metadata, result = getattr(result, "__formulaic_metadata__", None), getattr(result, "__wrapped__", result)
-    if isinstance(result, Labels):
-        result = result._replace(values=np.asarray(result.values))
-    elif str(getattr(result, "dtype", "")) == "category":
-        result = Labels(np.asarray(result, object), getattr(result, "cat", result).categories.tolist())
-    elif isinstance(result, Mapping) or hasattr(result, "columns"):
-        result = {f"[{key}]": np.asarray(result[key], np.float64) for key in result}
-    elif (array := np.asarray(result)).ndim == 2:
-        keys = getattr(metadata, "column_names", None) or range(array.shape[1])
-        result = {f"[{key}]": column for key, column in zip(keys, array.T.astype(np.float64), strict=True)}
-    elif (metadata is not None and metadata.kind.value == "categorical") or _holds_text(array):
-        result = Labels(array, None)
-    else:
-        result = {"": array.astype(np.float64, copy=False)}
-    shapes = {result.values.shape} if isinstance(result, Labels) else {column.shape for column in result.values()}
-    if shapes != {(n,)}:
-        raise ValueError(f"it must give a value for each of the {n} rows")
-    return result
-
-
-def _holds_text(array: NDArray[Any]) -> bool:
-    return array.dtype.kind in "UST" or (array.dtype.kind == "O" and any(isinstance(each, str) for each in array.flat))
+def _learn_expression(variable: Variable, table: _Table, weights: Floats, probes: bool) -> Numbers | Factor:
+    columns = {name: table.values(name) for name in variable.sources}
+    rows = (weights > 0) & ~table.absent(variable.sources)
+    if rows.any() and not rows.all():
+        evaluate(variable, {name: column[rows] for name, column in columns.items()}, table.sources, learning=True)
+    found = evaluate(variable, columns, table.sources, learning=True)
+    checked = _checked(variable, table, found)
+    if probes:
+        warn_if_rows_interact(variable, columns, table.sources, found)
+    for name, column in columns.items():
+        is_rounded = table.sources[name].dtype == "integer" and np.abs(column).max() > EXACT_INTEGERS
+        if is_rounded and any(symbol in variable.text for symbol in ("%", "&", "|", "==", "!=", "isin")):
+            warn(
+                "long integers",
+                f"formula's {variable.text} sees only the first 15 digits of {name!r}: compute it as a column of X",
+            )
+    return checked
 
 
 def _plain_factor(variable: Variable, table: _Table) -> str | None:
@@ -150,7 +157,12 @@ def _plain_factor(variable: Variable, table: _Table) -> str | None:
 def _read(variable: Variable, table: _Table) -> Numbers | Factor:
     if (name := _plain_factor(variable, table)) is not None:
         return table.frame.factor(table.places[name])
-    found = evaluate(variable, {name: table.values(name) for name in variable.sources})
+    columns = {name: table.values(name) for name in variable.sources}
+    return _checked(variable, table, evaluate(variable, columns, table.sources))
+
+
+def _checked(variable: Variable, table: _Table, found: Numbers | Labels) -> Numbers | Factor:
+    """Return finite numbers as they are, and labels as a factor."""
     if isinstance(found, Labels):
         known, codes = ~table.absent(variable.sources), np.full(table.n, -1, np.intp)
         codes[known], distinct = import_extra("pandas", "formula").factorize(found.values[known])

@@ -1,26 +1,60 @@
 """A formula, and what a fit has learnt of it. formulaic parses the text; the columns are built in `expand`."""
 
-import difflib
+import builtins
+import sys
 from collections.abc import Iterator
+from copy import deepcopy
 from importlib import import_module
 from itertools import product
 from math import prod
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.errors import import_extra
+from .._core.labels import nearest_hint
 from .._core.types import Indices
-from .expressions import Expression, callers_variables, is_predefined
+from .expressions import ColumnType, Expression, predefined
+from .terms import INTERCEPT, Part, label_of, read_terms
+
+_NOT_THE_CALLER = ("sparsekit", "sklearn", "joblib", "contextlib")
+_WORKERS = ("multiprocessing", "threading", "concurrent", "distributed")
+_OF_R = {
+    "offset": "leave it out, and pass the values as the argument offset",
+    "strata": "leave it out, and pass y as Surv(time, event, strata=...)",
+    "cluster": "leave it out, and pass the clusters as folds to keep each one whole in cross-validation",
+    "weights": "leave it out, and pass the values as the argument weights",
+    "Surv": "leave it out, and pass y as Surv(time, event)",
+    "factor": "write C(x)",
+    "ordered": "write C(x, levels=[...])",
+    "relevel": "write C(x), since no level is dropped as a reference",
+    "interaction": "write a:b",
+    "ifelse": "write np.where",
+    "cut": "write C(np.digitize(x, [...]))",
+    "c": "write a list in square brackets",
+    "pmin": "write np.minimum",
+    "pmax": "write np.maximum",
+    "TRUE": "write True",
+    "FALSE": "write False",
+    **dict.fromkeys(("ns", "s", "rcs", "pspline"), "write cr(x, df=5) for a natural cubic spline"),
+}
 
 
 class Source(NamedTuple):
-    """A column of the frame that the formula reads. One of labels has no ``quantiles``."""
+    """A column of the frame that the formula reads. One of labels has no ``quantiles``.
+
+    ``dtype`` and ``categories`` are as in a `ColumnType`.
+    """
 
     quantiles: list[float] | None = None
     mean: float = 0.0
     has_gaps: bool = False
+    dtype: str | None = None
+    categories: list[Any] | None = None
+
+    @property
+    def column_type(self) -> ColumnType:
+        return ColumnType(self.dtype, self.categories)
 
 
 class Variable(NamedTuple):
@@ -110,33 +144,26 @@ def opened(scope: dict[str, Any] | None) -> dict[str, Any] | None:
 
 def parse(text: Any, columns: list[str], n_rows: int) -> Formula:
     """The terms of a formula over these columns, with nothing learnt yet."""
-    formulaic = import_extra("formulaic", "formula")
-    if not isinstance(text, str | formulaic.Formula):
-        raise TypeError(f"formula must be a string, not {type(text).__name__}")
-    try:
-        parsed = formulaic.Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
-    except (formulaic.errors.FormulaicError, SyntaxError, ValueError) as error:
-        raise ValueError(f"formula cannot be read: {error}") from None
-    if hasattr(parsed, "lhs"):
-        raise ValueError(f"formula must have no left-hand side, but has {str(parsed.lhs)!r}: drop it, and pass y")
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError('formula must have one part, but "|" splits it')
-    known, variables, terms = set(columns), dict[str, Variable](), []
-    for term in parsed:
-        scale, own = 1.0, []
-        for factor in term.factors:
-            if (method := factor.eval_method.value) == "literal":
-                scale *= float(factor.expr)
-                continue
-            if factor.expr not in variables:
-                variables[factor.expr] = _variable(factor.expr, method == "lookup", known, n_rows)
-            own.append(list(variables).index(factor.expr))
+    products = read_terms(text, columns)
+    known = set(columns)
+    places: dict[Part, int] = {}
+    variables: list[Variable] = []
+    terms = []
+    for parts in products:
+        scale = prod((float(part.text) for part in parts if part.kind == "literal"), start=1.0)
+        own = [part for part in parts if part.kind != "literal"]
+        for part in own:
+            if part not in places:
+                places[part] = len(variables)
+                variables.append(_variable(part.text, part.kind == "lookup", known, n_rows))
         if own:
-            terms.append(Term(str(term), own, scale, np.empty((0, 0), np.intp)))
+            terms.append(Term(label_of(parts), [places[part] for part in own], scale, np.empty((0, 0), np.intp)))
     if not terms:
         raise ValueError(f"formula must have a term besides the intercept, but is {text!r}")
-    sources = {name: Source() for variable in variables.values() for name in variable.sources}
-    return Formula(terms, list(variables.values()), sources, any(str(term) == "1" for term in parsed))
+    if len({term.label for term in terms}) < len(terms):
+        raise ValueError("formula has an expression that is spelt as the name of a column: rename the column")
+    sources = {name: Source() for variable in variables for name in variable.sources}
+    return Formula(terms, variables, sources, INTERCEPT in products)
 
 
 def _variable(text: str, is_column: bool, columns: set[str], n_rows: int) -> Variable:
@@ -144,19 +171,10 @@ def _variable(text: str, is_column: bool, columns: set[str], n_rows: int) -> Var
         if text not in columns:
             raise _unknown(text, columns)
         return Variable(text, True, [text], None, {}, [], None, [])
-    expression, scope = Expression(text), None
-    if expression.unlisted(columns) is not None:
-        visible, scope = callers_variables(), {}
-        for name in sorted(expression.called | (set(expression.names.values()) - columns)):
-            value = visible.get(name)
-            if isinstance(shape := getattr(value, "shape", None), tuple) and shape[:1] == (n_rows,):
-                raise ValueError(f"formula names {name!r}, which has a value for each row: make it a column of X")
-            if name in visible:
-                scope[name] = _Module(value.__name__) if isinstance(value, ModuleType) else value
-            elif not is_predefined(name) and name in expression.called:
-                raise ValueError(f"formula calls {name!r}, which is not a function of formulaic's or of the caller's")
-            elif not is_predefined(name):
-                raise _unknown(name, columns)
+    expression = Expression(text)
+    if (advice := expression.misspelling()) is not None:
+        raise ValueError(f"formula has {text}, but {advice}")
+    scope = None if expression.unlisted(columns) is None else _scope(expression, columns, n_rows)
     sources = [name for name in dict.fromkeys(expression.names.values()) if name in columns]
     if not sources:
         if expression.names:
@@ -165,6 +183,63 @@ def _variable(text: str, is_column: bool, columns: set[str], n_rows: int) -> Var
     return Variable(text, False, sources, scope, {}, [], None, [])
 
 
+def _scope(expression: Expression, columns: set[str], n_rows: int) -> dict[str, Any]:
+    """Return the caller's objects that an expression uses, as they are now."""
+    visible = _callers_variables()
+    scope = {}
+    for name in sorted(expression.called | (set(expression.names.values()) - columns)):
+        is_called = name in expression.called
+        # A caller's array named offset or strata is not the function that the formula calls.
+        if visible is not None and name in visible and (callable(visible[name]) or not is_called):
+            shape = getattr(visible[name], "shape", None)
+            if isinstance(shape, tuple) and shape[:1] == (n_rows,):
+                raise ValueError(f"formula names {name!r}, which has a value for each row: make it a column of X")
+            scope[name] = _snapshot(visible[name])
+        elif not hasattr(builtins, name) and name not in predefined():
+            raise _undefined(name, is_called, columns, visible is None)
+    return scope
+
+
+def _snapshot(value: Any) -> Any:
+    """Return a copy, so that a later change to a list or an array leaves the fit as it was."""
+    if isinstance(value, ModuleType):
+        return _Module(value.__name__)
+    try:
+        return deepcopy(value)
+    except Exception:  # an object may refuse in any way, as one that holds a lock or a file does
+        return value
+
+
+def _callers_variables() -> dict[str, Any] | None:
+    """Return those in view at the line that called into the package, or None if a pool of workers made the call."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package in _WORKERS:
+            return None
+        if package not in _NOT_THE_CALLER:
+            return {**frame.f_globals, **frame.f_locals}
+        frame = frame.f_back
+    return None
+
+
+def _undefined(name: str, is_called: bool, columns: set[str], in_worker: bool) -> ValueError:
+    if is_called:
+        problem = f"formula calls {name!r}, which is not a function of formulaic's or of the caller's"
+    else:
+        problem = str(_unknown(name, columns))
+    if name in _OF_R and (is_called or name.isupper()):
+        return ValueError(f"{problem}: {_OF_R[name]}")
+    if is_called and isinstance(getattr(np, name, None), np.ufunc):
+        return ValueError(f"{problem}: write np.{name}")
+    if in_worker:
+        return ValueError(
+            f"{problem}. This fit runs in a worker, where the caller's variables and functions are not in view: write "
+            "the value into the formula with an f-string, compute a column of X, or give the search or "
+            "cross-validation n_jobs=1"
+        )
+    return ValueError(problem)
+
+
 def _unknown(name: str, columns: set[str]) -> ValueError:
-    hint = "".join(f": did you mean {near!r}?" for near in difflib.get_close_matches(name, columns, 1))
-    return ValueError(f"formula names {name!r}, which is not a column of X{hint}")
+    return ValueError(f"formula names {name!r}, which is not a column of X{nearest_hint(name, columns)}")

@@ -8,6 +8,8 @@ from .expressions import Expression
 from .formula import Formula, Source, Term, Variable
 
 _LABEL = str | int | float
+_LABEL_TYPES = ("text", "category", "ordered")
+_NUMBER_TYPES = ("bool", "integer", "float16", "float32", "float64")
 
 
 def to_plain(formula: Formula) -> dict[str, Any]:
@@ -50,9 +52,11 @@ def _is_list(values: Any, kind: Any) -> bool:
     return isinstance(values, list) and all(isinstance(value, kind) for value in values)
 
 
-def _source(quantiles: Any, mean: Any, has_gaps: Any) -> Source:
+def _source(quantiles: Any, mean: Any, has_gaps: Any, dtype: Any = None, categories: Any = None) -> Source:
     _require(quantiles is None or (quantiles and _is_list(quantiles, float)))
-    return Source(quantiles, float(mean), bool(has_gaps))
+    _require(dtype is None or dtype in (_LABEL_TYPES if quantiles is None else _NUMBER_TYPES))
+    _require(_is_list(categories, _LABEL) if dtype in ("category", "ordered") else categories is None)
+    return Source(quantiles, float(mean), bool(has_gaps), dtype, categories)
 
 
 def _variable(variable: Variable, sources: dict[str, Source]) -> Variable:

@@ -18,6 +18,9 @@ IMPUTE = 'fill it in, or fit with missing="impute"'
 
 
 def is_frame(X: Any) -> bool:
+    """Whether X is a data frame. One of Dask's is refused here, before anything asks for its shape."""
+    if type(X).__module__.startswith("dask") and hasattr(type(X), "columns"):
+        raise TypeError("a Dask data frame cannot be read: pass X.compute(), or X.to_dask_array(lengths=True)")
     return not isinstance(X, Matrix) and (hasattr(type(X), "columns") or hasattr(type(X), "column_names"))
 
 
@@ -41,6 +44,11 @@ def mean_of_known(column: NDArray[Any], shares: Floats) -> float:
     values = column[known].astype(np.float64)
     # Working from the first value keeps a constant column exactly constant.
     return float(values[0] + np.average(values - values[0], weights=shares[known])) if len(values) else 0.0
+
+
+def _fits_numpy(dtype: Any) -> bool:
+    """Whether a narwhals type is one of numbers that NumPy has too."""
+    return bool(dtype.is_float() or dtype.is_integer()) and not str(dtype).endswith("128")
 
 
 class Factor(NamedTuple):
@@ -77,7 +85,7 @@ class Frame:
     """A frame whose columns are read by position. Only those asked for are looked at."""
 
     def __init__(self, X: Any, allows_missing: bool = False) -> None:
-        self._allows_missing = allows_missing
+        self.allows_missing = allows_missing
         pandas = sys.modules.get("pandas")
         self._native, self._is_pandas = X, pandas is not None and isinstance(X, pandas.DataFrame)
         self._keys = range(X.shape[1]) if self._is_pandas else self._table.columns
@@ -117,7 +125,7 @@ class Frame:
             array = chosen.to_numpy(np.result_type(np.float32, *dtypes))
         else:
             schema, keys = self._table.schema, [self._keys[place] for place in places]
-            if not (keys and all(schema[key].is_float() or schema[key].is_integer() for key in keys)):
+            if not (keys and all(_fits_numpy(schema[key]) for key in keys)):
                 return None
             array = self._table[keys].to_numpy()
         with np.errstate(over="ignore", invalid="ignore"):
@@ -141,6 +149,19 @@ class Frame:
         self._check_finite(place, array)
         return array
 
+    def number_columns(self, places: list[int]) -> dict[int, Floats]:
+        """Return those of these columns that hold plain and finite numbers, read at once, by their places."""
+        plain = [place for place in places if self._has_numpy_numbers(place)]
+        if not plain:
+            return {}
+        if self._is_pandas:
+            array = self._native.iloc[:, plain].to_numpy(np.float64)
+        else:
+            array = self._table[[self._keys[place] for place in plain]].to_numpy()
+        block = np.ascontiguousarray(array.T, np.float64)
+        finite = np.flatnonzero(np.isfinite(block).all(axis=1))
+        return {plain[row]: block[row] for row in finite}
+
     def factor(self, place: int) -> Factor:
         series, declared = self._column(place), None
         kind = type(series.dtype).__name__
@@ -158,7 +179,38 @@ class Frame:
         self._check_complete(place, codes < 0)
         return Factor(labels, codes.astype(np.intp, copy=False), declared)
 
+    def number_type(self, place: int) -> str:
+        """Return "bool", "integer", "float16", "float32" or "float64" for a column of numbers."""
+        if self._is_pandas:
+            dtype = getattr(self._dtypes[place], "subtype", self._dtypes[place])
+            dtype = getattr(dtype, "numpy_dtype", dtype)
+            name = dtype.type.__name__
+            if name == "object_":
+                name = sys.modules["pandas"].api.types.infer_dtype(self._native.iloc[:, place])
+        else:
+            name = str(self._dtypes[place]).lower()
+        if name.startswith(("int", "uint", "longlong", "ulong")):
+            return "integer"
+        if name.startswith("bool"):
+            return "bool"
+        return name if name in ("float16", "float32") else "float64"
+
+    def ranking(self, place: int) -> list[Any] | None:
+        """Return a factor's categories from the lowest to the highest, or None if they have no order."""
+        series = self._column(place)
+        if type(series.dtype).__name__ == "Enum":
+            return list(series.dtype.categories)
+        native = series.to_native()
+        if self._is_pandas and hasattr(native, "cat"):
+            return native.cat.categories.tolist() if native.cat.ordered else None
+        arrow_type = getattr(native.dtype, "pyarrow_dtype", None) if self._is_pandas else getattr(native, "type", None)
+        if getattr(arrow_type, "ordered", False):
+            return series.to_arrow().dictionary.to_pylist()
+        return None
+
     def is_factor(self, place: int) -> bool:
+        if self._has_numpy_numbers(place):
+            return False
         if (sparse := self._sparse(place)) is not None:
             return sparse.dtype.subtype.kind not in "biuf"
         series = self._column(place)
@@ -179,6 +231,8 @@ class Frame:
         try:
             if series.dtype.is_temporal() or series.dtype.is_nested():
                 raise TypeError
+            if series.dtype.is_numeric() and not _fits_numpy(series.dtype) and not self._is_pandas:
+                series = series.cast(import_extra("narwhals.stable.v2", "frames").Float64)
             known = np.asarray((series.drop_nulls() if absent.any() else series).to_numpy())
             array[~absent] = known.astype(np.float64, casting="unsafe" if known.dtype.kind == "O" else "same_kind")
         except (TypeError, ValueError):
@@ -187,7 +241,13 @@ class Frame:
 
     @cached_property
     def _dtypes(self) -> list[Any]:
-        return list(self._native.dtypes)
+        return list(self._native.dtypes if self._is_pandas else self._table.schema.values())
+
+    def _has_numpy_numbers(self, place: int) -> bool:
+        dtype = self._dtypes[place]
+        if self._is_pandas:
+            return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        return _fits_numpy(dtype)
 
     def _sparse(self, place: int) -> Any:
         """The column's array if it is one of pandas' sparse ones, and otherwise None."""
@@ -198,7 +258,7 @@ class Frame:
         return self._table.get_column(self._keys[place])
 
     def _check_complete(self, place: int, absent: Mask) -> None:
-        if not self._allows_missing and absent.any():
+        if not self.allows_missing and absent.any():
             row = np.argmax(absent)
             raise ValueError(f"column {self.names[place]!r} of X has a missing value in row {row}: {IMPUTE}")
 

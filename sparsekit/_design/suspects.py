@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from .._core.errors import listed, warn
 from .._core.types import Floats, Mask
+from ..constraints import Monotone
+from .expressions import Expression
 from .layout import Layout
 from .read import IMPUTE, Factor, as_text
 
@@ -87,6 +89,32 @@ def warn_of_units(layout: Layout, spreads: Floats, penalized: Mask) -> None:
             f"{subject} has {spreads.max() / spreads.min():,.0f} times the spread of {narrow!r}, so units "
             f"decide which columns enter: pass standardize={cure}, or standardize=False to penalise them as they are",
         )
+
+
+def warn_of_monotone_numbers(layout: Layout, labels: dict[int, Any], constraints: Any) -> None:
+    """Warn where ordered coefficients do not give a monotone effect. ``labels`` has the terms that are whole groups."""
+    found = []
+    for place, label in labels.items():
+        constraint = constraints.get(label) if isinstance(constraints, Mapping) else constraints
+        if isinstance(constraint, Monotone) and not _follows_its_coefficients(layout, place):
+            found.append(repr(layout.names[place]))
+    if found:
+        warn(
+            "monotone",
+            f"Monotone orders a group's coefficients, which does not make the effect of {listed(found)} monotone: "
+            'for a monotone curve, put it on a term such as "bs(x, df=6, include_intercept=True)", and for a single '
+            "slope use NonNegative(), or Box(upper=0) if it must fall",
+        )
+
+
+def _follows_its_coefficients(layout: Layout, place: int) -> bool:
+    """Whether a term is a factor, a slope for each level of one, or a whole basis of B-splines."""
+    if layout.formula is None:
+        return place in layout.levels
+    factors, numbers = layout.formula.split(layout.formula.terms[place])
+    if factors:
+        return all(len(variable.names) == 1 for variable in numbers)
+    return len(numbers) == 1 and not numbers[0].is_column and Expression(numbers[0].text).is_whole_spline_basis
 
 
 @contextmanager

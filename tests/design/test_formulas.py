@@ -101,7 +101,8 @@ def test_the_path_is_optimal_and_ends_at_least_squares():
 
 def test_terms_are_named_in_other_arguments():
     options = {"penalty": {"job": 0, "job:sex": np.inf}, "constraints": {"bs(age, df=5)": sk.constraints.Monotone()}}
-    path = sk.grpnet(X, y, **SHORT, **options)
+    with pytest.warns(UserWarning, match="orders a group's coefficients"):
+        path = sk.grpnet(X, y, **SHORT, **options)
     assert list(path.active_groups(path.lambdas[0])) == ["job"]
     assert list(path.active_groups(path.lambdas[-1])) == ["bs(age, df=5)", "job", "np.log(income)"]
     assert np.diff(path.coef[-1, :5]).min() >= -1e-12

@@ -1,0 +1,114 @@
+"""The values of a formula's variable on some rows, and the check that each row's value is its own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.errors import import_extra, warn
+from .._core.types import Floats, Indices
+from .expressions import Expression, Labels
+from .formula import Source, Variable, opened
+from .transforms import Memory
+
+Numbers = dict[str, Floats]  # by the suffix of each column's name
+Columns = Mapping[str, NDArray[Any]]
+
+_SAMPLE_ROWS = 64
+_MOST_PROBED_COLUMNS = 4  # of the sources, and of the result, whose extreme rows are evaluated alone
+_ROUNDING = 1e-5  # relative; vector and scalar code may round a float32 differently
+
+
+def evaluate(
+    variable: Variable, columns: Columns, sources: Mapping[str, Source], learning: bool = False
+) -> Numbers | Labels:
+    """Return a variable's values, which may not be finite. Its state changes only while ``learning``."""
+    if variable.is_column:
+        return {"": columns[variable.text]}
+    types = {name: sources[name].column_type for name in variable.sources}
+    memory = Memory(variable.state, learning)
+    try:
+        with np.errstate(all="ignore"):
+            result = Expression(variable.text).evaluate(columns, types, memory, opened(variable.scope))
+        return _tidied(result, len(columns[variable.sources[0]]))
+    except (ArithmeticError, AttributeError, LookupError, NameError, RecursionError, TypeError, ValueError) as error:
+        raise ValueError(f"formula's {variable.text} cannot be evaluated: {error}") from error
+
+
+def _tidied(result: Any, n: int) -> Numbers | Labels:
+    metadata, result = getattr(result, "__formulaic_metadata__", None), getattr(result, "__wrapped__", result)
+    if isinstance(result, Labels):
+        result = result._replace(values=np.asarray(result.values))
+    elif str(getattr(result, "dtype", "")) == "category":
+        result = Labels(np.asarray(result, object), getattr(result, "cat", result).categories.tolist())
+    elif isinstance(result, Mapping) or hasattr(result, "columns"):
+        result = {f"[{key}]": np.asarray(result[key], np.float64) for key in result}
+    elif (array := np.asarray(result)).ndim == 2:
+        keys = getattr(metadata, "column_names", None) or range(array.shape[1])
+        result = {f"[{key}]": column for key, column in zip(keys, array.T.astype(np.float64), strict=True)}
+    elif (metadata is not None and metadata.kind.value == "categorical") or _holds_text(array):
+        result = Labels(array, None)
+    else:
+        result = {"": array.astype(np.float64, copy=False)}
+    shapes = {result.values.shape} if isinstance(result, Labels) else {column.shape for column in result.values()}
+    if shapes != {(n,)}:
+        raise ValueError(f"it must give a value for each of the {n} rows")
+    return result
+
+
+def _holds_text(array: NDArray[Any]) -> bool:
+    return array.dtype.kind in "UST" or (array.dtype.kind == "O" and any(isinstance(each, str) for each in array.flat))
+
+
+def warn_if_rows_interact(
+    variable: Variable, columns: Columns, sources: Mapping[str, Source], found: Numbers | Labels
+) -> None:
+    """Warn if a few rows, evaluated apart from the others, do not get the values ``found`` among all the rows."""
+    # Of the listed functions, only these two can take one column as a table in which to look up another.
+    if variable.scope is None and "isin" not in variable.text and "digitize" not in variable.text:
+        return
+    for rows in _probes(columns, found):
+        try:
+            apart = evaluate(variable, {name: column[rows] for name, column in columns.items()}, sources)
+            is_same = _agree(apart, found, rows)
+        except Exception:  # the caller's function may fail in any way, and a harmless one may need two rows
+            is_same = len(rows) == 1
+        if not is_same:
+            warn(
+                "rows interact",
+                f"formula's {variable.text} gives a row a value that depends on the other rows, so predictions will "
+                "change with the batch, and folds will see each other: use center, scale or a spline, which remember "
+                "the fit, or write fixed numbers, as in np.digitize(x, [1, 2]), or compute it as a column of X",
+            )
+            return
+
+
+def _probes(columns: Columns, found: Numbers | Labels) -> list[Indices]:
+    """Return a shuffled sample of the rows, and then single rows: the ends, and those that hold extremes."""
+    n = len(next(iter(columns.values())))
+    sample = np.random.default_rng(0).choice(n, min(_SAMPLE_ROWS, (n + 1) // 2), replace=False)
+    inputs = [column for column in columns.values() if column.dtype.kind == "f"]
+    outputs = [] if isinstance(found, Labels) else list(found.values())
+    singles = {0, n - 1, int(sample[0])}
+    for column in inputs[:_MOST_PROBED_COLUMNS] + outputs[:_MOST_PROBED_COLUMNS]:
+        singles |= {int(column.argmin()), int(column.argmax())}
+    return [sample, *(np.array([row]) for row in sorted(singles))]
+
+
+def _agree(apart: Numbers | Labels, found: Numbers | Labels, rows: Indices) -> bool:
+    if isinstance(found, Labels):
+        known = import_extra("pandas", "formula").notna(found.values[rows])
+        if not isinstance(apart, Labels):
+            return not known.any()
+        pairs = zip(apart.values[known].tolist(), found.values[rows][known].tolist(), strict=True)
+        return all(one == other or str(one) == str(other) for one, other in pairs)
+    if isinstance(apart, Labels) or len(apart) != len(found):
+        return False
+    for alone, among_all in zip(apart.values(), found.values(), strict=True):
+        # The spread is the yardstick, since a large constant would hide a shift.
+        spread = np.ptp(among_all)
+        slack = _ROUNDING * spread + 4 * np.finfo(np.float32).eps * np.abs(among_all[rows])
+        if not (np.abs(alone - among_all[rows]) <= slack).all():
+            return False
+    return True
