@@ -66,10 +66,12 @@ def resolve_names(matrix: Matrix, groups: Any, penalty: Any, constraints: Any) -
 def _matched(key: Any, known: Collection[Any], layout: Layout) -> Any:
     """Return the label of the term that a key spells with other spaces, quotes or order, or else the key itself."""
     formula = layout.formula
-    if key in known or formula is None:
+    if key in known:
         return key
-    if str(key) in known:
+    if str(key) in known:  # labels of mixed kinds, and a formula's columns, were turned into text
         return str(key)
+    if formula is None:
+        return key
     try:
         with unreported():
             [parts] = read_terms(f"0 + {key}", formula.sources)
