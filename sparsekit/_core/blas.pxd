@@ -4,7 +4,8 @@
 from cython cimport floating
 
 
-# A = the Cholesky factor of A, in its lower triangle. Returns 0, or the order of the first minor that is not positive.
+# Overwrite the lower triangle of A with its Cholesky factor. Return 0, or the order of the first minor that is not
+# positive.
 cdef int cholesky(Py_ssize_t n, floating* A, Py_ssize_t stride, int threads) noexcept nogil
 # The lower triangle of C += alpha * A @ A.T, for A of shape (n, k); or alpha * A.T @ A, for A of shape (k, n).
 cdef void add_gram(bint transposed, Py_ssize_t n, Py_ssize_t k, double alpha, floating* A, Py_ssize_t a_stride,
@@ -15,5 +16,5 @@ cdef void solve_rows(Py_ssize_t m, Py_ssize_t n, floating* L, floating* B, Py_ss
 # B = inv(L) @ B, or inv(L.T) @ B, for B of shape (n, k). The columns of L are adjacent.
 cdef void solve_columns(bint transposed, Py_ssize_t n, Py_ssize_t k, float* L, float* B, Py_ssize_t stride,
                         int threads) noexcept nogil
-# Overwrites a symmetric A with its eigenvectors. Returns 0 if it succeeds.
+# Overwrite a symmetric A with its eigenvectors, and fill `values` in increasing order. Return 0 on success.
 cdef int eigenvectors(Py_ssize_t n, double* A, double* values) noexcept nogil

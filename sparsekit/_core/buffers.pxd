@@ -1,14 +1,22 @@
 from libc.string cimport memcpy, memmove, memset
 
 
+cdef enum:
+    MOST_ARRAYS = 32  # that one Arena can own
+
+
 cdef class Arena:
-    cdef void** _pointers[32]
-    cdef void* _memory[32]
-    cdef size_t _sizes[32]
+    # For each array that grows, these hold the address of its attribute, its allocation, and its size in bytes.
+    cdef void** _pointers[MOST_ARRAYS]
+    cdef void* _memory[MOST_ARRAYS]
+    cdef size_t _sizes[MOST_ARRAYS]
     cdef int _count
-    cdef void* _chunk  # the last that `claim` has taken; each begins with the address of the one before
-    cdef char* _unclaimed
-    cdef size_t _left, _claimed
+
+    # `claim` cuts its pieces from chunks. Each chunk begins with the address of the one before.
+    cdef void* _chunk      # the newest chunk
+    cdef char* _unclaimed  # where its unused part begins
+    cdef size_t _left      # the bytes in that part
+    cdef size_t _claimed   # the bytes of all the pieces so far
 
     cdef int reserve(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil
     cdef int enlarge(self, void* pointer, Py_ssize_t count, size_t item_size) except -1 nogil
@@ -27,7 +35,7 @@ cdef inline void copy(Py_ssize_t n, const double* source, double* target) noexce
 
 
 cdef inline void restride(double* square, Py_ssize_t order, Py_ssize_t old, Py_ssize_t new) noexcept nogil:
-    """Move the lines of a square matrix further apart, in place."""
+    """Move the rows of a square matrix from `old` entries apart to `new`, which is no less, in place."""
     cdef Py_ssize_t i
     for i in range(order - 1, 0, -1):
         memmove(square + i * new, square + i * old, order * sizeof(double))

@@ -1,3 +1,5 @@
+"""The size of OpenMP's teams. Without OpenMP, every team is one thread."""
+
 from cython.parallel cimport parallel
 
 
@@ -24,11 +26,12 @@ AVAILABLE = SK_HAS_OPENMP
 
 
 def max_threads():
+    """Return OpenMP's own limit on a team, which follows OMP_NUM_THREADS."""
     return sk_max_threads()
 
 
 cdef int team(Py_ssize_t parts) noexcept nogil:
-    """The threads on which to run a loop that was divided for that many. They may be more, or fewer."""
+    """Return the number of threads on which to run a loop of so many parts. It may be more than that, or fewer."""
     return sk_team(<int>parts)
 
 

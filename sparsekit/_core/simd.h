@@ -1,4 +1,8 @@
-/* Portable vector code: one source, compiled for several instruction sets and chosen when the module loads. */
+/* Portable vector code: one source, compiled for several instruction sets and chosen when the module loads.
+ *
+ * There are two ways to write a hot loop. An SK_KERNEL is a plain loop under SK_SIMD, which the compiler vectorises.
+ * An SK_LANE_KERNEL is written by hand in sk_vec, a register of SK_LANES doubles, and ends with a scalar loop over the
+ * entries that are left. */
 #ifndef SPARSEKIT_SIMD_H
 #define SPARSEKIT_SIMD_H
 
@@ -13,6 +17,8 @@
 #else
 #define SK_CLONES(...)
 #endif
+
+/* These are the names by which this compiler knows the two wider instruction sets. */
 #if __GNUC__ >= 12 && !defined(__clang__)
 #define SK_AVX2 "arch=x86-64-v3"
 #define SK_AVX512 "arch=x86-64-v4"
@@ -20,6 +26,8 @@
 #define SK_AVX2 "fma"
 #define SK_AVX512 "avx512f"
 #endif
+
+/* SK_AS_WRITTEN stops GCC from vectorising a function's loops itself. */
 #if defined(__GNUC__) && !defined(__clang__)
 #define SK_AS_WRITTEN __attribute__((optimize("no-tree-loop-vectorize")))
 #else
@@ -34,19 +42,19 @@
 #define SK_SIMD(...) SK_PRAGMA(omp simd __VA_ARGS__)
 #endif
 
-/* SK_KERNEL marks a hot loop that the compiler vectorises. SK_LANE_KERNEL marks one that is written in sk_vec, where
-   AVX-512 would add no width, and vectorising the leftover entries would only slow the build. */
+/* In a lane kernel AVX-512 would add no width, and vectorising the leftover entries would only slow the build. */
 #define SK_KERNEL static SK_CLONES(SK_AVX512, SK_AVX2)
 #define SK_LANE_KERNEL static SK_CLONES(SK_AVX2) SK_AS_WRITTEN
 
-/* sk_vec holds SK_LANES doubles. Helpers are SK_INLINE so that they take the instruction set of their caller. */
+/* SK_SPLAT(x) is the sk_vec with x in every lane, SK_LOAD(p) reads one from doubles or floats, and SK_SUM(v) adds up
+   the lanes of one. Helpers are SK_INLINE so that they take the instruction set of their caller. */
 #if defined(__GNUC__) && !defined(SK_ONE_LANE)
 #define SK_INLINE static inline __attribute__((always_inline))
 #define SK_PREFETCH(p) __builtin_prefetch(p)
 #if defined(__x86_64__) || defined(__clang__)
 #define SK_LANES 4
 #define SK_SPLAT(x) ((sk_vec){(x), (x), (x), (x)})
-#define SK_LOAD(p) ((sk_vec){(p)[0], (p)[1], (p)[2], (p)[3]}) /* from doubles or floats */
+#define SK_LOAD(p) ((sk_vec){(p)[0], (p)[1], (p)[2], (p)[3]})
 #define SK_SUM(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
 #else /* Clang splits a vector between two registers, but GCC keeps one that is too wide for NEON in memory. */
 #define SK_LANES 2
@@ -64,8 +72,9 @@ typedef double sk_vec;
 #define SK_LOAD(p) ((double)(p)[0])
 #define SK_SUM(v) (v)
 #endif
-#define SK_PANEL (2 * SK_LANES) /* vectors that share one reading of the matrix */
-#define SK_AT(p) (*(sk_vec *)(p))
+
+#define SK_PANEL (2 * SK_LANES) /* this many vectors share one reading of a matrix */
+#define SK_AT(p) (*(sk_vec *)(p)) /* the doubles at p, which need not be aligned, to read or to assign */
 #define SK_MIN(a, b) ((a) < (b) ? (a) : (b))
 
 #endif
