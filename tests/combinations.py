@@ -68,6 +68,8 @@ def draw_case(seed):
         arguments["offset"] = rng.normal(size=(n, 3) if "Multi" in type(family).__name__ else n) / 2
     draw_objective(rng, labels, n, arguments)
     draw_grid(rng, family, arguments)
+    if dense.shape[1] > n and arguments["l1_ratio"] < 0.5:  # refits of more columns than rows can take every sweep
+        arguments["relax"] = False
     return Case(X, dense, labels, y, family, arguments)
 
 
