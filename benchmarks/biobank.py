@@ -65,10 +65,11 @@ def run_sparsekit(bed, data, args, threads, workers=0):
         passes, start = timed_passes(), time.perf_counter()
         G = sk.matrix.Genotypes.from_bed(bed, chunks=(-1, CHUNK) if workers else None)
         options = {"penalty": data["penalty"], "min_ratio": args.min_ratio, "n_threads": threads, "progress": False}
-        fit = sk._paths.front.start_path(sk.matrix.hstack([data["covariates"], G]), data["y"], args.family, **options)
+        X = sk.matrix.hstack([data["covariates"], G])
+        fit = sk._paths.front.start_path(X, data["y"], args.family, sk._inputs.parse.Options.from_keywords(options))
         path = fit.run()
         seconds = time.perf_counter() - start
-    held = fit.problem.store.claimed / 1e9
+    held = fit.posed.problem.store.claimed / 1e9
     note = (
         f"{path.n_passes} passes take {sum(passes):.1f} s and all else {seconds - sum(passes):.1f} s, "
         f"working set {held:.2f} GB, kkt {path.kkt.max():.1e}"

@@ -4,21 +4,19 @@ Each fit remembers a copy of the data that it began with. Whatever solutions it 
 a refit, a first stage or a deeper grid, are put in the caller's units and given to `Path.verify`.
 """
 
-from contextvars import ContextVar
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from sparsekit._paths import front
+from sparsekit._inputs.data import GramData
 from sparsekit._paths.fit import Fit
+from sparsekit._paths.report import Reporter
 from sparsekit._selection.fitter import Fitter
 
 # A constrained group takes a projection at each lambda. With more than this, only some of the lambdas are verified.
 MOST_PROJECTIONS = 20_000
-
-_data = ContextVar("data", default=None)
 
 
 @dataclass
@@ -44,17 +42,11 @@ class Verifier:
             )
             raise AssertionError(self.failures[-1])
 
-    def check_fit(self, fit, path):
-        if fit.given is not None and len(path.lambdas):
-            self.check(path, fit.settings.tol, **fit.given)
-
     def install(self, patch):
         """Wrap the few places through which every path passes."""
-        self._wrap(patch, front, "start_on_rows", self._start_on_rows)
-        self._wrap(patch, front, "start_on_gram", self._start_on_gram)
-        self._wrap(patch, Fit, "__post_init__", self._remember)
+        self._wrap(patch, Fit, "__init__", self._start)
         self._wrap(patch, Fit, "extend", self._extend)
-        self._wrap(patch, Fit, "_relaxed", self._relaxed)
+        self._wrap(patch, Reporter, "full_path", self._report)
         self._wrap(patch, Fitter, "_extend", self._fold)
 
     def _wrap(self, patch, owner, name, wrapper):
@@ -62,59 +54,42 @@ class Verifier:
 
         patch.setattr(owner, name, lambda *arguments, **keywords: wrapper(original, *arguments, **keywords))
 
-    def _start_on_rows(self, start, X, y, family, given):
-        by_row = {name: given[name] for name in ("weights", "offset")}
-        data = {"X": X, "constraints": given["constraints"], **_copied({"y": y, **by_row})}
-        return _with_data(data, start, X, y, family, given)
+    def _start(self, initialise, fit, posed):
+        given = _copy_of(posed.data) | {"constraints": posed.objective.constraints, "tol": posed.settings.tol}
+        initialise(fit, posed)
+        fit.reporter.given = given
 
-    def _start_on_gram(self, start, gram, xty, yty, given):
-        data = {"X": gram, "constraints": given["constraints"], **_copied({"y": xty})}
-        return _with_data(data, start, gram, xty, yty, given)
-
-    def _remember(self, initialise, fit):
-        fit.given = _data.get()
-        initialise(fit)
-
-    def _extend(self, extend, fit, *arguments):
+    def _extend(self, extend, fit, *arguments, **keywords):
         done = len(fit.solutions)
-        extend(fit, *arguments)
-        found = fit.solutions[done:]
-        if fit.problem.constraints is not None:
-            step = 1 + len(found) * np.count_nonzero(fit.problem.constraints.counts) // MOST_PROJECTIONS
+        extend(fit, *arguments, **keywords)
+        found, constraints = fit.solutions[done:], fit.posed.problem.constraints
+        if constraints is not None:
+            step = 1 + len(found) * np.count_nonzero(constraints.counts) // MOST_PROJECTIONS
             found = found[::-step][::-1]
-        self.check_fit(fit, fit.bare(found))
-
-    def _relaxed(self, relax, fit, path, found):
-        relaxed = relax(fit, path, found)
         if found:
-            self.check_fit(fit, replace(path, relaxed=relaxed).relaxed)
-        return relaxed
+            self.check(fit.reporter.plain_path(found), **fit.reporter.given)
+
+    def _report(self, report, reporter, found, stop_reason):
+        path = report(reporter, found, stop_reason)
+        if path.relaxed is not None and found:
+            self.check(path.relaxed, **reporter.given)
+        return path
 
     def _fold(self, extend, fitter, fold, *arguments):
-        """A condensed fold is fitted to stand-ins, so it is judged on the real rows too."""
+        """A fold is fitted to a view of its rows or to stand-ins for them, so it is judged on the whole table too."""
         matrix, path = extend(fitter, fold, *arguments)
-        if fitter.condensed is not None:
-            trainer = fitter.trainer
-            data = {"offset": trainer.offset, "constraints": trainer.options.get("constraints")}
-            weights = fold.training_weights(trainer.weights)
-            self.check(path, trainer.options.get("tol", 1e-4), matrix, trainer.y, weights=weights, **data)
+        inputs = fitter.trainer.inputs
+        if fitter.trainer.table is None:
+            given = _copy_of(inputs.data) | {"weights": fold.training_weights(fitter.trainer.weights)}
+            self.check(path, inputs.settings.tol, **given, constraints=inputs.objective.constraints)
         return matrix, path
 
 
-def _copied(arguments):
-    """Copies, which nothing in the fit can reach. What cannot be copied is bad input, and the fit will say so."""
-    try:
-        return {name: deepcopy(value) for name, value in arguments.items()}
-    except TypeError:
-        return arguments
-
-
-def _with_data(data, start, *arguments):
-    token = _data.set(data)
-    try:
-        return start(*arguments)
-    finally:
-        _data.reset(token)
+def _copy_of(data):
+    """The arguments of `Path.verify`, as copies that nothing in the fit can reach."""
+    if isinstance(data, GramData):
+        return {"X": data.gram, "y": data.xty.copy()}
+    return {"X": data.matrix} | deepcopy({"y": data.response.values, "weights": data.weights, "offset": data.offset})
 
 
 # The package finds its caller, for a warning's line and a formula's variables, by passing over its own frames.

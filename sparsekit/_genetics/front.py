@@ -13,6 +13,7 @@ from .._core import checks
 from .._core.display.progress import Progress
 from .._core.groups import Groups
 from .._core.types import Indices, Mask, index_range
+from .._inputs.parse import Options
 from .._paths.fit import Fit
 from .._paths.front import start_path
 from ..families import Family, Gaussian, Surv
@@ -107,7 +108,9 @@ def polygenic_score(
 
     def start(rows: Indices, **changed: Any) -> Fit:
         columns = {name: values[rows] for name, values in study.by_row.items() if name != "validation"}
-        return start_path(_design(G, study, rows), study.y[rows], family, **options | columns | changed)
+        return start_path(
+            _design(G, study, rows), study.y[rows], family, Options.from_keywords(options | columns | changed)
+        )
 
     names = {reason: G.variants["id"][chosen] for reason, chosen in excluded.items()}
     _report(study, names, family)
@@ -120,9 +123,9 @@ def polygenic_score(
             del fit  # frees its working set
             fit = start(index_range(len(study.rows)), lambdas=path.lambdas)
             fit.extend(path.lambdas, progress)
-            path = fit.path(stop_reason=reason)
-            path = replace(path, n_passes=path.n_passes + passes)
-    fit.warn(path)
+            path = fit.path()
+            path = replace(path, stop_reason=reason, n_passes=path.n_passes + passes)
+    fit.diagnosis.warn_of_convergence(path)
     score = PolygenicScore(
         path=path,
         validation_deviance=2 * np.array(judge.losses)[: len(path.lambdas)],

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from .._core import archives, checks
 from .._core.files import File
 from .._core.types import Floats, Indices, Mask
-from .._paths import path_file
-from .._paths.path import Path, as_table, read_path
+from .._paths.display import as_table
+from .._paths.path import Path, read_path, saved_fields
 from ..matrix._genotypes import score_file, text
 from ..matrix._genotypes.labelled import Labelled
 from ..matrix._genotypes.plink import VARIANT_FIELDS, Table
@@ -157,7 +157,7 @@ class PolygenicScore:
 
     def save(self, file: File) -> None:
         """Write this score to one file, which `sparsekit.load` reads. The file holds the samples' IDs."""
-        arrays, metadata = path_file.fields(self.path)
+        arrays, metadata = saved_fields(self.path)
         names = {"samples": self.samples, "covariates": self.covariates}
         names |= {f"variants.{field}": values for field, values in self.variants.items()}
         for kind, reasons in (("dropped", self.dropped), ("excluded", self.excluded)):

@@ -8,11 +8,11 @@ from .._core import threads
 from .._core.display.progress import Progress
 from .._core.types import Floats
 from .._paths.fit import Fit
-from .._paths.path import Path, coefficient_table
+from .._paths.path import Path
+from .._paths.prediction import coefficient_table
+from .._paths.stop import Stop
 from ..families._loss import Loss
 from ..matrix._operator import Operator
-
-TURNED = "the validation loss has turned"
 
 _CLEAR = 2.0  # standard errors by which a change in the loss is more than chance
 _LEAST_PATIENCE = 3  # lambdas beyond the best
@@ -64,8 +64,8 @@ class Validation:
 
 def walk(fit: Fit, validation: Validation, batch: int, progress: Progress) -> Path:
     """The path down to where it has turned. Lambdas past the best are the dearest, so it slows down near there."""
-    grid = fit.grid()
-    while (done := len(validation.losses)) < len(grid) and fit.stop_reason is None:
+    grid = fit.grid.first()
+    while (done := len(validation.losses)) < len(grid) and fit.grid.stop is None:
         # The first lambda of a grid needs no pass.
         fit.extend(grid[done : done + (batch if validation.falls_clearly or not done else batch // 2) + (not done)])
         if len(fit.solutions) == done:
@@ -75,5 +75,5 @@ def walk(fit: Fit, validation: Validation, batch: int, progress: Progress) -> Pa
             validation.add(piece)
         progress.update(len(validation.losses) / len(grid), f"{piece.n_active[-1]} groups in the model")
         if validation.has_turned(grid):
-            return fit.path(stop_reason=TURNED)
+            return fit.path(stop=Stop.VALIDATION_TURNED)
     return fit.path()

@@ -1,124 +1,131 @@
 """What to tell the caller about a path that cannot be trusted as it stands."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from .._core import threads
 from .._core.errors import ConvergenceWarning, warn
-from .._solver.problem import GramProblem
+from .._solver.path import Solution
 from .._solver.refit import drifts
-from ..families import Gaussian, Huber, MultiGaussian
+from .grid import SATURATED, Grid
 from .path import Path
-from .report import Reporter
+from .posed import Posed
+from .stop import UNBOUNDED
 
-SATURATED = 0.999  # share of deviance explained at which an automatic grid stops
-UNBOUNDED = "coefficients that the penalty has stopped shrinking have no finite optimum"
+# These choose only the words of a warning, and were set by hand.
 _UNEVEN = 1e4  # a ratio of the columns' spreads that costs a Hessian half of its digits
 _NEAR_NOISE = 100  # a violation within this many rounding errors of the gradient cannot surely be removed
 _CROWDED = 10  # with fewer rows than this for each coefficient, a refit may separate them
 
 
-def may_diverge(fit: Reporter) -> bool:
-    terms = fit.problem.penalty
-    return not terms.is_convex and terms.l1_ratio == 1 and not isinstance(fit.family, Gaussian | MultiGaussian)
+class Diagnosis:
+    """Explains the failures of one fit. It reads the fit's growing list of ``solutions``, and never changes it."""
 
+    def __init__(self, posed: Posed, grid: Grid, solutions: Sequence[Solution]) -> None:
+        self._posed = posed
+        self._settings = posed.settings
+        self._grid = grid
+        self._solutions = solutions
 
-def explains_nearly_all(fit: Reporter) -> bool:
-    return fit.solutions[-1].point.value < (1 - SATURATED) * fit.loop.null.value
+    def warn_of_convergence(self, path: Path) -> None:
+        """Warn once if the path, or else its relaxed path, has a fit that is not certified."""
+        if complaint := self.complaint(path):
+            is_rounding = not path.converged.all() and self._solver_certified_all()
+            warn("rounding" if is_rounding else "convergence", complaint, ConvergenceWarning)
 
+    def complaint(self, path: Path) -> str:
+        """Return what failed in a path, or else in its relaxed path, with the remedy. It is empty if nothing did."""
+        if not path.converged.all():
+            worst = int(np.argmax(path.kkt))
+            if self._solver_certified_all():
+                return self._failures(path, self._advice_on_means())
+            return self._failures(path, self.advice(path.n_iter[worst], path.lambdas[worst]))
+        if path.relaxed is not None and not path.relaxed.converged.all():
+            return f"in the relaxed path, {self._failures(path.relaxed, self._advice_on_refits(path.relaxed))}"
+        return ""
 
-def warn_of_convergence(fit: Reporter, path: Path) -> None:
-    """Warn once if the path, or else its relaxed path, has a fit that is not certified."""
-    if not path.converged.all():
-        topic = "rounding" if _solver_certified_all(fit) else "convergence"
-        warn(topic, complaint(fit, path), ConvergenceWarning)
-    elif path.relaxed is not None and not path.relaxed.converged.all():
-        warn("convergence", complaint(fit, path.relaxed, refitted=True), ConvergenceWarning)
+    def advice(self, sweeps: float, lam: float) -> str:
+        """Return the likeliest cause of a failure at this lambda after so many sweeps, with its remedy."""
+        if self._grid.may_diverge and self._grid.explains_nearly_all:
+            return f"The fit is saturated, so {UNBOUNDED}: raise lambda or gamma, or set l1_ratio below 1."
+        remedy = "Raise max_iter." if sweeps >= self._settings.max_iter else self._advice_on_stall(lam)
+        response = self._posed.response
+        if response is None:
+            return (
+                f"{remedy} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
+            )
+        return f"{remedy} {response.traits.advice.format(family=response.family)}".rstrip()
 
+    def separation(self, path: Path) -> str:
+        """Return a clause that says what the path's last fit separates, or nothing if it has a finite optimum."""
+        observations = self._posed.observations
+        if not self._grid.may_diverge or observations is None:
+            return ""
+        last = next(solution for solution in reversed(self._solutions) if solution.point.lam == path.lambdas[-1])
+        if path.classes is not None and path.deviance_explained[-1] > SATURATED:
+            return f"the classes are separated at lambda {last.point.lam:.4g}"
+        with threads.solving(self._settings.n_threads):
+            if drifts(self._posed.problem, last, observations.weights, observations.response.traits.sums_to_zero):
+                return f"some rows are separated at lambda {last.point.lam:.4g}"
+        return ""
 
-def complaint(fit: Reporter, path: Path, refitted: bool = False) -> str:
-    """Return what to tell the caller about a path that did not converge."""
-    worst = np.argmax(path.kkt)
-    lam = path.lambdas[worst]
-    capped = path.n_iter[worst] >= fit.settings.max_iter
-    if refitted:
-        remedy = "Raise max_iter." if capped else _advice_on_refits(fit, path, int(worst))
-    elif _solver_certified_all(fit):
-        remedy = _advice_on_means(fit)
-    else:
-        remedy = advice(fit, capped, lam)
-    return (
-        f"{'in the relaxed path, ' if refitted else ''}{np.count_nonzero(~path.converged)} of {len(path.lambdas)} "
-        f"fits did not converge: the KKT violation is {path.kkt[worst]:.2e} at lambda {lam:.4g}, and tol is "
-        f"{fit.settings.tol:g}. {remedy}"
-    )
+    @staticmethod
+    def advice_on_separation(cause: str) -> str:
+        """Return the warning for what `separation` found."""
+        return f"{cause}, so {UNBOUNDED}, and their size is arbitrary. Raise lambda or gamma, or set l1_ratio below 1"
 
+    def _failures(self, path: Path, remedy: str) -> str:
+        worst = np.argmax(path.kkt)
+        return (
+            f"{np.count_nonzero(~path.converged)} of {len(path.lambdas)} fits did not converge: the KKT violation is "
+            f"{path.kkt[worst]:.2e} at lambda {path.lambdas[worst]:.4g}, and tol is {self._settings.tol:g}. {remedy}"
+        )
 
-def advice(fit: Reporter, capped: bool, lam: float) -> str:
-    """Return the likeliest cause of a failure at this lambda, with its remedy. A ``capped`` fit used every sweep."""
-    if may_diverge(fit) and explains_nearly_all(fit):
-        return f"The fit is saturated, so {UNBOUNDED}: raise lambda or gamma, or set l1_ratio below 1."
-    remedy = "Raise max_iter." if capped else _advice_on_stall(fit, lam)
-    if isinstance(fit.problem, GramProblem):
-        return f"{remedy} There may be no minimum if gram is not positive semidefinite, or xty is outside its range."
-    if isinstance(fit.family, Huber):
-        return f"{remedy} Check too that delta, {fit.family.delta:.3g}, is not tiny beside the errors in y."
-    if fit.has_own_loss:
-        return f"{remedy} Check too that {type(fit.family).__name__}'s gradient and hessian are those of its loss."
-    return remedy
+    def _solver_certified_all(self) -> bool:
+        """Return whether any failure came only when the solutions were put in the caller's units."""
+        return all(solution.kkt <= self._settings.tol for solution in self._solutions)
 
+    def _advice_on_stall(self, lam: float) -> str:
+        """Explain why steps in plain float64 made no more progress."""
+        problem = self._posed.problem
+        spreads = problem.scaling.spreads[problem.scaling.spreads > 0]
+        if not self._posed.objective.standardize and len(spreads) and spreads.max() > _UNEVEN * spreads.min():
+            remedy = "rescale its rows and columns" if self._posed.response is None else "set standardize=True"
+            return f"The spreads of the columns differ {spreads.max() / spreads.min():.0e} times over: {remedy}."
+        if lam > 0 and _NEAR_NOISE * problem.noise * problem.term_spreads.max() > self._settings.tol * lam:
+            return (
+                "Rounding allows no more, since tol times lambda is near the error in the gradient: "
+                "raise tol or lambda."
+            )
+        return (
+            "A second try in plain float64 stalled too, as it does when columns are nearly dependent or rows are "
+            "nearly separated: raise lambda, or drop such columns."
+        )
 
-def _solver_certified_all(fit: Reporter) -> bool:
-    """Return whether any failure came only when the solutions were put in the caller's units."""
-    return all(solution.kkt <= fit.settings.tol for solution in fit.solutions)
+    def _advice_on_means(self) -> str:
+        """Explain a failure that is due to the rounding of the intercept."""
+        problem = self._posed.problem
+        column = int(np.argmax(np.abs(problem.scaling.centres * problem.scaling.factors)))
+        names = problem.matrix.feature_names
+        name = column if names is None else np.asarray(names).tolist()[column]
+        return (
+            "Rounding allows no more, since the columns' means magnify the last digits of the intercept: centre them, "
+            f"column {name!r} above all, or raise tol or lambda."
+        )
 
-
-def _advice_on_stall(fit: Reporter, lam: float) -> str:
-    """Explain why steps in plain float64 made no more progress."""
-    problem = fit.problem
-    spreads = problem.scaling.spreads[problem.scaling.spreads > 0]
-    if not fit.standardize and len(spreads) and spreads.max() > _UNEVEN * spreads.min():
-        remedy = "rescale its rows and columns" if isinstance(problem, GramProblem) else "set standardize=True"
-        return f"The spreads of the columns differ {spreads.max() / spreads.min():.0e} times over: {remedy}."
-    if lam > 0 and _NEAR_NOISE * problem.noise * problem.term_spreads.max() > fit.settings.tol * lam:
-        return "Rounding allows no more, since tol times lambda is near the error in the gradient: raise tol or lambda."
-    return (
-        "A second try in plain float64 stalled too, as it does when columns are nearly dependent or rows are nearly "
-        "separated: raise lambda, or drop such columns."
-    )
-
-
-def _advice_on_means(fit: Reporter) -> str:
-    """Explain a failure that is due to the rounding of the intercept."""
-    scaling = fit.problem.scaling
-    column = int(np.argmax(np.abs(scaling.centres * scaling.factors)))
-    names = fit.problem.matrix.feature_names
-    named = f"column {column}" if names is None else f"column {np.asarray(names).tolist()[column]!r}"
-    return (
-        "Rounding allows no more, since the columns' means magnify the last digits of the intercept: centre them, "
-        f"{named} above all, or raise tol or lambda."
-    )
-
-
-def _advice_on_refits(fit: Reporter, relaxed: Path, row: int) -> str:
-    """Explain why a refit stalled."""
-    if _CROWDED * relaxed.coef_sparse[[row]].nnz < fit.problem.matrix.shape[0] * len(fit.start):
-        return advice(fit, False, 0.0)
-    if fit.settings.lambdas is not None:
-        remedy = "leave out the smallest lambdas"
-    else:
-        remedy = "set max_active" if fit.settings.max_active is None else "lower max_active"
-    return f"A refit may have no finite optimum once it has nearly as many columns as rows: {remedy}."
-
-
-def warn_of_separation(fit: Reporter, path: Path) -> None:
-    """Unless that is what stopped the grid, and the path says so already."""
-    if not may_diverge(fit) or fit.observations is None or UNBOUNDED in path.stop_reason:
-        return
-    last = next(solution for solution in fit.solutions[::-1] if solution.point.lam == path.lambdas[-1])
-    with fit.solving():
-        saturated = fit.classes is not None and path.deviance_explained[-1] > SATURATED
-        if not (saturated or drifts(fit.problem, last, fit.observations.weights, fit.sums_to_zero)):
-            return
-    cause = f"{'the classes' if saturated else 'some rows'} are separated at lambda {last.point.lam:.4g}"
-    path.stop_reason += f"; {cause}"
-    remedy = "Raise lambda or gamma, or set l1_ratio below 1"
-    warn("separation", f"{cause}, so {UNBOUNDED}, and their size is arbitrary. {remedy}", ConvergenceWarning)
+    def _advice_on_refits(self, relaxed: Path) -> str:
+        """Explain why the worst refit failed."""
+        problem, settings = self._posed.problem, self._settings
+        worst = int(np.argmax(relaxed.kkt))
+        if relaxed.n_iter[worst] >= settings.max_iter:
+            return "Raise max_iter."
+        if _CROWDED * relaxed.coef_sparse[[worst]].nnz < problem.matrix.shape[0] * problem.groups.K:
+            return self.advice(relaxed.n_iter[worst], 0.0)
+        if settings.lambdas is not None:
+            remedy = "leave out the smallest lambdas"
+        elif settings.max_active is None:
+            remedy = "set max_active"
+        else:
+            remedy = "lower max_active"
+        return f"A refit may have no finite optimum once it has nearly as many columns as rows: {remedy}."

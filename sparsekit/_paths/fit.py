@@ -1,152 +1,156 @@
-"""Runs the path loop for a front end, and decides how far."""
+"""A path in the making."""
+
+from functools import partial
 
 import numpy as np
 
+from .._core import threads
 from .._core.display.progress import Progress
-from .._core.errors import unreported as unreported
+from .._core.errors import ConvergenceWarning, warn
 from .._core.types import Floats, Indices
-from . import depth, diagnosis
-from .diagnosis import SATURATED, UNBOUNDED
+from .._inputs.coefficients import Coefficients
+from .._solver.path import PathLoop, Solution
+from .diagnosis import Diagnosis
+from .grid import Grid, thinned
 from .path import Path
+from .posed import Posed
 from .report import Reporter
-from .settings import Settings as Settings
+from .stop import Stop
 
-UNCERTIFIED = "smaller lambdas did not converge"
+_VECTORS = 20  # about how many a fit holds for each row and column
 
 
-class Fit(Reporter):
-    """A path in the making: `run` or `complete` fits all of it, or `extend` fits some at a time."""
+class Fit:
+    """Solves a posed problem from its null model down: all at once by `run`, or some lambdas at a time by `extend`.
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.stop_reason: str | None = None  # why no more lambdas are fitted
-        self._saturation = SATURATED
+    Attributes
+    ----------
+    posed, settings
+        The problem, and how to walk its path.
+    null
+        The fit with no penalised term, which is found at once.
+    solutions
+        Those found so far, in the solver's units and in decreasing order of lambda.
+    grid, reporter, diagnosis
+        They choose the lambdas, turn solutions into a `Path`, and explain a failure.
+    """
 
-    @property
-    def lambdas(self) -> Floats:
-        """Those fitted so far."""
-        return np.array([solution.point.lam for solution in self.solutions])
-
-    def grid(self) -> Floats:
-        """The lambdas that the settings ask for; the first of them, if the depth is left open."""
-        given, ratio = self.settings.lambdas, self.settings.min_ratio
-        ratio = ratio if isinstance(ratio, float) else depth.FIRST_RATIO
-        return self.loop.null.grid(self.settings.n_lambdas, ratio) if given is None else given
+    def __init__(self, posed: Posed) -> None:
+        self.posed = posed
+        self.settings = settings = posed.settings
+        self._loop = PathLoop(posed.problem, settings.tol, settings.max_iter, settings.screen)
+        self.null = self._loop.null
+        self.solutions: list[Solution] = []
+        self.grid = Grid(posed.problem, self.null, settings, self.solutions, _at_saturation(posed))
+        self.reporter = Reporter(posed, self.null)
+        self.diagnosis = Diagnosis(posed, self.grid, self.solutions)
 
     def run(self) -> Path:
-        path = self.complete()
-        self.warn(path)
-        diagnosis.warn_of_separation(self, path)
+        """Fit the whole grid, and warn of anything in the path that cannot be trusted."""
+        path, stop = self._complete()
+        self.diagnosis.warn_of_convergence(path)
+        if stop not in (Stop.UNBOUNDED_FIT, Stop.SEPARATED) and (cause := self.diagnosis.separation(path)):
+            path.stop_reason += f"; {cause}"
+            warn("separation", self.diagnosis.advice_on_separation(cause), ConvergenceWarning)
         return path
 
     def complete(self) -> Path:
         """Fit the whole grid, without a warning."""
-        with self.solving():
-            if not self.walk():
-                return self.path()
-            count = self.settings.n_lambdas
-            failed = ~self.bare(self.solutions).converged[count:]
-            reason = UNCERTIFIED if failed.any() else self.reason("the deviance has levelled off")
-            return self.path(depth.thinned(self.lambdas[: count + np.argmax([*failed, True])], count), reason)
+        return self._complete()[0]
 
     def walk(self, highest: float = np.inf) -> bool:
-        """Solve the grid from ``highest``, as deep as ``min_ratio`` says. Returns whether that was left to the data."""
-        settings, grid = self.settings, self.grid()
-        with Progress(settings.progress) as progress:
-            self.extend(grid[np.count_nonzero(grid[:-1] > highest) :], progress)
-            is_open = settings.min_ratio == "auto" or (settings.min_ratio is None and not self.problem.penalty.selects)
-            if not (is_open and self.solutions and self.can_go_deeper):
+        """Solve the grid from ``highest`` down. Return whether the data, and not the settings, decided its depth."""
+        grid = self.grid
+        lambdas = grid.first()
+        with Progress(self.settings.progress) as progress:
+            self.extend(lambdas[np.count_nonzero(lambdas[:-1] > highest) :], progress)
+            if not (grid.is_open and self.solutions and grid.can_go_deeper):
                 return False
-            while self.can_go_deeper and (not self.has_levelled() or self.holds_back()):
-                self.extend(self.deeper(), progress)
+            while grid.can_go_deeper and (not grid.has_levelled() or grid.holds_back()):
+                self.extend(grid.deeper(), progress)
         return True
 
-    @property
-    def can_go_deeper(self) -> bool:
-        return self.settings.lambdas is None and self.settings.n_lambdas > 1 and not self.reason("")
+    def extend(self, lambdas: Floats, progress: Progress | None = None, start: Coefficients | None = None) -> None:
+        """Fit decreasing lambdas below those that are done. An automatic grid may stop early.
 
-    def reason(self, otherwise: str) -> str:
-        """Why an automatic grid cannot go on, if it cannot."""
-        last, null = self.solutions[-1], self.loop.null
-        obstacles = {
-            "all lambdas fitted": null.top == 0 or last.point.lam <= depth.DEEPEST * null.top,
-            self._saturated_reason: 0 <= last.point.value < (1 - self._saturation) * null.value,
-            UNCERTIFIED: not last.kkt <= self.settings.tol,
-        }
-        return self.stop_reason or next((reason for reason, holds in obstacles.items() if holds), otherwise)
+        They begin from the nearest fits in ``start``, or in the settings' warm start, if there is either.
+        """
+        n_wanted = len(self.solutions) + len(lambdas)
+        start = start or self.settings.warm_start
+        guess = None if start is None else partial(self.posed.units.to_solver, start)
+        try:
+            with threads.solving(self.settings.n_threads):
+                for batch in self._loop.walk(lambdas, self.grid.saturated_loss, guess, self.settings.max_active):
+                    self.solutions.extend(batch)
+                    self.grid.observe(batch, self._loop.is_full, n_wanted)
+                    if progress is not None:
+                        done = len(self.solutions)
+                        progress.update(1 if self.grid.stop else done / n_wanted, f"{done} of {n_wanted} lambdas")
+        except MemoryError as error:
+            raise self._with_partial_path(error) from None
+        self._check_own_loss()
 
-    def deeper(self) -> Floats:
-        """The next lambdas of a grid that goes on."""
-        return depth.next_lambdas(self.loop.null.top, self.solutions[-1].point.lam, self.settings.n_lambdas)
+    def path(self, rows: slice | Indices = slice(None), stop: Stop | None = None) -> Path:
+        """Return some of the solutions so far, or all, in the caller's units."""
+        found = self.solutions[rows] if isinstance(rows, slice) else [self.solutions[row] for row in rows]
+        with threads.solving(self.settings.n_threads):
+            return self.reporter.full_path(found, self.grid.describe(stop or self.grid.stop or Stop.ALL_FITTED))
 
-    def has_levelled(self) -> bool:
-        losses = np.array([solution.point.value for solution in self.solutions])
-        return depth.has_levelled(self.lambdas, losses, self.problem.knows_deviance)
+    def blend(self, path: Path, share: float) -> Path:
+        """Return that share of a path of this fit, plus the rest of its relaxed path."""
+        return self.reporter.blend(path, self.solutions, share)
 
-    def holds_back(self, n_rows: float = np.inf) -> bool:
-        """Whether the penalty still keeps a group from removing much of the loss. It takes a pass over X."""
-        with self.solving():
-            return depth.holds_back(self.problem, self.solutions[-1].point, n_rows)
+    def certificates(self) -> Floats:
+        """Return the certificate of each solution so far, as a path would report it."""
+        return self.reporter.plain_path(self.solutions).kkt
 
-    @property
-    def explains_nearly_all(self) -> bool:
-        return diagnosis.explains_nearly_all(self)
-
-    def saturate_at(self, share: float) -> None:
-        """Let an automatic grid go on until this share of the deviance is explained, if it has an optimum there."""
-        if diagnosis.may_diverge(self):
-            return
-        if share > self._saturation and self.stop_reason == self._saturated_reason:
-            self.stop_reason = None
-        self._saturation = share
-
-    @property
-    def _saturated_reason(self) -> str:
-        reason = f"{100 * self._saturation:g}% of the deviance is explained"
-        cause = "the fit is saturated" if self.classes is None else "the classes are separated"
-        return f"{reason}: {cause}, so {UNBOUNDED}" if diagnosis.may_diverge(self) else reason
+    def last_active_groups(self) -> Indices:
+        """Return the groups that are not zero in the last solution."""
+        problem = self.posed.problem
+        terms = problem.terms[np.flatnonzero(self.solutions[-1].point.x[problem.groups.K :])]
+        return np.unique(problem.groups.group_of(terms))
 
     @property
     def n_bytes(self) -> float:
-        """Roughly what it holds, besides X."""
-        (n, p), width = self.problem.matrix.shape, self.problem.ws.n_coefs
-        vectors = 20 * (n + p) * len(self.start) + width * (2 * min(width, n) + len(self.solutions))
-        return self.problem.store.claimed + 8.0 * vectors
+        """Roughly the memory that the fit holds, besides X."""
+        problem = self.posed.problem
+        n, p = problem.matrix.shape
+        width = problem.ws.n_coefs
+        model_and_solutions = width * (2 * min(width, n) + len(self.solutions))
+        return problem.store.claimed + 8.0 * (_VECTORS * (n + p) * problem.groups.K + model_and_solutions)
 
-    def resume(self, path: Path) -> None:
-        """Go on from the last solution of a path that another fit of this problem made."""
-        given, self.settings.warm_start = self.settings.warm_start, path
-        self.extend(path.lambdas[-1:])
-        self.settings.warm_start = given
+    def _complete(self) -> tuple[Path, Stop | None]:
+        with threads.solving(self.settings.n_threads):
+            if not self.walk():
+                return self.path(), self.grid.stop
+            # The grid went on below its first lambdas. It is cut before any failure there, and thinned to their number.
+            count = self.settings.n_lambdas
+            failed = ~(self.certificates()[count:] <= self.settings.tol)
+            if failed.any():
+                stop, end = Stop.UNCERTIFIED, count + int(np.argmax(failed))
+            else:
+                stop, end = self.grid.obstacle() or Stop.DEVIANCE_LEVEL, len(self.solutions)
+            return self.path(thinned(self.grid.fitted[:end], count), stop), stop
 
-    def extend(self, lambdas: Floats, progress: Progress | None = None) -> None:
-        """Fit decreasing lambdas below those that are done. An automatic grid may stop early."""
-        null, wanted = self.loop.null, len(self.solutions) + len(lambdas)
-        low_enough = (1 - self._saturation) * null.value if self.settings.lambdas is None and null.top > 0 else -np.inf
-        warm_start = None if self.settings.warm_start is None else self._warm_start
-        most_active = self.settings.max_active
-        try:
-            with self.solving():
-                for batch in self.loop.walk(lambdas, low_enough, warm_start, most_active):
-                    self.solutions += batch
-                    fitted = len(self.solutions)
-                    if self.loop.is_full:
-                        self.stop_reason = f"more than max_active={most_active} groups would be active"
-                    elif batch and batch[-1].point.value < low_enough and fitted < wanted:
-                        self.stop_reason = self._saturated_reason
-                    if progress is not None:
-                        progress.update(1 if self.stop_reason else fitted / wanted, f"{fitted} of {wanted} lambdas")
-        except MemoryError as error:
-            partial = MemoryError(f"{error}. The {len(self.solutions)} lambdas fitted are in this error's `path`")
-            partial.path = self.path(stop_reason="out of memory")  # type: ignore[attr-defined]
-            raise partial from None
-        if self.has_own_loss and not all(np.isfinite(solution.point.value) for solution in self.solutions):
-            raise ValueError(f"{type(self.family).__name__}.loss() must be finite at a solution, but was not")
+    def _with_partial_path(self, cause: MemoryError) -> MemoryError:
+        error = MemoryError(f"{cause}. The {len(self.solutions)} lambdas fitted are in this error's `path`")
+        with threads.solving(self.settings.n_threads):
+            path = self.reporter.plain_path(self.solutions, Stop.OUT_OF_MEMORY.describe())
+        error.path = path  # type: ignore[attr-defined]
+        return error
 
-    def path(self, rows: slice | Indices = slice(None), stop_reason: str | None = None) -> Path:
-        """Some of the solutions so far, or all, in the caller's units."""
-        found = self.solutions[rows] if isinstance(rows, slice) else [self.solutions[row] for row in rows]
-        return self.report(found, stop_reason or self.stop_reason or "all lambdas fitted")
+    def _check_own_loss(self) -> None:
+        response = self.posed.response
+        if response is None or not response.has_own_loss:
+            return
+        if not all(np.isfinite(solution.point.value) for solution in self.solutions):
+            raise ValueError(f"{type(response.family).__name__}.loss() must be finite at a solution, but was not")
 
-    def warn(self, path: Path) -> None:
-        diagnosis.warn_of_convergence(self, path)
+
+def _at_saturation(posed: Posed) -> Stop:
+    """Return what it would mean if nearly all of the deviance were explained."""
+    terms, response = posed.problem.penalty, posed.response
+    stops_growing = not terms.is_convex and terms.l1_ratio == 1
+    if not stops_growing or response is None or response.traits.is_least_squares:
+        return Stop.SATURATED
+    return Stop.UNBOUNDED_FIT if response.classes is None else Stop.SEPARATED

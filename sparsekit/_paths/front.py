@@ -6,19 +6,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._core import threads
-from .._core.errors import unreported
 from .._core.keywords import explaining_keywords, reject_unknown
+from .._inputs.data import GramData, Reading
+from .._inputs.objective import Specification
+from .._inputs.parse import KEYWORDS, Options, parse
+from .._inputs.settings import Settings
 from ..families import Family
-from ..families._names import as_family
-from ..families._response import family_at, is_open
-from ..matrix import Matrix
-from ..penalties import Adaptive, GroupLasso
 from ..penalties._base import Penalty
-from ..penalties._names import as_penalty
-from .arguments import read_design, start_on_gram, start_on_rows
 from .fit import Fit
 from .path import Path
-from .pilot import settled
+from .pilot import with_chosen_family
+from .start import start_fit, start_gram_fit
 
 
 @explaining_keywords
@@ -131,42 +129,31 @@ def grpnet(
     ConvergenceWarning
         If a certificate is above ``tol``. That fit is returned with ``converged`` False.
     """
-    arguments = dict(locals())
+    reading = Reading(formula=formula, missing=missing, unseen=unseen)
+    specification = Specification(
+        groups=groups,
+        penalty=penalty,
+        l1_ratio=l1_ratio,
+        constraints=constraints,
+        intercept=intercept,
+        standardize=standardize,
+    )
+    settings = Settings(
+        lambdas=lambdas,
+        n_lambdas=n_lambdas,
+        min_ratio=min_ratio,
+        max_active=max_active,
+        relax=relax,
+        tol=tol,
+        max_iter=max_iter,
+        screen=screen,
+        warm_start=warm_start,
+        n_threads=n_threads,
+        progress=progress,
+    )
+    options = Options(reading=reading, specification=specification, settings=settings, weights=weights, offset=offset)
     with threads.solving(n_threads):  # once, and not for each stage
-        return start_path(**arguments).run()
-
-
-def start_path(X: Any, y: Any, family: str | Family = "gaussian", **arguments: Any) -> Fit:
-    """Check any of the arguments of `grpnet`, and fit its null model."""
-    defaults = grpnet.__kwdefaults__ or {}
-    reject_unknown("grpnet", arguments, defaults)
-    return start_on_rows(X, y, chosen_family(X, y, family, arguments), defaults | arguments)
-
-
-def check_passed_keywords(caller: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
-    """Refuse any of the ``arguments`` that a caller would pass on to `grpnet`, and `grpnet` does not take."""
-    known = {"X", "y", "family", *(caller.__kwdefaults__ or ()), *(grpnet.__kwdefaults__ or ())}
-    reject_unknown(caller.__name__, arguments, known)
-
-
-def chosen_family(X: Any, y: Any, family: str | Family, arguments: Mapping[str, Any]) -> Family:
-    """The family as an object, with a number from the data in place of any "auto"."""
-    family = as_family(family)
-    if not is_open(family):
-        return family
-    matrix = read_design(X, arguments)
-    _check_before_pilot(matrix, y, family, arguments)
-    return settled(matrix, y, family, arguments, start_path)
-
-
-def _check_before_pilot(matrix: Matrix, y: Any, family: Family, arguments: Mapping[str, Any]) -> None:
-    """Raise what the fit itself would, by starting it with an arbitrary number for the family's "auto"."""
-    given = {**(grpnet.__kwdefaults__ or {}), **arguments}
-    penalty = as_penalty(given["penalty"])
-    if isinstance(penalty, Adaptive):  # whose start is a whole fit
-        given["penalty"] = GroupLasso(penalty.weights)
-    with unreported():
-        start_on_rows(matrix, y, family_at(family, 1.0), given)
+        return start_path(X, y, family, options).run()
 
 
 @explaining_keywords
@@ -217,4 +204,34 @@ def grpnet_gram(
     -------
     Path
     """
-    return start_on_gram(gram, xty, yty, locals()).run()
+    specification = Specification(groups=groups, penalty=penalty, l1_ratio=l1_ratio, constraints=constraints)
+    settings = Settings(
+        lambdas=lambdas,
+        n_lambdas=n_lambdas,
+        min_ratio=min_ratio,
+        max_active=max_active,
+        relax=relax,
+        tol=tol,
+        max_iter=max_iter,
+        screen=screen,
+        warm_start=warm_start,
+        n_threads=n_threads,
+        progress=progress,
+    ).checked()
+    data = GramData.checked(gram, xty, yty)
+    if settings.screen == "edpp" and data.constant is None:
+        raise ValueError('screen="edpp" needs yty')
+    objective = specification.for_gram(data.gram)
+    settings.check_warm_start(data.xty.shape)
+    return start_gram_fit(data, objective, settings).run()
+
+
+def start_path(X: Any, y: Any, family: str | Family, options: Options) -> Fit:
+    """Check the arguments of `grpnet`, choose any "auto" parameter of the family, and fit the null model."""
+    return start_fit(with_chosen_family(parse(X, y, family, options)))
+
+
+def passed_options(caller: Callable[..., Any], keywords: Mapping[str, Any]) -> Options:
+    """Return the ``keywords`` that a front end passes on to `grpnet`. An unknown one is refused in its name."""
+    reject_unknown(caller.__name__, keywords, {"X", "y", "family", *(caller.__kwdefaults__ or ()), *KEYWORDS})
+    return Options.from_keywords(keywords)

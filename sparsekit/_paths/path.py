@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,26 +9,18 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
-from .._core.groups import Groups
-from .._core.types import Floats, Indices, Mask
-from .._design import Layout, effects
-from ..families import Family
-from ..families._cox import Baseline
-from ..penalties import GroupLasso
-from ..penalties._base import Penalty
+from .._core.types import Floats, Indices
+from .._design import Layout
+from .._inputs.coefficients import shape_of
 from . import display, path_file, plots, prediction
 from .certificate.support import refitted_coefficients
-from .certificate.verify import Claim, verify
-from .criteria.record import BLENDED, NOT_KEPT, Criteria
-from .display import as_table as as_table
-from .prediction import check_kind as check_kind
-from .prediction import coefficient_table as coefficient_table
-from .prediction import from_link as from_link
-from .prediction import interpolation as interpolation
+from .certificate.verify import verify
+from .criteria.record import BLENDED, Criteria
+from .fields import PathFields, count_active
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Path:
+class Path(PathFields):
     """The solutions at L lambdas, as `grpnet` returns them.
 
     Attributes
@@ -64,64 +55,34 @@ class Path:
         With ``relax=True``, the unpenalised refit of the nonzero coefficients at each lambda.
     """
 
-    family: Family
-    lambdas: Floats
-    coef_sparse: Any
-    intercept: Floats
-    kkt: Floats
-    converged: Mask
-    deviance_explained: Floats
-    stop_reason: str
-    groups: NDArray[Any]
-    n_iter: Indices
-    n_screened: Indices
-    n_passes: int
-    multipliers: Any = None
-    feature_names: NDArray[Any] | None = None
-    classes: NDArray[Any] | None = None
-    penalty: Penalty | None = None
-    l1_ratio: float | None = None
-    standardize: bool | str | None = None
-    group_weights: Floats | None = None
     relaxed: "Path | None" = None
-    _null_above: float = np.inf
-    _baseline: Baseline | None = None
-    _layout: Layout | None = None
-    _scales: Floats | None = None  # what each coefficient is multiplied by before it is penalised
-    _had_offset: bool = False
-    _criteria: Criteria = NOT_KEPT
-    _has_intercept: bool | None = None  # None if an earlier release saved the path
-    _from_gram: bool = False
-    _support: Any = None  # of a relaxed path: a sparse mask of the coefficients that each refit was free to move
 
     def __post_init__(self) -> None:
-        if self.relaxed is not None and self.relaxed.family is not self.family:
+        if self.relaxed is None:
+            return
+        if self.relaxed.family is not self.family:
             self.relaxed = replace(self.relaxed, family=self.family)
-        if self._support is None and self.stop_reason.startswith(path_file.REFITTED):
-            self._support = self.coef_sparse != 0  # the best guess, unless the path that it relaxes is known
-        if self.relaxed is not None and self.penalty is not None and self.l1_ratio is not None:
-            self.relaxed._support = refitted_coefficients(self.coef_sparse, self._groups(), self.penalty, self.l1_ratio)
+        if self.relaxed._support is None:
+            self.relaxed._support = refitted_coefficients(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "_support" not in state:  # an earlier release pickled it
-            self.__post_init__()
-
-    @property
-    def _shape(self) -> tuple[int, ...]:
-        return (len(self.groups), *self.intercept.shape[1:])
+            self._support = path_file.guessed_support(self.stop_reason, self.coef_sparse)
+            if self.relaxed is not None:
+                self.relaxed._support = refitted_coefficients(self)
 
     @cached_property
     def coef(self) -> Floats:
         """The coefficients as a dense array of shape (L, p) or (L, p, K), built on first use."""
         count, width = self.coef_sparse.shape
         checks.fits_in_memory(f"coef, a dense {count} x {width} array,", 8.0 * count * width, "use coef_sparse")
-        return self.coef_sparse.toarray().reshape(count, *self._shape)
+        return self.coef_sparse.toarray().reshape(count, *shape_of(self))
 
     @property
     def n_active(self) -> Indices:
         """The number of groups that are not zero, at each lambda."""
-        return np.array([len(np.unique(self.groups[columns])) for columns in self._active_columns()], np.intp)
+        return count_active(self)
 
     @property
     def df(self) -> Floats:
@@ -155,17 +116,17 @@ class Path:
             "feature" has each column's name, or its number; "group" its group's label; and "coef" the coefficient. With
             several responses, "response" has the class or the response's number. The intercept is not listed.
         """
-        return display.coefficients(self, interpolation(self, checks.number("lam", lam)) @ self.coef_sparse)
+        shares = prediction.interpolation(self, checks.number("lam", lam))
+        return display.coefficients(self, shares @ self.coef_sparse)
 
     def active_groups(self, lam: float) -> NDArray[Any]:
         """Return the sorted labels of the groups that are not zero at ``lam``."""
-        coef = self.coef_at(checks.number("lam", lam))[0]
+        coef, _ = self.coef_at(lam)
         return np.unique(self.groups[coef.reshape(len(coef), -1).any(axis=1)])
 
     def coef_at(self, lam: float) -> tuple[Floats, Floats]:
         """Return the coefficients and the intercept at one lambda, interpolated linearly between fitted ones."""
-        blend = interpolation(self, checks.number("lam", lam))
-        return (blend @ self.coef_sparse).toarray().reshape(self._shape), (blend @ self.intercept)[0]
+        return prediction.coef_at(self, lam)
 
     def predict(
         self, X: Any, lam: ArrayLike | None = None, *, kind: str = "response", offset: ArrayLike | None = None
@@ -188,9 +149,8 @@ class Path:
         ndarray of shape (n, L) or (n, L, K)
             For one ``lam`` there is no L axis, and for classes no K axis.
         """
-        check_kind(self, kind)
-        eta = prediction.link(self, X, lam, offset)
-        return from_link(self, eta[:, 0] if lam is not None and np.ndim(lam) == 0 else eta, kind)
+        prediction.check_kind(self, kind)
+        return prediction.finish(self, prediction.link(self, X, lam, offset), lam, kind)
 
     def survival(
         self, X: Any, times: ArrayLike, lam: float, *, strata: ArrayLike | None = None, offset: ArrayLike | None = None
@@ -235,32 +195,11 @@ class Path:
             The largest violation of the optimality conditions at each lambda, on the scale of ``kkt``. It is large
             if the coefficients are not optimal for this data.
         """
-        if self.penalty is None or self.l1_ratio is None or self.standardize is None:
-            raise ValueError(
-                "this path does not record its objective, so it cannot be verified: it is from a file of the first "
-                "release, which you can fit again, or it blends a path with its relaxed path, which you can verify"
-            )
-        claim = Claim(
-            family=self.family,
-            classes=self.classes,
-            feature_names=self.feature_names,
-            layout=self._layout,
-            groups=self._groups(),
-            penalty=self.penalty,
-            l1_ratio=self.l1_ratio,
-            standardize=self.standardize,
-            has_intercept=bool(self.intercept.any()) if self._has_intercept is None else self._has_intercept,
-            from_gram=self._from_gram,
-            lambdas=self.lambdas,
-            coef_sparse=self.coef_sparse,
-            intercept=self.intercept,
-            support=self._support,
-        )
-        violations = verify(claim, X, y, weights, offset, constraints)
+        violations = verify(self, X, y, weights, offset, constraints)
         if "coef" in vars(self):  # the caller holds a dense copy, which is judged too if it has been changed
             dense = sp.csr_array(self.coef.reshape(self.coef_sparse.shape))
             if (dense != self.coef_sparse).nnz:
-                changed = verify(claim._replace(coef_sparse=dense), X, y, weights, offset, constraints)
+                changed = verify(replace(self, coef_sparse=dense), X, y, weights, offset, constraints)
                 violations = np.maximum(violations, changed)
         return violations
 
@@ -285,61 +224,24 @@ class Path:
         lam : float, optional
             Where the effects are drawn. By default, at the smallest lambda.
         """
-        K = self.intercept[0].size
-        if response is not None and checks.integer("response", response) >= K:
-            raise ValueError(f"response must be below {K}, the number of responses, but is {response}")
-        if checks.choice("kind", kind, ("coef", "deviance", "sizes", "kkt", "effects")) == "effects":
-            coef = self.coef_at(self.lambdas[-1] if lam is None else lam)[0].reshape(-1, K)
-            shown = slice(None) if response is None else [response]
-            responses = np.arange(K) if self.classes is None else self.classes
-            return effects.draw(ax, self._layout, self.groups, self.feature_names, coef[:, shown], responses[:K][shown])
-        if lam is not None:
-            raise ValueError(f'lam is only for kind="effects", but kind is {kind!r}')
-        if kind == "deviance":
-            return plots.deviance(ax, self.lambdas, self.n_active, self.deviance_explained)
-        if kind == "sizes":
-            return plots.sizes(ax, self.lambdas, self.n_active, self.n_screened)
-        if kind == "kkt":
-            return plots.certificate(ax, self.lambdas, self.kkt, self.converged)
-        coefs, labels = self.coef_sparse, display.column_labels(self)
-        title = "coefficient"
-        if self._scales is not None:
-            coefs, title = sp.csr_array(coefs.multiply(self._scales.repeat(K))), "standardized coefficient"
-        if response is None:
-            return plots.coefficients(ax, self.lambdas, self.n_active, coefs, labels.repeat(K), title)
-        return plots.coefficients(ax, self.lambdas, self.n_active, coefs[:, response::K], labels, title)
+        return plots.draw_path(self, ax, kind, response, lam)
 
     def save(self, file: archives.File) -> None:
         """Write this path to a file, which `sparsekit.load` reads.
 
         Of a user's own family only the name is kept. A formula may use only the functions that the manual lists.
         """
-        archives.write(file, "Path", *path_file.fields(self))
+        archives.write(file, "Path", *saved_fields(self))
 
     def __repr__(self) -> str:
-        if not len(self.lambdas):
-            return f"<Path: {type(self.family).__name__}, no lambdas>"
-        failed = np.count_nonzero(~self.converged)
-        named = "" if self.penalty is None or type(self.penalty) is GroupLasso else f"{type(self.penalty).__name__}, "
-        return (
-            f"<Path: {type(self.family).__name__}, {named}{len(self.lambdas)} lambdas from {self.lambdas[0]:.3g} to "
-            f"{self.lambdas[-1]:.3g}, ending with {self.n_active[-1]} of {len(np.unique(self.groups))} groups; "
-            f"{f'{failed} not converged' if failed else 'certified'}, kkt {self.kkt.max():.1e}>"
-        )
+        return f"<{display.path_title(self)}>"
 
     def _repr_html_(self) -> str:
         return display.path_html(self)
 
-    def _groups(self) -> Groups:
-        return Groups(self.groups, self.group_weights, len(self.groups), prod(self._shape[1:]), self.family.grouped)
-
-    def _active_columns(self) -> list[Indices]:
-        K = self.coef_sparse.shape[1] // len(self.groups)
-        return np.split(self.coef_sparse.indices // K, self.coef_sparse.indptr[1:])[:-1]
-
 
 def blend(path: Path, share: float, log_jumps: Floats | None = None) -> Path:
-    """That share of a path's coefficients, and the rest of its relaxed path's.
+    """Return that share of a path's coefficients, plus the rest of its relaxed path's.
 
     A Cox model's baseline hazard is not linear in them, so its ``log_jumps`` must be found from the data.
     """
@@ -364,20 +266,28 @@ def blend(path: Path, share: float, log_jumps: Floats | None = None) -> Path:
 
 
 def log_jumps(path: Path) -> Floats | None:
+    """Return the logarithms of the jumps in a Cox path's baseline hazard, or None for any other path."""
     return None if path._baseline is None else path._baseline.log_jumps
 
 
+def saved_fields(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the arrays and the metadata that a file keeps of a path."""
+    return path_file.fields(path, path.relaxed)
+
+
 def read_path(archive: archives.Archive) -> Path:
-    shared = path_file.read(archive)
-    refits = path_file.read_relaxed(archive, shared)
-    return Path(**shared, relaxed=None if refits is None else Path(**shared | refits))
+    """Return the path in a file, with its relaxed path if it has one."""
+    own = path_file.read(archive)
+    refits = path_file.read_relaxed(archive, own)
+    return Path(**own, relaxed=None if refits is None else Path(**own | refits))
 
 
 def without_criteria(path: Path) -> Path:
-    """For a path that is a step to some other model, and should not hold on to its design."""
+    """Return a copy that does not hold on to its design, for a path that is a step to some other model."""
     relaxed = None if path.relaxed is None else without_criteria(path.relaxed)
     return replace(path, relaxed=relaxed, _criteria=Criteria({}, "it is not kept for this kind of model"))
 
 
 def frame_layout(path: Path) -> Layout | None:
+    """Return what a path remembers of the table that it was fitted to, or None if X was a plain matrix."""
     return path._layout

@@ -1,8 +1,11 @@
-"""The fields of a path in a saved file."""
+"""The fields of a path in a saved file. docs/saving.md describes the format."""
 
-from typing import Any
+from collections.abc import Callable
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core.archives import Archive, Shape
@@ -14,13 +17,10 @@ from ..families._names import BY_NAME
 from ..penalties import GroupLasso
 from ..penalties import _names as penalties
 from .criteria.record import NAMES, NOT_KEPT, Criteria
+from .fields import PathFields
 
-_ARRAYS = (
-    *("lambdas", "coef_sparse", "intercept", "kkt", "converged", "deviance_explained"),
-    *("groups", "n_iter", "n_screened", "multipliers", "feature_names", "classes", "group_weights"),
-)
-REFITTED = "all lambdas refitted"  # how the stop reason of a relaxed path begins, which marks one in an earlier file
-_REFITTED = ("coef_sparse", "intercept", "kkt", "converged", "deviance_explained", "n_iter", "n_screened")
+# How commit 09ed5b7 began the stop reason of a relaxed path. Its files and pickles have no other mark of one.
+_OLD_RELAXED_MARK = "all lambdas refitted"
 
 
 class UnsavedFamily(Family):
@@ -42,39 +42,124 @@ class UnsavedFamily(Family):
         )
 
 
-def fields(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A path's arrays and metadata."""
-    arrays = {name: getattr(path, name) for name in _ARRAYS} | {"null_above": np.float64(path._null_above)}
+class _Sizes(NamedTuple):
+    """The sizes against which a path's arrays are checked."""
+
+    L: int
+    p: int
+    responses: tuple[int, ...]  # empty, or (K,)
+
+    @property
+    def K(self) -> int:
+        return prod(self.responses)
+
+
+class _Field(NamedTuple):
+    """An attribute of a path that is saved as one array, under its name without any leading underscore.
+
+    If it ``is_optional``, it is left out when it has its default. A relaxed path has its own if it ``is_refitted``.
+    """
+
+    name: str
+    read: Callable[[Archive, str, _Sizes], Any]
+    is_optional: bool = False
+    is_refitted: bool = False
+
+
+def _each_lambda(archive: Archive, key: str, sizes: _Sizes) -> Floats:
+    return archive.floats(key, (sizes.L,), finite=False)
+
+
+def _counts(archive: Archive, key: str, sizes: _Sizes) -> NDArray[Any]:
+    return archive.indices(key, (sizes.L,))
+
+
+def _coefficients(archive: Archive, key: str, sizes: _Sizes) -> sp.csr_array:
+    return archive.sparse(key, (sizes.L, sizes.p * sizes.K))
+
+
+def _flag(archive: Archive, key: str, sizes: _Sizes | None = None) -> bool:
+    return key in archive and bool(archive.mask(key, ()))
+
+
+def _labels(archive: Archive, key: str, shape: Shape) -> NDArray[Any]:
+    return archive.array(key, "biufUSMm", shape)
+
+
+_FIELDS = (
+    _Field("lambdas", lambda archive, key, sizes: archive.floats(key, (sizes.L,))),
+    _Field("coef_sparse", _coefficients, is_refitted=True),
+    _Field("intercept", lambda archive, key, sizes: archive.floats(key, (sizes.L, *sizes.responses)), is_refitted=True),
+    _Field("kkt", _each_lambda, is_refitted=True),
+    _Field("converged", lambda archive, key, sizes: archive.mask(key, (sizes.L,)), is_refitted=True),
+    _Field("deviance_explained", _each_lambda, is_refitted=True),
+    _Field("groups", lambda archive, key, sizes: _labels(archive, key, (sizes.p,))),
+    _Field("n_iter", _counts, is_refitted=True),
+    _Field("n_screened", _counts, is_refitted=True),
+    _Field("multipliers", lambda archive, key, sizes: archive.sparse(key, (sizes.L, None)), is_optional=True),
+    _Field("feature_names", lambda archive, key, sizes: _labels(archive, key, (sizes.p,)), is_optional=True),
+    _Field("classes", lambda archive, key, sizes: _labels(archive, key, (max(sizes.K, 2),)), is_optional=True),
+    _Field("_null_above", lambda archive, key, sizes: float(archive.floats(key, (), finite=False))),
+    _Field("_scales", lambda archive, key, sizes: archive.floats(key, (sizes.p,)), is_optional=True),
+    _Field("_had_offset", _flag, is_optional=True),
+    _Field("_has_intercept", _flag, is_optional=True),
+    _Field("_from_gram", _flag, is_optional=True),
+    _Field("_support", lambda archive, key, sizes: _coefficients(archive, key, sizes) != 0, is_optional=True),
+)
+
+
+def fields(path: PathFields, relaxed: PathFields | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the arrays and the metadata of a path and its relaxed path. An array that is None is not written."""
+    arrays = {field.name.lstrip("_"): _array_of(path, field) for field in _FIELDS}
+    metadata: dict[str, Any] = {"n_passes": int(path.n_passes)}
+    metadata |= _describe_family(path.family)
+    _add_outcome(path, "", arrays, metadata)
+    _add_penalty(path, arrays, metadata)
     if path._baseline is not None:
         arrays |= {f"baseline.{name}": value for name, value in path._baseline._asdict().items()}
-    if (layout := path._layout) is not None:
-        arrays |= layout_fields(layout)
-    arrays |= {"scales": path._scales, "had_offset": np.True_ if path._had_offset else None}
-    arrays["has_intercept"] = None if path._has_intercept is None else np.bool_(path._has_intercept)
-    arrays["from_gram"] = np.True_ if path._from_gram else None
-    arrays["support"] = None if path._support is None else path._support.astype(np.float64)
-    metadata = {"stop_reason": path.stop_reason, "n_passes": int(path.n_passes)} | _describe(path.family)
-    if (penalty := path.penalty) is not None:
-        name = penalties.name_of(penalty)
-        options = {option: getattr(penalty, option) for option in vars(penalties.BY_NAME[name]())}
-        arrays["column_weights"] = options.pop("column_weights", None)
-        metadata |= {"penalty": name, "penalty_options": options, "l1_ratio": path.l1_ratio}
-        metadata["standardize"] = str(path.standardize)
-    if (relaxed := path.relaxed) is not None:
-        arrays |= {f"relaxed.{name}": getattr(relaxed, name) for name in _REFITTED}
+    if path._layout is not None:
+        arrays |= layout_fields(path._layout)
+        if path._layout.formula is not None:
+            metadata["formula"] = formula_file.to_plain(path._layout.formula)
+    if relaxed is not None:
+        arrays |= {f"relaxed.{field.name}": _array_of(relaxed, field) for field in _FIELDS if field.is_refitted}
         arrays["relaxed.log_jumps"] = None if relaxed._baseline is None else relaxed._baseline.log_jumps
-        metadata["relaxed.stop_reason"] = relaxed.stop_reason
-    for prefix, own in (("", path), ("relaxed.", relaxed))[: 1 + (relaxed is not None)]:
-        criteria = own._criteria.for_saving()
-        arrays |= {prefix + name: values for name, values in criteria.known.items()}
-        metadata[f"{prefix}criteria_missing"] = criteria.reason
-        metadata |= {f"{prefix}{name}_caution": caution for name, caution in criteria.cautions.items()}
-    if layout is not None and layout.formula is not None:
-        metadata["formula"] = formula_file.to_plain(layout.formula)
+        _add_outcome(relaxed, "relaxed.", arrays, metadata)
     return arrays, metadata
 
 
+def _array_of(path: PathFields, field: _Field) -> Any:
+    value = getattr(path, field.name)
+    if field.is_optional and value is getattr(PathFields, field.name):
+        return None
+    if sp.issparse(value):
+        return value.astype(np.float64, copy=False)
+    return np.asarray(value) if isinstance(value, bool | float) else value
+
+
+def _add_outcome(path: PathFields, prefix: str, arrays: dict[str, Any], metadata: dict[str, Any]) -> None:
+    """Add the stop reason and the criteria."""
+    metadata[f"{prefix}stop_reason"] = path.stop_reason
+    criteria = path._criteria.for_saving()
+    arrays |= {prefix + name: values for name, values in criteria.known.items()}
+    metadata[f"{prefix}criteria_missing"] = criteria.reason
+    metadata |= {f"{prefix}{name}_caution": caution for name, caution in criteria.cautions.items()}
+
+
+def _add_penalty(path: PathFields, arrays: dict[str, Any], metadata: dict[str, Any]) -> None:
+    arrays["group_weights"] = path.group_weights
+    if path.penalty is None:
+        return
+    name = penalties.name_of(path.penalty)
+    options = {option: getattr(path.penalty, option) for option in vars(penalties.BY_NAME[name]())}
+    for parameter in penalties.traits_of(path.penalty).column_parameters:
+        arrays[parameter] = options.pop(parameter)
+    metadata |= {"penalty": name, "penalty_options": options, "l1_ratio": path.l1_ratio}
+    metadata["standardize"] = str(path.standardize)
+
+
 def layout_fields(layout: Layout, key: str = "frame") -> dict[str, Any]:
+    """Return the arrays that a file keeps of a table's layout, under names that begin with ``key``."""
     return {
         f"{key}.names": layout.names,
         f"{key}.factors": np.array(list(layout.levels), np.intp),
@@ -87,7 +172,7 @@ def layout_fields(layout: Layout, key: str = "frame") -> dict[str, Any]:
     }
 
 
-def _describe(family: Family) -> dict[str, Any]:
+def _describe_family(family: Family) -> dict[str, Any]:
     for name, kind in BY_NAME.items():
         if type(family) is kind:
             return {"family": name, "family_options": {option: getattr(family, option) for option in vars(kind())}}
@@ -95,62 +180,56 @@ def _describe(family: Family) -> dict[str, Any]:
 
 
 def read(archive: Archive) -> dict[str, Any]:
-    """The arguments that rebuild a path, checked against each other."""
-    lambdas, groups = archive.floats("lambdas", (None,)), _labels(archive, "groups", (None,))
-    intercept, count, p = archive.floats("intercept"), len(lambdas), len(groups)
-    if not (p and intercept.size and intercept.shape[:1] == (count,) and intercept.ndim <= 2):
-        raise archive.error(f"{count} lambdas and {p} columns do not fit intercepts of shape {intercept.shape}")
-    if (np.diff(lambdas) > 0).any() or lambdas[-1] < 0:
-        raise archive.error("its lambdas do not decrease to 0 or above")
-    K = intercept[0].size
-    return {
-        "family": _read_family(archive),
-        "lambdas": lambdas,
-        **_read_solutions(archive, "", intercept.shape, p * K),
-        **_read_penalty(archive, groups),
-        "groups": groups,
-        "n_passes": archive.value("n_passes", int),
-        "multipliers": archive.sparse("multipliers", (count, None)) if "multipliers" in archive else None,
-        "feature_names": _labels(archive, "feature_names", (p,)) if "feature_names" in archive else None,
-        "classes": _labels(archive, "classes", (max(K, 2),)) if "classes" in archive else None,
-        "_null_above": float(archive.floats("null_above", (), finite=False)),
-        "_baseline": _read_baseline(archive, count) if "baseline.times" in archive else None,
-        "_layout": read_layout(archive, p) if "frame.names" in archive else None,
-        "_scales": archive.floats("scales", (p,)) if "scales" in archive else None,
-        "_had_offset": _flag(archive, "had_offset"),
-        "_has_intercept": _flag(archive, "has_intercept") if "has_intercept" in archive else None,
-        "_from_gram": _flag(archive, "from_gram"),
-        "_support": archive.sparse("support", (count, p * K)) != 0 if "support" in archive else None,
-    }
+    """Return the arguments that rebuild a path, checked against each other."""
+    sizes = _read_sizes(archive)
+    found: dict[str, Any] = {"family": _read_family(archive)}
+    for field in _FIELDS:
+        key = field.name.lstrip("_")
+        if key in archive or not field.is_optional:
+            found[field.name] = field.read(archive, key, sizes)
+    found |= _read_outcome(archive, "", sizes.L)
+    found |= _read_penalty(archive, found["groups"])
+    found["n_passes"] = archive.value("n_passes", int)
+    found["_baseline"] = _read_baseline(archive, sizes.L) if "baseline.times" in archive else None
+    found["_layout"] = read_layout(archive, sizes.p) if "frame.names" in archive else None
+    found.setdefault("_support", guessed_support(found["stop_reason"], found["coef_sparse"]))
+    return found
 
 
 def read_relaxed(archive: Archive, path: dict[str, Any]) -> dict[str, Any] | None:
-    """The arguments in which the relaxed path differs from the one that `read` gave, if there is one."""
+    """Return the arguments in which the relaxed path differs from the one that `read` gave, if there is one."""
     if "relaxed.intercept" not in archive:
         return None
-    own = _read_solutions(archive, "relaxed.", path["intercept"].shape, path["coef_sparse"].shape[1])
+    sizes = _read_sizes(archive)
+    own = {field.name: field.read(archive, f"relaxed.{field.name}", sizes) for field in _FIELDS if field.is_refitted}
+    own |= _read_outcome(archive, "relaxed.", sizes.L)
     if (baseline := path["_baseline"]) is not None:
         log_jumps = archive.floats("relaxed.log_jumps", baseline.log_jumps.shape, finite=False)
         own["_baseline"] = baseline._replace(log_jumps=log_jumps)
-    return own | {
-        "multipliers": None,
-        "penalty": GroupLasso(),
-        "group_weights": np.zeros(len(np.unique(path["groups"]))),
-    }
+    no_weights = np.zeros(len(np.unique(path["groups"])))
+    return own | {"multipliers": None, "penalty": GroupLasso(), "group_weights": no_weights}
 
 
-def _read_solutions(archive: Archive, prefix: str, shape: tuple[int, ...], width: int) -> dict[str, Any]:
-    """``shape`` is that of the intercepts."""
-    count = shape[0]
+def guessed_support(stop_reason: str, coef_sparse: sp.csr_array) -> sp.csr_array | None:
+    """Return the coefficients that a relaxed path of an earlier release was free to move, or None for another path."""
+    return coef_sparse != 0 if stop_reason.startswith(_OLD_RELAXED_MARK) else None
+
+
+def _read_sizes(archive: Archive) -> _Sizes:
+    lambdas = archive.floats("lambdas", (None,))
+    p = len(_labels(archive, "groups", (None,)))
+    intercept = archive.floats("intercept")
+    if not (p and intercept.size and intercept.shape[:1] == lambdas.shape and intercept.ndim <= 2):
+        raise archive.error(f"{len(lambdas)} lambdas and {p} columns do not fit intercepts of shape {intercept.shape}")
+    if (np.diff(lambdas) > 0).any() or lambdas[-1] < 0:
+        raise archive.error("its lambdas do not decrease to 0 or above")
+    return _Sizes(len(lambdas), p, intercept.shape[1:])
+
+
+def _read_outcome(archive: Archive, prefix: str, count: int) -> dict[str, Any]:
+    """Return the stop reason and the criteria."""
     return {
-        "coef_sparse": archive.sparse(f"{prefix}coef_sparse", (count, width)),
-        "intercept": archive.floats(f"{prefix}intercept", shape),
-        "kkt": archive.floats(f"{prefix}kkt", (count,), finite=False),
-        "converged": archive.mask(f"{prefix}converged", (count,)),
-        "deviance_explained": archive.floats(f"{prefix}deviance_explained", (count,), finite=False),
         "stop_reason": archive.value(f"{prefix}stop_reason", str),
-        "n_iter": archive.indices(f"{prefix}n_iter", (count,)),
-        "n_screened": archive.indices(f"{prefix}n_screened", (count,)),
         "_criteria": _read_criteria(archive, prefix, count),
     }
 
@@ -163,28 +242,24 @@ def _read_criteria(archive: Archive, prefix: str, count: int) -> Criteria:
 
 
 def _read_penalty(archive: Archive, groups: NDArray[Any]) -> dict[str, Any]:
-    if (name := archive.optional_value("penalty", str)) is None:
+    """Return the penalty with its weights and scaling, or nothing for a file of the first release."""
+    name = archive.optional_value("penalty", str)
+    if name is None:
         return {}
-    options, scaling = archive.value("penalty_options", dict), archive.value("standardize", str)
-    arrays = {"column_weights": archive.floats("column_weights", groups.shape)} if "column_weights" in archive else {}
+    options = archive.value("penalty_options", dict)
+    scaling = archive.value("standardize", str)
+    kind = penalties.BY_NAME.get(name)
+    parameters = () if kind is None else penalties.traits_of(kind()).column_parameters
+    arrays = {parameter: archive.floats(parameter, groups.shape) for parameter in parameters if parameter in archive}
     try:
         penalty = penalties.BY_NAME[name](**options, **arrays)
         standardize = {"False": False, "True": True, "groups": "groups"}[scaling]
     except (KeyError, TypeError, ValueError):
-        raise archive.error(
-            f"this sparsekit has no penalty {name!r} with {options} and standardize={scaling}"
-        ) from None
+        message = f"this sparsekit has no penalty {name!r} with {options} and standardize={scaling}"
+        raise archive.error(message) from None
     weights = archive.floats("group_weights", np.unique(groups).shape, finite=False)
     ratio = archive.value("l1_ratio", float)
     return {"penalty": penalty, "l1_ratio": ratio, "standardize": standardize, "group_weights": weights}
-
-
-def _flag(archive: Archive, name: str) -> bool:
-    return name in archive and bool(archive.mask(name, ()))
-
-
-def _labels(archive: Archive, name: str, shape: Shape) -> NDArray[Any]:
-    return archive.array(name, "biufUSMm", shape)
 
 
 def _read_family(archive: Archive) -> Family:
@@ -206,10 +281,13 @@ def _read_baseline(archive: Archive, count: int) -> Baseline:
 
 
 def read_layout(archive: Archive, p: int, key: str = "frame") -> Layout:
+    """Return the layout that `layout_fields` wrote, which must encode to p columns."""
     names = _labels(archive, f"{key}.names", (None,)).tolist()
     factors = archive.indices(f"{key}.factors", (None,), below=len(names)).tolist()
-    gaps = archive.indices(f"{key}.gaps", (None,), below=len(names)).tolist() if f"{key}.gaps" in archive else []
-    unused = {column: name for column in factors if (name := f"{key}.unused.{column}") in archive}
+    gaps = []
+    if f"{key}.gaps" in archive:
+        gaps = archive.indices(f"{key}.gaps", (None,), below=len(names)).tolist()
+    unused = {column: f"{key}.unused.{column}" for column in factors if f"{key}.unused.{column}" in archive}
     layout = Layout(
         names,
         levels={column: _labels(archive, f"{key}.levels.{column}", (None,)).tolist() for column in factors},

@@ -1,66 +1,90 @@
-"""A family's parameter, chosen from the held-out predictions of a first fit."""
+"""A family's "auto" parameter, chosen from the held-out predictions of first fits.
 
-from collections.abc import Callable, Mapping
-from typing import Any
+Each round cross-validates a short standardized group lasso path, and estimates the parameter at the best lambda. Errors
+on the training rows would make it too small.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from .._core import checks
 from .._core.errors import unreported
-from .._core.types import Floats
-from ..families import Family
-from ..families._response import Response, family_at
-from ..matrix import Matrix
-from ..penalties._names import as_penalty
-from .fit import Fit
+from .._core.types import Floats, Indices
+from .._inputs.data import Data
+from .._inputs.parse import FitInputs
+from .._inputs.settings import Settings
+from ..families._response import family_at, is_open
+from ..penalties import GroupLasso
+from .start import checked_terms, start_fit
 
+# These were chosen by hand, to make the first fits cost a few paths.
 _FOLDS = 5
 _MOST_ROUNDS = 8
-_SETTLED = 0.1  # the change in the parameter's log that ends the rounds
-_SHARED = ("groups", "offset", "intercept", "n_threads")
+_SMALL_CHANGE = 0.1  # in the parameter's logarithm: it ends the rounds
+_PATIENCE = 3  # lambdas without a better held-out loss, after which a round ends
+_ROUGH = Settings(n_lambdas=16, min_ratio=1e-3, tol=1e-2, max_iter=200, progress=False)
 
 
-def settled(matrix: Matrix, y: Any, family: Family, given: Mapping[str, Any], start: Callable[..., Fit]) -> Family:
-    """The family, with a number in place of its "auto".
-
-    Each round cross-validates a short standardized group lasso path, and estimates the parameter at the best lambda.
-    Errors on the training rows would make it too small.
-    """
-    n = matrix.shape[0]
-    response, weights = Response(family, y, n), checks.weights(given.get("weights"), n)
-    response.check_support(weights := weights / weights.max(initial=0))
-    offset = np.zeros(n) if given.get("offset") is None else checks.offset(given["offset"], (n,))
-    options = {name: given[name] for name in _SHARED if name in given}
-    options |= {"penalty": as_penalty(given.get("penalty")).weights, "standardize": True, "progress": False}
-    options |= {"tol": 1e-2, "max_iter": 200}
-    # Dealing the rows out in order of y gives every fold its share of the rare large ones.
-    folds = np.empty(n, np.intp)
-    folds[np.lexsort((np.random.default_rng(0).random(n), response.values, weights == 0))] = np.arange(n) % _FOLDS
-
-    def held_out(family: Family) -> Floats:
-        lambdas = start(matrix, y, family, weights=weights, n_lambdas=16, min_ratio=1e-3, **options).grid()
-        fits = [
-            start(matrix, y, family, weights=weights * (folds != k), lambdas=lambdas, **options) for k in range(_FOLDS)
-        ]
-        loss, best, least, rises = Response(family, y, n).loss(weights / weights.sum()), offset, np.inf, 0
-        for lam in lambdas:
-            eta = np.empty(n)
-            for k, fit in enumerate(fits):
-                fit.extend(np.array([lam]))
-                eta[folds == k] = fit.bare(fit.solutions[-1:]).predict(matrix, lam, kind="link", offset=offset)[
-                    folds == k
-                ]
-            value = loss(eta[None])[0]
-            best, least, rises = (eta, value, 0) if value < least else (best, least, rises + 1)
-            if rises == 3:
-                break
-        return best
+def with_chosen_family(inputs: FitInputs) -> FitInputs:
+    """Return the inputs with a number from the data in place of any "auto" in their family."""
+    family = inputs.data.response.family
+    if not is_open(family):
+        return inputs
+    data = inputs.data.reweighted(inputs.data.relative_weights())
+    response, weights, offset = data.response, data.weights, data.offset_or_zeros()
+    response.check_support(weights)
+    checked_terms(inputs.objective, inputs.settings)  # the real fit's errors come before this work
+    objective = replace(inputs.objective, penalty=GroupLasso(), l1_ratio=1.0, constraints=None, standardize=True)
+    settings = replace(_ROUGH, n_threads=inputs.settings.n_threads)
+    folds = _dealt_folds(data)
 
     value = response.estimate(offset + response.first_intercept(weights, offset), weights)
-    can_split = np.count_nonzero(weights * response.values) > 1
-    with unreported():
-        for _ in range(_MOST_ROUNDS * can_split):
-            before, value = value, response.estimate(held_out(family_at(family, value)), weights)
-            if abs(np.log(value / before)) < _SETTLED:
-                break
-    return family_at(family, value)
+    if np.count_nonzero(weights * response.values) > 1:  # or else some fold would have nothing to fit
+        with unreported():
+            for _ in range(_MOST_ROUNDS):
+                previous = value
+                rough = FitInputs(data.with_family(family_at(family, value)), objective, settings)
+                value = response.estimate(_best_held_out_predictor(rough, folds), weights)
+                if abs(np.log(value / previous)) < _SMALL_CHANGE:
+                    break
+    return replace(inputs, data=inputs.data.with_family(family_at(family, value)))
+
+
+def _dealt_folds(data: Data) -> Indices:
+    """Return each row's fold. Dealing the rows out in order of y gives every fold its share of the rare large ones."""
+    n = len(data.weights)
+    order = np.lexsort((np.random.default_rng(0).random(n), data.response.values, data.weights == 0))
+    folds = np.empty(n, np.intp)
+    folds[order] = np.arange(n) % _FOLDS
+    return folds
+
+
+def _best_held_out_predictor(inputs: FitInputs, folds: Indices) -> Floats:
+    """Return each row's linear predictor from the fold that held it out, at the lambda with the least held-out loss."""
+    data = inputs.data
+    offset = data.offset_or_zeros()
+    lambdas = start_fit(inputs, is_only_scored=True).grid.first()
+    on_grid = replace(inputs, settings=inputs.settings.on_grid(lambdas))
+    fits = [
+        start_fit(replace(on_grid, data=data.reweighted(data.weights * (folds != fold))), is_only_scored=True)
+        for fold in range(_FOLDS)
+    ]
+    loss = data.response.loss(data.weights / data.weights.sum())
+    best_eta = offset
+    least_loss = np.inf
+    since_best = 0
+    for lam in lambdas:
+        eta = np.empty(len(folds))
+        for fold, fit in enumerate(fits):
+            fit.extend(np.array([lam]))
+            path = fit.reporter.plain_path(fit.solutions[-1:])
+            eta[folds == fold] = path.predict(data.matrix, lam, kind="link", offset=offset)[folds == fold]
+        value, _ = loss(eta[None])
+        since_best += 1
+        if value < least_loss:
+            best_eta = eta
+            least_loss = value
+            since_best = 0
+        if since_best == _PATIENCE:
+            break
+    return best_eta

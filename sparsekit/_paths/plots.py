@@ -3,17 +3,62 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from .._core import checks
 from .._core.display.figures import axes_or_new
 from .._core.types import Floats, Indices
+from .._design import effects
+from .._inputs.coefficients import count_responses
+from .display import column_labels
+from .fields import PathFields, count_active
+from .prediction import coef_at
 
 _COLOURS = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9", "black")  # C7 is the grey of the unnamed groups
 _MOST_LINES = 2000
 
 
+def draw_path(path: PathFields, ax: Any, kind: str, response: int | None, lam: float | None) -> Any:
+    """Check the arguments of `Path.plot`, and draw the picture that they ask for."""
+    K = count_responses(path)
+    if response is not None and checks.integer("response", response) >= K:
+        raise ValueError(f"response must be below {K}, the number of responses, but is {response}")
+    if checks.choice("kind", kind, ("coef", "deviance", "sizes", "kkt", "effects")) == "effects":
+        return _draw_effects(path, ax, response, path.lambdas[-1] if lam is None else lam)
+    if lam is not None:
+        raise ValueError(f'lam is only for kind="effects", but kind is {kind!r}')
+    if kind == "deviance":
+        return deviance(ax, path.lambdas, count_active(path), path.deviance_explained)
+    if kind == "sizes":
+        return sizes(ax, path.lambdas, count_active(path), path.n_screened)
+    if kind == "kkt":
+        return certificate(ax, path.lambdas, path.kkt, path.converged)
+    return _draw_coefficients(path, ax, response)
+
+
+def _draw_effects(path: PathFields, ax: Any, response: int | None, lam: float) -> Any:
+    K = count_responses(path)
+    coef = coef_at(path, lam)[0].reshape(-1, K)
+    shown = slice(None) if response is None else [response]
+    responses = np.arange(K) if path.classes is None else path.classes[:K]
+    return effects.draw(ax, path._layout, path.groups, path.feature_names, coef[:, shown], responses[shown])
+
+
+def _draw_coefficients(path: PathFields, ax: Any, response: int | None) -> Any:
+    K = count_responses(path)
+    coefs = path.coef_sparse
+    title = "coefficient"
+    if path._scales is not None:
+        coefs = sp.csr_array(coefs.multiply(path._scales.repeat(K)))
+        title = "standardized coefficient"
+    if response is None:
+        return coefficients(ax, path.lambdas, count_active(path), coefs, column_labels(path).repeat(K), title)
+    return coefficients(ax, path.lambdas, count_active(path), coefs[:, response::K], column_labels(path), title)
+
+
 def lambda_axes(ax: Any, lambdas: Floats, n_active: Indices | None, ylabel: str) -> Any:
-    """Axes with lambda below and, if given, the number of groups in the model above."""
+    """Return axes with lambda below and, if given, the number of groups in the model above."""
     ax = axes_or_new(ax)
     if lambdas[-1] > 0:
         ax.set_xscale("log")
@@ -39,12 +84,13 @@ def _marker(lambdas: Floats) -> str | None:
 
 
 def coefficients(ax: Any, lambdas: Floats, n_active: Indices, coefs: Any, labels: NDArray[Any], title: str) -> Any:
-    """A line for each column of the sparse ``coefs`` that is ever not zero; ``labels`` gives each one's group."""
+    """Draw a line for each column of the sparse ``coefs`` that is ever not zero. ``labels`` has each one's group."""
     ax = lambda_axes(ax, lambdas, n_active, title)
     used = np.unique(coefs.indices)
     values = coefs[:, used].toarray()
     order = np.lexsort((-np.abs(values).max(axis=0), (values != 0).argmax(axis=0)))[:_MOST_LINES]
-    values, labels = values[:, order], labels[used[order]]
+    values = values[:, order]
+    labels = labels[used[order]]
     ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
     entering = list(dict.fromkeys(labels.tolist()))
     named = entering[: len(_COLOURS)]
@@ -70,7 +116,8 @@ def coefficients(ax: Any, lambdas: Floats, n_active: Indices, coefs: Any, labels
 
 def _make_room(ax: Any, legend: Any, lambdas: Floats, heights: Floats) -> None:
     """Raise the top of the axes until the lines pass below a legend in their upper left corner."""
-    (low, high), _ = ax.get_ylim(), ax.get_xlim()  # asking settles the limits
+    low, high = ax.get_ylim()
+    ax.get_xlim()  # asking settles the limits
     box = legend.get_window_extent().transformed(ax.transAxes.inverted())
     across = (ax.transData + ax.transAxes.inverted()).transform(np.column_stack([lambdas, heights]))[:, 0]
     tallest = heights[: np.count_nonzero(across <= box.x1 + 0.1) + 1].max()
@@ -78,12 +125,14 @@ def _make_room(ax: Any, legend: Any, lambdas: Floats, heights: Floats) -> None:
 
 
 def deviance(ax: Any, lambdas: Floats, n_active: Indices, explained: Floats) -> Any:
+    """Draw the share of the deviance that each fit explains."""
     ax = lambda_axes(ax, lambdas, n_active, "share of deviance explained")
     ax.plot(lambdas, explained, marker=_marker(lambdas))
     return ax
 
 
 def sizes(ax: Any, lambdas: Floats, n_active: Indices, n_screened: Indices) -> Any:
+    """Draw the numbers of groups that screening kept, and that are in the model."""
     ax = lambda_axes(ax, lambdas, None, "groups")
     for counts, label in ((n_screened, "kept by screening"), (n_active, "in the model")):
         ax.plot(lambdas, counts, drawstyle="steps-mid", marker=_marker(lambdas), label=label)
@@ -93,6 +142,7 @@ def sizes(ax: Any, lambdas: Floats, n_active: Indices, n_screened: Indices) -> A
 
 
 def certificate(ax: Any, lambdas: Floats, kkt: Floats, converged: NDArray[np.bool_]) -> Any:
+    """Draw each fit's violation, and mark those that did not converge."""
     ax = lambda_axes(ax, lambdas, None, "KKT violation")
     shown = np.maximum(kkt, np.finfo(float).eps)
     for chosen, style, label in ((converged, "C0.", "certified"), (~converged, "C3x", "not converged")):
@@ -106,6 +156,7 @@ def certificate(ax: Any, lambdas: Floats, kkt: Floats, converged: NDArray[np.boo
 def scores(
     ax: Any, lambdas: Floats, n_active: Indices, mean: Floats, se: Floats, title: str, choices: dict[str, int]
 ) -> Any:
+    """Draw a held-out curve with its errors, and a line at each of the two ``choices`` of lambda."""
     ax = lambda_axes(ax, lambdas, n_active, title)
     ax.errorbar(lambdas, mean, np.where(np.isfinite(se), se, 0), fmt="C0.", ecolor="0.75", elinewidth=1)
     for (label, index), style in zip(choices.items(), ("--", ":"), strict=True):

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.display.progress import Progress
 from .._core.types import Floats
 from .._paths.fit import Fit
+from .._paths.stop import Stop
 from .curve import Curve, Validation
 from .descent import Neurons
 from .result import ConvexReLUFit
@@ -94,13 +95,13 @@ class Choice:
 
         gates = self.recipe.fixed_gates(self.trainer, fit_roughly)
         fit, curve = self._walk(gates, self.count)
-        path = fit.path(curve.rows(), None if self.min_ratio else "the validation loss no longer falls")
-        fit.warn(path)
+        path = fit.path(curve.rows(), None if self.min_ratio else Stop.VALIDATION_LEVEL)
+        fit.diagnosis.warn_of_convergence(path)
         return replace(self.trainer.result(path, gates), validation=curve.result())
 
     def _walk(self, gates: Floats, count: int, **changes: Any) -> tuple[Fit, Curve]:
         fit, curve = self.trainer.start(gates, **changes), Curve(count, self.min_ratio, self.progress)
-        for decay in curve.decays(float(fit.grid()[0])):
+        for decay in curve.decays(float(fit.grid.first()[0])):
             fit.extend(np.array([decay]))
             last = self.trainer.result(fit.path(slice(-1, None)), gates)
             loss, trimmed = self.score(last.predict(self.X, decay, kind="link"))

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._core.archives import Archive
 from .._paths import path_file
-from .._paths.path import read_path
+from .._paths.path import read_path, saved_fields
 from .curve import Validation
 from .inputs import Inputs
 
@@ -13,7 +13,7 @@ _FRAME = "inputs.frame"
 
 def fields(fit: Any, inputs: Inputs) -> tuple[dict[str, Any], dict[str, Any]]:
     """A fit's arrays and metadata: those of its path, and its own."""
-    arrays, metadata = path_file.fields(fit.path)
+    arrays, metadata = saved_fields(fit.path)
     arrays |= {"gates": fit.gates} | {
         f"inputs.{name}": getattr(inputs, name) for name in ("centres", "scales", "names")
     }

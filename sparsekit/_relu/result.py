@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from .._core import archives, checks
 from .._core.types import Floats, Indices, slices
 from .._design import Layout
-from .._paths.path import Path, check_kind, from_link, interpolation
-from .._paths.prediction import warn_of_offset
+from .._paths.path import Path
+from .._paths.prediction import check_kind, from_link, interpolation, warn_of_offset
 from ..matrix._relu import ConvexReLU
 from . import file as fit_file
 from .curve import Validation

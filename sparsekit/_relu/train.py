@@ -13,8 +13,7 @@ from .._core.display.progress import Progress
 from .._core.keywords import reject_unknown
 from .._core.types import Floats
 from .._design.suspects import suggesting_imputation, warn_of_row_order
-from .._paths.arguments import read_design
-from .._paths.fit import Settings
+from .._inputs.parse import Options
 from .._paths.front import grpnet
 from ..families import Family
 from ..families._names import BY_NAME, as_family
@@ -80,7 +79,7 @@ def convex_relu(
     recipe = Recipe.checked(gates, refine)
     trainer = prepare(X, y, family, bias, standardize, gated, seed, grpnet_arguments)
     with threads.limit(grpnet_arguments.get("n_threads")):
-        return recipe.fit(trainer, Settings.among(_with_defaults(grpnet_arguments)).lambdas)
+        return recipe.fit(trainer, Options.from_keywords(grpnet_arguments).settings.checked().lambdas)
 
 
 def prepare(
@@ -91,8 +90,9 @@ def prepare(
     rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed))
     known = {*signature(convex_relu).parameters, *signature(grpnet).parameters} - _NOT_FOR_NETWORKS
     reject_unknown("convex_relu", arguments, known)
-    Settings.among(_with_defaults(arguments))  # refuse bad ones before the gates are found, not after
-    family, matrix = _by_neuron(family), read_design(X, arguments)
+    options = Options.from_keywords(arguments)
+    options.settings.checked()  # refuse bad ones before the gates are found, not after
+    family, matrix = _by_neuron(family), options.reading.matrix(X, options.weights)
     arguments = {name: value for name, value in arguments.items() if name not in ("missing", "unseen")}
     warn_of_row_order(X, y=y, weights=arguments.get("weights"), offset=arguments.get("offset"))
     if 0 in matrix.shape:
@@ -144,7 +144,7 @@ class Recipe(NamedTuple):
 def _fit_learned(trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
     top, given = trainer.learner.top or 1.0, _with_defaults(trainer.arguments)
     share = checks.number("l1_ratio", given["l1_ratio"], 0, 1)
-    min_ratio = Settings.among(given).min_ratio
+    min_ratio = Options.from_keywords(trainer.arguments).settings.checked().min_ratio
     ratio = min_ratio if isinstance(min_ratio, float) else 0.01
     high, low = (top, ratio * top) if lambdas is None else (share * lambdas[[0, -1]]).clip(1e-9 * top, top)
     decays = np.geomspace(low, high, int(np.log(low / high) / np.log(_GATE_SPACING)) + 1)[::-1]

@@ -9,9 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core import checks
-from .._core.types import Floats, index_range
+from .._core.types import Floats
+from .._inputs.coefficients import Coefficients
+from .._inputs.parse import Options
 from .._paths.fit import Fit
-from .._paths.front import grpnet, start_path
+from .._paths.front import start_path
 from .._paths.path import Path, without_criteria
 from ..families import Family
 from ..families._base import by_response
@@ -49,19 +51,16 @@ class Trainer:
             raise ValueError("family must have grouped=False: a group that spans several responses is not one neuron")
 
     def fit(self, gates: Floats, **changes: Any) -> ConvexReLUFit:
-        return self.result(grpnet(**self._problem(gates, changes)), gates)
+        return self.result(self.start(gates, **changes).run(), gates)
 
     def start(self, gates: Floats, **changes: Any) -> Fit:
-        return start_path(**self._problem(gates, changes))
+        design = ConvexReLU(self.inputs, gates, gated=self.gated)
+        penalty, cones = np.ones(design.shape[1] // len(gates)), None if self.gated else Cones(design, gates)
+        fixed = {"groups": len(gates), "penalty": penalty, "constraints": cones}
+        return start_path(design, self.y, self.family, Options.from_keywords(self.arguments | changes | fixed))
 
     def result(self, path: Path, gates: Floats) -> ConvexReLUFit:
         return ConvexReLUFit(without_criteria(path), gates, self.gated, self.scaling)
-
-    def _problem(self, gates: Floats, changes: dict[str, Any]) -> dict[str, Any]:
-        design = ConvexReLU(self.inputs, gates, gated=self.gated)
-        penalty, cones = np.ones(design.shape[1] // len(gates)), None if self.gated else Cones(design, gates)
-        fixed = {"X": design, "y": self.y, "family": self.family, "groups": len(gates), "penalty": penalty}
-        return self.arguments | changes | fixed | {"constraints": cones}
 
     def sampled_gates(self, count: int, rounds: int, fit_roughly: Callable[[Floats], ConvexReLUFit]) -> Floats:
         """Sample gates, and add to them in rounds of rough fits at a few lambdas.
@@ -123,7 +122,7 @@ class Trainer:
             neurons = self.learner.finish(neurons, max(decay, _WEAKEST * self.learner.top))
         gates = self.gates_of([neurons])
         if len(neurons.signs) and self.arguments.get("warm_start") is None:
-            changes["warm_start"] = self._as_path(decay, neurons, gates)
+            changes["warm_start"] = self._as_warm_start(decay, neurons, gates)
         return self.fit(gates, **changes | {"lambdas": decay})
 
     def gates_of(self, networks: Sequence[Neurons]) -> Floats:
@@ -140,7 +139,7 @@ class Trainer:
             return sample(self.inputs, self.weights, self.scaling.bias, 1, self.rng)
         return distinct(self.inputs, weights / np.linalg.norm(weights, axis=0), self.weights)
 
-    def _as_path(self, decay: float, neurons: Neurons, gates: Floats) -> Path:
+    def _as_warm_start(self, decay: float, neurons: Neurons, gates: Floats) -> Coefficients:
         """A network as a warm start. Neurons of one pattern and sign add up to one."""
         (d, m), K = gates.shape, self.response.K
         directions = neurons.weights / np.linalg.norm(neurons.weights, axis=0)
@@ -148,18 +147,8 @@ class Trainer:
         halves, weights = (0, neurons.weights * neurons.signs) if self.gated else (neurons.signs < 0, neurons.weights)
         coef = np.zeros((m if self.gated else 2 * m, K, d))
         np.add.at(coef, (places + m * halves, neurons.responses), weights.T)
-        unknown, none = np.full(1, np.nan), np.zeros(1, np.intp)
-        return Path(
-            family=self.family,
+        return Coefficients(
             lambdas=np.array([decay]),
             coef_sparse=sp.csr_array(coef.transpose(0, 2, 1).reshape(1, -1)),
             intercept=neurons.intercept.reshape(1, *self.response.eta_shape[1:]),
-            kkt=unknown,
-            converged=np.zeros(1, bool),
-            deviance_explained=unknown,
-            stop_reason="trained by gradient descent",
-            groups=index_range(len(coef)).repeat(d),
-            n_iter=none,
-            n_screened=none,
-            n_passes=0,
         )

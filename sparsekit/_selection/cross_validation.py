@@ -1,6 +1,7 @@
 """Cross-validation: one grid from all the rows, then a path on that grid for each fold."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,14 @@ from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
 from .._core.threads.pool import count_workers
 from .._core.types import Floats, Indices, index_range
-from .._design.suspects import warn_of_row_order
-from .._paths import diagnosis
-from .._paths.arguments import read_design
-from .._paths.depth import thinned
-from .._paths.fit import UNCERTIFIED, Fit
-from .._paths.front import check_passed_keywords, chosen_family
+from .._inputs.parse import parse
+from .._paths.fit import Fit
+from .._paths.front import passed_options
+from .._paths.grid import thinned
 from .._paths.path import Path
+from .._paths.pilot import with_chosen_family
+from .._paths.stop import Stop
 from ..families import Family
-from ..families._names import as_family
-from ..families._response import Response, is_open
 from . import curve
 from .folds import balanced_labels, make_folds
 from .measures import Measure
@@ -26,8 +25,6 @@ from .parallel import default_workers
 from .result import CrossValidation, held_out_losses
 from .run import Run
 from .tally import Tally
-
-_TURNED = "the held-out curve has turned or levelled off"
 
 
 def cv_grpnet(
@@ -82,80 +79,77 @@ def cv_grpnet(
     ConvergenceWarning
         One, which names the folds with a certificate above ``tol``.
     """
-    check_passed_keywords(cv_grpnet, grpnet_arguments)
-    family, matrix, n_workers = as_family(family), read_design(X, grpnet_arguments), count_workers(n_jobs)
+    options = passed_options(cv_grpnet, grpnet_arguments)
+    n_workers = count_workers(n_jobs)
     keep = checks.flag("keep_predictions", keep_predictions)
-    n = matrix.shape[0]
-    response = Response(family, y, n)
-    weights = checks.weights(grpnet_arguments.get("weights"), n)
-    weights /= weights.max(initial=0)
+    inputs = parse(X, y, family, options, folds=folds)
+    response = inputs.data.response
+    weights = inputs.data.relative_weights()
     scorer = Measure(measure, response, weights)
     splits = make_folds(folds, seed, X, response.values, balanced_labels(response), weights)
     obstacles = [scorer.obstacle(fold) for fold in splits]
     if all(obstacles):
         raise ValueError(f"measure={measure!r} is defined on no fold; in fold {splits[0].name!r}, {obstacles[0]}")
-    warn_of_row_order(X, y=y, folds=folds, **{name: grpnet_arguments.get(name) for name in ("weights", "offset")})
-    if is_open(family):  # choosing its parameter takes many fits, so that comes after the checks
-        response = Response(chosen_family(matrix, y, family, grpnet_arguments), y, n)
-        scorer = Measure(measure, response, weights)
+    inputs = with_chosen_family(inputs)  # that takes many fits, so it comes after the checks
+    scorer = Measure(measure, inputs.data.response, weights)
 
-    with threads.limit(grpnet_arguments.pop("n_threads", None)):
+    n_threads = inputs.settings.n_threads
+    inputs = replace(inputs, settings=replace(inputs.settings, n_threads=None))  # each fit takes its worker's share
+    with threads.limit(n_threads):
         if n_jobs is None:
-            n_workers = default_workers(matrix, response)
-        run = Run(X, matrix, y, grpnet_arguments, splits, scorer, obstacles, keep, n_workers)
+            n_workers = default_workers(inputs.data.matrix, response)
+        run = Run(X, options, inputs, splits, scorer, obstacles, keep, n_workers)
         path, fit, tally = run.first_grid(), run.fit, run.tally
-        rows = index_range(len(path.lambdas))
+        rows, stop = index_range(len(path.lambdas)), None
         if run.is_open:
-            path, rows = _deepen(fit, path, tally, run.score)
+            path, rows, stop = _deepen(fit, path, tally, run.score)
     result = tally.result(fit, path, rows)
     tally.warn()
     _warn_of_convergence(fit, path, tally, rows)
-    _warn_of_depth(fit, result, run.is_open)
+    _warn_of_depth(fit, result, run.is_open, stop)
     return result
 
 
-def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]) -> tuple[Path, Indices]:
-    """Go on below the first path while that may pay. Returns the path to report, and its rows among all fitted."""
+def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]) -> tuple[Path, Indices, Stop | None]:
+    """Go on below the first path while that may pay. Returns the path, its rows among all fitted, and its stop."""
     weights, n_first = tally.measure.weights, len(first.lambdas)
     n_rows = weights.sum() ** 2 / (weights @ weights)
     while curve.goes_on(fit, tally.losses, n_rows):
         done = len(fit.solutions)
-        fit.extend(fit.deeper())
+        fit.extend(fit.grid.deeper())
         if len(fit.solutions) > done:
-            score(fit.lambdas[done:])
+            score(fit.grid.fitted[done:])
     if curve.first_stands(tally.losses, n_first):
-        return first, index_range(n_first)
-    kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.bare(fit.solutions).kkt)
+        return first, index_range(n_first), None
+    kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.certificates())
     end = curve.n_worth_reporting(tally.losses, kkt <= fit.settings.tol, n_first)
-    rows = thinned(fit.lambdas[:end], fit.settings.n_lambdas, [int(np.argmin(tally.losses))])
-    return fit.path(rows, UNCERTIFIED if end < len(kkt) else fit.reason(_TURNED)), rows
+    rows = thinned(fit.grid.fitted[:end], fit.settings.n_lambdas, [int(np.argmin(tally.losses))])
+    stop = Stop.UNCERTIFIED if end < len(kkt) else fit.grid.obstacle() or Stop.CURVE_TURNED
+    return fit.path(rows, stop), rows, stop
 
 
 def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> None:
     kkt, settings = np.nan_to_num(tally.kkt[:, rows], posinf=np.inf), fit.settings
     failed = [f"fold {fold.name!r}" for fold, own in zip(tally.folds, kkt, strict=True) if own.max() > settings.tol]
-    parts = []
-    if not path.converged.all():
-        parts.append(diagnosis.complaint(fit, path))
-    elif path.relaxed is not None and not path.relaxed.converged.all():
-        parts.append(diagnosis.complaint(fit, path.relaxed, refitted=True))
+    complaint = fit.diagnosis.complaint(path)
+    parts = [complaint] if complaint else []
     if failed:
-        capped = bool(tally.sweeps[:, rows].flat[kkt.argmax()] >= settings.max_iter)
-        advice = diagnosis.advice(fit, capped, path.lambdas[kkt.max(axis=0).argmax()])
+        sweeps = tally.sweeps[:, rows].flat[kkt.argmax()]
+        advice = fit.diagnosis.advice(sweeps, path.lambdas[kkt.max(axis=0).argmax()])
         ending = "" if parts else f", and tol is {settings.tol:g}. {advice}"
         parts += [f"{listed(failed)} did not converge: the KKT violation is {kkt.max():.2e}{ending}"]
     if parts:
         warn("convergence", " Also, ".join(parts), ConvergenceWarning)
 
 
-def _warn_of_depth(fit: Fit, result: CrossValidation, is_open: bool) -> None:
+def _warn_of_depth(fit: Fit, result: CrossValidation, is_open: bool, stop: Stop | None) -> None:
     losses, settings = held_out_losses(result), fit.settings
-    finished = result.path.stop_reason == _TURNED or curve.is_perfect(fit, losses)
+    finished = stop is Stop.CURVE_TURNED or curve.is_perfect(fit, losses)
     if finished or not curve.is_falling(result.lambdas, losses):
         return
     if settings.lambdas is not None:
         advice = "add smaller lambdas, or leave them out for a grid that goes as deep as it must"
-    elif fit.loop.is_full:
+    elif fit.grid.stop is Stop.TOO_MANY_ACTIVE:
         advice = "raise max_active"
     elif not is_open:
         advice = "lower min_ratio, or leave it out for a grid that goes as deep as it must"

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._core.types import Floats, Mask
 from .._paths.fit import Fit
-from ..families import Cox
 
 _PAST_THE_BEST = 1.5  # the best lambda over the last, from which a rise is a turn and not a ripple
 _MATERIAL = 0.01  # a share of the held-out loss
@@ -28,26 +27,28 @@ def is_falling(lambdas: Floats, losses: Floats) -> bool:
 
 def is_perfect(fit: Fit, losses: Floats) -> bool:
     """Whether there is nothing left to find."""
-    only_ranks = fit.classes is not None or isinstance(fit.family, Cox)
+    only_ranks = fit.posed.observations is not None and fit.posed.observations.is_separable
     return bool(0 <= losses.min() <= (_SEPARATED if only_ranks else _NOISE_FREE) * losses[0])
 
 
 def goes_on(fit: Fit, losses: Floats, n_rows: float) -> bool:
     """Whether smaller lambdas than the fit has may predict better. If so, it is made ready to go on."""
-    lambdas, best = fit.lambdas, np.argmin(losses)
-    fit.saturate_at(1 - _NOISE_FREE / 100)
-    if is_perfect(fit, losses) or not fit.can_go_deeper:
+    lambdas, best = fit.grid.fitted, np.argmin(losses)
+    fit.grid.saturate_at(1 - _NOISE_FREE / 100)
+    if is_perfect(fit, losses) or not fit.grid.can_go_deeper:
         return False
     # A small table's curve is noisy: a slight rise is often followed by a second dip, and looking costs little.
-    is_tall = fit.shape[0] < 0.8 * n_rows
-    rise = _CLEAR_RISE * abs(losses[best]) if is_tall and fit.shape[0] * n_rows <= _SMALL_TABLE else 0
+    is_tall = fit.posed.problem.matrix.shape[1] < 0.8 * n_rows
+    rise = (
+        _CLEAR_RISE * abs(losses[best]) if is_tall and fit.posed.problem.matrix.shape[1] * n_rows <= _SMALL_TABLE else 0
+    )
     if losses[-1] > losses[best] + rise and lambdas[best] >= _PAST_THE_BEST * lambdas[-1]:
         promising = False
-    elif fit.explains_nearly_all and not is_tall:  # its own deviance will never level off
+    elif fit.grid.explains_nearly_all and not is_tall:  # its own deviance will never level off
         promising = is_falling(lambdas, losses)
     else:
-        promising = not fit.has_levelled()
-    return promising or fit.holds_back(n_rows)
+        promising = not fit.grid.has_levelled()
+    return promising or fit.grid.holds_back(n_rows)
 
 
 def first_stands(losses: Floats, n_first: int) -> bool:

@@ -1,5 +1,6 @@
 """The fit and the score of one fold."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,12 @@ import scipy.sparse as sp
 
 from .._core.errors import unreported
 from .._core.types import Floats, Indices, slices
+from .._inputs.data import Data
+from .._inputs.parse import FitInputs, Options
 from .._paths.fit import Fit
 from .._paths.path import Path
 from .._paths.prediction import coefficient_table
+from .._paths.start import start_fit
 from ..families._base import by_response
 from ..matrix import Matrix
 from ..matrix._operator import Operator
@@ -38,19 +42,19 @@ class Fitter:
     def __init__(
         self,
         X: Any,
-        matrix: Matrix,
-        y: Any,
-        options: dict[str, Any],
+        options: Options,
+        inputs: FitInputs,
         folds: list[Fold],
         measure: Measure,
         n_used: int,
         n_lambdas: int,
     ) -> None:
         self.measure, response = measure, measure.response
-        self.trainer = trainer = Trainer(X, matrix, y, response, measure.weights, options, n_used)
+        matrix = inputs.data.matrix
+        self.trainer = trainer = Trainer(X, options, inputs, n_used)
         self.waiting: dict[Any, tuple[Matrix, Fit] | Path] = {}
         self.room = _KEPT_BYTES / len(folds) - (0 if trainer.table is None else 8 * Operator(matrix).pass_cost)
-        self.offset, self.condensed = trainer.offset, None
+        self.offset, self.condensed = inputs.data.offset, None
         array = Operator(matrix).array if trainer.table is None else None
         if array is not None and condensed.pays(matrix, response, n_used, n_lambdas, folds):
             target = response.values if self.offset is None else response.values - self.offset
@@ -89,7 +93,7 @@ class Fitter:
         earlier = self.waiting.pop(fold.name, None)
         matrix, fit = earlier if isinstance(earlier, tuple) else self._start(fold, lambdas)
         if isinstance(earlier, Path):
-            fit.resume(earlier)
+            fit.extend(earlier.lambdas[-1:], start=earlier)
         fit.extend(lambdas)
         if may_go_on:
             self.waiting[fold.name] = (matrix, fit) if fit.n_bytes <= self.room else fit.path(slice(-1, None))
@@ -97,11 +101,15 @@ class Fitter:
 
     def _start(self, fold: Fold, lambdas: Floats) -> tuple[Matrix, Fit]:
         """All the rows as the fold reads them, and its fit."""
+        inputs = self.trainer.inputs
+        settings = replace(inputs.settings.on_grid(lambdas), progress=False)
         if self.condensed is None:
-            return self.trainer.start(fold, lambdas=lambdas)
+            return self.trainer.start(fold, settings)
         X, y = self.condensed.training_data(fold)
-        more = {"screen": None} if X.shape[1] <= _UNSCREENED else {}
-        return self.trainer.matrix, self.trainer.start_on(X, y, lambdas=lambdas, **more)
+        if X.shape[1] <= _UNSCREENED:
+            settings = replace(settings, screen=None)
+        stand_in = Data.checked(X, y, inputs.data.response.family, None, None)
+        return inputs.data.matrix, start_fit(FitInputs(stand_in, inputs.objective, settings), is_only_scored=True)
 
     def _link(self, matrix: Matrix, path: Path, batch: slice) -> Floats:
         """Linear predictors of shape (lambdas, K, rows), from the columns in the model."""

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
 from .._core.types import Floats, Indices
-from .._paths import display, path_file, plots
-from .._paths.path import Path, blend, log_jumps, read_path
+from .._paths import display, plots
+from .._paths.path import Path, blend, log_jumps, read_path, saved_fields
 from .._paths.prediction import check_kind, from_link, interpolation
 from .measures import MAXIMISED, TITLES, as_losses
 
@@ -193,7 +193,7 @@ class CrossValidation:
 
     def save(self, file: archives.File) -> None:
         """Write this result and its path to one file, which `sparsekit.load` reads."""
-        arrays, metadata = path_file.fields(self.path)
+        arrays, metadata = saved_fields(self.path)
         arrays |= {f"cv.{name}": getattr(self, name) for name in ("scores", "fold_weights", "fold_ids", "kkt")}
         arrays["cv.out_of_fold"] = self._out_of_fold
         arrays |= {"cv.relax_scores": self.relax_scores, "cv.log_jumps": self._log_jumps}

@@ -1,5 +1,6 @@
 """The order of a cross-validation's work: the path on all the rows, and the folds beside it or after it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,18 +10,15 @@ from .._core import threads
 from .._core.display.progress import Progress
 from .._core.threads.pool import run_all, thread_share
 from .._core.types import Floats
-from .._paths.depth import FIRST_RATIO
-from .._paths.front import grpnet, start_path
+from .._inputs.parse import FitInputs, Options
+from .._paths.grid import FIRST_RATIO
 from .._paths.path import Path
-from ..matrix import Matrix
+from .._paths.start import start_fit
 from . import condensed
 from .fitter import Fitter, Outcome
 from .folds import Fold
 from .measures import Measure
 from .tally import Tally
-from .training import plain_rows
-
-_N_LAMBDAS = (grpnet.__kwdefaults__ or {})["n_lambdas"]
 
 
 class Run:
@@ -29,9 +27,8 @@ class Run:
     def __init__(
         self,
         X: Any,
-        matrix: Matrix,
-        y: Any,
-        options: dict[str, Any],
+        options: Options,
+        inputs: FitInputs,
         folds: list[Fold],
         measure: Measure,
         obstacles: list[str | None],
@@ -40,22 +37,21 @@ class Run:
     ) -> None:
         self._folds, self._keep, self._n_workers, response = folds, keep, n_workers, measure.response
         # max_active and an open depth decide the grid, and the size of the model may decide whether to condense.
-        unknown = options.get("max_active") is not None or options.get("min_ratio") == "auto"
-        p, count = matrix.shape[1], options.get("n_lambdas", _N_LAMBDAS) if options.get("lambdas") is None else 0
-        surely = isinstance(count, int) and condensed.pays(matrix, response, 0, count, folds)
+        matrix, settings = inputs.data.matrix, inputs.settings
+        unknown = options.settings.max_active is not None or settings.min_ratio == "auto"
+        p, count = matrix.shape[1], settings.n_lambdas if settings.lambdas is None else 0
+        surely = condensed.pays(matrix, response, 0, count, folds)
         self._overlaps = not unknown and (surely or not condensed.pays(matrix, response, p, p, folds))
-        with threads.limit(thread_share(min(n_workers, len(folds) + 1)) if self._overlaps else None):
-            self.fit = start_path(matrix, y, response.family, **plain_rows(options))
-        settings = self.fit.settings
         self.is_open = settings.lambdas is None and settings.min_ratio is None
-        if self.is_open:
-            settings.min_ratio = FIRST_RATIO
+        first = replace(inputs, settings=replace(settings, min_ratio=FIRST_RATIO)) if self.is_open else inputs
+        with threads.limit(thread_share(min(n_workers, len(folds) + 1)) if self._overlaps else None):
+            self.fit = start_fit(first)
         self.tally = Tally(measure, folds, obstacles, settings.relax, keep)
-        self._new_fitter = partial(Fitter, X, matrix, y, options, folds, measure)
+        self._new_fitter = partial(Fitter, X, options, inputs, folds, measure)
 
     def first_grid(self) -> Path:
         """Fit it to all the rows, and score it. Folds that began on a grid which was then cut short begin again."""
-        fit, grid, paths = self.fit, self.fit.grid(), list[Path]()
+        fit, grid, paths = self.fit, self.fit.grid.first(), list[Path]()
 
         def is_cut() -> bool:
             return bool(paths) and len(paths[0].lambdas) < len(grid)
@@ -72,7 +68,7 @@ class Run:
                 self._add(progress, position - 1, outcome)
 
         if self._overlaps:
-            self._fitter = self._new_fitter(min(fit.problem.matrix.shape), len(grid))
+            self._fitter = self._new_fitter(min(fit.posed.problem.matrix.shape), len(grid))
             with Progress(fit.settings.progress) as progress:
                 run_all(work, [None, *self._folds], self._n_workers, done)
             if not is_cut():
@@ -82,7 +78,7 @@ class Run:
         if self._overlaps and self._fitter.condensed is not None:  # its moments still serve
             self._fitter.waiting.clear()
         else:
-            n_used = len(np.unique(path.coef_sparse.indices // len(fit.start)))
+            n_used = len(np.unique(path.coef_sparse.indices // fit.posed.problem.groups.K))
             self._fitter = self._new_fitter(n_used, len(path.lambdas))
         self.score(path.lambdas)
         return path

@@ -1,6 +1,7 @@
 """Stability selection: the groups that most halves of the rows choose."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,19 +12,18 @@ from .._core.display.progress import Progress
 from .._core.errors import ConvergenceWarning, unreported, warn
 from .._core.threads.pool import count_workers, run_all
 from .._core.types import Floats, Indices, Mask
-from .._design.suspects import warn_of_row_order
-from .._paths import diagnosis
-from .._paths.arguments import read_design
+from .._inputs.parse import parse
 from .._paths.fit import Fit
-from .._paths.front import check_passed_keywords, chosen_family, start_path
+from .._paths.front import passed_options
+from .._paths.pilot import with_chosen_family
+from .._paths.start import start_fit
 from ..families import Family, Surv
-from ..families._names import as_family
-from ..families._response import Response, is_open
-from ..penalties import Adaptive, GroupLasso
-from ..penalties._names import as_penalty
+from ..families._response import Response
+from ..penalties import GroupLasso
+from ..penalties._names import traits_of
 from .folds import Fold, balanced_labels, make_halves
 from .stable_groups import StabilitySelection
-from .training import Trainer, plain_rows
+from .training import Trainer
 
 _FEWEST_ROWS = 10
 _SCOUTS = 4  # halves that walk their whole grid, and show the others near which lambda to look
@@ -90,7 +90,7 @@ def stability_selection(
     ConvergenceWarning
         If the certificate of a half's choice is above ``tol``.
     """
-    check_passed_keywords(stability_selection, grpnet_arguments)
+    options = passed_options(stability_selection, grpnet_arguments)
     false_positives = checks.number("false_positives", false_positives, strict=True)
     if not 0.5 < (threshold := checks.number("threshold", threshold, -np.inf)) <= 1:
         cause = (
@@ -98,28 +98,26 @@ def stability_selection(
         )
         raise ValueError(f"threshold must be above 0.5 and at most 1, but is {threshold:g}: {cause}")
     n_pairs, n_workers = checks.integer("n_pairs", n_pairs, 1), count_workers(n_jobs)
-    matrix = read_design(X, grpnet_arguments)
-    warn_of_row_order(X, y=y, **{name: grpnet_arguments.get(name) for name in ("weights", "offset")})
-    options = plain_rows(grpnet_arguments) | {"relax": False, "warm_start": None}
-    most = options.pop("max_active", None)
-    response = Response(as_family(family), y, matrix.shape[0])
-    weights = checks.weights(options.get("weights"), matrix.shape[0])
-    weights /= weights.max(initial=0)
-    _check_rows(response, weights)
-    halves = make_halves(n_pairs, seed, balanced_labels(response), weights)
-    if is_open(response.family):  # choosing its parameter takes many fits, so that comes after the checks
-        response = Response(chosen_family(matrix, y, family, options), y, matrix.shape[0])
+    most = options.settings.max_active
+    options = replace(options, settings=replace(options.settings, relax=False, warm_start=None, max_active=None))
+    inputs = parse(X, y, family, options)
+    weights = inputs.data.relative_weights()
+    _check_rows(inputs.data.response, weights)
+    halves = make_halves(n_pairs, seed, balanced_labels(inputs.data.response), weights)
+    inputs = with_chosen_family(inputs)  # that takes many fits, so it comes after the checks
 
-    with threads.limit(options.pop("n_threads", None)):
-        penalty = as_penalty(options.get("penalty"))
-        # The adaptive lasso's first fit would exclude groups that a half may choose.
-        plain = {"penalty": GroupLasso(penalty.weights)} if isinstance(penalty, Adaptive) else {}
-        whole = start_path(matrix, y, response.family, **options | plain)
-        groups, candidates = whole.problem.groups, _candidates(whole)
+    n_threads = inputs.settings.n_threads
+    inputs = replace(inputs, settings=replace(inputs.settings, n_threads=None))  # each fit takes its worker's share
+    with threads.limit(n_threads):
+        objective = inputs.objective
+        if traits_of(objective.penalty).has_first_stage:  # which would exclude groups that a half may choose
+            objective = replace(objective, penalty=GroupLasso())
+        whole = start_fit(replace(inputs, objective=objective))
+        groups, candidates = whole.posed.problem.groups, _candidates(whole)
         q = _quota(false_positives, threshold, int(candidates.sum()), most)
-        trainer = Trainer(X, matrix, y, response, weights, options, int(2 * q * groups.sizes.mean()))
+        trainer = Trainer(X, options, inputs, int(2 * q * groups.sizes.mean()))
         outcomes: list[_Choice | Exception] = []
-        with Progress(options.get("progress")) as progress:
+        with Progress(inputs.settings.progress) as progress:
 
             def done(position: int, outcome: _Choice | Exception) -> None:
                 outcomes.append(outcome)
@@ -127,7 +125,9 @@ def stability_selection(
 
             run_all(partial(_choose, trainer, q, np.inf), halves[:_SCOUTS], n_workers, done)
             # Where the penalty is not convex, the way down decides the solution.
-            ends = [each.lam for each in outcomes if isinstance(each, _Choice) and whole.problem.penalty.is_convex]
+            ends = [
+                each.lam for each in outcomes if isinstance(each, _Choice) and whole.posed.problem.penalty.is_convex
+            ]
             run_all(
                 partial(_choose, trainer, q, _MARGIN * max(ends, default=np.inf)), halves[_SCOUTS:], n_workers, done
             )
@@ -161,7 +161,7 @@ def _check_rows(response: Response, weights: Floats) -> None:
 
 def _candidates(fit: Fit) -> Mask:
     """The groups that are penalised and not excluded."""
-    terms = fit.problem.penalty
+    terms = fit.posed.problem.penalty
     if not terms.selects:
         cause = "a column has only the ridge penalty" if terms.l1_ratio else "l1_ratio is 0"
         raise ValueError(f"stability selection needs a penalty that sets groups to zero, but {cause}")
@@ -191,8 +191,7 @@ def _choose(trainer: Trainer, q: int, highest: float, half: Fold) -> _Choice | E
     """The arguments served for all the rows, so an error is about this half's, and is returned."""
     try:
         with unreported():
-            fit = trainer.start(half)[1]
-            fit.settings.max_active = q
+            fit = trainer.start(half, replace(trainer.inputs.settings, max_active=q))[1]
             fit.walk(highest)
     except (ValueError, ArithmeticError) as error:
         return error
@@ -200,11 +199,9 @@ def _choose(trainer: Trainer, q: int, highest: float, half: Fold) -> _Choice | E
         return _choose(trainer, q, np.inf, half)
     if not fit.solutions:
         return ValueError(f"the largest of the lambdas already lets in more than q = {q} groups")
-    problem, last = fit.problem, fit.solutions[-1]
-    terms = problem.terms[np.flatnonzero(last.point.x[problem.groups.K :])]
-    capped = last.sweeps >= fit.settings.max_iter
-    advice = "" if last.kkt <= fit.settings.tol else diagnosis.advice(fit, capped, last.point.lam)
-    return _Choice(np.unique(terms // problem.groups.split), last.kkt, last.point.lam, advice)
+    last = fit.solutions[-1]
+    advice = "" if last.kkt <= fit.settings.tol else fit.diagnosis.advice(last.sweeps, last.point.lam)
+    return _Choice(fit.last_active_groups(), last.kkt, last.point.lam, advice)
 
 
 def _checked(outcomes: list[_Choice | Exception], tol: float) -> list[_Choice]:

@@ -1,62 +1,38 @@
 """Fits to some of the rows, which share X."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._core import checks
-from .._core.types import Floats
 from .._design import layout_of
-from .._paths.arguments import read_design
+from .._inputs.parse import FitInputs, Options, read_again
+from .._inputs.settings import Settings
 from .._paths.fit import Fit
-from .._paths.front import start_path
-from ..families import Cox
-from ..families._names import BY_NAME
-from ..families._response import Response
+from .._paths.start import start_fit
 from ..matrix import Matrix
-from ..matrix._rows import Rows, view_pays
+from ..matrix._rows import view_pays
 from .folds import Fold
 
 
-class _CoxWithoutBaseline(Cox):
-    def _baseline(self, *_: Any, **__: Any) -> Any:
-        return None
-
-
-def plain_rows(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments without a pandas index on the weights or the offset, once its order has been checked."""
-    indexed = (name for name in ("weights", "offset") if hasattr(arguments.get(name), "iloc"))
-    return arguments | {name: arguments[name].to_numpy() for name in indexed}
-
-
 class Trainer:
-    """Starts fits with the ``options`` of `grpnet`. X was read as ``matrix``; about ``n_used`` columns will enter."""
+    """Starts the folds' fits. ``inputs`` were parsed from X and ``options``; about ``n_used`` columns will enter."""
 
-    def __init__(
-        self, X: Any, matrix: Matrix, y: Any, response: Response, weights: Floats, options: dict[str, Any], n_used: int
-    ) -> None:
-        self.matrix, self.y, self.response, self.weights = matrix, y, response, weights
-        layout, family, offset = layout_of(matrix), response.family, options.get("offset")
+    def __init__(self, X: Any, options: Options, inputs: FitInputs, n_used: int) -> None:
+        self.inputs = inputs
+        self.weights = inputs.data.relative_weights()
+        self._options = options
+        layout = layout_of(inputs.data.matrix)
         self.table = X if layout is not None and layout.depends_on_rows else None  # for each fold to read anew
-        self.options = {name: value for name, value in options.items() if name not in ("weights", "offset")}
-        self.options.update(progress=False, formula=None if layout is None else layout.formula)
-        self.offset = None if offset is None else checks.offset(offset, response.eta_shape)
-        self.family = _CoxWithoutBaseline(family.ties) if type(family) is Cox else family
-        self.viewed = type(family) in BY_NAME.values() and view_pays(matrix, n_used)
+        self._takes_rows = inputs.data.response.is_built_in and view_pays(inputs.data.matrix, n_used)
 
-    def start(self, fold: Fold, **more: Any) -> tuple[Matrix, Fit]:
-        """All the rows as the fold reads them, and the fit to its training rows."""
-        matrix, weights = self.matrix, fold.training_weights(self.weights)
-        if self.table is not None:
-            matrix = read_design(self.table, self.options | {"weights": weights})
-        X, y, offset = matrix, self.y, self.offset
-        if self.viewed and len(rows := np.flatnonzero(weights)):
-            self.response.check_support(weights)  # names classes by their labels
-            X, y, weights = Rows(X, rows), self.response.values[rows], weights[rows]
-            offset = None if offset is None else offset[rows]
-        return matrix, self.start_on(X, y, weights=weights, offset=offset, **more)
-
-    def start_on(self, X: Matrix, y: Any, **more: Any) -> Fit:
-        fit = start_path(X, y, self.family, **self.options | more)
-        fit.keeps_criteria = False
-        return fit
+    def start(self, fold: Fold, settings: Settings) -> tuple[Matrix, Fit]:
+        """Return all the rows as the fold reads them, and the fit to its training rows."""
+        weights = fold.training_weights(self.weights)
+        if self.table is None:
+            inputs = replace(self.inputs, data=self.inputs.data.reweighted(weights))
+        else:
+            inputs = read_again(self.inputs, self.table, self._options, weights)
+        data = inputs.data.take(np.flatnonzero(weights)) if self._takes_rows else inputs.data
+        own = FitInputs(data, inputs.objective, replace(settings, progress=False))
+        return inputs.data.matrix, start_fit(own, is_only_scored=True)

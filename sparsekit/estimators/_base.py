@@ -19,10 +19,10 @@ from .._core.types import Floats
 from .._design import is_frame
 from .._design.read import Frame
 from .._design.suspects import warn_of_row_order
+from .._inputs.parse import KEYWORDS, Options
 from .._paths.fit import Fit
-from .._paths.front import grpnet, start_path
+from .._paths.front import start_path
 from .._paths.path import frame_layout
-from .._paths.settings import Settings
 from .._selection import cv_grpnet
 from .._selection.folds import split_rows
 from .._selection.result import held_out_losses
@@ -134,14 +134,15 @@ class LinearEstimator(Estimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, routed: dict[str, Any]) -> Self:
         X = self._check_X(X, reset=True)
         y, family, weights = self._read_y(y, sample_weight, X.shape[0])
-        options = {name: getattr(self, name) for name in grpnet.__kwdefaults__ or () if hasattr(self, name)}
+        options = {name: getattr(self, name) for name in KEYWORDS if hasattr(self, name)}
         options.update(weights=weights, offset=offset, progress=False)
         options["intercept"] = checks.flag("fit_intercept", getattr(self, "fit_intercept", False))
         warm = checks.flag("warm_start", options.get("warm_start", False))
         options["warm_start"] = getattr(self, "path_", None) if warm else None
         options |= {"family": family} | self._choose(X, y, family, options, routed)
         with unreported() as held:
-            fit = start_path(X, y, **options)
+            family = options.pop("family")
+            fit = start_path(X, y, family, Options.from_keywords(options))
             self.path_ = fit.blend(fit.run(), self._penalised_share)
         for topic, complaint in held.items():
             # The default tol is finer than the last digit of many an intercept, and the caller did not ask for it.
@@ -155,11 +156,11 @@ class LinearEstimator(Estimator):
         return self
 
     def _warn_if_empty(self, fit: Fit) -> None:
-        largest = fit.loop.null.point.lam
+        largest = fit.null.point.lam
         if self._lambda < largest:
             return
         # From a warm start, MCP and SCAD may keep a group at any strength.
-        n_unpenalized = np.count_nonzero(fit.problem.penalty.in_null)
+        n_unpenalized = np.count_nonzero(fit.posed.problem.penalty.in_null)
         if self.path_.n_active[0] <= n_unpenalized:
             missing = "penalised coefficient" if n_unpenalized else "coefficient"
             warn_of_empty_model(self._lambda, largest, missing, "choose it by cross-validation")
@@ -287,7 +288,7 @@ class CrossValidated(LinearEstimator):
         ratios = [checks.number("l1_ratio", ratio, 0, 1) for ratio in np.ravel(self.l1_ratio).tolist()]
         if not ratios:
             raise ValueError("l1_ratio must not be empty")
-        Settings.among({**(grpnet.__kwdefaults__ or {}), **options})  # the final fit's, before the long search
+        Options.from_keywords(options).settings.checked()  # the final fit's, before the long search
         options = options | {"tol": checks.number("cv_tol", self.cv_tol, strict=True)}
         if isinstance(self.alphas, int | np.integer):
             options |= {"n_lambdas": checks.integer("alphas", self.alphas, 1)}

@@ -165,7 +165,7 @@ class _ConvexReLU(Estimator):
     def _fit_at(self, alpha: float, recipe: Recipe, trainer: Trainer) -> Self:
         fit = recipe.fit(trainer, np.array([alpha]))
         if fit.widths[0] == 0:
-            largest = trainer.learner.top if recipe.is_learned else trainer.start(fit.gates).loop.null.top
+            largest = trainer.learner.top if recipe.is_learned else trainer.start(fit.gates).null.top
             warn_of_empty_model(alpha, largest, "neuron", "leave it out to have it chosen")
         return self._keep(fit)
 

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
+from .._core.types import Floats
 from ._group_lasso import GroupLasso
+
+_LARGEST_WEIGHT = 1e150  # whose square is still finite
 
 
 class Adaptive(GroupLasso):
@@ -29,3 +33,14 @@ class Adaptive(GroupLasso):
     def __init__(self, power: float = 1.0, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.power = checks.number("power", power, strict=True)
         super().__init__(weights)
+
+    def _adapted_weights(self, weights: Floats, squares: Floats) -> Floats:
+        adapted = weights.copy()
+        with np.errstate(divide="ignore", over="ignore"):
+            np.divide(weights, squares ** (self.power / 2), out=adapted, where=weights > 0)
+        kept = adapted[(squares > 0) & (weights > 0)]
+        if not ((kept > 1 / _LARGEST_WEIGHT) & (kept < _LARGEST_WEIGHT)).all():
+            raise ValueError(
+                f"power={self.power:g} takes the adaptive weights out of range: lower it, or rescale X or y"
+            )
+        return adapted

@@ -110,5 +110,9 @@ class Penalty(Tunable, ABC):
         """Return the derivative in the absolute value of each column's coefficient, over ``lam * l1_ratio``."""
         return np.zeros(p)
 
+    def _adapted_weights(self, weights: Floats, squares: Floats) -> Floats:
+        """Return the final group weights, given each group's squared norm in the first stage, if there is one."""
+        raise NotImplementedError(f"{type(self).__name__} declares a first stage, but has no _adapted_weights")
+
     @abstractmethod
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms: ...

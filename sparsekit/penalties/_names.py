@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from .._core import checks
 from .._core.groups import Groups
 from .._core.labels import by_label
+from .._core.types import Floats
 from ..constraints._terms import Constraints
 from ._adaptive import Adaptive
 from ._base import Penalty, Terms
@@ -43,6 +44,11 @@ def as_penalty(penalty: Any) -> Penalty:
 def traits_of(penalty: Penalty) -> Traits:
     """Return what a penalty declares about itself."""
     return penalty._traits
+
+
+def weights_after_first_stage(penalty: Penalty, weights: Floats, squares: Floats) -> Floats:
+    """Return the final group weights of a penalty with a first stage, in which the groups had these squared norms."""
+    return penalty._adapted_weights(weights, squares)
 
 
 def name_of(penalty: Penalty) -> str:

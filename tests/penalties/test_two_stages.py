@@ -11,6 +11,7 @@ from referee import FAMILIES, loss_and_residual, response, violations
 from sklearn.base import clone
 
 import sparsekit as sk
+from sparsekit._inputs.parse import Options
 from sparsekit._paths.front import start_path
 from sparsekit.estimators import GroupElasticNet, GroupElasticNetCV
 from sparsekit.penalties import MCP, SCAD, Adaptive, SparseGroup
@@ -131,12 +132,14 @@ def test_a_blended_cox_model_has_its_own_baseline(tmp_path):
 def test_max_active_stops_the_grid_and_the_work(rng, most):
     X = correlated(rng, 100, 600)
     y, arguments = rng.normal(X[:, :20].sum(axis=1)), {"groups": 2, "penalty": {0: 0}, "tol": 1e-8}
-    whole, short = start_path(X, y, **arguments), start_path(X, y, max_active=most, **arguments)
+    whole, short = (
+        start_path(X, y, "gaussian", Options.from_keywords(arguments | {"max_active": limit})) for limit in (None, most)
+    )
     full, path = whole.run(), short.run()
     count = np.argmax(full.n_active - 1 > most)
     assert path.coef == pytest.approx(full.coef[:count], abs=1e-6)
     assert f"max_active={most}" in path.stop_reason
-    assert short.loop.recent[-1].lam >= full.lambdas[count + 7]
+    assert short._loop.recent[-1].lam >= full.lambdas[count + 7]
     assert short.problem.newton.work < whole.problem.newton.work / 4
     assert len(sk.grpnet(X, y, max_active=most, lambdas=full.lambdas[:60], **arguments).lambdas) == 60
 

@@ -10,7 +10,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import RidgeCV
 
 import sparsekit as sk
-from sparsekit._paths import depth
+from sparsekit._paths import grid
 from sparsekit._paths.fit import Fit
 from sparsekit._selection import fitter
 from sparsekit.estimators import GroupElasticNetCV
@@ -68,9 +68,9 @@ def test_a_deepened_result_is_that_of_its_lambdas(uneven, family, kept_bytes, mo
 def test_no_lambda_is_fitted_twice(uneven, monkeypatch):
     fitted, extend = {}, Fit.extend
 
-    def recording(fit, lambdas, *rest):
+    def recording(fit, lambdas, *rest, **keywords):
         fitted.setdefault(id(fit), [fit]).extend(lambdas)
-        extend(fit, lambdas, *rest)
+        extend(fit, lambdas, *rest, **keywords)
 
     monkeypatch.setattr(Fit, "extend", recording)
     sk.cv_grpnet(*uneven)
@@ -123,6 +123,6 @@ def test_short_grids(uneven, n_lambdas):
 @given(st.lists(st.floats(0.01, 1), min_size=1, max_size=40), st.integers(1, 50), st.integers(0, 39))
 def test_thinning_keeps_the_best_and_the_ends(steps, count, best):
     lambdas, best = np.exp(-np.cumsum(steps)), best % len(steps)
-    rows = depth.thinned(lambdas, count, [best])
+    rows = grid.thinned(lambdas, count, [best])
     assert len(rows) == min(count, len(steps)) and best in rows and (np.diff(rows) > 0).all()
     assert count < 3 or (rows[0], rows[-1]) == (0, len(steps) - 1)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sparsekit as sk
-from sparsekit._paths import front
+from sparsekit._paths import pilot
 from sparsekit.estimators import GroupElasticNet, GroupElasticNetCV, GroupLogisticRegression
 from sparsekit.families import Huber, Multinomial, NegativeBinomial
 
@@ -116,6 +116,6 @@ def test_a_measurement_is_not_taken_for_classes():
     ],
 )
 def test_arguments_are_checked_before_a_parameter_is_chosen(family, call, message, monkeypatch):
-    monkeypatch.setattr(front, "settled", lambda *_: pytest.fail("the first fits began"))
+    monkeypatch.setattr(pilot, "_best_held_out_predictor", lambda *_: pytest.fail("the first fits began"))
     with pytest.raises(ValueError, match=message):
         call(family)

@@ -35,7 +35,7 @@ def is_lasso(problem: Problem) -> bool:
     """Return whether the penalty is flat between its kinks, so that the degrees of freedom need no data."""
     penalty = problem.penalty
     groups = problem.groups
-    is_plain = penalty.is_convex and penalty.l1_ratio == 1 and problem.constraints is None
+    is_plain = penalty.is_piecewise_linear and penalty.l1_ratio == 1 and problem.constraints is None
     return is_plain and groups.split == groups.K and len(groups.sizes) == problem.matrix.shape[1]
 
 

@@ -1,0 +1,1 @@
+"""The arguments of a path, checked once and kept in frozen records."""
