@@ -16,7 +16,7 @@ from ..families._cox import Baseline
 from ..penalties import GroupLasso
 from .criteria.freedom import Divergence, Support, is_lasso
 from .criteria.observations import Observations
-from .criteria.record import Pending
+from .criteria.pending import Pending
 from .path import Path, blend, log_jumps
 from .posed import Posed
 from .stop import Stop

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from combinations import draw_case
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from referee import refit_violations, some_fits, violations
@@ -103,6 +103,7 @@ def check_case(seed):
 
 
 @settings(max_examples=max(settings.default.max_examples, 300))
+@example(seed=2131)  # a constant column that a constraint ties to others
 @given(seed=st.integers(0, 2**32))
 def test_any_combination_of_options_is_certified_repeatable_and_saved(seed):
     check_case(seed)

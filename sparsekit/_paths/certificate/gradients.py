@@ -67,7 +67,7 @@ class RowGradients:
     def at(self, lambdas: Floats, coefs: Floats, intercepts: Floats) -> Iterator[Gradient]:
         """Yield the gradient at each of L fits, for coefficients of shape (L, p, K) in the units of X."""
         count, p, K = coefs.shape
-        centres, factors, spreads, _ = self._penalized.scaling
+        centres, factors, spreads, units = self._penalized.scaling
         used = np.flatnonzero(coefs.any(axis=(0, 2)))
         table = coefs[:, used].transpose(1, 0, 2).reshape(len(used), count * K)
         etas = self._X.combine(used, table).T.reshape(count, K, -1) + intercepts[:, :, None] + self._offset
@@ -85,8 +85,9 @@ class RowGradients:
             # So only what exceeds its rounding error is counted, and at lambda 0 the intercept alone answers for that.
             sums = residuals[fit].sum(axis=1)
             excess = sums - sums.clip(-error, error) if self._has_intercept else np.zeros(K)
-            forgiven = sums - excess if lam > 0 else sums
-            gradient = -factors[:, None] * (products[:, fit] - centres[:, None] * forgiven)
+            gradient = -factors[:, None] * (products[:, fit] - centres[:, None] * sums)
+            if lam > 0:
+                gradient -= (units * centres)[:, None] * excess
             from_means = _ROUNDING * self.residual_size + (0 if lam > 0 else np.abs(excess).max())
             errors = error * spreads + from_means * np.abs(centres * factors)
             yield Gradient(gradient, errors, float(np.linalg.norm(excess)))
