@@ -1,6 +1,9 @@
-"""The interface of a family."""
+"""The interface of a family.
 
-from collections.abc import Callable
+A user's family overrides the public methods. A built-in one overrides the underscored hooks, and above all `_compile`,
+from which the public derivatives then follow.
+"""
+
 from copy import copy
 from typing import Any
 
@@ -10,7 +13,7 @@ from numpy.typing import NDArray
 from .._core import checks
 from .._core.parameters import Tunable
 from .._core.types import Floats, read_only
-from ._loss import CallbackLoss, Loss
+from ._loss import Loss
 from ._surv import Surv
 from ._traits import Traits
 
@@ -18,11 +21,12 @@ _DERIVATIVES = ("loss", "gradient", "hessian", "hessian_product")
 
 
 def by_response(values: Floats) -> Floats:
-    """From the caller's (n,) or (n, K) to the solver's (K, n)."""
+    """Return an array of the caller's shape, (n,) or (n, K), in the solver's shape (K, n)."""
     return np.ascontiguousarray(values.reshape(len(values), -1).T, dtype=np.float64)
 
 
 def by_row(values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Return an array of the solver's shape (K, n) in the caller's ``shape``, which is (n,) or (n, K)."""
     return values.T.reshape(shape)
 
 
@@ -32,6 +36,21 @@ def frozen(y: Any) -> Any:
         y = copy(y)
         vars(y).update({name: frozen(part) for name, part in vars(y).items()})
     return read_only(y) if isinstance(y, np.ndarray) else y
+
+
+def one_column(y: Any, advice: str = "") -> Any:
+    """Return a y of shape (n,) or (n, 1) in the shape (n,). ``advice`` ends the error for one of several columns."""
+    shape = np.shape(y)
+    if len(shape) == 1:
+        return y
+    if len(shape) == 2 and shape[1] == 1:
+        return np.asanyarray(y)[:, 0]
+    raise ValueError(f"y must have shape (n,), but has shape {shape}{advice if len(shape) == 2 else ''}")
+
+
+def one_number_a_row(y: Any) -> Floats:
+    """Return y as finite numbers of shape (n,), or raise."""
+    return checks.floats("y", one_column(checks.real_array("y", y)))
 
 
 class Family(Tunable):
@@ -58,23 +77,28 @@ class Family(Tunable):
 
     def loss(self, y: Any, eta: Floats, weights: Floats) -> float:
         """Return the weighted sum of the loss. It should be 0 for a perfect fit, and may be infinite."""
-        return self._compiled(y, weights)(self._shaped("eta", eta, y))[0]
+        compiled = self._check_and_compile(y, weights)
+        value, _ = compiled(self._solver_array("eta", eta, y))
+        return value
 
     def gradient(self, y: Any, eta: Floats, weights: Floats) -> Floats:
         """Return the gradient of `loss` in eta, with the shape of eta."""
-        return -by_row(self._compiled(y, weights)(self._shaped("eta", eta, y))[1], np.shape(eta))
+        compiled = self._check_and_compile(y, weights)
+        _, residual = compiled(self._solver_array("eta", eta, y))
+        return -by_row(residual, np.shape(eta))
 
     def hessian(self, y: Any, eta: Floats, weights: Floats) -> Floats:
         """Return the Hessian of `loss` if it is diagonal, and otherwise a diagonal above it, shaped like eta."""
-        return by_row(self._compiled(y, weights).hessian().at(self._shaped("eta", eta, y)), np.shape(eta))
+        hessian = self._check_and_compile(y, weights).hessian()
+        return by_row(hessian.at(self._solver_array("eta", eta, y)), np.shape(eta))
 
     def hessian_product(self, y: Any, eta: Floats, weights: Floats, v: Floats) -> Floats:
         """Return the Hessian times v. Giving this speeds up a loss whose Hessian is not diagonal."""
         if self._overrides("hessian"):
             return self.hessian(y, eta, weights) * v
-        hessian = self._compiled(y, weights).hessian()
-        hessian.at(self._shaped("eta", eta, y))
-        return by_row(hessian.product(self._shaped("v", v, y)), np.shape(eta))
+        hessian = self._check_and_compile(y, weights).hessian()
+        hessian.at(self._solver_array("eta", eta, y))
+        return by_row(hessian.product(self._solver_array("v", v, y)), np.shape(eta))
 
     def start(self, y: Any, weights: Floats, offset: Floats) -> float | Floats:
         """Return a first guess at the intercept, at which the loss is finite. The default is 0."""
@@ -85,29 +109,46 @@ class Family(Tunable):
         return eta
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({options})"
+
+    # These are the hooks of a built-in family. In all but `_classes`, y is what `check` returned.
 
     def _compile(self, y: Any, weights: Floats) -> Loss:
+        """Return the compiled loss of this data set."""
         raise TypeError(f"family {type(self).__name__} must define loss, gradient and hessian")
 
     def _classes(self, y: Any) -> NDArray[Any] | None:
-        """The labels of a classification, from y as the caller gave it."""
+        """Return the labels of a classification, or None. Here y is as the caller gave it."""
         return None
 
     def _check_support(self, y: Any, weights: Floats, classes: NDArray[Any] | None) -> None:
         """Raise if the rows of positive weight cannot be fitted."""
 
+    def _minus_two_log_likelihood(self, y: Any, weights: Floats, deviances: Floats) -> Floats | None:
+        """Return minus twice the log-likelihood of fits with these total deviances, or None if there is no likelihood.
+
+        It includes the constants, and a weight counts its row that many times. A dispersion takes its best value for
+        each deviance, and the family then declares ``n_dispersions`` in its traits.
+        """
+        return None
+
     def _estimate(self, y: Any, eta: Floats, weights: Floats) -> float:
-        """The value of the estimable parameter that suits this linear predictor."""
+        """Return the value of the family's ``estimable`` parameter that suits this linear predictor."""
         raise NotImplementedError
 
+    # The rest is not for overriding.
+
     def _eta_shape(self, y: Any) -> tuple[int, ...]:
+        """Return (n,) or (n, K) for a checked y, which a user's family may have made any sequence."""
         return (len(y), *getattr(y, "shape", ())[1:])
 
-    def _shaped(self, name: str, values: Floats, y: Any) -> Floats:
-        return by_response(checks.floats(name, values, self._eta_shape(self.check(y))))
+    def _solver_array(self, name: str, values: Floats, y: Any) -> Floats:
+        """Check an argument that must be shaped like eta, and return it in the shape (K, n)."""
+        shape = self._eta_shape(self.check(y))
+        return by_response(checks.floats(name, values, shape))
 
-    def _compiled(self, y: Any, weights: Floats) -> Loss:
+    def _check_and_compile(self, y: Any, weights: Floats) -> Loss:
         y = self.check(y)
         return self._compile(y, checks.weights(weights, len(y)))
 
@@ -115,38 +156,5 @@ class Family(Tunable):
         return getattr(type(self), method) is not getattr(Family, method)
 
     def _has_own_loss(self) -> bool:
+        """Return whether the loss or any of its derivatives is a subclass's Python code."""
         return any(map(self._overrides, _DERIVATIVES))
-
-    def _bind(self, y: Any, weights: Floats) -> Loss:
-        """The solver's view of this family on one data set."""
-        if not self._has_own_loss():
-            return self._compile(y, weights)
-        # The user's code must not be able to change what the solver goes on to read.
-        shape, y, weights = self._eta_shape(y), frozen(y), read_only(weights)
-
-        def call(method: str, eta: Floats, *more: Floats) -> Floats:
-            result = getattr(self, method)(y, by_row(eta, shape).copy(), weights, *more)
-            return by_response(checks.floats(f"{type(self).__name__}.{method}()", result, shape))
-
-        def first_order(eta: Floats) -> tuple[float, Floats]:
-            with np.errstate(all="ignore"):  # a line search may try a point where the loss overflows
-                result = self.loss(y, by_row(eta, shape).copy(), weights)
-            name = f"{type(self).__name__}.loss()"
-            value = checks.real_array(name, result)
-            if value.ndim or result is None:
-                raise ValueError(f"{name} must return one number, not {f'shape {value.shape}' if value.ndim else None}")
-            if not np.isfinite(value):  # there is no gradient here, and zeros would pass for an optimum
-                return np.inf, np.full_like(eta, np.nan)
-            return float(value), -call("gradient", eta)
-
-        def second_order(eta: Floats) -> tuple[Floats, Callable[[Floats], Floats] | None]:
-            diagonal = call("hessian", eta)
-            name = f"{type(self).__name__}.hessian()"
-            checks.reject(name, by_row(diagonal, shape), by_row(diagonal, shape) < 0, "not be negative")
-            if self._overrides("hessian_product"):
-                return diagonal, lambda v: call("hessian_product", eta, by_row(v, shape))
-            # Where the loss is linear a Newton step would be infinite; this bounds it.
-            reach = 1e4 * (1 + np.abs(eta).max())
-            return np.maximum(diagonal, np.abs(call("gradient", eta)) / reach), None
-
-        return CallbackLoss(first_order, second_order, weights, int(np.prod(shape[1:])))

@@ -18,13 +18,18 @@ class Loss:
 class RowwiseLoss(Loss):
     def __init__(
         self,
-        kind: str,
+        kernel: str,
         y: Floats,
         weights: Floats,
+        *,
         perfect: float = 0,
         parameter: float = 0,
         factors: Floats | None = None,
+        quadratic: bool = False,
     ) -> None: ...
+
+class HuberLoss(RowwiseLoss):
+    def __init__(self, y: Floats, weights: Floats, delta: float) -> None: ...
 
 class SoftmaxLoss(Loss):
     def __init__(self, y: Floats, weights: Floats, perfect: float) -> None: ...

@@ -4,38 +4,33 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaln, logsumexp, ndtri, xlogy
+from scipy.special import betaln, gammaln, logsumexp, ndtri, xlogy
 
 from .._core import checks
 from .._core.types import Floats
-from ._base import Family, by_response
-from ._loss import Loss, RowwiseLoss
+from ._base import Family, by_response, one_column, one_number_a_row
+from ._loss import HuberLoss, Loss, RowwiseLoss
 from ._traits import Traits
 
-
-def one_column(y: Any, advice: str = "") -> Any:
-    """y without a trailing axis of length 1."""
-    shape = np.shape(y)
-    if len(shape) == 2 and shape[1] == 1:
-        return np.asanyarray(y)[:, 0]
-    if len(shape) != 1:
-        raise ValueError(f"y must have shape (n,), but has shape {shape}{advice if len(shape) == 2 else ''}")
-    return y
-
-
-def one_number_a_row(y: Any) -> Floats:
-    return checks.floats("y", one_column(checks.real_array("y", y)))
+_LEAST_PARAMETER = 1e-300  # so that its inverse is finite
+_HUBER_DEVIATIONS = 1.345  # Huber's threshold for 95% of the efficiency of least squares, if the errors are normal
+_EXACT_FIT = 1e-6  # an error below this share of the mean error counts as none; chosen by hand
+# The search for a dispersion a stays within these limits, which were chosen by hand.
+_LEAST_OVERDISPERSION = 1e-6  # of a times the mean count; any less is as good as Poisson
+_MOST_DISPERSION = 1e6
 
 
 def _number_or_auto(name: str, value: Any) -> float | str:
+    """Check a parameter that is a positive number, or "auto" if it is to be chosen from the data."""
     if not isinstance(value, str):
-        return checks.number(name, value, 1e-300)
+        return checks.number(name, value, _LEAST_PARAMETER)
     if value != "auto":
         raise ValueError(f'{name} must be a positive number or "auto", not {value!r}')
     return value
 
 
 def _chosen(name: str, value: float | str) -> float:
+    """Return a parameter's number, or raise if it is still "auto"."""
     if isinstance(value, str):
         raise ValueError(
             f'{name}="auto" is chosen only by grpnet, cv_grpnet and the linear estimators: '
@@ -44,16 +39,17 @@ def _chosen(name: str, value: float | str) -> float:
     return value
 
 
-def _median(values: Floats, weights: Floats) -> float:
+def _weighted_median(values: Floats, weights: Floats) -> float:
     order = np.argsort(values)
-    below = weights[order].cumsum()
-    return float(values[order[np.searchsorted(below, below[-1] / 2)]])
+    cumulative = weights[order].cumsum()
+    middle = np.searchsorted(cumulative, cumulative[-1] / 2)
+    return float(values[order[middle]])
 
 
 class Gaussian(Family):
     """Least squares: the loss of a row is ``(y - eta)^2 / 2``."""
 
-    _traits = Traits(is_least_squares=True)
+    _traits = Traits(is_least_squares=True, n_dispersions=1)
 
     def check(self, y: Any) -> Floats:
         values = checks.real_array("y", y, '; for classes use family="binomial" or "multinomial"')
@@ -65,7 +61,12 @@ class Gaussian(Family):
         return anchor + np.einsum("i,i...", weights, target - anchor)
 
     def _compile(self, y: Floats, weights: Floats) -> Loss:
-        return RowwiseLoss("gaussian", by_response(y), weights)
+        return RowwiseLoss("gaussian", by_response(y), weights, quadratic=True)
+
+    def _minus_two_log_likelihood(self, y: Floats, weights: Floats, deviances: Floats) -> Floats:
+        count = weights.sum() * y[0].size  # several responses share one variance
+        with np.errstate(divide="ignore"):
+            return count * (np.log(2 * np.pi * deviances / count) + 1)
 
 
 class MultiGaussian(Gaussian):
@@ -77,7 +78,7 @@ class MultiGaussian(Gaussian):
         True selects a group for all responses at once; False for each response separately.
     """
 
-    _traits = Traits(is_least_squares=True, is_multi_response=True)
+    _traits = Traits(is_least_squares=True, is_multi_response=True, n_dispersions=1)
 
     def __init__(self, grouped: bool = True) -> None:
         self.grouped = checks.flag("grouped", grouped)
@@ -101,7 +102,7 @@ class Huber(Family):
         estimable="delta", advice="Check too that delta, {family.delta:.3g}, is not tiny beside the errors in y."
     )
 
-    def __init__(self, delta: float | str = 1.345) -> None:
+    def __init__(self, delta: float | str = _HUBER_DEVIATIONS) -> None:
         self.delta = _number_or_auto("delta", delta)
 
     def check(self, y: Any) -> Floats:
@@ -110,30 +111,37 @@ class Huber(Family):
     def start(self, y: Floats, weights: Floats, offset: Floats) -> float:
         from scipy.optimize import brentq
 
-        def pull(shift: float, delta: float) -> float:
-            return float(weights @ (errors - shift).clip(-delta, delta))
-
-        median, delta = _median(y - offset, weights), self.delta
+        median = _weighted_median(y - offset, weights)
+        delta = self.delta
         if isinstance(delta, str):
             return median
         errors = y - offset - median
-        reach = min(delta, np.abs(errors).max())  # the best intercept is this near the median
-        if not pull(-reach, delta) > 0 > pull(reach, delta):
+
+        def total_residual(shift: float) -> float:
+            return float(weights @ (errors - shift).clip(-delta, delta))
+
+        radius = min(delta, np.abs(errors).max())  # the best intercept is this near the median
+        if not total_residual(-radius) > 0 > total_residual(radius):
             return median
-        return median + brentq(pull, -reach, reach, (delta,), xtol=1e-16 * reach, disp=False)
+        return median + brentq(total_residual, -radius, radius, xtol=1e-16 * radius, disp=False)  # to rounding
 
     def _estimate(self, y: Floats, eta: Floats, weights: Floats) -> float:
         sizes = np.abs(y - eta)
-        typical, mean = _median(sizes, weights), weights @ sizes / weights.sum()
-        if typical <= 1e-6 * mean:  # most rows are fitted exactly, as when most of y is 0
-            typical = _median(sizes, weights * (sizes > 1e-6 * mean))
-        return float(1.345 * typical / ndtri(0.75)) if mean else 1.345
+        mean = weights @ sizes / weights.sum()
+        if not mean:
+            return _HUBER_DEVIATIONS
+        median = _weighted_median(sizes, weights)
+        if median <= _EXACT_FIT * mean:  # most rows are fitted exactly, as when most of y is 0
+            median = _weighted_median(sizes, np.where(sizes > _EXACT_FIT * mean, weights, 0.0))
+        return float(_HUBER_DEVIATIONS * median / ndtri(0.75))  # the divisor is the median size of a standard normal
 
     def _compile(self, y: Floats, weights: Floats) -> Loss:
-        return RowwiseLoss("huber", by_response(y), weights, parameter=_chosen("delta", self.delta))
+        return HuberLoss(by_response(y), weights, _chosen("delta", self.delta))
 
 
 class _Counts(Family):
+    """What the families for counts share: y is not negative, and the link is the log."""
+
     _traits = Traits(needs_nonnegative_y=True)
 
     def check(self, y: Any) -> Floats:
@@ -142,7 +150,9 @@ class _Counts(Family):
         return counts
 
     def start(self, y: Floats, weights: Floats, offset: Floats) -> float:
-        return float(np.log((weights * y).sum()) - logsumexp(offset[weights > 0], b=weights[weights > 0]))
+        kept = weights > 0
+        log_exposure = logsumexp(offset[kept], b=weights[kept])
+        return float(np.log((weights * y).sum()) - log_exposure)
 
     def inverse_link(self, eta: Floats) -> Floats:
         return np.exp(eta)
@@ -156,7 +166,11 @@ class Poisson(_Counts):
     """Counts or rates, with the log link: the loss of a row is ``exp(eta) - y eta``."""
 
     def _compile(self, y: Floats, weights: Floats) -> Loss:
-        return RowwiseLoss("poisson", by_response(y), weights, (weights * (y - xlogy(y, y))).sum())
+        perfect = (weights * (y - xlogy(y, y))).sum()
+        return RowwiseLoss("poisson", by_response(y), weights, perfect=perfect)
+
+    def _minus_two_log_likelihood(self, y: Floats, weights: Floats, deviances: Floats) -> Floats:
+        return deviances - 2 * weights @ (xlogy(y, y) - y - gammaln(y + 1))
 
 
 class NegativeBinomial(_Counts):
@@ -176,25 +190,36 @@ class NegativeBinomial(_Counts):
     def __init__(self, dispersion: float | str = 1.0) -> None:
         self.dispersion = _number_or_auto("dispersion", dispersion)
 
+    def _compile(self, y: Floats, weights: Floats) -> Loss:
+        dispersion = _chosen("dispersion", self.dispersion)
+        perfect = self._perfect_loss(y, weights)
+        return RowwiseLoss("negative-binomial", by_response(y), weights, perfect=perfect, parameter=dispersion)
+
+    def _minus_two_log_likelihood(self, y: Floats, weights: Floats, deviances: Floats) -> Floats:
+        return deviances - 2 * self._perfect_log_likelihood(y, weights)
+
     def _estimate(self, y: Floats, eta: Floats, weights: Floats) -> float:
         from scipy.optimize import minimize_scalar
 
-        def cost(log_dispersion: float) -> float:
+        def minus_log_likelihood(log_dispersion: float) -> float:
             family = NegativeBinomial(float(np.exp(log_dispersion)))
-            return family._compile(y, weights)(by_response(eta))[0] - family._best_log_likelihood(y, weights)
+            loss, _ = family._compile(y, weights)(by_response(eta))
+            return loss - family._perfect_log_likelihood(y, weights)
 
-        least = np.log(1e-6 / max(weights @ y / weights.sum(), 1))  # as good as Poisson
-        return float(np.exp(minimize_scalar(cost, bounds=(least, np.log(1e6)), method="bounded").x))
+        mean_count = weights @ y / weights.sum()
+        bounds = np.log(_LEAST_OVERDISPERSION / max(mean_count, 1)), np.log(_MOST_DISPERSION)
+        return float(np.exp(minimize_scalar(minus_log_likelihood, bounds=bounds, method="bounded").x))
 
-    def _perfect(self, y: Floats, weights: Floats) -> float:
-        a = _chosen("dispersion", self.dispersion)
-        return float((weights * (y * np.logaddexp(0, -np.log(a) - np.log(y + (y == 0))) + np.log1p(a * y) / a)).sum())
-
-    def _best_log_likelihood(self, y: Floats, weights: Floats) -> float:
-        """Where every mean is its y."""
-        failures = 1 / _chosen("dispersion", self.dispersion)
-        return float(-weights @ (betaln(failures, y + 1) + np.log(y + failures))) - self._perfect(y, weights)
-
-    def _compile(self, y: Floats, weights: Floats) -> Loss:
+    def _perfect_loss(self, y: Floats, weights: Floats) -> float:
+        """Return the kernel's sum where every mean is its y. A row has ``y log(1 + 1 / (a y)) + log(1 + a y) / a``."""
         dispersion = _chosen("dispersion", self.dispersion)
-        return RowwiseLoss("negative binomial", by_response(y), weights, self._perfect(y, weights), dispersion)
+        log_counts = np.log(np.where(y == 0, 1.0, y))
+        of_successes = y * np.logaddexp(0, -np.log(dispersion) - log_counts)
+        of_failures = np.log1p(dispersion * y) / dispersion
+        return float((weights * (of_successes + of_failures)).sum())
+
+    def _perfect_log_likelihood(self, y: Floats, weights: Floats) -> float:
+        """Return the log-likelihood where every mean is its y."""
+        failures = 1 / _chosen("dispersion", self.dispersion)
+        log_coefficients = float(-weights @ (betaln(failures, y + 1) + np.log(y + failures)))
+        return log_coefficients - self._perfect_loss(y, weights)

@@ -14,7 +14,7 @@ _R_ORDER = ": for R's Surv(start, stop, event), write Surv(stop, event, start=st
 
 
 def _looks_like_events(values: Any) -> bool:
-    """Whether these are all 0 or 1, or all 1 or 2 as R also allows."""
+    """Return whether these are all 0 or 1, or all 1 or 2 as R also allows."""
     try:
         numbers = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -31,6 +31,32 @@ def _event_advice(time: Floats, status: Floats, start: Any) -> str:
     if _looks_like_events(time):
         return ": the order is Surv(time, event)"
     return ""
+
+
+def _read_event(event: ArrayLike, time: Floats, start: ArrayLike | None) -> Mask:
+    status = checks.floats("event", event, time.shape)
+    try:
+        checks.reject("event", status, (status != 0) & (status != 1), "be 0 or 1")
+    except ValueError as error:
+        raise ValueError(f"{error}{_event_advice(time, status, start)}") from None
+    return status == 1
+
+
+def _read_start(start: ArrayLike, time: Floats) -> Floats:
+    values = checks.floats("start", start, time.shape)
+    try:
+        checks.reject("start", values, values >= time, "be before the stop time")
+    except ValueError as error:
+        advice = _R_ORDER if _looks_like_events(start) else ""
+        raise ValueError(f"{error}{advice}") from None
+    return values
+
+
+def _read_strata(strata: ArrayLike, n: int) -> NDArray[Any]:
+    labels, codes = encode_labels("strata", strata)
+    if len(codes) != n:
+        raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")
+    return labels[codes]
 
 
 class Surv:
@@ -60,25 +86,9 @@ class Surv:
         for name, values in (("time", time), ("event", event), ("start", start), ("strata", strata)):
             checks.not_a_name(name, values)
         self.time = checks.floats("time", time, (None,))
-        n = len(self.time)
-        status = checks.floats("event", event, (n,))
-        try:
-            checks.reject("event", status, (status != 0) & (status != 1), "be 0 or 1")
-        except ValueError as error:
-            raise ValueError(f"{error}{_event_advice(self.time, status, start)}") from None
-        self.event = status == 1
-        self.start = self.strata = None
-        if start is not None:
-            self.start = checks.floats("start", start, (n,))
-            try:
-                checks.reject("start", self.start, self.start >= self.time, "be before the stop time")
-            except ValueError as error:
-                raise ValueError(f"{error}{_R_ORDER if _looks_like_events(start) else ''}") from None
-        if strata is not None:
-            labels, codes = encode_labels("strata", strata)
-            if len(codes) != n:
-                raise ValueError(f"strata must have shape ({n},), but has shape {codes.shape}")
-            self.strata = labels[codes]
+        self.event = _read_event(event, self.time, start)
+        self.start = None if start is None else _read_start(start, self.time)
+        self.strata = None if strata is None else _read_strata(strata, len(self.time))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -89,11 +99,11 @@ class Surv:
         return (len(self),)
 
     def __getitem__(self, rows: Any) -> "Surv":
-        time, event, start, strata = (
-            None if part is None else np.atleast_1d(part[rows])
-            for part in (self.time, self.event, self.start, self.strata)
-        )
-        return Surv(np.asarray(time), np.asarray(event), start, strata)
+        time = np.atleast_1d(self.time[rows])
+        event = np.atleast_1d(self.event[rows])
+        start = None if self.start is None else np.atleast_1d(self.start[rows])
+        strata = None if self.strata is None else np.atleast_1d(self.strata[rows])
+        return Surv(time, event, start, strata)
 
     def __repr__(self) -> str:
         return f"<Surv: {len(self)} rows, {self.event.sum()} events>"

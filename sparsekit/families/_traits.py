@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Traits(NamedTuple):
-    """A family sets those that differ from these defaults, in its ``_traits``.
+    """The facts about a family. Its ``_traits`` sets those that differ from the defaults.
 
     Attributes
     ----------
@@ -22,6 +22,8 @@ class Traits(NamedTuple):
         Adding a constant to eta changes nothing, so there is no intercept.
     sums_to_zero
         Adding the same number to every response changes nothing.
+    n_dispersions
+        The number of parameters that the likelihood profiles out, which information criteria count.
     estimable
         The name of the parameter that may be "auto", if there is one.
     advice
@@ -35,5 +37,6 @@ class Traits(NamedTuple):
     needs_nonnegative_y: bool = False
     is_shift_invariant: bool = False
     sums_to_zero: bool = False
+    n_dispersions: int = 0
     estimable: str | None = None
     advice: str = ""
