@@ -7,14 +7,25 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core import checks, threads
+from .._core.files import check_mapping
 from .._core.types import Floats
 from ._dense import lines
 from ._sparse import compressed
 
 
+_SPARSE_ARRAYS = ("data", "indices", "indptr", "row", "col", "offsets")  # the attributes of all SciPy's formats
+
+
+def whole_array(name: str, values: Any) -> NDArray[Any]:
+    """Return ``values`` as an array of a real dtype, unless it maps a file that has been cut short."""
+    array = checks.real_array(name, values)
+    check_mapping(array)
+    return array
+
+
 def operand(name: str, values: Any, rows: int) -> Floats:
     """The other factor of a product, as a 2-D float64 array."""
-    array = np.require(checks.real_array(name, values), np.float64, "A")
+    array = np.require(whole_array(name, values), np.float64, "A")
     if array.ndim not in (1, 2) or len(array) != rows:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, k), but has shape {array.shape}")
     return array[:, None] if array.ndim == 1 else array
@@ -26,7 +37,7 @@ def has_contiguous_columns(array: NDArray[Any]) -> bool:
 
 def float_array(name: str, values: Any) -> NDArray[Any]:
     """A 2-D float32 or float64 array with contiguous columns or rows; the same memory if it is one already."""
-    array = checks.real_array(name, values)
+    array = whole_array(name, values)
     if array.ndim != 2:
         raise ValueError(f"{name} must have two dimensions, but has shape {array.shape}")
     usable = array.dtype in (np.float32, np.float64) and array.flags.aligned
@@ -35,6 +46,14 @@ def float_array(name: str, values: Any) -> NDArray[Any]:
     dtype = np.dtype(np.float32 if np.can_cast(array.dtype, np.float32) else np.float64)
     checks.fits_in_memory(f"a {dtype} copy of {name}", array.size * dtype.itemsize, "pass a contiguous float array")
     return np.array(array, dtype=dtype, order="F")
+
+
+def _check_sparse_mappings(matrix: Any) -> None:
+    """Refuse a sparse matrix of any format if one of its arrays maps a file that has been cut short."""
+    for attribute in _SPARSE_ARRAYS:
+        array = getattr(matrix, attribute, None)
+        if isinstance(array, np.ndarray):
+            check_mapping(array)
 
 
 def _check_indices(name: str, matrix: Any) -> None:
@@ -69,6 +88,7 @@ def canonical_csc(name: str, matrix: Any) -> Any:
         raise ValueError(f"{name} must have two dimensions, but has shape {matrix.shape}")
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {matrix.dtype}")
+    _check_sparse_mappings(matrix)
     if matrix.format == "lil":
         matrix = matrix.tocsr()
     _check_indices(name, matrix)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core import threads
 from .._core.errors import import_extra
+from .._core.files import check_mapping
 from .._core.types import Indices
 from ._structured import split
 
@@ -55,6 +56,8 @@ def _on_chunk(task: Callable[..., Any], declared: tuple[int, int, str], chunk: A
     # Dask does not check that a chunk is what its array declares, and the kernels trust the sizes.
     if chunk.shape != declared[:2]:
         raise ValueError(f"a chunk of {declared[2]} has shape {chunk.shape}, but its array declares {declared[:2]}")
+    if isinstance(chunk, np.ndarray):
+        check_mapping(chunk)
     if np.ma.is_masked(chunk):
         raise ValueError(f"{declared[2]} must have no masked entries")
     # An array that travelled to this worker may lie at any byte of its message.

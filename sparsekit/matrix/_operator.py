@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core.files import check_mapping
 from .._core.types import Floats, Indices, index_range
 from ._base import Matrix
 from ._columns import Columns
@@ -34,12 +35,15 @@ class Operator:
     @property
     def array(self) -> NDArray[Any] | None:
         """The entries, if the matrix is a plain array."""
-        return self.matrix._array if type(self.matrix) is Dense else None
+        if type(self.matrix) is not Dense:
+            return None
+        check_mapping(self.matrix._array)
+        return self.matrix._array
 
     @property
     def csc(self) -> Any:
         """The entries in canonical form, if the matrix is sparse, and otherwise None."""
-        return self.matrix._csc if isinstance(self.matrix, Sparse) else None
+        return self.matrix._checked_csc() if isinstance(self.matrix, Sparse) else None
 
     @property
     def pass_cost(self) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.files import check_mapping
 from .._core.types import Floats, Indices, slices
 from ._arrays import has_contiguous_columns
 from ._base import _CHUNK_ENTRIES, Matrix
@@ -29,6 +30,7 @@ class Rows(Matrix):
         whole = self._whole
         if type(whole) is not Dense:
             return whole._take(indices)[self._rows]
+        check_mapping(whole._array)
         if has_contiguous_columns(whole._array):
             return whole._array.T.take(indices, axis=0).take(self._rows, axis=1).T
         return whole._array[np.ix_(self._rows, indices)]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
+from ..._core.files import check_mapping
 from ..._core.labels import encode_labels
 from ..._core.types import Floats, Indices
 from .._structured import positions
@@ -20,6 +21,7 @@ def _columns_of(X: Any) -> tuple[list[str] | None, list[NDArray[Any]], int]:
             raise ValueError("X must not have two columns of the same name")
         return [str(name) for name in names], [X[name].to_numpy() for name in names], len(X)
     array = X if isinstance(X, np.ndarray) else np.asarray(X, object if isinstance(X, list | tuple) else None)
+    check_mapping(array)
     if array.ndim not in (1, 2):
         raise ValueError(f"X must be an array or frame with one or two dimensions, but has shape {array.shape}")
     return None, list(array.T) if array.ndim == 2 else [array], len(array)

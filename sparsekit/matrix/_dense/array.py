@@ -30,8 +30,11 @@ class Dense(Matrix):
 
     def __init__(self, X: ArrayLike) -> None:
         self._array = read_only(float_array("X", X))
-        check_mapping(self._array)
         self.shape = self._array.shape
+
+    def __getstate__(self) -> object:
+        check_mapping(self._array)
+        return super().__getstate__()
 
     def rmatmul(self, V: Floats) -> Floats:
         return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])

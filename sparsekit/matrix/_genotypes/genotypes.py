@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..._core import checks
 from ..._core.files import File
 from ..._core.types import index_range, slices
+from .._arrays import whole_array
 from .._base import DEAR_BATCH
 from .._grid import chunk_starts, is_dask_array
 from . import pgen, plink
@@ -38,8 +39,8 @@ def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
 def _unmasked(calls: Any) -> Any:
     """A masked call is a missing one."""
     if not np.ma.isMaskedArray(calls):
-        return calls
-    return np.where(np.ma.getmaskarray(calls), np.int8(-1), checks.real_array("calls", calls.data))
+        return whole_array("calls", calls)
+    return np.where(np.ma.getmaskarray(calls), np.int8(-1), whole_array("calls", calls.data))
 
 
 def _encode_chunk(chunk: NDArray[Any], block_info: Any) -> Bytes:
@@ -85,7 +86,7 @@ class Genotypes(Packed, Labelled):
             checks.real_array("calls", np.empty(0, calls.dtype))
             self._adopt(DaskCalls(_encode_in_chunks(calls), calls.shape[0]), variants, samples)
             return
-        array = checks.real_array("calls", _unmasked(calls))
+        array = _unmasked(calls)
         if array.ndim != 2:
             raise ValueError(f"calls must have two dimensions, but has shape {array.shape}")
         self._adopt(ArrayCalls(_encode(array), len(array)), variants, samples)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._core import threads
+from ..._core.files import check_mapping
 from ..._core.types import Floats, Indices, index_range, read_only
 from .._arrays import block_moments, canonical_csc, operand
 from .._base import Matrix, lend_sparse
@@ -33,18 +34,30 @@ class Sparse(Matrix):
         self._csc = csc
         self.shape = self._csc.shape
 
+    def __getstate__(self) -> object:
+        self._checked_csc()
+        return super().__getstate__()
+
+    def _checked_csc(self) -> Any:
+        """Return the entries, unless one of their arrays maps a file that has since been cut short."""
+        csc = self._csc
+        check_mapping(csc.data)
+        check_mapping(csc.indices)
+        check_mapping(csc.indptr)
+        return csc
+
     def rmatmul(self, V: Floats) -> Floats:
         return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])
 
     def columns(self, indices: Indices) -> Any:
-        return self._csc[:, indices]
+        return self._checked_csc()[:, indices]
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        csc, columns = self._csc, index_range(self.shape[1]) if indices is None else indices
+        csc, columns = self._checked_csc(), index_range(self.shape[1]) if indices is None else indices
         return compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V.T), threads.count())
 
     def _pass_cost(self) -> float:
-        return 5.0 * self._csc.nnz + 30.0 * self.shape[1]
+        return 5.0 * self._checked_csc().nnz + 30.0 * self.shape[1]
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         return self.columns(indices) @ B
@@ -56,4 +69,4 @@ class Sparse(Matrix):
         lend_sparse(self.columns(indices), scaling, store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        return block_moments(self._csc, weights)
+        return block_moments(self._checked_csc(), weights)
