@@ -1,35 +1,57 @@
 from .._core.types import Floats, Indices
 
+FAR_BOUND: float
+EXACT_FIT_ROUNDINGS: float
+
 class GramSolver:
-    steps_left: int
     def solve(
         self,
         gram: Floats,
-        max_rank: int,
         lower: Floats,
         upper: Floats,
         x: Floats,
-        pull: Floats,
-        threshold: Floats,
-        reach: float,
+        correlations: Floats,
+        *,
+        thresholds: Floats,
+        max_rank: int,
+        steps: int,
         descend: bool,
-    ) -> None: ...
+    ) -> int: ...
 
 class DirectSolver:
     def __init__(self, A: Floats, b: Floats, lower: Floats, upper: Floats, x: Floats) -> None: ...
-    def solve(self, tolerance: float, reach: float, steps: int) -> tuple[float, float]: ...
+    def solve(self, tol: float, steps: int) -> tuple[float, float]: ...
 
-class Batch:
+class BatchSolver:
+    def solve(self, B: Floats, outside: Floats, X: Floats, rnorm: Floats, kkt: Floats, *, warm: bool) -> None: ...
+
+class BoxBatch(BatchSolver):
     def __init__(
-        self, A: Floats, gram: Floats, spans: Indices | None, tol: float, steps: int, reach: float, fresh: bool
+        self,
+        A: Floats,
+        gram: Floats,
+        spans: Indices | None,
+        *,
+        tol: float,
+        steps: int,
+        lower: Floats,
+        upper: Floats,
+        descends: bool,
     ) -> None: ...
-    def solve(self, B: Floats, outside: Floats, X: Floats, warm: bool, rnorm: Floats, kkt: Floats) -> None: ...
 
-class BoxBatch(Batch):
-    def bound(self, lower: Floats, upper: Floats) -> None: ...
+class SimplexBatch(BatchSolver):
+    def __init__(
+        self,
+        A: Floats,
+        gram: Floats,
+        spans: Indices | None,
+        *,
+        tol: float,
+        steps: int,
+        total: float,
+        exact: bool,
+        offset: float,
+    ) -> None: ...
 
-class SimplexBatch(Batch):
-    def bound(self, total: float, exact: bool, lift: float) -> None: ...
-
-def violations(pull: Floats, norms: Floats, lower: Floats, upper: Floats, x: Floats) -> Floats: ...
-def simplex_violation(pull: Floats, norms: Floats, x: Floats, total: float, exact: bool) -> float: ...
+def violations(correlations: Floats, norms: Floats, lower: Floats, upper: Floats, x: Floats) -> Floats: ...
+def simplex_violation(correlations: Floats, norms: Floats, x: Floats, total: float, exact: bool) -> float: ...

@@ -1,6 +1,6 @@
 """Least squares with bounds, or over a simplex."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,11 @@ from .._core.types import read_only
 from ..matrix._convert import as_matrix
 from ..matrix._operator import Operator
 from . import arguments, labels
-from .bounded import Solution, solve_bounded, solve_gram, solve_small
-from .design import Design, column_norms
-from .many import SharedDesign
-from .result import LeastSquaresFit, report
+from .problem import LeastSquaresProblem
+from .result import LeastSquaresFit, finish
+from .routes.gram import solve_gram
 from .semidefinite import checked_gram
-from .simplex import solve_simplex
+from .solve import fit_in_box, fit_on_simplex
 
 _TOL = 1e-9
 
@@ -46,7 +45,7 @@ def nnls(
     array([1.5, 0. ])
     """
     with threads.limit(n_threads):
-        return _bounded(A, b, 0.0, np.inf, weights, tol, max_iter, warm_start)
+        return _bounded(A, b, 0.0, np.inf, weights=weights, tol=tol, max_iter=max_iter, warm_start=warm_start)
 
 
 def bvls(
@@ -88,7 +87,7 @@ def bvls(
         residual r. The scale s is ``||b||``, or if larger the norm of the ``||a_j|| x_j`` at the feasible x nearest 0.
     """
     with threads.limit(n_threads):
-        return _bounded(A, b, lower, upper, weights, tol, max_iter, warm_start)
+        return _bounded(A, b, lower, upper, weights=weights, tol=tol, max_iter=max_iter, warm_start=warm_start)
 
 
 def simplex_lstsq(
@@ -120,28 +119,20 @@ def simplex_lstsq(
         With the residual r, the multiplier m of the sum, and ``c = sum_j ||a_j|| x_j / total``, ``kkt`` is the largest
         violating ``|a_j' r - m| / ((||a_j|| + c) max(||b||, c total))``. At most ``rank(A) + 1`` entries are positive.
     """
-    total, exact = checks.number("total", total), checks.flag("exact", exact)
+    total = checks.number("total", total)
+    exact = checks.flag("exact", exact)
     matrix = Operator(as_matrix(A, "A"))
     n, p = matrix.shape
     B, shape = arguments.right_hand_sides("b", b, n, p)
-    row_weights, start = checks.weights(weights, n), arguments.start(warm_start, shape)
+    row_weights = checks.weights(weights, n)
+    start = arguments.start(warm_start, shape)
     tol, steps = arguments.stopping(tol, max_iter, p)
     if p == 0 and exact and total > 0:
         raise ValueError(f"A must have a column for x to sum to {total:g}, but has shape {matrix.shape}")
     labels.warn_of_rows(A=A, b=b, weights=weights)
     labels.warn_of_columns("A", A, warm_start=warm_start)
-    B = read_only(B)
-    row_weights = read_only(row_weights)
-
-    def alone(which: Any) -> Solution:
-        design = Design(matrix, row_weights, *column_norms(matrix, row_weights))
-        B_part, start_part = design.weigh(B[:, which]), None if start is None else start[:, which]
-        return solve_simplex(design, row_weights, B_part, total, exact, start_part, tol, steps)
-
     with threads.limit(n_threads):
-        shared = SharedDesign.of(matrix, row_weights, B.shape[1], tol, steps) if 1e-40 < total < 1e40 else None
-        solution = _completed(shared.on_simplex(B, total, exact, start) if shared else None, alone, tol)
-    return report(solution, shape, tol, stacklevel=3)
+        return fit_on_simplex(LeastSquaresProblem(matrix, B, row_weights, start, tol, steps), total, exact, shape)
 
 
 def nnls_gram(
@@ -154,7 +145,7 @@ def nnls_gram(
     warm_start: ArrayLike | LeastSquaresFit | None = None,
 ) -> LeastSquaresFit:
     """Minimise ``x' gram x / 2 - atb' x`` over ``x >= 0``. This is `bvls_gram` with bounds 0 and infinity."""
-    return _bounded_gram(gram, atb, 0.0, np.inf, btb, tol, max_iter, warm_start)
+    return bvls_gram(gram, atb, 0.0, np.inf, btb=btb, tol=tol, max_iter=max_iter, warm_start=warm_start)
 
 
 def bvls_gram(
@@ -186,69 +177,47 @@ def bvls_gram(
     LeastSquaresFit
         In ``kkt``, the largest ``|a_j' b| / ||a_j||`` stands for ``||b||``, which it never exceeds.
     """
-    return _bounded_gram(gram, atb, lower, upper, btb, tol, max_iter, warm_start)
+    matrix = read_only(checked_gram(gram))
+    p = len(matrix)
+    products, shape = arguments.right_hand_sides("atb", atb, p, p)
+    unexplained = (matrix.diagonal() == 0)[:, None] & (products != 0)
+    checks.reject("atb", products.reshape(shape), unexplained.reshape(shape), "be 0 where the diagonal of gram is")
+    low, high = arguments.bounds(lower, upper, shape)
+    start = arguments.start(warm_start, shape)
+    squares = None
+    if btb is not None:
+        squares = checks.floats("btb", btb, shape[1:])
+        checks.reject("btb", squares, squares < 0, "not be negative")
+    tol, steps = arguments.stopping(tol, max_iter, p)
+    labels.warn_of_rows(gram=gram, atb=atb, lower=lower, upper=upper, warm_start=warm_start)
+
+    fits = solve_gram(matrix, read_only(products), low, high, start=start, tol=tol, steps=steps)
+    if squares is not None:
+        residual_squares = squares + np.sum(fits.x * (matrix @ fits.x - 2 * products), axis=0)
+        fits = replace(fits, rnorm=np.sqrt(np.maximum(residual_squares, 0)))
+    return finish(fits, shape, tol)
 
 
 def _bounded(
-    A: Any, b: Any, lower: Any, upper: Any, weights: Any, tol: float, max_iter: int | None, warm_start: Any
+    A: Any,
+    b: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    weights: ArrayLike | None,
+    tol: float,
+    max_iter: int | None,
+    warm_start: ArrayLike | LeastSquaresFit | None,
 ) -> LeastSquaresFit:
+    """Check the arguments of `nnls` or `bvls`, and solve."""
     matrix = Operator(as_matrix(A, "A"))
     n, p = matrix.shape
     B, shape = arguments.right_hand_sides("b", b, n, p)
-    bounds = arguments.bounds(lower, upper, shape)
-    given_weights = None if weights is None else checks.weights(weights, n)
+    low, high = arguments.bounds(lower, upper, shape)
+    row_weights = None if weights is None else checks.weights(weights, n)
     start = arguments.start(warm_start, shape)
     tol, steps = arguments.stopping(tol, max_iter, p)
     if hasattr(A, "iloc") or hasattr(b, "iloc"):  # tested here, since the calls would slow a tiny problem
         labels.warn_of_rows(A=A, b=b, weights=weights)
         labels.warn_of_columns("A", A, lower=lower, upper=upper, warm_start=warm_start)
-
-    if weights is None and start is None:
-        solution = solve_small(matrix, B, *bounds, tol, steps)
-        if solution is not None:
-            return report(solution, shape, tol, stacklevel=4)
-
-    B = read_only(B)
-    row_weights = read_only(np.ones(n) if given_weights is None else given_weights)
-    bounds = read_only(bounds[0]), read_only(bounds[1])
-
-    def alone(which: Any) -> Solution:
-        design = Design(matrix, row_weights, *column_norms(matrix, row_weights))
-        low, high = (bound if bound.shape[1] == 1 else bound[:, which] for bound in bounds)
-        start_part = None if start is None else start[:, which]
-        return solve_bounded(design, design.weigh(B[:, which]), low, high, start_part, tol, steps)
-
-    shared = SharedDesign.of(matrix, row_weights, B.shape[1], tol, steps)
-    solution = _completed(shared.in_box(B, *bounds, start) if shared else None, alone, tol)
-    return report(solution, shape, tol, stacklevel=4)
-
-
-def _completed(batch: Solution | None, alone: Callable[[Any], Solution], tol: float) -> Solution:
-    """The compiled loop's solution, with the general solver's for the columns that it left uncertified."""
-    if batch is None:
-        return alone(slice(None))
-    if (left := np.flatnonzero(~(batch.kkt <= tol))).size:
-        rest = alone(left)
-        batch.x[:, left], batch.rnorm[left], batch.kkt[left] = rest.x, rest.rnorm, rest.kkt
-    return batch
-
-
-def _bounded_gram(
-    gram: Any, atb: Any, lower: Any, upper: Any, btb: Any, tol: float, max_iter: int | None, warm_start: Any
-) -> LeastSquaresFit:
-    given_gram = gram
-    gram = read_only(checked_gram(gram))
-    p = len(gram)
-    pulls, shape = arguments.right_hand_sides("atb", atb, p, p)
-    unexplained = (gram.diagonal() == 0)[:, None] & (pulls != 0)
-    checks.reject("atb", pulls.reshape(shape), unexplained.reshape(shape), "be 0 where the diagonal of gram is")
-    bounds, start = arguments.bounds(lower, upper, shape), arguments.start(warm_start, shape)
-    if btb is not None:
-        btb = checks.floats("btb", btb, shape[1:])
-        checks.reject("btb", btb, btb < 0, "not be negative")
-    tol, steps = arguments.stopping(tol, max_iter, p)
-    labels.warn_of_rows(gram=given_gram, atb=atb, lower=lower, upper=upper, warm_start=warm_start)
-    solution = solve_gram(gram, read_only(pulls), *bounds, start, tol, steps)
-    if btb is not None:
-        solution.rnorm = np.sqrt(np.maximum(btb + np.sum(solution.x * (gram @ solution.x - 2 * pulls), axis=0), 0))
-    return report(solution, shape, tol, stacklevel=4)
+    return fit_in_box(LeastSquaresProblem(matrix, B, row_weights, start, tol, steps), low, high, shape)

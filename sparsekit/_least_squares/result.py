@@ -1,13 +1,12 @@
 """The result of constrained least squares."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .._core.errors import ConvergenceWarning
+from .._core.errors import ConvergenceWarning, warn
 from .._core.types import Floats
-from .bounded import Solution
+from .problem import ColumnFits
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +38,16 @@ class LeastSquaresFit:
         return (self.x, self.rnorm)[index]
 
 
-def report(solution: Solution, shape: tuple[int, ...], tol: float, stacklevel: int) -> LeastSquaresFit:
-    """The solution in the caller's shape, with a warning if it is not certified."""
-    kkt = float(solution.kkt.max(initial=0))
-    if not kkt <= tol:
-        warnings.warn(
+def finish(fits: ColumnFits, shape: tuple[int, ...], tol: float) -> LeastSquaresFit:
+    """Return the public result, with an x of the given shape. Warn if it is not certified."""
+    kkt = float(fits.kkt.max(initial=0))
+    converged = kkt <= tol
+    if not converged:
+        warn(
+            "least squares",
             f"least squares stopped with a KKT violation of {kkt:.2g}, above tol = {tol:g}: "
             "raise max_iter, or raise tol if the columns are nearly dependent",
             ConvergenceWarning,
-            stacklevel=stacklevel,
         )
-    rnorm = solution.rnorm if len(shape) == 2 else float(solution.rnorm[0])
-    return LeastSquaresFit(solution.x.reshape(shape), rnorm, kkt, kkt <= tol)
+    rnorm = fits.rnorm if len(shape) == 2 else float(fits.rnorm[0])
+    return LeastSquaresFit(fits.x.reshape(shape), rnorm, kkt, converged)

@@ -1,11 +1,15 @@
+# The active-set method, and the interface through which constraints and least squares use it.
+
 cimport cython
 
 
 @cython.final
-cdef class Factor:
-    cdef Py_ssize_t size, stride, height
+cdef class UpdatedQR:
+    cdef Py_ssize_t size  # the number of columns
+    cdef Py_ssize_t stride  # between the rows of R
+    cdef Py_ssize_t height  # of Q, or 0 if only R is kept
     cdef double* R  # row-major upper triangle
-    cdef double* Q  # column-major, `height` rows, with room for one column past `size`
+    cdef double* Q  # column-major, with room for one column past `size`
     cdef double* y  # a vector in the basis Q, which follows its rotations
     cdef double[::1] storage
     cdef Py_ssize_t capacity
@@ -28,54 +32,60 @@ cdef struct Piece:  # an interval on which a variable's penalty is linear
 
 
 cdef class ActiveSet:
-    # The problem. Either the bounds or the costs of each sign are given, and the other two are NULL.
-    cdef Py_ssize_t count, max_rank
+    # The problem. Either the bounds or the costs are given, and the other two are NULL.
+    cdef Py_ssize_t count  # the number of variables
+    cdef Py_ssize_t max_rank
     cdef double* x
     cdef const double* lower
     cdef const double* upper
-    cdef const double* rise
-    cdef const double* fall
+    cdef const double* positive_cost  # for each unit of x above zero
+    cdef const double* negative_cost  # for each unit of x below zero
 
     # Tolerances, for columns of unit norm.
     cdef double threshold  # a smaller violation does not enter
-    cdef double pull_noise  # rounding error of a pull
-    cdef double fit_noise  # rounding error of the residual
-    cdef double dependence  # squared distance from a span under which a column lies in it
-    cdef double reach  # a bound that adds more than this to the fit is no place to rest
+    cdef double correlation_noise  # the rounding error of a correlation
+    cdef double fit_noise  # the rounding error of the residual
+    cdef double dependence  # the squared distance from a span under which a column lies in it
+    cdef double far_bound  # a bound that adds more than this to the fit is no place to rest
 
-    cdef public Py_ssize_t steps_left
+    cdef public Py_ssize_t steps_left  # the caller's budget, of which each entering variable takes one
     cdef double work
-    cdef Factor factor
+    cdef UpdatedQR factor
     cdef Py_ssize_t* free  # the variable of each column of the factor
     cdef Piece* pieces
-    cdef Py_ssize_t* barred  # a variable may enter while its entry is under `era`
-    cdef Py_ssize_t era
-    cdef double* pull  # columns . residual
-    cdef double* norms  # negative until computed
-    cdef double* above  # the column that a candidate would add to R
-    cdef double* direction
+    cdef Py_ssize_t epoch  # rises whenever x moves
+    cdef Py_ssize_t* barred  # the epoch in which each variable last failed to enter; it may try again in a later one
+    cdef double* correlations  # columns.T @ residual, which is minus the gradient of the loss
+    cdef double* norms  # of the columns; negative until computed
+    cdef double* above  # the column that a candidate would add to R, without its diagonal entry
+    cdef double* direction  # of the step, with an entry for each free variable
     cdef double* spare  # `count` values for the subclass
-    cdef const double** lines  # `count` addresses for the subclass
+    cdef const double** addresses  # `count` pointers for the subclass
     cdef double[::1] storage
     cdef Py_ssize_t capacity
 
-    cdef double measure(self, Py_ssize_t j) noexcept nogil
+    # A subclass supplies these.
+    cdef double column_norm(self, Py_ssize_t j) noexcept nogil
     cdef double project(self, Py_ssize_t j) noexcept nogil
-    cdef void aim(self) noexcept nogil
+    cdef void prepare_step(self) noexcept nogil
     cdef bint price(self) noexcept nogil
     cdef void constrain(self) noexcept nogil
 
     cdef int reset(self, Py_ssize_t count, Py_ssize_t max_rank, Py_ssize_t height) except -1 nogil
     cdef bint is_loose(self, Py_ssize_t j) noexcept nogil
-    cdef void claim(self, Py_ssize_t j, Py_ssize_t position) noexcept nogil
+    cdef void mark_free(self, Py_ssize_t j, Py_ssize_t position) noexcept nogil
     cdef int run(self) except -1 nogil
-    cdef void snap(self, double distance) noexcept nogil
+    cdef void snap(self, double size) noexcept nogil
 
 
 cdef inline double norm_of(ActiveSet self, Py_ssize_t j) noexcept nogil:
+    """Return the norm of column j, which is computed when it is first needed."""
     if self.norms[j] < 0:
-        self.norms[j] = self.measure(j)
+        self.norms[j] = self.column_norm(j)
     return self.norms[j]
+
+
+cpdef Py_ssize_t step_limit(Py_ssize_t count) noexcept nogil
 
 
 @cython.final
@@ -85,7 +95,9 @@ cdef class Pinball(ActiveSet):
     cdef const double* B
     cdef const double* v
     cdef double* residual
-    cdef double v_norm, bound, tolerance
+    cdef double v_norm
+    cdef double bound  # a solve stops once the residual norm is under this
+    cdef double tolerance  # for the cosine of a column with the residual
 
     # Minimise ||v - B mu||^2 / 2 + sum_j upper[j] max(mu[j], 0) + lower[j] max(-mu[j], 0), for a column-major d x m B
     # and costs in [0, inf]. `mu` holds the start and receives the answer; `residual` receives v - B mu and must not
@@ -93,7 +105,10 @@ cdef class Pinball(ActiveSet):
     cdef int solve(self, Py_ssize_t d, Py_ssize_t m, const double* B, const double* v, const double* lower,
                    const double* upper, double* mu, double* residual, double bound) except -1 nogil
 
+    # For bounds in place of costs, call these three in turn.
+    cdef void set_limits(self, double tolerance, double far_bound, Py_ssize_t steps) noexcept nogil
+    cdef void set_bounds(self, const double* lower, const double* upper) noexcept nogil
     cdef int minimise(self, Py_ssize_t d, Py_ssize_t m, const double* B, const double* v, double* x,
                       double* residual) except -1 nogil
-    cdef double refresh(self) noexcept nogil
-    cdef void remove_span(self, const double* coefficients, double* vector) noexcept nogil
+
+    cdef double update_residual(self) noexcept nogil

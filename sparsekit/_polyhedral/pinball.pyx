@@ -1,20 +1,36 @@
-"""The active-set method on explicit columns. It updates a QR factorisation, so it never squares the conditioning."""
+"""The active-set method on explicit columns. It updates a QR factorisation, so it never squares the conditioning.
+
+The pinball penalty is linear on each side of zero, with its own cost for each sign. An infinite cost forbids that sign,
+so non-negative least squares is a special case. The same solver also takes bounds in place of costs.
+"""
 
 import numpy as np
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, copysign, fabs, hypot, isfinite, sqrt
-from libc.string cimport memcpy, memmove
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
+from libc.string cimport memcpy
 
-from .._core.interrupt cimport poll_interrupt
-from .._core.vector cimport axpy, dot, rotate, solve_lower, solve_upper
+from .._core.vector cimport axpy, dot
 from ..matrix._dense.lines cimport dot_lines
 from .span cimport span_dots, span_subtract
 
 
 include "qr.pxi"
 include "active_set.pxi"
+
+# These were chosen by hand.
+cdef double PINBALL_COSINE = 1e-13  # the tolerance of `solve`, some hundreds of rounding errors
+cdef double MIN_COSINE = 4 * DBL_EPSILON  # a lower tolerance would chase rounding errors
+cdef double KEPT_SHARE = 0.5  # Gram-Schmidt is repeated if it leaves less than this share of the squared norm
+
+cdef enum:
+    MAX_GRAM_SCHMIDT_PASSES = 3
+
+
+cpdef Py_ssize_t step_limit(Py_ssize_t count) noexcept nogil:
+    """Return the most steps that one solve on so many variables may take. It is only a guard against cycling."""
+    return 100 + 30 * count
 
 
 @cython.final
@@ -24,17 +40,22 @@ cdef class Pinball(ActiveSet):
     cdef int solve(self, Py_ssize_t d, Py_ssize_t m, const double* B, const double* v, const double* lower,
                    const double* upper, double* mu, double* residual, double bound) except -1 nogil:
         cdef Py_ssize_t j
-        for j in range(m):
-            if mu[j] != 0 and not (isfinite(mu[j]) and (upper[j] if mu[j] > 0 else lower[j]) < INFINITY):
-                mu[j] = 0
+        cdef double cost
+        for j in range(m):  # the start must have a finite objective
+            if mu[j] != 0:
+                cost = upper[j] if mu[j] > 0 else lower[j]
+                if not (isfinite(mu[j]) and cost < INFINITY):
+                    mu[j] = 0
         self.lower = self.upper = NULL
-        self.fall, self.rise = lower, upper
-        self.bound, self.tolerance, self.reach, self.steps_left = bound, 1e-13, 0, 100 + 30 * m
+        self.negative_cost = lower
+        self.positive_cost = upper
+        self.bound = bound
+        self.set_limits(PINBALL_COSINE, 0, step_limit(m))
         return self.minimise(d, m, B, v, mu, residual)
 
     def penalised(self, const double[::1, :] B, const double[::1] v, const double[::1] lower, const double[::1] upper,
                   double[::1] mu, double bound=0):
-        """`solve` for Python: updates mu, and returns the outcome and the residual."""
+        """Call `solve` from Python. This updates mu, and returns the outcome and the residual."""
         cdef int outcome
         cdef double[::1] residual = np.empty(B.shape[0])
         with nogil, cython.boundscheck(False):
@@ -43,37 +64,57 @@ cdef class Pinball(ActiveSet):
         return outcome, np.asarray(residual)
 
     def bounded(self, const double[::1, :] B, const double[::1] v, const double[::1] lower, const double[::1] upper,
-                double[::1] x, double tolerance, double reach):
-        """Minimise ||v - B x|| within bounds, until no column's cosine with the residual violates by `tolerance`."""
+                double[::1] x, double tolerance, double far_bound):
+        """Minimise ||v - B x|| within bounds, until no column's cosine with the residual violates by `tolerance`.
+
+        x holds a feasible start and receives the answer. The caller sets `steps_left` first.
+        """
         cdef double[::1] residual = np.empty(B.shape[0])
-        self.lower, self.upper = &lower[0], &upper[0]
-        self.fall = self.rise = NULL
-        self.bound, self.tolerance, self.reach = 0, max(tolerance, 4 * DBL_EPSILON), reach
+        self.set_limits(tolerance, far_bound, self.steps_left)
+        self.set_bounds(&lower[0], &upper[0])
         with nogil:
             self.minimise(B.shape[0], B.shape[1], &B[0, 0], &v[0], &x[0], &residual[0])
 
+    cdef void set_limits(self, double tolerance, double far_bound, Py_ssize_t steps) noexcept nogil:
+        self.tolerance = max(tolerance, MIN_COSINE)
+        self.far_bound = far_bound
+        self.steps_left = steps
+
+    cdef void set_bounds(self, const double* lower, const double* upper) noexcept nogil:
+        """Make the later solves keep x within these bounds, without costs. The arrays are not copied."""
+        self.lower, self.upper = lower, upper
+        self.negative_cost = self.positive_cost = NULL
+        self.bound = 0
+
     cdef int minimise(self, Py_ssize_t d, Py_ssize_t m, const double* B, const double* v, double* x,
                       double* residual) except -1 nogil:
+        """Minimise from a feasible x, under the costs or bounds that were last set, and return an `Outcome`."""
         cdef Py_ssize_t j
         cdef int outcome
         self.reset(m, d, d)
-        self.height, self.B, self.v, self.x, self.residual = d, B, v, x, residual
-        self.v_norm, self.dependence = sqrt(dot(d, v, v)), (16 * DBL_EPSILON) ** 2 * (4 + d)
+        self.height = d
+        self.B = B
+        self.v = v
+        self.x = x
+        self.residual = residual
+        self.v_norm = sqrt(dot(d, v, v))
+        self.dependence = (16 * DBL_EPSILON) ** 2 * (4 + d)  # a generous rounding error for projecting d entries
         if self.bound > 0:
-            self.refresh()
+            self.update_residual()
             if self.residual_norm < self.bound:
                 return UNDER_BOUND
         for j in range(m):
-            self.lines[j] = B + j * d
+            self.addresses[j] = B + j * d
         outcome = self.run()
         if outcome != UNDER_BOUND:
-            self.snap(32 * DBL_EPSILON * self.v_norm)
-            self.refresh()
+            self.snap(self.v_norm)
+            self.update_residual()
         return outcome if isfinite(self.residual_norm) else OUT_OF_STEPS
 
-    cdef double refresh(self) noexcept nogil:
-        """Compute the residual from x, and return the total size of its terms."""
-        cdef Py_ssize_t j, d = self.height
+    cdef double update_residual(self) noexcept nogil:
+        """Compute the residual from x. Return the total size of its terms, which governs its rounding error."""
+        cdef Py_ssize_t j
+        cdef Py_ssize_t d = self.height
         cdef double size = self.v_norm
         memcpy(self.residual, self.v, d * sizeof(double))
         for j in range(self.count):
@@ -83,52 +124,54 @@ cdef class Pinball(ActiveSet):
         self.residual_norm = sqrt(dot(d, self.residual, self.residual))
         return size
 
-    cdef void remove_span(self, const double* coefficients, double* vector) noexcept nogil:
-        """vector -= Q @ coefficients"""
-        span_subtract(self.factor.size, self.height, self.factor.Q, coefficients, vector)
-
-    cdef double measure(self, Py_ssize_t j) noexcept nogil:
-        return sqrt(dot(self.height, self.B + j * self.height, self.B + j * self.height))
+    cdef double column_norm(self, Py_ssize_t j) noexcept nogil:
+        cdef const double* column = self.B + j * self.height
+        return sqrt(dot(self.height, column, column))
 
     cdef double project(self, Py_ssize_t j) noexcept nogil:
-        cdef Py_ssize_t i, _, d = self.height, k = self.factor.size
+        """Orthogonalise column j into the spare column of Q, by Gram-Schmidt that is repeated while it cancels."""
+        cdef Py_ssize_t i, _
+        cdef Py_ssize_t d = self.height
+        cdef Py_ssize_t k = self.factor.size
         cdef double* rest = self.factor.Q + k * d
-        cdef double after = 0, before = norm_of(self, j) * norm_of(self, j)
+        cdef double before = norm_of(self, j) * norm_of(self, j)
+        cdef double after = 0
         memcpy(rest, self.B + j * d, d * sizeof(double))
         for i in range(k):
             self.above[i] = 0
-        for _ in range(3):  # Gram-Schmidt, repeated while it cancels
+        for _ in range(MAX_GRAM_SCHMIDT_PASSES):
             span_dots(k, d, self.factor.Q, rest, self.spare)
             for i in range(k):
                 self.above[i] += self.spare[i]
-            self.remove_span(self.spare, rest)
+            span_subtract(k, d, self.factor.Q, self.spare, rest)
             after = dot(d, rest, rest)
-            if after >= 0.5 * before:
+            if after >= KEPT_SHARE * before:
                 break
             before = after
         return after
 
-    cdef void aim(self) noexcept nogil:
-        cdef Py_ssize_t i, d = self.height
+    cdef void prepare_step(self) noexcept nogil:
+        """Set y = Q' residual - inv(R') slopes."""
+        cdef Py_ssize_t i
         cdef double* y = self.factor.y
-        self.fit_noise = 2 * DBL_EPSILON * self.refresh()
+        self.fit_noise = 2 * DBL_EPSILON * self.update_residual()
         for i in range(self.factor.size):
             y[i] = self.pieces[self.free[i]].slope
-        if self.lower == NULL:
+        if self.lower == NULL:  # under bounds, every slope is zero
             self.factor.forward(y)
-        span_dots(self.factor.size, d, self.factor.Q, self.residual, self.spare)
+        span_dots(self.factor.size, self.height, self.factor.Q, self.residual, self.spare)
         for i in range(self.factor.size):
             y[i] = self.spare[i] - y[i]
 
     cdef bint price(self) noexcept nogil:
         cdef double length
-        self.aim()
+        self.prepare_step()
         if self.residual_norm < self.bound:
             return True
         # Without its rounding error along the free columns, the residual prices nearly dependent ones correctly.
-        self.remove_span(self.factor.y, self.residual)
+        span_subtract(self.factor.size, self.height, self.factor.Q, self.factor.y, self.residual)
         length = sqrt(dot(self.height, self.residual, self.residual))
         self.threshold = self.tolerance * length if length > self.fit_noise else INFINITY
-        self.pull_noise = 2 * sqrt(self.dependence) * max(length, self.residual_norm)
-        dot_lines(self.height, self.count, <const Py_ssize_t*>self.lines, self.residual, self.pull)
+        self.correlation_noise = 2 * sqrt(self.dependence) * max(length, self.residual_norm)
+        dot_lines(self.height, self.count, <const Py_ssize_t*>self.addresses, self.residual, self.correlations)
         return False

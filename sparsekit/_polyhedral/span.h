@@ -10,7 +10,10 @@ SK_LANE_KERNEL void sk_span_dots(ptrdiff_t k, ptrdiff_t d, const double *Q, cons
         const double *row[4];
         sk_vec sums[4];
         ptrdiff_t j = 0;
-        for (int c = 0; c < 4; c++) row[c] = Q + SK_MIN(i + c, k - 1) * d, sums[c] = SK_SPLAT(0);
+        for (int c = 0; c < 4; c++) {
+            row[c] = Q + SK_MIN(i + c, k - 1) * d; /* past the end, the last vector is repeated and its sum dropped */
+            sums[c] = SK_SPLAT(0);
+        }
         for (; j + SK_LANES <= d; j += SK_LANES)
             for (int c = 0; c < 4; c++) sums[c] += SK_AT(row[c] + j) * SK_AT(x + j);
         double totals[4] = {SK_SUM(sums[0]), SK_SUM(sums[1]), SK_SUM(sums[2]), SK_SUM(sums[3])};
@@ -26,7 +29,10 @@ SK_LANE_KERNEL void sk_span_subtract(ptrdiff_t k, ptrdiff_t d, const double *Q, 
         const double *row[4];
         double w[4];
         ptrdiff_t j = 0;
-        for (int c = 0; c < 4; c++) row[c] = Q + SK_MIN(i + c, k - 1) * d, w[c] = i + c < k ? a[i + c] : 0;
+        for (int c = 0; c < 4; c++) {
+            row[c] = Q + SK_MIN(i + c, k - 1) * d; /* past the end, the last vector is repeated with a weight of 0 */
+            w[c] = i + c < k ? a[i + c] : 0;
+        }
         for (; j + SK_LANES <= d; j += SK_LANES)
             SK_AT(x + j) -= (w[0] * SK_AT(row[0] + j) + w[1] * SK_AT(row[1] + j))
                             + (w[2] * SK_AT(row[2] + j) + w[3] * SK_AT(row[3] + j));

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from .._core.types import Floats, Indices, Mask
-from .._least_squares.bounded import Solution, solve_bounded
+from .._least_squares.bounded import solve_bounded
 from .._least_squares.design import Design, column_norms, lengths
+from .._least_squares.problem import ColumnFits
 from ..matrix._convert import as_matrix
 from ..matrix._operator import Operator
 from .compiled import pool_jumps
@@ -38,7 +39,7 @@ class Blur(Protocol):
     def typical_norm(self) -> float:
         """The root mean square of the weighted norms of the columns that may be used."""
 
-    def solve(self, baseline: float, sparsity: float) -> tuple[Solution, float]:
+    def solve(self, baseline: float, sparsity: float) -> tuple[ColumnFits, float]:
         """The coefficients, and the baseline, which is free if given as NaN."""
 
     def signal(self, coef: Floats) -> Floats:
@@ -71,10 +72,10 @@ class MatrixBlur:
     def signal(self, coef: Floats) -> Floats:
         return self._columns @ coef
 
-    def solve(self, baseline: float, sparsity: float) -> tuple[Solution, float]:
+    def solve(self, baseline: float, sparsity: float) -> tuple[ColumnFits, float]:
         level, y, spread = self._sample.centred(baseline)
         bounds = np.zeros((len(self._allowed), 1)), np.where(self._allowed, np.inf, 0)[:, None]
-        shares, last = self._sample.weights / self._sample.weights.sum(), list[Solution]()
+        shares, last = self._sample.weights / self._sample.weights.sum(), list[ColumnFits]()
 
         def fit(shift: float, tol: float) -> float:
             """Solve for a baseline so many spreads from the level, and return the mean residual in the same units."""
@@ -139,7 +140,7 @@ class DecayBlur:
         )
         return _accumulate(self._decays, coef[self._allowed] * self.peak)[owners] * shapes
 
-    def solve(self, baseline: float, sparsity: float) -> tuple[Solution, float]:
+    def solve(self, baseline: float, sparsity: float) -> tuple[ColumnFits, float]:
         (level, y, spread), w, free = self._sample.centred(baseline), self._sample.weights, math.isnan(baseline)
         y, weight, cost = y / spread, float(w.sum()), min(sparsity * self._width / spread, 1e200)
         products, ones, squares = (part / weight for part in (self._gather(y), self._gather(1), self._squares))
@@ -150,7 +151,7 @@ class DecayBlur:
         kkt = np.maximum(violations.max(initial=0) / math.sqrt(weight), free * abs(w @ residual) / weight)
         coef = np.zeros((self._size, 1))
         coef[self._allowed, 0] = jumps * spread * self._width
-        return Solution(coef, np.sqrt([w @ residual**2]) * spread, np.array([kkt])), level + shift * spread
+        return ColumnFits(coef, np.sqrt([w @ residual**2]) * spread, np.array([kkt])), level + shift * spread
 
 
 def _accumulate(decays: Floats, values: Floats, backward: bool = False) -> Floats:

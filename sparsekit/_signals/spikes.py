@@ -14,7 +14,7 @@ from .._core.types import Floats, read_only
 from .._least_squares import labels
 from .._least_squares.arguments import stopping
 from .._least_squares.design import lengths
-from .._least_squares.result import report
+from .._least_squares.result import finish
 from . import readings
 from .blurs import Blur, DecayBlur, MatrixBlur, Sample
 from .kernels import KERNELS, Kernel, exponential
@@ -158,7 +158,7 @@ def deconvolve_spikes(
             found = max(int(np.count_nonzero(blur.solve(level, penalty)[0].x)), 1)
             penalty = math.sqrt(2 * math.log(max(len(used) / found, 2))) * unit
     solution, level = blur.solve(level, penalty)
-    fit = report(solution, grid.shape, tol, stacklevel=3)
+    fit = finish(solution, grid.shape, tol)
     fitted = np.empty(len(times))
     fitted[order] = level + blur.signal(fit.x)
     locations, amplitudes = _merge_neighbours(grid, fit.x)

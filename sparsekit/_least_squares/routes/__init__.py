@@ -1,0 +1,1 @@
+"""The routes to a bounded least-squares solution. choose.py says which are tried, and in what order."""
