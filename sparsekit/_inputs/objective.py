@@ -56,7 +56,8 @@ class Specification:
 
     def for_rows(self, data: Data) -> Objective:
         """Check the arguments against the data, and restate them for its matrix."""
-        matrix, response = data.matrix, data.response
+        matrix = data.matrix
+        response = data.response
         penalty = as_penalty(self.penalty)
         labels, weights, constraints = resolve_names(matrix, self.groups, penalty.weights, self.constraints)
         if labels is None:

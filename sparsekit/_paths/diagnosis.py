@@ -116,7 +116,8 @@ class Diagnosis:
 
     def _advice_on_refits(self, relaxed: Path) -> str:
         """Explain why the worst refit failed."""
-        problem, settings = self._posed.problem, self._settings
+        problem = self._posed.problem
+        settings = self._settings
         worst = int(np.argmax(relaxed.kkt))
         if relaxed.n_iter[worst] >= settings.max_iter:
             return "Raise max_iter."

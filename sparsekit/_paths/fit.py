@@ -127,9 +127,11 @@ class Fit:
             count = self.settings.n_lambdas
             failed = ~(self.certificates()[count:] <= self.settings.tol)
             if failed.any():
-                stop, end = Stop.UNCERTIFIED, count + int(np.argmax(failed))
+                stop = Stop.UNCERTIFIED
+                end = count + int(np.argmax(failed))
             else:
-                stop, end = self.grid.obstacle() or Stop.DEVIANCE_LEVEL, len(self.solutions)
+                stop = self.grid.obstacle() or Stop.DEVIANCE_LEVEL
+                end = len(self.solutions)
             return self.path(thinned(self.grid.fitted[:end], count), stop), stop
 
     def _with_partial_path(self, cause: MemoryError) -> MemoryError:
@@ -149,7 +151,8 @@ class Fit:
 
 def _at_saturation(posed: Posed) -> Stop:
     """Return what it would mean if nearly all of the deviance were explained."""
-    terms, response = posed.problem.penalty, posed.response
+    terms = posed.problem.penalty
+    response = posed.response
     stops_growing = not terms.is_convex and terms.l1_ratio == 1
     if not stops_growing or response is None or response.traits.is_least_squares:
         return Stop.SATURATED

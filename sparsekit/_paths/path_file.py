@@ -13,7 +13,7 @@ from .._core.types import Floats
 from .._design import Layout, formula_file
 from ..families import Family
 from ..families._cox import Baseline
-from ..families._names import BY_NAME
+from ..families._names import is_built_in, name_and_options, rebuild_family
 from ..penalties import GroupLasso
 from ..penalties import _names as penalties
 from .criteria.record import NAMES, NOT_KEPT, Criteria
@@ -173,10 +173,11 @@ def layout_fields(layout: Layout, key: str = "frame") -> dict[str, Any]:
 
 
 def _describe_family(family: Family) -> dict[str, Any]:
-    for name, kind in BY_NAME.items():
-        if type(family) is kind:
-            return {"family": name, "family_options": {option: getattr(family, option) for option in vars(kind())}}
-    return {"family": "custom", "family_name": family.name if type(family) is UnsavedFamily else type(family).__name__}
+    if is_built_in(family):
+        name, options = name_and_options(family)
+        return {"family": name, "family_options": options}
+    own_name = family.name if isinstance(family, UnsavedFamily) else type(family).__name__
+    return {"family": "custom", "family_name": own_name}
 
 
 def read(archive: Archive) -> dict[str, Any]:
@@ -268,9 +269,9 @@ def _read_family(archive: Archive) -> Family:
         return UnsavedFamily(archive.value("family_name", str))
     options = archive.value("family_options", dict)
     try:
-        return BY_NAME[name](**options)
-    except (KeyError, TypeError, ValueError):
-        raise archive.error(f"this sparsekit has no family {name!r} with the options {options}") from None
+        return rebuild_family(name, options)
+    except ValueError as error:
+        raise archive.error(str(error)) from None
 
 
 def _read_baseline(archive: Archive, count: int) -> Baseline:

@@ -42,7 +42,9 @@ class Reporter:
     def plain_path(self, found: list[Solution], stop_reason: str = "", refitted: bool = False) -> Path:
         """Return some solutions as a path with neither refits nor criteria."""
         posed = self._posed
-        problem, response, tol = posed.problem, posed.response, posed.settings.tol
+        problem = posed.problem
+        response = posed.response
+        tol = posed.settings.tol
         groups = problem.groups
         points = [solution.point for solution in found]
         converted = posed.units.to_caller(points, np.array([solution.kkt for solution in found]), tol, refitted)
@@ -108,7 +110,8 @@ class Reporter:
         path = self.plain_path(found, stop_reason, refitted)
         if self._posed.is_only_scored or not found:
             return path
-        problem, units = self._posed.problem, self._posed.units
+        problem = self._posed.problem
+        units = self._posed.units
         points = [solution.point for solution in found]
         freedom: Support | Divergence
         if is_lasso(problem) and (refitted or points[-1].lam > 0):
@@ -134,7 +137,8 @@ class Reporter:
 
     def _baseline(self, points: list[Point], shifts: Floats) -> Baseline | None:
         """Return the baseline hazard at each point, if the family has one and it is wanted."""
-        problem, observations = self._posed.problem, self._posed.observations
+        problem = self._posed.problem
+        observations = self._posed.observations
         if observations is None or self._posed.is_only_scored or not observations.response.traits.is_survival:
             return None
         assert isinstance(problem, DataProblem)

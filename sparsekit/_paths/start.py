@@ -33,7 +33,8 @@ Poser = Callable[[Terms, Settings, bool], Posed]
 
 def start_fit(inputs: FitInputs, is_only_scored: bool = False) -> Fit:
     """Pose the problem on some rows, and fit its null model. The family's parameters must all be numbers."""
-    objective, settings = inputs.objective, inputs.settings
+    objective = inputs.objective
+    settings = inputs.settings
     weights, total_weight = inputs.data.shares()
     inputs.data.response.check_support(weights)
     terms = checked_terms(objective, settings)
@@ -82,7 +83,8 @@ class _ScaledRows:
 
     def __init__(self, inputs: FitInputs, weights: Floats, total_weight: float, is_convex: bool) -> None:
         self._inputs = inputs
-        objective, response = inputs.objective, inputs.data.response
+        objective = inputs.objective
+        response = inputs.data.response
         offset = inputs.data.offset_or_zeros()
         self._observations = Observations(response, weights, offset, total_weight)
         self._loss = response.loss(weights)
@@ -106,14 +108,16 @@ class _ScaledRows:
 
     def warn_of_units(self) -> None:
         """Warn if the penalised columns of a frame are in very uneven units."""
-        layout, groups = self._X.layout, self._inputs.objective.groups
+        layout = self._X.layout
+        groups = self._inputs.objective.groups
         if layout is not None and layout.by_name:
             weights = groups.group_weights[groups.codes]
             warn_of_units(layout, np.sqrt(self._variances), (weights > 0) & (weights < np.inf))
 
     def pose(self, terms: Terms, settings: Settings, is_only_scored: bool) -> Posed:
         """Return a new problem on these rows."""
-        objective, observations = self._inputs.objective, self._observations
+        objective = self._inputs.objective
+        observations = self._observations
         offset = by_response(observations.offset) + self._first_intercept[:, None]
         problem = DataProblem(
             self._solvers_X, self.scaling, terms, objective.intercept, self._loss, observations.weights, offset

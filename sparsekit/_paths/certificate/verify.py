@@ -83,7 +83,8 @@ def _verify_on_rows(claim: Claim, X: Operator, y: Any, weights: Any, offset: Any
     means, variances = X.moments(weights)
     centred = claim.has_intercept or response.traits.is_shift_invariant
     if claim.path.standardize == "groups" and claim.groups.sizes.max() > 1:
-        basis = find_basis(X, claim.groups, weights, means, variances, centred, traits_of(claim.penalty).is_convex)
+        is_convex = traits_of(claim.penalty).is_convex or claim.l1_ratio == 0
+        basis = find_basis(X, claim.groups, weights, means, variances, centred, is_convex)
         scaling = Scaling.from_moments(basis.means, basis.variances, centred, standardize=False)
         columns = PenalizedColumns(basis.view(), scaling)
         penalized = Penalized(convert(claim.path.coef_sparse, basis.backward), scaling.units, scaling.spreads.clip(1))
@@ -106,7 +107,8 @@ def _violations(
     claim: Claim, gradients: RowGradients | GramGradients, penalized: Penalized, constraints: Any, length: int
 ) -> Floats:
     """Judge the fits a few at a time. ``length`` is that of the longer side of X."""
-    groups, units = claim.groups, penalized.units
+    groups = claim.groups
+    units = penalized.units
     count = len(claim.path.lambdas)
     shape = (len(units), groups.K)
     cones = None if constraints is None else NormalCones(Constraints(constraints, groups), units)

@@ -109,7 +109,8 @@ class Units:
     def _unscaled(self, points: list[Point], lambdas: Floats, refitted: bool) -> tuple[Indices, Floats, Floats]:
         """Return the working set's coefficients in order, a row of their values for each point, and its intercepts."""
         problem = self._problem
-        groups, constraints = problem.groups, problem.constraints
+        groups = problem.groups
+        constraints = problem.constraints
         K = groups.K
         solutions = problem.stack(points)
         order = np.argsort(problem.coefficients)

@@ -29,12 +29,13 @@ class FlatDirections:
 
     def settle(self, coefs: Any, lambdas: Floats, refitted: bool) -> tuple[Any, Floats | float]:
         """Return the coefficients of equally good fits, and what each one's intercepts gain, with shape (L, K)."""
-        problem, groups = self._problem, self._problem.groups
+        problem = self._problem
+        groups = self._problem.groups
         is_flat_anywhere = not problem.penalty.is_convex or not lambdas.all()
         loose = (problem.block_of > 0) & (problem.penalty.unpenalized | is_flat_anywhere)
         if not loose.any():
             return coefs, 0.0
-        loose = loose.reshape(-1, groups.split).any(axis=1)
+        loose = loose.reshape(len(groups.sizes), -1).any(axis=1)  # from terms to groups
         gains = np.zeros((len(lambdas), groups.K))
         if self._has_interactions:
             unconstrained = True if problem.constraints is None else problem.constraints.counts[:: groups.split] == 0
@@ -69,7 +70,8 @@ class FlatDirections:
     def _is_flat(self, lambdas: Floats, refitted: bool, group: int, coefs: Floats) -> Mask:
         """Mark those of a group's coefficients, of shape (L, columns, K), that can move a little at no cost."""
         problem = self._problem
-        terms, groups = problem.penalty, problem.groups
+        terms = problem.penalty
+        groups = problem.groups
         columns = groups.columns(np.array([group]))
         first_term = group * groups.split
         within_term = (1, 2) if groups.split == 1 else (1,)

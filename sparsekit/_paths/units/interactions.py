@@ -62,7 +62,7 @@ class Dependences:
         return changes, -np.einsum("j,ijk->ik", self._means, changes)
 
     def _moves(self, free: Mask) -> list[tuple[Indices, Floats, Floats]]:
-        """For each term: its columns, the directions that change it, and the map from its values to their amounts."""
+        """Return each term's columns, the directions that change it, and the map from its values to their amounts."""
         basis = self._basis @ _null_space(self._basis[~free])
         basis[~free] = 0
         moves = []

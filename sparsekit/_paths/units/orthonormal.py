@@ -15,6 +15,8 @@ from ...matrix._views import Recombined
 
 _BATCH_ENTRIES = 2**22
 _SLOW_ORDER = 1000  # from here eigenvectors take seconds, during which Ctrl-C must answer
+_MODEST_MEAN = 30  # over its spread: a larger mean costs too many digits if it is subtracted after a product
+_ORTHOGONAL = 1e-10  # the correlations of a column with the rest of its group that are only rounding
 _NEGLIGIBLE = 1e-12  # an eigenvalue of a group's correlations, over the largest, that is only rounding
 
 
@@ -51,46 +53,78 @@ def convert(coefs: Any, matrix: Any) -> Any:
 def find_basis(
     X: Operator, groups: Groups, weights: Floats, means: Floats, variances: Floats, centred: bool, convex: bool
 ) -> Basis:
-    """Without an intercept, when the columns are not ``centred``, a group that spans the constant keeps it.
+    """Return a basis for each group that is not excluded. ``weights`` sum to 1, and give the columns' moments.
 
-    If the penalty is not ``convex``, the solver must keep the fits of the wide factors centred.
+    Without an intercept, when the columns are not ``centred``, a group that spans the constant keeps it. If the penalty
+    is not ``convex``, the solver must keep the fits of the wide factors centred.
     """
-    deviations, ranks, new_variances = np.sqrt(variances), groups.sizes.copy(), np.zeros(len(means))
-    included = groups.weights[:: groups.split] < np.inf
+    deviations = np.sqrt(variances)
+    ranks = groups.sizes.copy()
+    new_variances = np.zeros(len(means))
+    included = groups.group_weights < np.inf
+
+    # A wide factor is only scaled, and no matrix over its levels is ever formed.
     norms = np.hypot(means, deviations)
     factors = _wide_factors(X, groups, included, means, norms)
     groups.check_widths(True, factors)
     levels = groups.columns(factors)
     scales = _inverse(norms[levels])
-    entries = [(levels, levels, scales, norms[levels])]
-    ranks[factors] = groups.totals(np.sign(norms))[factors] - centred
+    entries = [(levels, levels, scales, norms[levels])]  # old column, new column, forward and backward value
+    ranks[factors] = groups.totals(np.sign(norms))[factors] - int(centred)
     new_variances[levels] = (scales * deviations[levels]) ** 2
     included[factors] = False
+
     for members, columns in _batches(groups, np.flatnonzero(included), X.shape[0]):
-        centres, spreads = means[columns], deviations[columns]
-        covariances = _covariances(X, columns, weights, centres, spreads)
-        moments = covariances + centres[:, :, None] * centres[:, None]
-        # A factor's indicators need only scaling, so they stay sparse. That leaves one direction that the loss cannot
-        # see, and only a convex penalty is sure to keep it out of the norm.
-        plain = _is_factor(moments, centres) & (convex or not centred)
-        forward, backward, found = np.empty_like(moments), np.empty_like(moments), np.empty(len(members), np.intp)
-        forward[plain], backward[plain], found[plain] = _scale(moments[plain])
-        found[plain] -= centred
-        forward[~plain], backward[~plain], found[~plain] = _whiten(covariances[~plain])
-        if not centred:
-            short = np.flatnonzero(~plain & (found < columns.shape[1]))
-            *uncentred, wider = _whiten(moments[short])
-            grown, places = wider > found[short], short[wider > found[short]]
-            forward[places], backward[places], found[places] = uncentred[0][grown], uncentred[1][grown], wider[grown]
-        ranks[members] = found
-        new_variances[columns] = np.where(
-            plain[:, None], (forward.diagonal(0, 1, 2) * spreads) ** 2, (forward != 0).any(axis=1)
-        )
-        which, old, new = np.nonzero((forward != 0) | (backward != 0))
-        entries.append((columns[which, old], columns[which, new], forward[which, old, new], backward[which, old, new]))
+        covariances = _covariances(X, columns, weights, means[columns], deviations[columns])
+        bases, only_scaled = _narrow_bases(covariances, means[columns], centred, convex)
+        ranks[members] = bases.ranks
+        scaled_variances = (bases.forward.diagonal(0, 1, 2) * deviations[columns]) ** 2
+        new_variances[columns] = np.where(only_scaled[:, None], scaled_variances, (bases.forward != 0).any(axis=1))
+        stored = np.nonzero((bases.forward != 0) | (bases.backward != 0))
+        group, old, new = stored
+        entries.append((columns[group, old], columns[group, new], bases.forward[stored], bases.backward[stored]))
     old, new, *values = map(np.concatenate, zip(*entries, strict=True))
     forward, backward = (sp.csc_array((part, (old, new)), (len(means),) * 2) for part in values)
     return Basis(X, deviations, forward, backward.T, ranks, forward.T @ means, new_variances, factors, levels)
+
+
+class _Bases(NamedTuple):
+    """For some groups of size d: their transforms, of shape (groups, d, d), and their ranks.
+
+    ``backward`` holds the transposes of the left inverses of ``forward``.
+    """
+
+    forward: Floats
+    backward: Floats
+    ranks: Indices
+
+    def take(self, places: Mask) -> "_Bases":
+        """Return those of the groups at these places."""
+        return _Bases(self.forward[places], self.backward[places], self.ranks[places])
+
+    def put(self, places: Mask | Indices, other: "_Bases") -> None:
+        """Overwrite the groups at these places."""
+        for own, given in zip(self, other, strict=True):
+            own[places] = given
+
+
+def _narrow_bases(covariances: Floats, centres: Floats, centred: bool, convex: bool) -> tuple[_Bases, Mask]:
+    """Return the bases of some groups of one size, and which of the groups were only scaled."""
+    moments = covariances + centres[:, :, None] * centres[:, None]
+    # A factor's indicators need only scaling, so they stay sparse. That leaves one direction that the loss cannot see,
+    # and only a convex penalty is sure to keep it out of the norm.
+    only_scaled = _is_factor(moments, centres) & (convex or not centred)
+    bases = _Bases(np.empty_like(moments), np.empty_like(moments), np.empty(len(moments), np.intp))
+    bases.put(only_scaled, _scale(moments[only_scaled]))
+    bases.put(~only_scaled, _whiten(covariances[~only_scaled]))
+    if centred:
+        bases.ranks[only_scaled] -= 1
+        return bases, only_scaled
+    deficient = np.flatnonzero(~only_scaled & (bases.ranks < centres.shape[1]))
+    uncentred = _whiten(moments[deficient])
+    spans_constant = uncentred.ranks > bases.ranks[deficient]
+    bases.put(deficient[spans_constant], uncentred.take(spans_constant))
+    return bases, only_scaled
 
 
 def _wide_factors(X: Operator, groups: Groups, included: Mask, means: Floats, norms: Floats) -> Indices:
@@ -105,7 +139,7 @@ def _wide_factors(X: Operator, groups: Groups, included: Mask, means: Floats, no
 
 
 def _batches(groups: Groups, chosen: Indices, n: int) -> Iterator[tuple[Indices, Indices]]:
-    """Some groups of one size, and a row of columns for each."""
+    """Yield some groups of one size at a time, with a row of columns for each."""
     for size in np.unique(groups.sizes[chosen]):
         alike = chosen[groups.sizes[chosen] == size]
         for part in slices(len(alike), _BATCH_ENTRIES // (size * max(n, size)) if size > 1 else len(alike)):
@@ -113,47 +147,51 @@ def _batches(groups: Groups, chosen: Indices, n: int) -> Iterator[tuple[Indices,
 
 
 def _covariances(X: Operator, columns: Indices, weights: Floats, centres: Floats, spreads: Floats) -> Floats:
+    """Return the covariance matrix of each row of ``columns``. Those of a constant column are exactly zero."""
     count, size = columns.shape
     if size == 1:
         return spreads[:, :, None] ** 2
     blocks = [block for _, block in X.blocks(columns.ravel())]
     varies = (spreads > 0)[:, :, None] & (spreads > 0)[:, None]
-    if all(map(sp.issparse, blocks)) and (np.abs(centres) <= 30 * spreads)[spreads > 0].all():
+    if all(map(sp.issparse, blocks)) and (np.abs(centres) <= _MODEST_MEAN * spreads)[spreads > 0].all():
         entries = sp.hstack(blocks).tocoo()
         # Each group gets rows of its own, so that the product has nothing between groups.
         rows = np.unique(entries.col.astype(np.intp) // size * len(weights) + entries.row, return_inverse=True)[1]
         values = entries.data * np.sqrt(weights)[entries.row]
         apart = sp.csr_array((values, (rows, entries.col)), (max(len(rows), 1), columns.size))
-        product, moments = (apart.T @ apart).tocoo(), np.zeros((columns.size, size))
+        product = (apart.T @ apart).tocoo()
+        moments = np.zeros((columns.size, size))
         moments[product.row, product.col % size] = product.data
         return (moments.reshape(count, size, size) - centres[:, :, None] * centres[:, None]) * varies
-    lines = np.vstack([(block.toarray() if sp.issparse(block) else block).T for block in blocks], dtype=np.float64)
-    lines = np.ascontiguousarray(lines).reshape(count, size, -1)
-    lines -= centres[:, :, None]
-    lines *= np.sqrt(weights)
-    return lines @ lines.transpose(0, 2, 1) * varies
+    table = np.vstack([(block.toarray() if sp.issparse(block) else block).T for block in blocks], dtype=np.float64)
+    table = np.ascontiguousarray(table).reshape(count, size, -1)
+    table -= centres[:, :, None]
+    table *= np.sqrt(weights)
+    return table @ table.transpose(0, 2, 1) * varies
 
 
-def _is_factor(moments: Floats, centres: Floats) -> Any:
-    """Whether each group's columns are orthogonal before they are centred, and span the constant."""
+def _is_factor(moments: Floats, centres: Floats) -> Mask:
+    """Return whether each group's columns are orthogonal before they are centred, and span the constant."""
     inverse = _inverse(np.sqrt(moments.diagonal(0, 1, 2)))
     overlaps = np.abs(moments * inverse[:, :, None] * inverse[:, None]).sum(axis=2).max(axis=1)
     spans = np.abs(((centres * inverse) ** 2).sum(axis=1) - 1) < _NEGLIGIBLE
-    return (overlaps < 1 + 1e-10) & spans & ((inverse > 0).sum(axis=1) > 1)
+    return (overlaps < 1 + _ORTHOGONAL) & spans & ((inverse > 0).sum(axis=1) > 1)
 
 
-def _scale(moments: Floats) -> tuple[Floats, Floats, Indices]:
-    norms, identity = np.sqrt(moments.diagonal(0, 1, 2)), np.eye(moments.shape[1])
-    return identity * _inverse(norms)[:, None], identity * norms[:, None], (norms > 0).sum(axis=1)
+def _scale(moments: Floats) -> _Bases:
+    """Return the diagonal transforms that give each column a root mean square of 1."""
+    norms = np.sqrt(moments.diagonal(0, 1, 2))
+    identity = np.eye(moments.shape[1])
+    return _Bases(identity * _inverse(norms)[:, None], identity * norms[:, None], (norms > 0).sum(axis=1))
 
 
-def _whiten(covariances: Floats) -> tuple[Floats, Floats, Indices]:
-    """For each C: T with T'CT an identity padded with zeros, the transpose of its left inverse, and the rank."""
+def _whiten(covariances: Floats) -> _Bases:
+    """Return, for each matrix C, a transform T for which T'CT is an identity padded with zeros."""
     spreads = np.sqrt(covariances.diagonal(0, 1, 2))[:, :, None]
     inverse = _inverse(spreads)
     values, vectors = _decompose(covariances * inverse * inverse.transpose(0, 2, 1))
     roots = np.sqrt(np.where(values > _NEGLIGIBLE * values[:, -1:], values, 0))[:, None]
-    return inverse * vectors * _inverse(roots), spreads * vectors * roots, (roots[:, 0] > 0).sum(axis=1)
+    return _Bases(inverse * vectors * _inverse(roots), spreads * vectors * roots, (roots[:, 0] > 0).sum(axis=1))
 
 
 def _decompose(matrices: Floats) -> tuple[Floats, Floats]:

@@ -62,7 +62,8 @@ def with_drift(problem: Problem, observations: Observations, fits: RoundedFits, 
 
 def _mean_norms(problem: Problem) -> Floats:
     """Return the norm of each term's column means, in the solver's units."""
-    groups, scaling = problem.groups, problem.scaling
+    groups = problem.groups
+    scaling = problem.scaling
     return groups.for_terms(np.sqrt(groups.totals((scaling.centres * scaling.factors) ** 2)))
 
 
