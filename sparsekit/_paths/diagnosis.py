@@ -8,7 +8,8 @@ from .._core import threads
 from .._core.errors import ConvergenceWarning, warn
 from .._solver.path import Solution
 from .._solver.refit import drifts
-from .grid import SATURATED, Grid
+from .._validation.curve import SATURATED
+from .grid import Grid
 from .path import Path
 from .posed import Posed
 from .stop import UNBOUNDED

@@ -10,8 +10,9 @@ from .._core.errors import ConvergenceWarning, warn
 from .._core.types import Floats, Indices
 from .._inputs.coefficients import Coefficients
 from .._solver.path import PathLoop, Solution
+from .._validation.curve import thinned
 from .diagnosis import Diagnosis
-from .grid import Grid, thinned
+from .grid import Grid
 from .path import Path
 from .posed import Posed
 from .report import Reporter

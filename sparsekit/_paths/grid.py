@@ -1,25 +1,22 @@
 """Which lambdas a fit solves, how far down it must go, and why it stops."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._core import threads
-from .._core.types import Floats, Indices
+from .._core.types import Floats
 from .._inputs.settings import Settings
 from .._solver.null import Null
 from .._solver.path import Solution
 from .._solver.problem import DataProblem, Problem
+from .._validation.curve import SATURATED
+from .._validation.rules import training_loss
 from .stop import Stop
 
 FIRST_RATIO = 0.01  # where a grid ends unless there is reason to go on; glmnet's, for wide data
-SATURATED = 0.999  # the share of the deviance explained at which an automatic grid stops; glmnet's
 _DEEPEST = 1e-20  # ridge starts higher the larger the units of y, so it can need this much
-# The next two were set on the public tables of benchmarks/tables.py.
-_LEVEL = 1e-3  # the share of the deviance that a decade must remove to count
-_HELD_BACK = 0.01  # the share that one group must promise to remove
 _FEWEST_STEPS = 4  # in a decade below the first grid
-_KEEP = 1e3  # more than any gap between the logarithms of two lambdas
 
 
 class Grid:
@@ -128,12 +125,11 @@ class Grid:
     def has_levelled(self) -> bool:
         """Return whether the last decade removed next to none of the loss."""
         losses = np.array([solution.point.value for solution in self._solutions])
-        return has_levelled(self.fitted, losses, self._problem.knows_deviance)
+        return training_loss.has_levelled_off(self.fitted, losses, self._problem.knows_deviance)
 
     def holds_back(self, n_rows: float = np.inf) -> bool:
         """Return whether some group is still correlated with the residual, by more than chance in ``n_rows`` rows.
 
-        A column in small units has its turn only at a small lambda, however long the loss has been flat before that.
         This takes a pass over X.
         """
         with threads.solving(self._settings.n_threads):
@@ -146,10 +142,7 @@ class Grid:
             counted &= ~(is_active & (problem.constraints.counts > 0))
         sizes = groups.for_terms(groups.sizes)[counted]
         gains = sizes * (norms[counted] / problem.term_spreads[counted]) ** 2
-        # By chance a gain is chi-squared, and this is about the largest among so many terms.
-        surprise = np.log(len(norms)) + 1
-        chance = (sizes + 2 * np.sqrt(sizes * surprise) + surprise) / n_rows
-        return bool((gains > variance * np.maximum(chance, _HELD_BACK)).any())
+        return training_loss.is_any_held_back(gains, sizes, variance, len(norms), n_rows)
 
     def _last_gradient(self) -> tuple[Floats, float]:
         """Return each term's gradient norm at the last solution, and the variance of the residuals there."""
@@ -160,29 +153,3 @@ class Grid:
             return problem.gradient_norms([point], residuals)[0][0], ((residuals * problem.whitener) ** 2).sum()
         variance = 2 * point.value if problem.knows_deviance else problem.spread**2
         return problem.gradient_norms([point])[0][0], variance
-
-
-def has_levelled(lambdas: Floats, losses: Floats, knows_deviance: bool) -> bool:
-    """Return whether the last decade removed next to none of the loss, and no more than the one before it.
-
-    The second condition tells the foot of a ridge path from its top, which is just as flat.
-    """
-    before, earlier = np.interp(-np.log(lambdas[-1] * np.array([10, 100])), -np.log(lambdas), losses)
-    scale = abs(losses[-1]) if knows_deviance else losses[0] - losses[-1]
-    return bool(before - losses[-1] <= min(_LEVEL * scale, earlier - before))
-
-
-def thinned(lambdas: Floats, count: int, keep: Iterable[int] = ()) -> Indices:
-    """Return the places of at most ``count`` lambdas, spread evenly in the logarithm.
-
-    Those to ``keep`` are the last to go, and before them the two ends.
-    """
-    rows = np.arange(len(lambdas))
-    logs = -np.log(lambdas)
-    ranks = np.zeros(len(lambdas))
-    for rank, row in enumerate([len(lambdas) - 1, 0, *keep], 1):
-        ranks[row] = rank
-    while len(rows) > count:
-        gaps_if_dropped = np.pad(logs[rows[2:]] - logs[rows[:-2]], 1).round(9)  # so that rounding breaks no tie
-        rows = np.delete(rows, np.argmin(gaps_if_dropped + _KEEP * ranks[rows]))
-    return rows

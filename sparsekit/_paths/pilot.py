@@ -10,9 +10,10 @@ import numpy as np
 
 from .._core.errors import unreported
 from .._core.types import Floats, Indices
-from .._inputs.data import Data
 from .._inputs.parse import FitInputs
 from .._inputs.settings import Settings
+from .._validation.rules import pilot as rule
+from .._validation.splits import deal
 from ..families._response import family_at, is_open
 from ..penalties import GroupLasso
 from .start import checked_terms, start_fit
@@ -21,7 +22,6 @@ from .start import checked_terms, start_fit
 _FOLDS = 5
 _MOST_ROUNDS = 8
 _SMALL_CHANGE = 0.1  # in the parameter's logarithm: it ends the rounds
-_PATIENCE = 3  # lambdas without a better held-out loss, after which a round ends
 _ROUGH = Settings(n_lambdas=16, min_ratio=1e-3, tol=1e-2, max_iter=200, progress=False)
 
 
@@ -36,7 +36,7 @@ def with_chosen_family(inputs: FitInputs) -> FitInputs:
     checked_terms(inputs.objective, inputs.settings)  # the real fit's errors come before this work
     objective = replace(inputs.objective, penalty=GroupLasso(), l1_ratio=1.0, constraints=None, standardize=True)
     settings = replace(_ROUGH, n_threads=inputs.settings.n_threads)
-    folds = _dealt_folds(data)
+    folds = deal(_FOLDS, np.random.default_rng(0), response.values, weights)
 
     value = response.estimate(offset + response.first_intercept(weights, offset), weights)
     if np.count_nonzero(weights * response.values) > 1:  # or else some fold would have nothing to fit
@@ -48,15 +48,6 @@ def with_chosen_family(inputs: FitInputs) -> FitInputs:
                 if abs(np.log(value / previous)) < _SMALL_CHANGE:
                     break
     return replace(inputs, data=inputs.data.with_family(family_at(family, value)))
-
-
-def _dealt_folds(data: Data) -> Indices:
-    """Return each row's fold. Dealing the rows out in order of y gives every fold its share of the rare large ones."""
-    n = len(data.weights)
-    order = np.lexsort((np.random.default_rng(0).random(n), data.response.values, data.weights == 0))
-    folds = np.empty(n, np.intp)
-    folds[order] = np.arange(n) % _FOLDS
-    return folds
 
 
 def _best_held_out_predictor(inputs: FitInputs, folds: Indices) -> Floats:
@@ -71,8 +62,7 @@ def _best_held_out_predictor(inputs: FitInputs, folds: Indices) -> Floats:
     ]
     loss = data.response.loss(data.weights / data.weights.sum())
     best_eta = offset
-    least_loss = np.inf
-    since_best = 0
+    losses: list[float] = []
     for lam in lambdas:
         eta = np.empty(len(folds))
         for fold, fit in enumerate(fits):
@@ -80,11 +70,9 @@ def _best_held_out_predictor(inputs: FitInputs, folds: Indices) -> Floats:
             path = fit.reporter.plain_path(fit.solutions[-1:])
             eta[folds == fold] = path.predict(data.matrix, lam, kind="link", offset=offset)[folds == fold]
         value, _ = loss(eta[None])
-        since_best += 1
-        if value < least_loss:
+        losses.append(value)
+        if rule.count_since_best(losses) == 0:
             best_eta = eta
-            least_loss = value
-            since_best = 0
-        if since_best == _PATIENCE:
+        if rule.has_turned(losses):
             break
     return best_eta

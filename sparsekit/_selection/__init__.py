@@ -1,8 +1,8 @@
 """Choosing a model by refitting parts of the rows: cross-validation and stability selection."""
 
-from .cross_validation import cv_grpnet
+from .cross_validation import cross_validate, cv_grpnet
 from .result import CrossValidation
 from .stability import stability_selection
 from .stable_groups import StabilitySelection
 
-__all__ = ["CrossValidation", "StabilitySelection", "cv_grpnet", "stability_selection"]
+__all__ = ["CrossValidation", "StabilitySelection", "cross_validate", "cv_grpnet", "stability_selection"]

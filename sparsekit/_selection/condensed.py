@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices, slices
+from .._validation.splits import Fold
 from ..families import Gaussian, MultiGaussian
 from ..families._response import Response
 from ..matrix import Dense, Matrix
 from ..matrix._operator import describe_like
-from .folds import Fold
 
 _CHUNK_ENTRIES = 2**17
 _MOST_ENTRIES = 2**25

@@ -10,13 +10,14 @@ from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
 from .._core.threads.pool import count_workers
 from .._core.types import Floats, Indices, index_range
-from .._inputs.parse import parse
+from .._inputs.parse import Options, parse
 from .._paths.fit import Fit
 from .._paths.front import passed_options
-from .._paths.grid import thinned
 from .._paths.path import Path
 from .._paths.pilot import with_chosen_family
 from .._paths.stop import Stop
+from .._validation.curve import thinned
+from .._validation.rules import cross_validation as rule
 from ..families import Family
 from . import curve
 from .folds import balanced_labels, make_folds
@@ -80,6 +81,25 @@ def cv_grpnet(
         One, which names the folds with a certificate above ``tol``.
     """
     options = passed_options(cv_grpnet, grpnet_arguments)
+    return cross_validate(
+        X, y, family, options, folds=folds, measure=measure, seed=seed, n_jobs=n_jobs, keep_predictions=keep_predictions
+    )
+
+
+def cross_validate(
+    X: Any,
+    y: Any,
+    family: str | Family,
+    options: Options,
+    *,
+    folds: Any,
+    measure: str,
+    seed: int | np.random.Generator | None,
+    n_jobs: int | None,
+    keep_predictions: bool,
+    parameter_name: str = "lambda",
+) -> CrossValidation:
+    """Check the arguments of `cv_grpnet`, and run it. The warning of a shallow grid calls lambda ``parameter_name``."""
     n_workers = count_workers(n_jobs)
     keep = checks.flag("keep_predictions", keep_predictions)
     inputs = parse(X, y, family, options, folds=folds)
@@ -106,7 +126,7 @@ def cv_grpnet(
     result = tally.result(fit, path, rows)
     tally.warn()
     _warn_of_convergence(fit, path, tally, rows)
-    _warn_of_depth(fit, result, run.is_open, stop)
+    _warn_of_depth(fit, result, run.is_open, stop, parameter_name)
     return result
 
 
@@ -114,15 +134,16 @@ def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]
     """Go on below the first path while that may pay. Returns the path, its rows among all fitted, and its stop."""
     weights, n_first = tally.measure.weights, len(first.lambdas)
     n_rows = weights.sum() ** 2 / (weights @ weights)
+    fit.grid.saturate_at(rule.SATURATION)
     while curve.goes_on(fit, tally.losses, n_rows):
         done = len(fit.solutions)
         fit.extend(fit.grid.deeper())
         if len(fit.solutions) > done:
             score(fit.grid.fitted[done:])
-    if curve.first_stands(tally.losses, n_first):
+    if rule.first_grid_stands(tally.losses, n_first):
         return first, index_range(n_first), None
     kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.certificates())
-    end = curve.n_worth_reporting(tally.losses, kkt <= fit.settings.tol, n_first)
+    end = rule.count_worth_reporting(tally.losses, kkt <= fit.settings.tol, n_first)
     rows = thinned(fit.grid.fitted[:end], fit.settings.n_lambdas, [int(np.argmin(tally.losses))])
     stop = Stop.UNCERTIFIED if end < len(kkt) else fit.grid.obstacle() or Stop.CURVE_TURNED
     return fit.path(rows, stop), rows, stop
@@ -142,23 +163,22 @@ def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> N
         warn("convergence", " Also, ".join(parts), ConvergenceWarning)
 
 
-def _warn_of_depth(fit: Fit, result: CrossValidation, is_open: bool, stop: Stop | None) -> None:
+def _warn_of_depth(fit: Fit, result: CrossValidation, is_open: bool, stop: Stop | None, name: str) -> None:
     losses, settings = held_out_losses(result), fit.settings
     finished = stop is Stop.CURVE_TURNED or curve.is_perfect(fit, losses)
     if finished or not curve.is_falling(result.lambdas, losses):
         return
     if settings.lambdas is not None:
-        advice = "add smaller lambdas, or leave them out for a grid that goes as deep as it must"
+        advice = f"add smaller {name}s, or leave them out for a grid that goes as deep as it must"
     elif fit.grid.stop is Stop.TOO_MANY_ACTIVE:
         advice = "raise max_active"
     elif not is_open:
         advice = "lower min_ratio, or leave it out for a grid that goes as deep as it must"
     else:
-        advice = (
-            f"the grid ended because {result.path.stop_reason}. Look for columns in extreme units, or that give y away"
-        )
+        reason = result.path.stop_reason.replace("lambda", name)
+        advice = f"the grid ended because {reason}. Look for columns in extreme units, or that give y away"
     warn(
         "depth",
-        f"the best lambda is the smallest of the grid, {result.best_lambda:.3g}, and the held-out {result.measure} is "
+        f"the best {name} is the smallest of the grid, {result.best_lambda:.3g}, and the held-out {result.measure} is "
         f"still improving there: {advice}",
     )

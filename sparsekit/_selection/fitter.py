@@ -14,12 +14,12 @@ from .._paths.fit import Fit
 from .._paths.path import Path
 from .._paths.prediction import coefficient_table
 from .._paths.start import start_fit
+from .._validation.splits import Fold
 from ..families._base import by_response
 from ..matrix import Matrix
 from ..matrix._operator import Operator
 from ..matrix._rows import Rows
 from . import condensed
-from .folds import Fold
 from .measures import Measure
 from .result import RELAX_SHARES
 from .training import Trainer

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,24 +11,10 @@ import scipy.sparse as sp
 from .._core import checks
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices
+from .._validation.splits import Fold, complementary_halves, deal, folds_from_codes
 from ..families import Surv
 from ..families._response import Response
 from ..matrix import Matrix
-
-
-class Fold(NamedTuple):
-    """``train`` is None for every row that is not held out. A row listed twice counts twice."""
-
-    name: Any
-    test: Indices
-    train: Indices | None = None
-
-    def training_weights(self, weights: Floats) -> Floats:
-        if self.train is not None:
-            return weights * np.bincount(self.train, minlength=len(weights))
-        kept = weights.copy()
-        kept[self.test] = 0
-        return kept
 
 
 def balanced_labels(response: Response) -> Indices | None:
@@ -93,37 +79,23 @@ def split_rows(splitter: Any, X: Any, n: int, y: Any, **metadata: Any) -> list[A
         raise
 
 
-def count_repeats(folds: list[Fold], weights: Floats) -> float:
-    """Return the mean number of folds that hold out a row, among the rows of positive weight that any fold does."""
-    times_held = np.zeros(len(weights), np.intp)
-    for fold in folds:
-        times_held[fold.test] += 1
-    return float(times_held[(times_held > 0) & (weights > 0)].mean())
-
-
 def make_halves(n_pairs: int, seed: Any, labels: Indices | None, weights: Floats) -> list[Fold]:
-    """Complementary pairs. Each half holds out the other."""
-    if not (seed is None or isinstance(seed, np.random.Generator)):
-        checks.integer("seed", seed)
+    """Return complementary pairs of halves."""
+    rng = _generator(seed)
     checks.fits_in_memory(f"n_pairs={n_pairs}", n_pairs * (8.0 * len(weights) + 1000), "ask for fewer")
-    rng = np.random.default_rng(seed)
-    deals = (_deal(2, rng, labels, weights) for _ in range(n_pairs))
-    return [Fold((pair, side), np.flatnonzero(dealt == side)) for pair, dealt in enumerate(deals) for side in (0, 1)]
+    return complementary_halves(n_pairs, rng, labels, weights)
 
 
 def _deal(count: int, seed: Any, labels: Indices | None, weights: Floats) -> Indices:
-    """Shuffle the rows, sort them by class, and deal them out in turn; those of weight 0 come last."""
     if count > (available := np.count_nonzero(weights)):
         raise ValueError(f"folds must be at most {available}, the number of rows of positive weight, but is {count}")
+    return deal(count, _generator(seed), labels, weights)
+
+
+def _generator(seed: Any) -> np.random.Generator:
     if not (seed is None or isinstance(seed, np.random.Generator)):
         checks.integer("seed", seed)
-    n = len(weights)
-    order = np.argsort(np.random.default_rng(seed).random(n))
-    if labels is not None or available < n:
-        order = order[np.lexsort((np.zeros(n) if labels is None else labels[order], weights[order] == 0))]
-    dealt = np.empty(n, np.intp)
-    dealt[order] = np.arange(n) % count
-    return dealt
+    return np.random.default_rng(seed)
 
 
 def _from_labels(labels: Any, n: int) -> list[Fold]:
@@ -132,8 +104,7 @@ def _from_labels(labels: Any, n: int) -> list[Fold]:
         raise ValueError(f"folds must have one label for each of the {n} rows, but has {len(codes)}")
     if len(names) < 2:
         raise ValueError("folds must have at least two different labels")
-    tests = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-    return list(map(Fold, names.tolist(), tests))
+    return folds_from_codes(names.tolist(), codes)
 
 
 def _from_rows(number: int, train: Indices, test: Indices, n: int) -> Fold:

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._core import checks
 from .._core.types import Floats, Indices
+from .._validation.splits import Fold
 from ..families import Gaussian, MultiGaussian, Surv
 from ..families._response import Response
-from .folds import Fold
 from .ranking import Pairs, class_pairs, survival_pairs
 
 TITLES = {

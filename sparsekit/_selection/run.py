@@ -14,9 +14,9 @@ from .._inputs.parse import FitInputs, Options
 from .._paths.grid import FIRST_RATIO
 from .._paths.path import Path
 from .._paths.start import start_fit
+from .._validation.splits import Fold
 from . import condensed
 from .fitter import Fitter, Outcome
-from .folds import Fold
 from .measures import Measure
 from .tally import Tally
 

@@ -17,11 +17,12 @@ from .._paths.fit import Fit
 from .._paths.front import passed_options
 from .._paths.pilot import with_chosen_family
 from .._paths.start import start_fit
+from .._validation.splits import Fold
 from ..families import Family, Surv
 from ..families._response import Response
 from ..penalties import GroupLasso
 from ..penalties._names import traits_of
-from .folds import Fold, balanced_labels, make_halves
+from .folds import balanced_labels, make_halves
 from .stable_groups import StabilitySelection
 from .training import Trainer
 

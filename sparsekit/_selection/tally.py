@@ -7,8 +7,8 @@ from .._core.errors import listed, warn
 from .._core.types import Floats, Indices
 from .._paths.fit import Fit
 from .._paths.path import Path, log_jumps
+from .._validation.splits import Fold, count_repeats
 from .fitter import Outcome
-from .folds import Fold, count_repeats
 from .measures import Measure, as_losses
 from .result import RELAX_SHARES, CrossValidation
 

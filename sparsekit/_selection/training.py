@@ -10,9 +10,9 @@ from .._inputs.parse import FitInputs, Options, read_again
 from .._inputs.settings import Settings
 from .._paths.fit import Fit
 from .._paths.start import start_fit
+from .._validation.splits import Fold
 from ..matrix import Matrix
 from ..matrix._rows import view_pays
-from .folds import Fold
 
 
 class Trainer:

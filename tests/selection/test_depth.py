@@ -2,17 +2,15 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from referee import violations
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import RidgeCV
 
 import sparsekit as sk
-from sparsekit._paths import grid
+from sparsekit._inputs.parse import Options
 from sparsekit._paths.fit import Fit
-from sparsekit._selection import fitter
+from sparsekit._selection import cross_validate, fitter
 from sparsekit.estimators import GroupElasticNetCV
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,9 +118,9 @@ def test_short_grids(uneven, n_lambdas):
     assert len(sk.cv_grpnet(*DIABETES, n_lambdas=n_lambdas).lambdas) == n_lambdas
 
 
-@given(st.lists(st.floats(0.01, 1), min_size=1, max_size=40), st.integers(1, 50), st.integers(0, 39))
-def test_thinning_keeps_the_best_and_the_ends(steps, count, best):
-    lambdas, best = np.exp(-np.cumsum(steps)), best % len(steps)
-    rows = grid.thinned(lambdas, count, [best])
-    assert len(rows) == min(count, len(steps)) and best in rows and (np.diff(rows) > 0).all()
-    assert count < 3 or (rows[0], rows[-1]) == (0, len(steps) - 1)
+def test_the_warning_of_a_shallow_grid_takes_the_callers_name_for_lambda():
+    options = Options.from_keywords({"lambdas": [1e4, 1e3, 500], "l1_ratio": 0, "standardize": True})
+    others = {"folds": 5, "measure": "deviance", "seed": 0, "n_jobs": None, "keep_predictions": False}
+    with pytest.warns(UserWarning, match="the best alpha is .* add smaller alphas") as caught:
+        cross_validate(*DIABETES, "gaussian", options, **others, parameter_name="alpha")
+    assert "lambda" not in str(caught[0].message)
