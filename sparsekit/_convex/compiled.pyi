@@ -1,14 +1,14 @@
 from .._core.types import Floats, Indices
-from .pairs import Pairs
+from .pairs import PairSet
 
 class SlopeSet:
     norm: float
-    free: bool
-    bounded: bool
-    uniform: bool
+    is_free: bool
+    is_bounded: bool
+    is_uniform: bool
     def __init__(self, lower: Floats, upper: Floats, units: Floats, radii: Floats, norm: float) -> None: ...
     @property
-    def anchor(self) -> Floats: ...
+    def flattest(self) -> Floats: ...
     @property
     def radii(self) -> Floats: ...
     @property
@@ -16,44 +16,47 @@ class SlopeSet:
     @property
     def box(self) -> tuple[Floats, Floats]: ...
     def take(self, points: Indices) -> SlopeSet: ...
-    def sizes(self, slopes: Floats) -> Floats: ...
+    def norms(self, slopes: Floats) -> Floats: ...
     def minimise(self, curvature: Floats, linear: Floats, threads: int) -> tuple[Floats, float]: ...
     def project(self, slopes: Floats, threads: int) -> Floats: ...
 
-def top(
+def best_items(
     queries: Floats,
     floors: Floats,
     items: Floats,
     offsets: Floats,
+    *,
     keep: int,
     threads: int,
     skip: tuple[Indices, Indices, Indices] | None = None,
     window: int | None = None,
 ) -> Indices: ...
-def cover(points: Floats, values: Floats, slopes: Floats, slack: float, threads: int) -> tuple[Floats, Indices]: ...
+def lift_planes(
+    points: Floats, values: Floats, slopes: Floats, slack: float, threads: int
+) -> tuple[Floats, Indices]: ...
 def violations(
     points: Floats, starts: Indices, targets: Indices, values: Floats, slopes: Floats, threads: int
 ) -> Floats: ...
-def shift(starts: Indices, targets: Indices, multipliers: Floats) -> Floats: ...
-def tilt(points: Floats, starts: Indices, targets: Indices, multipliers: Floats, threads: int) -> Floats: ...
-def merge(
+def value_gradient(starts: Indices, targets: Indices, multipliers: Floats) -> Floats: ...
+def slope_gradient(points: Floats, starts: Indices, targets: Indices, multipliers: Floats, threads: int) -> Floats: ...
+def merge_pairs(
     starts: Indices, targets: Indices, new_planes: Indices, new_targets: Indices
 ) -> tuple[Indices, Indices, Indices]: ...
 
-class Blocks:
+class SlopeHessians:
     couplings: Floats
-    def __init__(self, pairs: Pairs, scales: Floats, diagonals: Floats, matrices: Floats) -> None: ...
+    def __init__(self, pairs: PairSet, scales: Floats, diagonals: Floats, matrices: Floats) -> None: ...
     def solve(self, rhs: Floats) -> Floats: ...
 
-class Slopes:
+class SlopeSolver:
     def __init__(
         self,
-        points: Floats,
+        pairs: PairSet,
         allowed: SlopeSet,
+        *,
         curvature: Floats,
         linear: Floats,
         normals: Floats,
-        pairs: Pairs,
         sigma: float,
         scales: Floats,
         threads: int,
@@ -62,12 +65,12 @@ class Slopes:
     def solve(
         self, values: Floats, start: Floats, guess: Floats | None = None
     ) -> tuple[Floats, Floats, Floats, float]: ...
-    def couplings(self, slopes: Floats, forces: Floats, active_starts: Indices) -> Floats: ...
+    def couplings(self, slopes: Floats, multipliers: Floats, active_starts: Indices) -> Floats: ...
 
-class Schur:
+class SchurComplement:
     cost: float
     def __init__(
-        self, weights: Floats, sigma: float, pairs: Pairs, scales: Floats, couplings: Floats, threads: int
+        self, pairs: PairSet, *, weights: Floats, sigma: float, scales: Floats, couplings: Floats, threads: int
     ) -> None: ...
     def diagonal(self) -> Floats: ...
     def upper_triangle(self) -> Floats: ...

@@ -1,20 +1,13 @@
 """The front end of convex regression."""
 
-import time
-from typing import Any
-
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks, threads
+from .._core import threads
 from .._core.display.progress import Progress
-from .._core.errors import ConvergenceWarning, warn
 from .._least_squares import labels
-from .methods.active_set import DEFAULT_RULES, RULES
-from .reduction import Reduction
+from .driver import checked_settings, solve
 from .result import ConvexFit
-from .series import Start, checked_limits, minimise
-from .specification import Specification, specify
+from .specification import ConvexSpecification, specify
 
 
 def convex_regression(
@@ -111,78 +104,17 @@ def convex_regression(
     by_column = {"rho": rho, "monotone": monotone, "slope_bounds[0]": lower, "slope_bounds[1]": upper}
     labels.warn_of_columns("X", X, **by_column)
     with threads.solving(n_threads):
-        return solve(
-            spec,
-            method=method,
-            rules=rules,
-            tol=tol,
-            max_iter=max_iter,
-            time_limit=time_limit,
-            warm_start=warm_start,
-            seed=seed,
-            progress=progress,
+        settings = checked_settings(
+            method=method, tol=tol, max_iter=max_iter, time_limit=time_limit, seed=seed, rules=rules
         )
+        bar = Progress(progress)
+        if warm_start is not None:
+            _check_warm_start(warm_start, spec)
+        return solve(spec, settings, bar, warm_start)
 
 
-def _checked_rules(rules: Any, method: str) -> tuple[str, str]:
-    if rules is None:
-        return DEFAULT_RULES
-    if method != "active-set":
-        raise ValueError(f"method={method!r} takes no rules: use method='active-set'")
-    if not isinstance(rules, tuple | list) or len(rules) != 2:
-        raise ValueError(f"rules must be a pair, one for each stage, not {rules!r}")
-    return checks.choice("rules[0]", rules[0], RULES), checks.choice("rules[1]", rules[1], RULES)
-
-
-def _check_warm_start(fit: Any, spec: Specification) -> None:
+def _check_warm_start(fit: object, spec: ConvexSpecification) -> None:
     if not isinstance(fit, ConvexFit):
         raise TypeError(f"warm_start must be a ConvexFit, not {type(fit).__name__}")
     if fit.X.shape != spec.X.shape:
         raise ValueError(f"warm_start must be a fit to data of shape {spec.X.shape}, not {fit.X.shape}")
-
-
-def solve(
-    spec: Specification,
-    *,
-    method: str,
-    tol: float,
-    max_iter: int,
-    time_limit: float | None,
-    seed: int,
-    rules: tuple[str, str] | None = None,
-    warm_start: ConvexFit | None = None,
-    progress: bool | None = None,
-) -> ConvexFit:
-    limits, began = checked_limits(method, tol, max_iter, time_limit, seed), time.monotonic()
-    limits, tol, bar = limits._replace(rules=_checked_rules(rules, method)), limits.tol, Progress(progress)
-    if warm_start is not None:
-        _check_warm_start(warm_start, spec)
-
-    reduction, start = Reduction(spec), None
-    # A fit to other points, or of the other shape, is a worse start than none.
-    if warm_start is not None and warm_start.shape == spec.shape and np.array_equal(warm_start.X, spec.X):
-        iterate = reduction.start(warm_start.values, warm_start.slopes, warm_start.multipliers)
-        start = Start(iterate, warm_start.method, warm_start.n_iter)
-    monitor, method = minimise(reduction, limits, start, bar, began)
-    if not monitor.gap <= tol:
-        message = f"the fit is feasible, but its gap is {monitor.gap:.2e} and tol is {tol:g}: {monitor.stop_reason}"
-        warn("convergence", message, ConvergenceWarning)
-
-    values, slopes = reduction.planes(monitor.best)
-    return ConvexFit(
-        X=spec.X.copy(),
-        y=spec.y.copy(),
-        values=values,
-        slopes=slopes,
-        multipliers=reduction.multipliers(monitor.best.pairs),
-        objective=float(reduction.objective_unit * reduction.problem.objective(*monitor.best[:2])),
-        gap=float(monitor.gap),
-        converged=bool(monitor.gap <= tol),
-        shape=spec.shape,
-        rho=reduction.rho.copy(),
-        lipschitz=spec.radii.copy() if np.isfinite(spec.radii).any() else None,
-        method=method,
-        n_iter=monitor.n_iter,
-        history=np.array(monitor.history) * [1, 1, reduction.objective_unit],
-        feature_names=spec.feature_names,
-    )

@@ -1,112 +1,153 @@
-"""Keeps the best certified fit, and tells a method when to stop."""
+"""The monitor keeps the best certified fit, and tells a method when to stop."""
 
 import math
 import time
+from enum import Enum
 from typing import NamedTuple
-
-import numpy as np
 
 from .._core.display.progress import Progress
 from .._core.types import Floats
-from . import certificate
+from . import certificate, choice
 from .certificate import Iterate
-from .pairs import Pairs
-from .problem import Problem, inner
+from .problem import ConvexProblem
 
-_PATIENCE = 60  # iterations in which the gap must fall by 1%
+# All of these are chosen by hand.
+_LEAST_GAIN = 0.01  # the share by which the gap must fall
+_PATIENCE = 60  # iterations in which it must do so
+_SMALLEST_OBJECTIVE = 1e-10  # for each point, since a fit that all but interpolates has no relative gap
 _ROUNDING_RESIDUAL = 1e-9  # a KKT residual that stands in for a gap which rounding hides
-_SCAN_RATE = 1e10  # multiply-adds in a second, roughly
+_TELLING_RESIDUAL = 0.1  # a larger KKT residual says little about which of two fits is better
 
 
-class Record(NamedTuple):
+class ConvexStop(Enum):
+    """A solve ends for one of these reasons. The values are the words of the warning."""
+
+    CONVERGED = "it converged"
+    MAX_ITER = "max_iter was reached"
+    TIME_LIMIT = "time_limit was reached"
+    STALLED = "the gap stopped falling"
+
+
+class GapRecord(NamedTuple):
+    """This is one row of a fit's history."""
+
     seconds: float
     gap: float
     dual: float
 
 
 class Monitor:
-    """``best`` is always feasible and ``gap`` is always its certificate, from the flattest plane onwards."""
+    """Methods submit their iterates here. ``best`` is always feasible, and ``gap`` is always its certificate.
 
-    def __init__(self, problem: Problem, tol: float, deadline: float, max_iter: int, progress: Progress) -> None:
-        self.problem, self.tol, self.deadline = problem, tol, deadline
-        self._max_iter, self._progress = max_iter, progress
-        self.n_iter, self.gap = 0, math.inf
-        self.history: list[Record] = []
-        self._start, self._primal, self._dual = time.monotonic(), math.inf, -math.inf
-        anchor = problem.allowed.anchor
-        flat = np.einsum("ij,j->i", problem.points, anchor)
-        flat += inner(problem.weights, problem.y - flat) / problem.weights.sum()
-        self.best = Iterate(flat, np.full((problem.n, problem.d), anchor), Pairs.none(problem.points))
+    ``deadline`` is a reading of `time.monotonic`. The first fit is the flattest plane.
+    """
+
+    def __init__(
+        self, problem: ConvexProblem, *, tol: float, deadline: float, max_iter: int, progress: Progress
+    ) -> None:
+        self.problem = problem
+        self.tol = tol
+        self.deadline = deadline
+        self.n_iter = 0
+        self.gap = math.inf
+        self.history: list[GapRecord] = []
+        self._max_iter = max_iter
+        self._progress = progress
+        self._began = time.monotonic()
+        self._primal, self._dual = math.inf, -math.inf
+        self.best = certificate.flattest_fit(problem)
         self._record(self.best)
 
     @property
     def objective(self) -> float:
-        """That of ``best``, as the gap counts it."""
-        return max(self._primal, certificate.SMALLEST_OBJECTIVE * self.problem.n)
+        """Return the objective of ``best``, as the gap's denominator counts it."""
+        return max(self._primal, _SMALLEST_OBJECTIVE * self.problem.n)
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.gap <= self.tol)
 
     @property
     def out_of_time(self) -> bool:
         return time.monotonic() >= self.deadline
 
     @property
-    def stop_reason(self) -> str | None:
+    def stop(self) -> ConvexStop | None:
+        """Return why the solve must end, or None if it goes on."""
         if self.gap <= self.tol:
-            return "it converged"
+            return ConvexStop.CONVERGED
         if self.n_iter >= self._max_iter:
-            return "max_iter was reached"
+            return ConvexStop.MAX_ITER
         if self.out_of_time:
-            return "time_limit was reached"
-        if not self.is_gaining(0.01, _PATIENCE):
-            return "the gap stopped falling"
+            return ConvexStop.TIME_LIMIT
+        if not self.is_gaining(_LEAST_GAIN, _PATIENCE):
+            return ConvexStop.STALLED
         return None
 
     @property
     def finished(self) -> bool:
-        return self.stop_reason is not None
+        return self.stop is not None
 
     @property
     def iterations_left(self) -> float:
-        """If the gap goes on falling as it did in the last two."""
+        """Return how many more iterations reach ``tol`` if the gap goes on falling as it did in the last two."""
         rate = math.log(self.history[-3].gap / self.gap) / 2
         return math.log(self.gap / self.tol) / rate if rate > 0 else math.inf
 
     def is_gaining(self, share: float, iterations: int) -> bool:
-        return len(self.history) <= iterations or self.gap < (1 - share) * self.history[-iterations - 1].gap
+        """Return whether the gap fell by that share in the last ``iterations``, or there have not been so many."""
+        if len(self.history) <= iterations:
+            return True
+        return self.gap < (1 - share) * self.history[-iterations - 1].gap
 
     def submit(self, iterate: Iterate, *, feasible: bool = False) -> None:
-        """End an iteration: repair the iterate, at the cost of a pass over all pairs, and keep what is better."""
+        """End an iteration: repair the iterate, at the cost of a scan of all pairs, and keep what is better."""
         values, slopes, pairs = iterate
         self.n_iter += 1
         if not feasible:
             values, slopes = self._repair(values, slopes)
         self._record(Iterate(values, slopes, pairs.select(pairs.multipliers > 0)))
-        fraction = math.log(min(max(self.gap, self.tol), 1.0)) / math.log(min(self.tol, 0.5))
-        self._progress.update(1.0 if self.finished else fraction, f"gap {self.gap:.1e}")
+        self._progress.update(self._share_done(), f"gap {self.gap:.1e}")
+
+    def _share_done(self) -> float:
+        """Return how far the gap has come from 1 to ``tol``, on a logarithmic scale."""
+        if self.finished:
+            return 1.0
+        return math.log(min(max(self.gap, self.tol), 1.0)) / math.log(min(self.tol, 0.5))
 
     def _repair(self, values: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-        problem = self.problem
-        seconds_left = max(self.deadline - time.monotonic(), 0.0) + 0.5
-        stride = math.ceil(problem.n**2 * (problem.d + 2) / _SCAN_RATE / seconds_left)
-        if stride > 1 and problem.allowed.uniform:
-            return certificate.quick_repair(problem, values, slopes, stride)
-        return certificate.repair(problem, values, slopes)
+        stride = choice.repair_stride(self.problem, self.deadline - time.monotonic())
+        if stride > 1:
+            return certificate.quick_repair(self.problem, values, slopes, stride)
+        return certificate.repair(self.problem, values, slopes)
 
     def _record(self, fit: Iterate) -> None:
-        problem = self.problem
-        primal = problem.objective(fit.values, fit.slopes)
-        if problem.has_dual_bound:
-            if primal < self._primal:
-                self._primal, self.best = primal, fit._replace(pairs=self.best.pairs)
-            if (dual := certificate.dual_bound(problem, fit.pairs)) > self._dual:
-                self._dual, self.best = dual, self.best._replace(pairs=fit.pairs)
-            self.gap = max(self._primal - self._dual, 0.0) / self.objective
-            if self.gap > self.tol and problem.is_all_but_unbounded:
-                residual = certificate.kkt_residual(problem, fit)
-                if residual <= min(self.tol, _ROUNDING_RESIDUAL):
-                    self._primal, self.best, self.gap = primal, fit, residual
+        """Keep what is better in a feasible fit, and add a row to the history."""
+        primal = self.problem.objective(fit.values, fit.slopes)
+        if self.problem.has_dual_bound:
+            self._judge_by_gap(fit, primal)
         else:
-            residual = certificate.kkt_residual(problem, fit)
-            # Far from the optimum the residual says little, and the lower objective is the better fit.
-            if residual < self.gap or (self.gap > 0.1 and primal < self._primal):
-                self._primal, self.best, self.gap = primal, fit, residual
-        self.history.append(Record(time.monotonic() - self._start, self.gap, self._dual))
+            residual = certificate.kkt_residual(self.problem, fit)
+            if residual < self.gap or (self.gap > _TELLING_RESIDUAL and primal < self._primal):
+                self._accept_by_residual(fit, primal, residual)
+        self.history.append(GapRecord(time.monotonic() - self._began, self.gap, self._dual))
+
+    def _judge_by_gap(self, fit: Iterate, primal: float) -> None:
+        """Keep the best planes and the best multipliers, which may come from different iterations."""
+        if primal < self._primal:
+            self._primal = primal
+            self.best = fit.with_pairs(self.best.pairs)
+        dual = self.problem.dual_bound(fit.pairs)
+        if dual > self._dual:
+            self._dual = dual
+            self.best = self.best.with_pairs(fit.pairs)
+        self.gap = max(self._primal - self._dual, 0.0) / self.objective
+        if self.gap > self.tol and self.problem.is_all_but_unbounded:
+            residual = certificate.kkt_residual(self.problem, fit)
+            if residual <= min(self.tol, _ROUNDING_RESIDUAL):
+                self._accept_by_residual(fit, primal, residual)
+
+    def _accept_by_residual(self, fit: Iterate, primal: float, residual: float) -> None:
+        self.best = fit
+        self.gap = residual
+        self._primal = primal

@@ -1,4 +1,4 @@
-"""A working set of constraints."""
+"""A working set of pairs, which are the constraints of convex regression."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,13 +12,14 @@ from . import compiled
 
 Candidates = tuple[Indices, Indices]  # planes, in increasing order, and their targets
 
-ROUNDING = 1e-12  # a smaller violation is no violation
-LIGHTEST = 1e-2  # a smaller weight counts as this where it only sets a scale
+# These are in standard units, and chosen by hand.
+NEGLIGIBLE_VIOLATION = 1e-12
+LIGHTEST_WEIGHT = 1e-2  # a smaller weight counts as this where it only sets a scale
 
 
 @dataclass(frozen=True)
-class Pairs:
-    """Plane i must not be above the points ``targets[starts[i]:starts[i + 1]]``; each pair has a multiplier."""
+class PairSet:
+    """Plane i must not be above the points ``targets[starts[i]:starts[i + 1]]``, and each pair has a multiplier."""
 
     points: Floats
     starts: Indices
@@ -27,13 +28,14 @@ class Pairs:
 
     @classmethod
     def of(cls, points: Floats, planes: Indices, targets: Indices, multipliers: Floats | None = None) -> Self:
-        """From pairs in order of plane."""
+        """Return the set of these pairs, which are in order of plane. The multipliers are 0 by default."""
         starts = np.searchsorted(planes, index_range(len(points) + 1))
-        multipliers = np.zeros(len(planes)) if multipliers is None else multipliers
+        if multipliers is None:
+            multipliers = np.zeros(len(planes))
         return cls(points, starts, np.ascontiguousarray(targets, np.intp), multipliers)
 
     @classmethod
-    def none(cls, points: Floats) -> Self:
+    def empty(cls, points: Floats) -> Self:
         return cls.of(points, np.empty(0, np.intp), np.empty(0, np.intp))
 
     def __len__(self) -> int:
@@ -41,14 +43,15 @@ class Pairs:
 
     @cached_property
     def planes(self) -> Indices:
+        """Return each pair's plane."""
         return np.repeat(index_range(len(self.points)), np.diff(self.starts))
 
     def scales(self, weights: Floats) -> Floats:
-        """The root of how stiffly to enforce each pair: as stiffly as its lighter point resists."""
-        roots = np.sqrt(np.maximum(weights, LIGHTEST))
+        """Return the root of each pair's lighter weight. A pair need be enforced only as hard as that point resists."""
+        roots = np.sqrt(np.maximum(weights, LIGHTEST_WEIGHT))
         return np.minimum(np.repeat(roots, np.diff(self.starts)), roots[self.targets])
 
-    def priced(self, multipliers: Floats) -> Self:
+    def with_multipliers(self, multipliers: Floats) -> Self:
         return type(self)(self.points, self.starts, self.targets, multipliers)
 
     def select(self, keep: Mask) -> Self:
@@ -56,25 +59,34 @@ class Pairs:
         return type(self)(self.points, np.searchsorted(kept, self.starts), self.targets[kept], self.multipliers[kept])
 
     def extend(self, candidates: Candidates) -> Self:
-        """With those of the candidates that are new, at multiplier 0."""
-        starts, targets, places = compiled.merge(self.starts, self.targets, *candidates)
+        """Return this set with those of the candidates that are new, at multiplier 0."""
+        starts, targets, places = compiled.merge_pairs(self.starts, self.targets, *candidates)
         multipliers = np.zeros(len(targets))
         multipliers[places] = self.multipliers
         return type(self)(self.points, starts, targets, multipliers)
 
     def prune(self, values: Floats, slopes: Floats) -> Self:
-        """Keep the pairs with a multiplier and, of the others, the n (d + 1) that are nearest to being violated."""
-        violations, spare = self.violations(values, slopes), values.size + slopes.size
-        idle = -violations[self.multipliers == 0]
-        if len(idle) <= spare:
+        """Return the pairs with a multiplier and, of the others, the n (d + 1) that are nearest to being violated."""
+        slacks = -self.violations(values, slopes)
+        idle_slacks = slacks[self.multipliers == 0]
+        most_idle = values.size + slopes.size
+        if len(idle_slacks) <= most_idle:
             return self
-        return self.select((self.multipliers > 0) | (-violations < np.partition(idle, spare)[spare]))
+        threshold = np.partition(idle_slacks, most_idle)[most_idle]
+        return self.select((self.multipliers > 0) | (slacks < threshold))
 
     def violations(self, values: Floats, slopes: Floats) -> Floats:
+        """Return how far each pair's plane is above the value at its target."""
         return compiled.violations(self.points, self.starts, self.targets, values, slopes, threads.count())
 
-    def shift(self) -> Floats:
-        return compiled.shift(self.starts, self.targets, self.multipliers)
+    def value_gradient(self, multipliers: Floats | None = None) -> Floats:
+        """Return the (n,) gradient of ``multipliers . violations`` in the values. The default is the set's own."""
+        if multipliers is None:
+            multipliers = self.multipliers
+        return compiled.value_gradient(self.starts, self.targets, multipliers)
 
-    def tilt(self) -> Floats:
-        return compiled.tilt(self.points, self.starts, self.targets, self.multipliers, threads.count())
+    def slope_gradient(self, multipliers: Floats | None = None) -> Floats:
+        """Return the (n, d) gradient of ``multipliers . violations`` in the slopes. The default is the set's own."""
+        if multipliers is None:
+            multipliers = self.multipliers
+        return compiled.slope_gradient(self.points, self.starts, self.targets, multipliers, threads.count())

@@ -1,4 +1,8 @@
-"""Between the caller's problem and the one that is solved: convex, with distinct points, in standard units."""
+"""The way from the caller's problem to the one that is solved, and back.
+
+The solved problem is convex, in standard units, and has one *point* for each group of equal *rows*. A point has its
+rows' total weight and their weighted mean of y, and their scatter about that mean is a constant in the objective.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,42 +15,53 @@ from .._core.types import Floats, Indices, index_range, read_only
 from .certificate import Iterate
 from .compiled import SlopeSet
 from .envelope import maximum
-from .pairs import Pairs
-from .problem import Problem, heights, inner
+from .pairs import PairSet
+from .problem import ConvexProblem, inner, row_dots
 from .search import highest_planes, spatial_order
-from .specification import SIGNS, Specification, distinct_rows
+from .specification import SIGNS, ConvexSpecification, distinct_rows
 
-_AUTO_RHO = 1e-3
+# All of these are chosen by hand.
+_AUTOMATIC_RHO = 1e-3  # times the mean weight and each column's variance
+_CLOSEST_HALF_GAP = 1e-13  # in standard deviations, between distinct points of a single column
+_SMALLEST_RIDGE, _LARGEST_RIDGE = 1e-100, 1e100  # so that their squares are in range
+_SMALLEST_RESIDUAL = 1e-150  # likewise
 
 
 def _moments(values: Floats) -> tuple[Floats, Floats]:
-    """Means and standard deviations of columns. A constant column has its value and exactly 0."""
-    size = np.ldexp(0.5, np.frexp(np.abs(values).max(axis=0))[1])
+    """Return the columns' means and standard deviations. A constant column has its value and exactly 0."""
+    # Dividing by a power of two is exact, and keeps the squares in range.
+    _, exponents = np.frexp(np.abs(values).max(axis=0))
+    size = np.ldexp(0.5, exponents)
     centred = values / size - values[0] / size
     return (values[0] / size + centred.mean(axis=0)) * size, centred.std(axis=0) * size
 
 
-def automatic_rho(spec: Specification) -> Floats:
-    spread = _moments(spec.X[distinct_rows(spec.X)[0]])[1]
-    return _AUTO_RHO * spec.weights.sum() / spec.copies.sum() * np.where(spread > 0, spread, 1.0) ** 2
+def automatic_rho(spec: ConvexSpecification) -> Floats:
+    """Return the penalty on each column that ``rho="auto"`` stands for."""
+    first_rows, _ = distinct_rows(spec.X)
+    _, deviations = _moments(spec.X[first_rows])
+    return _AUTOMATIC_RHO * spec.weights.sum() / spec.copies.sum() * np.where(deviations > 0, deviations, 1.0) ** 2
 
 
-def _sort_keys(spec: Specification) -> Floats:
-    """Rows with equal keys share one value and one slope at the optimum."""
+def _merging_keys(spec: ConvexSpecification) -> Floats:
+    """Return a key for each row, such that rows with equal keys share one value and one slope at the optimum."""
     if spec.X.shape[1] == 1:
         # The multiplier between two points grows as they close in, until float64 cannot hold its changes.
         order = np.argsort(spec.X[:, 0])
-        centre, spread = _moments(spec.X)
-        apart = np.diff(spec.X[order, 0] / 2 - centre / 2) > 1e-13 * spread
+        centre, deviation = _moments(spec.X)
+        is_apart = np.diff(spec.X[order, 0] / 2 - centre / 2) > _CLOSEST_HALF_GAP * deviation
         keys: Floats = np.zeros((len(order), 1))
-        keys[order[1:], 0] = np.cumsum(apart)
+        keys[order[1:], 0] = np.cumsum(is_apart)
         return keys
+    if spec.has_one_radius:
+        return spec.X
     # Repeats of a point that have different Lipschitz bounds can prefer different slopes.
-    return spec.X if spec.radii.min() == spec.radii.max() else np.column_stack([spec.X, spec.radii])
+    return np.column_stack([spec.X, spec.radii])
 
 
 @contextmanager
 def _in_range() -> Iterator[None]:
+    """Turn a `FloatingPointError`, which NumPy is made to raise, into advice."""
     try:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
             yield
@@ -55,118 +70,162 @@ def _in_range() -> Iterator[None]:
 
 
 class Reduction:
-    """``problem`` has one point for each group of equal rows; ``rho`` is the penalty in the caller's units."""
+    """A reduction holds the ``problem`` to solve, and converts fits between its units and the caller's.
 
-    def __init__(self, spec: Specification) -> None:
+    ``rho`` is the penalty in the caller's units, and ``objective_unit`` is the caller's objective over the problem's.
+    """
+
+    def __init__(self, spec: ConvexSpecification) -> None:
         self._spec = spec
-        first, groups = distinct_rows(_sort_keys(spec))
-        wanted = index_range(len(first))
-        if spec.rho is not None and not spec.rho.any() and spec.radii.min() == spec.radii.max():
+        first_rows, groups = distinct_rows(_merging_keys(spec))
+        kept = index_range(len(first_rows))
+        if spec.rho is not None and not spec.rho.any() and spec.has_one_radius:
             # A point with no weight and no penalty would only add an arbitrary plane.
-            wanted = np.flatnonzero(np.bincount(groups, spec.weights))
-        self._centre, spread = _moments(spec.X[first[wanted]])
-        self._spread = np.where(spread > 0, spread, 1.0)
+            kept = np.flatnonzero(np.bincount(groups, spec.weights))
+
+        self._x_centre, deviations = _moments(spec.X[first_rows[kept]])
+        self._x_unit = np.where(deviations > 0, deviations, 1.0)
         if spec.X.shape[1] > 1:
-            wanted = wanted[spatial_order(self._standard(spec.X[first[wanted]]))]
-        places = np.full(len(first), -1)
-        places[wanted] = index_range(len(wanted))
-        self._first, self._rows = first[wanted], np.flatnonzero(places[groups] >= 0)
-        self._groups = places[groups[self._rows]]
-        with _in_range():
-            self.problem = self._reduce(spread)
+            kept = kept[spatial_order(self._standardise(spec.X[first_rows[kept]]))]
 
-    def penalise(self, rho: Floats) -> None:
-        """Change the penalty, for rows that all have weight."""
+        point_of_group = np.full(len(first_rows), -1)
+        point_of_group[kept] = index_range(len(kept))
+        self._first_rows = first_rows[kept]  # of each point
+        self._point_of_row = point_of_group[groups]  # -1 for a row that is left out
+        self._rows = np.flatnonzero(self._point_of_row >= 0)
+        self._points_of_rows = self._point_of_row[self._rows]
         with _in_range():
-            self.rho, self.problem = rho, replace(self.problem, ridge=self._ridge(rho, bool(rho.any())))
+            self._choose_units(deviations)
+            self.rho = automatic_rho(spec) if spec.rho is None else spec.rho
+            # An automatic rho that has underflowed to 0 is an error.
+            self.problem = self._reduce(is_penalised=spec.rho is None or bool(spec.rho.any()))
 
-    def _ridge(self, rho: Floats, is_positive: bool) -> Floats:
-        ridge = np.outer(self._totals(self._spec.copies), rho / self._spread**2 / self._mean_weight)
-        if is_positive and not 1e-100 < ridge.min() <= ridge.max() < 1e100:
+    def problem_at(self, rho: Floats) -> ConvexProblem:
+        """Return the problem with another penalty. All rows must have weight."""
+        with _in_range():
+            return replace(self.problem, ridge=self._ridge(rho, bool(rho.any())))
+
+    def _standardise(self, X: Floats) -> Floats:
+        return (X / 2 - self._x_centre / 2) / self._x_unit * 2  # Halved, the difference cannot overflow.
+
+    def _totals(self, of_rows: Floats) -> Floats:
+        """Return each point's sum over its rows."""
+        totals = np.bincount(self._points_of_rows, of_rows[self._rows], len(self._first_rows))
+        return totals.astype(np.float64, copy=False)
+
+    def _choose_units(self, deviations: Floats) -> None:
+        """Set the units of the weights and of y, and express each row in them. ``deviations`` are the columns'."""
+        spec = self._spec
+        self._weight_unit = self._totals(spec.weights).mean()
+        self._row_weights = spec.weights / self._weight_unit
+
+        origin = spec.y[spec.weights.argmax()]  # so that a constant y has exactly its value as its mean
+        self._y_centre = origin + np.average(spec.y - origin, weights=self._row_weights)
+        residuals = np.where(spec.weights > 0, spec.y - self._y_centre, 0)
+        if 0 < np.abs(residuals).max() < _SMALLEST_RESIDUAL:
+            raise FloatingPointError
+        y_deviation = np.sqrt(np.average(residuals**2, weights=self._row_weights))
+        # Bounds that exclude a zero slope may force the fit to vary more than y does.
+        forced_deviation = np.abs(np.clip(0, spec.lower, spec.upper) * deviations).max()
+        size = max(y_deviation, forced_deviation) or 1.0
+        self._y_unit = SIGNS[spec.shape] * size  # A negative unit makes a concave problem convex.
+        self._row_y = residuals / self._y_unit
+
+        self._multiplier_unit = self._weight_unit * size
+        self.objective_unit = self._multiplier_unit * size
+
+    def _ridge(self, rho: Floats, is_penalised: bool) -> Floats:
+        ridge = np.outer(self._totals(self._spec.copies), rho / self._x_unit**2 / self._weight_unit)
+        if is_penalised and not _SMALLEST_RIDGE < ridge.min() <= ridge.max() < _LARGEST_RIDGE:
             raise FloatingPointError
         return read_only(ridge)
 
-    def _standard(self, X: Floats) -> Floats:
-        return (X / 2 - self._centre / 2) / self._spread * 2  # halved, so that the difference cannot overflow
+    def _slope_set(self) -> SlopeSet:
+        """Return the allowed slopes in standard units. A point has the least of its rows' radii."""
+        spec = self._spec
+        lower, upper = np.sort(np.array([spec.lower, spec.upper]) * self._x_unit / self._y_unit, axis=0)
+        least_unit = self._x_unit.min()
+        radii = np.full(len(self._first_rows), np.inf)
+        np.minimum.at(radii, self._points_of_rows, spec.radii[self._rows] * least_unit / abs(self._y_unit))
+        return SlopeSet(lower, upper, least_unit / self._x_unit, radii, spec.norm)
 
-    def _totals(self, of_rows: Floats) -> Floats:
-        return np.bincount(self._groups, of_rows[self._rows], len(self._first)).astype(np.float64, copy=False)
-
-    def _reduce(self, spread: Floats) -> Problem:
-        spec, sign = self._spec, SIGNS[self._spec.shape]
-        self._mean_weight = mean_weight = self._totals(spec.weights).mean()
-        self._weights = spec.weights / mean_weight
-        weights = self._totals(self._weights)
-        origin = spec.y[spec.weights.argmax()]
-        self._level = origin + np.average(spec.y - origin, weights=self._weights)
-        residuals = np.where(spec.weights > 0, spec.y - self._level, 0)
-        forced = np.abs(np.clip(0, spec.lower, spec.upper) * spread).max()
-        self._scale = sign * (max(np.sqrt(np.average(residuals**2, weights=self._weights)), forced) or 1.0)
-        self._y = residuals / self._scale
-        y = self._totals(self._weights * self._y) / np.where(weights > 0, weights, 1)
-        scatter = self._y[self._rows] - y[self._groups]
-        self._price = mean_weight * abs(self._scale)
-        self.objective_unit = self._price * abs(self._scale)
-        if 0 < np.abs(residuals).max() < 1e-150:
-            raise FloatingPointError
-
-        self.rho = automatic_rho(spec) if spec.rho is None else spec.rho
-        ridge = self._ridge(self.rho, spec.rho is None or bool(spec.rho.any()))
-        lower, upper = np.sort(np.array([spec.lower, spec.upper]) * self._spread / self._scale, axis=0)
-        radii = np.full(len(y), np.inf)
-        np.minimum.at(radii, self._groups, spec.radii[self._rows] * self._spread.min() / abs(self._scale))
-        allowed = SlopeSet(lower, upper, self._spread.min() / self._spread, radii, spec.norm)
-        constant = inner(self._weights[self._rows] * scatter, scatter) / 2
-        points = self._standard(spec.X[self._first])
-        return Problem(read_only(points), read_only(y), read_only(weights), ridge, allowed, constant)
-
-    def start(self, values: Floats, slopes: Floats, multipliers: sp.csr_array) -> Iterate:
-        """An earlier fit with the same rows, as an iterate."""
-        n = self.problem.n
-        owners, entries = np.full(len(values), -1), multipliers.tocoo()
-        owners[self._rows] = self._groups
-        planes, targets = owners[entries.row], owners[entries.col]
-        real = (planes != targets) & (planes >= 0) & (targets >= 0) & (entries.data > 0)
-        codes, places = np.unique(planes[real] * n + targets[real], return_inverse=True)
-        merged = np.bincount(places, entries.data[real], len(codes))
-        pairs = Pairs.of(self.problem.points, codes // n, codes % n, merged / self._price)
-        return Iterate(
-            (values[self._first] - self._level) / self._scale, slopes[self._first] * self._spread / self._scale, pairs
+    def _reduce(self, is_penalised: bool) -> ConvexProblem:
+        weights = self._totals(self._row_weights)
+        y = self._totals(self._row_weights * self._row_y) / np.where(weights > 0, weights, 1)
+        scatter = self._row_y[self._rows] - y[self._points_of_rows]
+        return ConvexProblem(
+            points=read_only(self._standardise(self._spec.X[self._first_rows])),
+            y=read_only(y),
+            weights=read_only(weights),
+            ridge=self._ridge(self.rho, is_penalised),
+            allowed=self._slope_set(),
+            constant=inner(self._row_weights[self._rows] * scatter, scatter) / 2,
         )
 
+    def as_iterate(self, values: Floats, slopes: Floats, multipliers: sp.csr_array) -> Iterate:
+        """Return an earlier fit to the same rows, given in the caller's units, as an iterate."""
+        n = self.problem.n
+        entries = multipliers.tocoo()
+        planes = self._point_of_row[entries.row]
+        targets = self._point_of_row[entries.col]
+        is_pair = (planes != targets) & (planes >= 0) & (targets >= 0) & (entries.data > 0)
+        codes, places = np.unique(planes[is_pair] * n + targets[is_pair], return_inverse=True)
+        merged = np.bincount(places, entries.data[is_pair], len(codes))
+        return Iterate(
+            values=(values[self._first_rows] - self._y_centre) / self._y_unit,
+            slopes=slopes[self._first_rows] * self._x_unit / self._y_unit,
+            pairs=PairSet.of(self.problem.points, codes // n, codes % n, merged / self._multiplier_unit),
+        )
+
+    def _intercepts(self, fit: Iterate) -> Floats:
+        return fit.values - row_dots(self.problem.points, fit.slopes)
+
     def planes(self, fit: Iterate) -> tuple[Floats, Floats]:
-        """The value and slope of each of the caller's rows."""
-        spec, owners = self._spec, np.full(len(self._spec.y), -1)
-        owners[self._rows] = self._groups
-        values = fit.values[owners]
-        if len(self._rows) < len(owners):
-            rest = np.flatnonzero(owners < 0)
-            points, levels = self._standard(spec.X[rest]), fit.values - heights(self.problem.points, fit.slopes)
-            owners[rest] = highest_planes(points, fit.slopes, levels)
-            values[rest] = levels[owners[rest]] + heights(points, fit.slopes[owners[rest]])
-        slopes = np.clip(fit.slopes[owners] * self._scale / self._spread, spec.lower, spec.upper)
-        return self._level + self._scale * values, slopes
+        """Return the value and slope of each of the caller's rows. A row that was left out takes the highest plane."""
+        spec = self._spec
+        planes = self._point_of_row.copy()
+        values = fit.values[planes]
+        if len(self._rows) < len(planes):
+            left_out = np.flatnonzero(planes < 0)
+            queries = self._standardise(spec.X[left_out])
+            intercepts = self._intercepts(fit)
+            highest = highest_planes(queries, fit.slopes, intercepts)
+            planes[left_out] = highest
+            values[left_out] = intercepts[highest] + row_dots(queries, fit.slopes[highest])
+        slopes = np.clip(fit.slopes[planes] * self._y_unit / self._x_unit, spec.lower, spec.upper)
+        return self._y_centre + self._y_unit * values, slopes
 
     def predict(self, fit: Iterate, X: Floats) -> Floats:
-        levels = fit.values - heights(self.problem.points, fit.slopes)
-        return self._level + self._scale * maximum(self._standard(X), fit.slopes, levels)
+        """Return the fitted function at the rows of X. Both are in the caller's units."""
+        return self._y_centre + self._y_unit * maximum(self._standardise(X), fit.slopes, self._intercepts(fit))
 
-    def multipliers(self, pairs: Pairs) -> sp.csr_array:
-        """Multipliers for the caller's rows with the same dual objective.
+    def multipliers(self, pairs: PairSet) -> sp.csr_array:
+        """Return multipliers for the caller's rows that have the same dual objective.
 
-        The rows of a group share its pairs, and settle their residuals with the group's first row.
+        The rows of a point share its plane's pairs, and each pair's target is the first row of that point.
         """
-        rows, groups, n = self._rows, self._groups, len(self._spec.y)
-        merged = sp.csr_array((pairs.multipliers, self._first[pairs.targets], pairs.starts), shape=(self.problem.n, n))
-        shares = self._spec.copies[rows] / self._totals(self._spec.copies)[groups]
-        result = sp.csr_array((shares, (rows, groups)), shape=(n, self.problem.n)) @ merged
-        if len(rows) > self.problem.n:
-            totals, first = self.problem.weights[groups], self._first[groups]
-            wanted = self._weights[rows] * (self._y[rows] - self.problem.y[groups])
-            wanted += pairs.shift()[groups] * self._weights[rows] / np.where(totals > 0, totals, 1)
-            flows = np.where(rows == first, 0, wanted - result.sum(axis=1)[rows])
-            ends: tuple[Indices, Indices] = np.where(flows > 0, rows, first), np.where(flows > 0, first, rows)
-            result = result + sp.csr_array((np.abs(flows), ends), shape=(n, n))
+        n_rows = len(self._spec.y)
+        n_points = self.problem.n
+        target_rows = self._first_rows[pairs.targets]
+        by_point = sp.csr_array((pairs.multipliers, target_rows, pairs.starts), shape=(n_points, n_rows))
+        shares = self._spec.copies[self._rows] / self._totals(self._spec.copies)[self._points_of_rows]
+        result = sp.csr_array((shares, (self._rows, self._points_of_rows)), shape=(n_rows, n_points)) @ by_point
+        if len(self._rows) > n_points:
+            result = result + self._within_points(pairs, result)
         result.eliminate_zeros()
         result.sort_indices()
-        return result * self._price
+        return result * self._multiplier_unit
+
+    def _within_points(self, pairs: PairSet, between_points: sp.csr_array) -> sp.csr_array:
+        """Return the multipliers between each repeated row and its point's first that make its value stationary."""
+        rows = self._rows
+        points = self._points_of_rows
+        first_rows = self._first_rows[points]
+        weights = self._row_weights[rows]
+        totals = self.problem.weights[points]
+        wanted = weights * (self._row_y[rows] - self.problem.y[points])
+        wanted += pairs.value_gradient()[points] * weights / np.where(totals > 0, totals, 1)
+        flows = np.where(rows == first_rows, 0, wanted - between_points.sum(axis=1)[rows])
+        planes: Indices = np.where(flows > 0, rows, first_rows)
+        targets: Indices = np.where(flows > 0, first_rows, rows)
+        return sp.csr_array((np.abs(flows), (planes, targets)), shape=between_points.shape)

@@ -12,7 +12,7 @@ from .._core import archives, checks
 from .._core.types import Floats
 from . import envelope
 from .plot import plot_fit
-from .problem import heights
+from .problem import row_dots
 from .specification import SIGNS, as_points, column_names, distinct_rows
 
 _ARRAYS = ("X", "y", "values", "slopes", "multipliers", "rho", "lipschitz", "history", "feature_names")
@@ -72,11 +72,12 @@ class ConvexFit:
 
     @cached_property
     def _planes(self) -> tuple[Floats, Floats, Floats]:
-        """An origin among the data, and the distinct planes of the convex one of f and -f: slopes and levels."""
-        origin, sign = np.median(self.X, axis=0), SIGNS[self.shape]
-        rows = distinct_rows(self.slopes)[0]
+        """Return an origin among the data, and the distinct slopes and intercepts of the convex one of f and -f."""
+        origin = np.median(self.X, axis=0)
+        sign = SIGNS[self.shape]
+        rows, _ = distinct_rows(self.slopes)
         slopes = sign * self.slopes[rows]
-        return origin, slopes, sign * self.values[rows] - heights(self.X[rows] - origin, slopes)
+        return origin, slopes, sign * self.values[rows] - row_dots(self.X[rows] - origin, slopes)
 
     def predict(self, X: ArrayLike, smooth: float = 0.0) -> Floats:
         """Evaluate the function: the maximum of the planes, or their minimum if it is concave.
@@ -94,14 +95,15 @@ class ConvexFit:
         -------
         ndarray of shape (m,)
         """
-        smooth, names = checks.number("smooth", smooth), column_names(X)
+        smooth = checks.number("smooth", smooth)
+        names = column_names(X)
         if names is not None and self.feature_names is not None and not np.array_equal(names, self.feature_names):
             raise ValueError(f"X must have the columns {self.feature_names.tolist()}, but has {names.tolist()}")
-        origin, slopes, levels = self._planes
+        origin, slopes, intercepts = self._planes
         queries = as_points(X, len(origin)) - origin
         if smooth:
-            return SIGNS[self.shape] * envelope.moreau(queries, slopes, levels, smooth)
-        return SIGNS[self.shape] * envelope.maximum(queries, slopes, levels)
+            return SIGNS[self.shape] * envelope.moreau(queries, slopes, intercepts, smooth)
+        return SIGNS[self.shape] * envelope.maximum(queries, slopes, intercepts)
 
     def plot(self, ax: Any = None, *, smooth: float = 0.0) -> Any:
         """Draw the data with the fitted curve, for one column, or with the fit's contours, for two.
@@ -121,7 +123,8 @@ class ConvexFit:
 
     def save(self, file: archives.File) -> None:
         """Write the fit, with its data, to a file that `sparsekit.load` reads."""
-        arrays, scalars = ({name: getattr(self, name) for name in names} for names in (_ARRAYS, _SCALARS))
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        scalars = {name: getattr(self, name) for name in _SCALARS}
         archives.write(file, "ConvexFit", arrays, scalars)
 
     def __repr__(self) -> str:
@@ -130,6 +133,7 @@ class ConvexFit:
 
 
 def read_convex_fit(archive: archives.Archive) -> ConvexFit:
+    """Return the fit that `ConvexFit.save` wrote, with the shapes of its arrays checked."""
     X = archive.floats("X", (None, None))
     n, d = X.shape
     scalars: dict[str, Any] = {name: archive.value(name, kind) for name, kind in _SCALARS.items()}

@@ -1,36 +1,59 @@
 """The caller's problem, checked."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._core import checks
 from .._core.types import Floats, Indices, read_only
 
+BoundsLike = tuple[ArrayLike | None, ArrayLike | None]
+
 SIGNS = {"convex": 1.0, "concave": -1.0}
-_NEIGHBOURS = 5
+_DUAL_NORMS = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}
+_NEIGHBOURS = 5  # for lipschitz="knn", as documented
+_WORK_BETWEEN_INTERRUPTS = 10**8  # multiply-adds of a search for neighbours at its worst; chosen by hand
 
 
 @dataclass(frozen=True)
-class Specification:
-    X: Floats
-    y: Floats
-    weights: Floats
-    copies: Floats  # how many times each row's slope is penalised
+class ConvexSpecification:
+    """This is the problem in the caller's units, with read-only arrays. `specify` makes it."""
+
+    X: Floats  # (n, d)
+    y: Floats  # (n,)
+    weights: Floats  # (n,)
+    copies: Floats  # (n,): how many times each row's slope is penalised
     shape: str
-    rho: Floats | None  # for each column; None is "auto"
-    lower: Floats
+    rho: Floats | None  # (d,), or None for "auto"
+    lower: Floats  # (d,): the bounds on the slopes, including those of `monotone`
     upper: Floats
-    radii: Floats
-    norm: float
-    feature_names: NDArray[Any] | None
+    radii: Floats  # (n,): the Lipschitz bounds, which are infinite where there is none
+    radii_are_estimated: bool  # from neighbouring rows, for lipschitz="knn"
+    norm: float  # that the radii bound
+    feature_names: NDArray[np.str_] | None
+
+    @property
+    def has_one_radius(self) -> bool:
+        return bool(self.radii.min() == self.radii.max())
+
+    def take(self, rows: Indices) -> Self:
+        """Return the problem for these rows, of which some must have weight. Estimated radii see no other row."""
+        X = read_only(self.X[rows])
+        y = read_only(self.y[rows])
+        weights = read_only(self.weights[rows])
+        if self.radii_are_estimated:
+            least = _least_radius(self.lower, self.upper, self.norm)
+            radii = np.maximum(_neighbour_radii(X, y, weights, self.norm), least)
+        else:
+            radii = self.radii[rows]
+        return replace(self, X=X, y=y, weights=weights, copies=read_only(self.copies[rows]), radii=read_only(radii))
 
 
 def as_points(X: Any, n_columns: int | None = None) -> Floats:
-    """X as an n x d array. A vector is one column."""
+    """Return X as a checked (n, d) array. A vector is one column."""
     if sp.issparse(X):
         checks.fits_in_memory("X as a dense array", 8.0 * np.prod(X.shape, dtype=float), "use fewer columns")
     array = checks.floats("X", X.toarray() if hasattr(X, "toarray") else X)
@@ -41,120 +64,146 @@ def as_points(X: Any, n_columns: int | None = None) -> Floats:
     return array
 
 
-def column_names(X: Any) -> NDArray[Any] | None:
+def column_names(X: object) -> NDArray[np.str_] | None:
+    """Return the column names of a data frame whose names are all strings, and otherwise None."""
     names = getattr(X, "columns", None)
-    named = names is not None and not callable(names) and all(isinstance(name, str) for name in names)
-    return np.array(list(names), dtype=str) if named and names is not None else None
+    if names is None or callable(names) or not all(isinstance(name, str) for name in names):
+        return None
+    return np.array(list(names), dtype=str)
 
 
 def distinct_rows(rows: Floats) -> tuple[Indices, Indices]:
-    """One index for each distinct row, in lexicographic order, and each row's place among those."""
+    """Return one index for each distinct row, in lexicographic order, and each row's place among those."""
     order = np.lexsort(rows.T[::-1])
     ordered = rows[order]
-    new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    is_new = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
     groups = np.empty(len(rows), np.intp)
-    groups[order] = np.cumsum(new) - 1
-    return order[new], groups
+    groups[order] = np.cumsum(is_new) - 1
+    return order[is_new], groups
 
 
-def _each(name: str, value: Any, count: int, *, infinite: bool = False) -> Floats:
-    """One number for all, or ``count`` of them."""
+def _one_for_each(name: str, value: ArrayLike, count: int, *, infinite: bool = False) -> Floats:
+    """Return ``count`` checked numbers, given as one number for all or as one for each."""
     array = checks.floats(name, value, infinite=infinite)
     if array.shape not in ((), (count,)):
         raise ValueError(f"{name} must be a number or have shape ({count},), but has shape {array.shape}")
     return np.broadcast_to(array, count).copy()
 
 
-def checked_rho(rho: Any, d: int) -> Floats | None:
+def _checked_rho(rho: ArrayLike, d: int) -> Floats | None:
+    """Return the penalty on each column, or None for "auto"."""
     if isinstance(rho, str):
         checks.choice("rho, if not a number,", rho, ["auto"])
         return None
     if np.ndim(rho) == 0 and not isinstance(rho, np.ndarray):
         return np.full(d, checks.number("rho", rho))
-    array = _each("rho", rho, d)
-    checks.reject("rho", array, (array <= 0) & array.any(), "be positive for every column, or 0 for all")
+    array = _one_for_each("rho", rho, d)
+    if array.any():
+        checks.reject("rho", array, array <= 0, "be positive for every column, or 0 for all")
     return array
 
 
-def _box(monotone: Any, slope_bounds: Any, d: int) -> tuple[Floats, Floats]:
+def _checked_box(monotone: ArrayLike | None, slope_bounds: BoundsLike | None, d: int) -> tuple[Floats, Floats]:
+    """Return the lower and upper bound on each column's slope that the two arguments set together."""
     try:
-        lower, upper = (None, None) if slope_bounds is None else slope_bounds
+        given_lower, given_upper = (None, None) if slope_bounds is None else slope_bounds
     except (TypeError, ValueError):
         raise ValueError(f"slope_bounds must be a pair (lower, upper), not {slope_bounds!r}") from None
-    lower = _each("slope_bounds[0]", -np.inf if lower is None else lower, d, infinite=True)
-    upper = _each("slope_bounds[1]", np.inf if upper is None else upper, d, infinite=True)
-    checks.reject(
-        "slope_bounds[0]", lower, (lower > upper) | (lower == np.inf), "be below infinity and at most the upper bound"
-    )
+    lower = _one_for_each("slope_bounds[0]", -np.inf if given_lower is None else given_lower, d, infinite=True)
+    upper = _one_for_each("slope_bounds[1]", np.inf if given_upper is None else given_upper, d, infinite=True)
+    is_empty = (lower > upper) | (lower == np.inf)
+    checks.reject("slope_bounds[0]", lower, is_empty, "be below infinity and at most the upper bound")
     checks.reject("slope_bounds[1]", upper, upper == -np.inf, "be above minus infinity")
-    signs = _each("monotone", 0 if monotone is None else monotone, d)
+
+    signs = _one_for_each("monotone", 0 if monotone is None else monotone, d)
     checks.reject("monotone", signs, ~np.isin(signs, (-1, 0, 1)), "be +1, -1 or 0")
-    checks.reject("monotone", signs, (signs > 0) & (upper < 0) | (signs < 0) & (lower > 0), "agree with slope_bounds")
-    return np.where(signs > 0, np.maximum(lower, 0), lower), np.where(signs < 0, np.minimum(upper, 0), upper)
+    rises, falls = signs > 0, signs < 0
+    checks.reject("monotone", signs, (rises & (upper < 0)) | (falls & (lower > 0)), "agree with slope_bounds")
+    return np.where(rises, np.maximum(lower, 0), lower), np.where(falls, np.minimum(upper, 0), upper)
+
+
+def _least_radius(lower: Floats, upper: Floats, norm: float) -> float:
+    """Return the norm of the flattest slope within the bounds."""
+    return float(np.linalg.norm(np.clip(0, lower, upper), norm))
+
+
+def _nearest_neighbours(points: Floats, norm: float) -> tuple[Floats, Indices]:
+    """Return the distances from each of two or more distinct points to its nearest others, and their indices."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(points)
+    ranks = list(range(2, min(_NEIGHBOURS + 1, len(points)) + 1))  # The nearest of all is the point itself.
+    n_pieces = 1 + points.size * len(points) // _WORK_BETWEEN_INTERRUPTS
+    answers = [tree.query(piece, ranks, p=norm) for piece in np.array_split(points, n_pieces)]
+    distances = np.concatenate([distances for distances, _ in answers])
+    nearest = np.concatenate([nearest for _, nearest in answers])
+    if not (np.isfinite(distances) & (distances > 0)).all():
+        raise ValueError("the distances between rows of X overflow or underflow: rescale X")
+    return distances, nearest
 
 
 def _neighbour_radii(X: Floats, y: Floats, weights: Floats, norm: float) -> Floats:
-    """The median difference quotient between each point and its nearest neighbours, in the dual norm."""
-    from scipy.spatial import KDTree
+    """Return the median difference quotient between each row and its nearest neighbours, in the dual norm.
 
-    first, groups = distinct_rows(X)
+    Equal rows count as one point with their mean y. A point without weight takes the largest of the others' radii.
+    """
+    first_rows, groups = distinct_rows(X)
     totals = np.bincount(groups, weights)
     observed = totals > 0
-    points, means = X[first[observed]], np.bincount(groups, weights * y)[observed] / totals[observed]
-    radii = np.full(len(first), np.inf)
+    points = X[first_rows[observed]]
+    means = np.bincount(groups, weights * y)[observed] / totals[observed]
+    radii = np.full(len(first_rows), np.inf)
     if len(points) > 1:
-        tree, ranks = KDTree(points), list(range(2, min(_NEIGHBOURS + 1, len(points)) + 1))
-        dual = {1.0: np.inf, 2.0: 2.0, np.inf: 1.0}[norm]
-        pieces = np.array_split(points, 1 + points.size * len(points) // 10**8)  # short enough for Ctrl-C
-        distances, nearest = map(
-            np.concatenate, zip(*(tree.query(piece, ranks, p=dual) for piece in pieces), strict=True)
-        )
-        if not (np.isfinite(distances) & (distances > 0)).all():
-            raise ValueError("the distances between rows of X overflow or underflow: rescale X")
+        distances, nearest = _nearest_neighbours(points, _DUAL_NORMS[norm])
         radii[observed] = np.median(np.abs(means[nearest] - means[:, None]) / distances, axis=1)
         radii[~observed] = radii[observed].max()
     return radii[groups]
 
 
 def specify(
-    X: Any,
-    y: Any,
+    X: ArrayLike,
+    y: ArrayLike,
     *,
     shape: str,
-    rho: Any,
-    monotone: Any,
-    slope_bounds: Any,
-    lipschitz: Any,
-    lipschitz_norm: Any,
-    weights: Any,
-) -> Specification:
-    names, X = column_names(X), as_points(X)
+    rho: ArrayLike,
+    monotone: ArrayLike | None,
+    slope_bounds: BoundsLike | None,
+    lipschitz: ArrayLike | None,
+    lipschitz_norm: float,
+    weights: ArrayLike | None,
+) -> ConvexSpecification:
+    """Return the problem that these arguments of `convex_regression` state, checked."""
+    names = column_names(X)
+    X = as_points(X)
     n, d = X.shape
     if not X.size:
         raise ValueError(f"X must have at least one row and one column, but has shape {X.shape}")
     checks.fits_in_memory(f"a plane in {d} columns", 32.0 * d * d, "use fewer columns")
-    y, weights = checks.floats("y", y, (n,)), checks.weights(weights, n)
-    shape, rho = checks.choice("shape", shape, SIGNS), checked_rho(rho, d)
+    y = checks.floats("y", y, (n,))
+    weights = checks.weights(weights, n)
+    shape = checks.choice("shape", shape, SIGNS)
+    column_rho = _checked_rho(rho, d)
     norm = float(checks.choice("lipschitz_norm", lipschitz_norm, [1, 2, np.inf, "inf"]))
-    lower, upper = _box(monotone, slope_bounds, d)
-    least = np.linalg.norm(np.clip(0, lower, upper), norm)
+    lower, upper = _checked_box(monotone, slope_bounds, d)
+    least = _least_radius(lower, upper, norm)
     if isinstance(lipschitz, str):
         checks.choice("lipschitz, if not a number,", lipschitz, ["knn"])
         radii = np.maximum(_neighbour_radii(X, y, weights, norm), least)
     else:
-        radii = _each("lipschitz", np.inf if lipschitz is None else lipschitz, n, infinite=True)
+        radii = _one_for_each("lipschitz", np.inf if lipschitz is None else lipschitz, n, infinite=True)
         checks.reject("lipschitz", radii, radii < 0, "not be negative")
         checks.reject("lipschitz", radii, radii < least, f"be at least {least:g} to agree with slope_bounds")
-    return Specification(
+    return ConvexSpecification(
         X=read_only(X),
         y=read_only(y),
         weights=read_only(weights),
         copies=read_only(np.ones(n)),
         shape=shape,
-        rho=None if rho is None else read_only(rho),
+        rho=None if column_rho is None else read_only(column_rho),
         lower=read_only(lower),
         upper=read_only(upper),
         radii=read_only(radii),
+        radii_are_estimated=isinstance(lipschitz, str),
         norm=norm,
         feature_names=names,
     )

@@ -1,8 +1,8 @@
 """Convex regression as a scikit-learn estimator."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,34 +10,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._convex.front import solve
-from .._convex.problem import inner
-from .._convex.reduction import Reduction, automatic_rho
-from .._convex.result import ConvexFit
-from .._convex.series import Limits, Start, checked_limits, refit
-from .._convex.specification import Specification, specify
+from .._convex.driver import checked_settings, solve
+from .._convex.specification import ConvexSpecification, specify
+from .._convex.tuning.curve import ConvexSplit
+from .._convex.tuning.walk import fit_by_cross_validation
 from .._core import checks, threads
-from .._core.errors import ConvergenceWarning, unreported, warn
-from .._core.types import Floats, Indices, index_range
+from .._core.display.progress import Progress
+from .._core.types import Floats
 from .._selection.curve import is_falling
 from ._fitting import guarded
-
-_Data = tuple[Floats, Floats, Floats]  # X, y and weights
-
-_LARGEST, _SMALLEST = 0, -1  # the ends of a curve
-# Powers of ten that multiply the automatic rho. Among the usual ones, a level stretch may still lead to a dip.
-_FIRST_POWER, _USUAL_POWERS, _FARTHEST_POWER = 2.0, (-1, 3), 12
-_STEPS = {_LARGEST: 0.5, _SMALLEST: -0.5}
-_CLEAR_RISE = 0.03  # the share of the least held-out error from which a rise is a turn and not a ripple
-_LEVEL = 0.015  # likewise: a half decade that changes it by less is followed by a whole one
-_SETTLED = 0.002  # likewise: two changes about so small, the second far the less, near the curve's limit
-_NOISE_FREE = 1e-6  # a held-out error under this share of the variance leaves nothing to find
-
-
-class _Fold(NamedTuple):
-    training: Reduction
-    rows: Indices  # the training rows, among those of positive weight
-    held_out: _Data
 
 
 class ConvexRegressor(RegressorMixin, BaseEstimator):
@@ -115,23 +96,24 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the function, after choosing ``rho`` if it is "cv"."""
         points, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        data = points, response, checks.weights(sample_weight, len(response), "sample_weight")
+        weights = checks.weights(sample_weight, len(response), "sample_weight")
         for stale in ("rhos_", "mse_path_"):
             self.__dict__.pop(stale, None)
         with threads.solving(self.n_threads):
-            spec, start, missed = self._specify(data, index_range(len(response))), None, []
-            if self._cross_validates:
-                curve = self._validate(data, spec)
-                self.rhos_, self.mse_path_, missed = curve.rhos, curve.errors, curve.missed_gaps
-                spec, start = replace(spec, rho=self.rhos_[curve.losses.argmin()]), curve.pilot
-            self.fit_ = self._solve(spec, start)
-        if missed:  # dropped if the fit itself has warned
-            message = (
-                f"{len(missed)} of the {self.mse_path_.size} fits that chose rho ended with gaps up to "
-                f"{max(missed):.2e}, and tol is {self.tol:g}: raise max_iter, time_limit or tol"
+            spec = self._specify(points, response, weights)
+            settings = checked_settings(
+                method=self.method, tol=self.tol, max_iter=self.max_iter, time_limit=self.time_limit, seed=self.seed
             )
-            warn("convergence", message, ConvergenceWarning)
-        self.rho_, self.gap_, self.n_iter_ = self.fit_.rho, self.fit_.gap, self.fit_.n_iter
+            if self._cross_validates:
+                splits = self._splits(points, response, weights)
+                self.fit_, curve = fit_by_cross_validation(spec, splits, self.rhos, settings, is_falling)
+                self.rhos_ = curve.rhos
+                self.mse_path_ = curve.errors
+            else:
+                self.fit_ = solve(spec, settings, Progress(False))
+        self.rho_ = self.fit_.rho
+        self.gap_ = self.fit_.gap
+        self.n_iter_ = self.fit_.n_iter
         return self
 
     def predict(self, X: ArrayLike) -> Floats:
@@ -142,11 +124,14 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def _cross_validates(self) -> bool:
-        return isinstance(self.rho, str) and checks.choice("rho, if not a number,", self.rho, ["auto", "cv"]) == "cv"
+        if not isinstance(self.rho, str):
+            return False
+        return checks.choice("rho, if not a number,", self.rho, ["auto", "cv"]) == "cv"
 
-    def _specify(self, data: _Data, rows: Indices) -> Specification:
-        X, y, weights = data
-        rows, lipschitz = rows[weights[rows] > 0], self.lipschitz
+    def _specify(self, X: Floats, y: Floats, weights: Floats) -> ConvexSpecification:
+        """Return the problem for the rows of positive weight, in which a weight counts as copies of its row."""
+        rows = np.flatnonzero(weights > 0)
+        lipschitz = self.lipschitz
         if lipschitz is not None and np.ndim(lipschitz):
             lipschitz = checks.floats("lipschitz", lipschitz, y.shape, infinite=True)[rows]
         spec = specify(
@@ -163,135 +148,15 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", None)
         return replace(spec, copies=spec.weights, feature_names=None if names is None else names.astype(str))
 
-    def _solve(self, spec: Specification, start: ConvexFit | None = None) -> ConvexFit:
-        limits: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter, "time_limit": self.time_limit}
-        return solve(spec, method=self.method, seed=self.seed, warm_start=start, progress=False, **limits)
-
-    def _folds(self, data: _Data) -> list[_Fold]:
-        X, y, weights = data
-        count = isinstance(self.cv, int | np.integer)
-        splitter = KFold(self.cv, shuffle=True, random_state=self.seed) if count else check_cv(self.cv)
-        folds = []
-        for fold, (train, test) in enumerate(splitter.split(X, y)):
-            if not (weights[train].any() and weights[test].any()):
-                raise ValueError(f"fold {fold} has no row of positive weight on one side: use other folds")
-            places = (np.cumsum(weights > 0) - 1)[train][weights[train] > 0]
-            training = Reduction(self._specify(data, index_range(len(y))[train]))
-            folds.append(_Fold(training, places, (X[test], y[test], weights[test])))
-        if not folds:
-            raise ValueError("cv must give at least one fold")
-        return folds
-
-    def _validate(self, data: _Data, whole: Specification) -> "_Curve":
-        limits = checked_limits(self.method, self.tol, self.max_iter, self.time_limit, self.seed)
-        if self.rhos is None:
-            curve = _Curve(whole, self._folds(data), automatic_rho(whole), self._solve, limits)
-            curve.explore()
-            advice = "look for columns with extreme values, or give rhos"
+    def _splits(self, X: Floats, y: Floats, weights: Floats) -> Iterator[ConvexSplit]:
+        """Yield the splits of ``cv``, with their training rows numbered among the rows of positive weight."""
+        if isinstance(self.cv, int | np.integer):
+            splitter = KFold(self.cv, shuffle=True, random_state=self.seed)
         else:
-            rhos = checks.floats("rhos", self.rhos, (None,))
-            checks.reject("rhos", rhos, rhos < 0, "not be negative")
-            if not len(rhos):
-                raise ValueError("rhos must not be empty")
-            curve = _Curve(whole, self._folds(data), np.ones(whole.X.shape[1]), self._solve, limits)
-            for rho in np.sort(rhos)[::-1]:
-                curve.extend(_SMALLEST, rho)
-            advice = "extend rhos, or leave it out for a grid that goes as far as it must"
-        for end, name in ((_LARGEST, "largest"), (_SMALLEST, "smallest")):
-            if curve.is_falling(end):
-                warn("depth", f"the best rho is the {name} tried, and the held-out error is still falling: {advice}")
-        return curve
-
-
-def _restricted(fit: ConvexFit, fold: _Fold) -> Start:
-    rows = fold.rows
-    iterate = fold.training.start(fit.values[rows], fit.slopes[rows], fit.multipliers[rows][:, rows])
-    return Start(iterate, fit.method, fit.n_iter)
-
-
-class _Curve:
-    """Held-out errors at decreasing multiples of a penalty. It grows at either end, from the fits that are there."""
-
-    def __init__(
-        self, whole: Specification, folds: list[_Fold], unit: Floats, solve: Callable[..., ConvexFit], limits: Limits
-    ) -> None:
-        self._whole, self._folds, self._unit, self._solve, self._limits = whole, folds, unit, solve, limits
-        self._noise_free = _NOISE_FREE * float(np.cov(whole.y, aweights=whole.weights, ddof=0))
-        self._masses = np.array([fold.held_out[2].sum() for fold in folds])
-        self._multiples, self.errors = np.empty(0), np.empty((0, len(folds)))
-        self.losses: Floats = np.empty(0)  # over all the folds
-        self._fits: dict[int, list[Start]] = {}
-        self.pilot: ConvexFit | None = None  # to all rows, at the first penalty
-        self.missed_gaps: list[float] = []
-
-    @property
-    def rhos(self) -> Floats:
-        return np.outer(self._multiples, self._unit)
-
-    def extend(self, end: int, multiple: float) -> None:
-        """Add a candidate beyond that end, or near it."""
-        rho, starts = multiple * self._unit, self._fits.get(end)
-        if starts is None:
-            with unreported():
-                self.pilot = self._solve(replace(self._whole, rho=rho))
-            starts = [_restricted(self.pilot, fold) for fold in self._folds]
-        fits, errors = [], []
-        for (training, _, (X, y, weights)), start in zip(self._folds, starts, strict=True):
-            fit, gap = refit(training, rho, self._limits, start)
-            fits.append(fit)
-            errors.append(inner((training.predict(fit.iterate, X) - y) ** 2, weights) / weights.sum())
-            if not gap <= self._limits.tol:
-                self.missed_gaps.append(gap)
-        self._fits = dict.fromkeys((_LARGEST, _SMALLEST), fits) | self._fits | {end: fits}
-        at = np.count_nonzero(self._multiples >= multiple)
-        self._multiples, self.errors = np.insert(self._multiples, at, multiple), np.insert(self.errors, at, errors, 0)
-        self.losses = np.average(self.errors, axis=1, weights=self._masses)
-
-    def is_falling(self, end: int) -> bool:
-        multiples, losses = self._multiples, self.losses
-        if losses.min() <= self._noise_free:
-            return False
-        if end == _SMALLEST:
-            return is_falling(multiples, losses)
-        # A penalty of 0 is infinitely many halvings away, so the last step cannot be judged.
-        positive = multiples > 0
-        return bool(losses.argmin() == 0) and is_falling(1 / multiples[positive][::-1], losses[positive][::-1])
-
-    def _changes(self, end: int) -> Floats:
-        """In the error between neighbours, from that end inwards, as shares of the least."""
-        changes = np.abs(np.diff(self.losses)) / self.losses.min()
-        return changes if end == _LARGEST else changes[::-1]
-
-    def _may_dip(self, end: int) -> bool:
-        """Whether the curve has neither risen clearly at that end nor settled there."""
-        changes, losses = self._changes(end), self.losses
-        has_settled = len(changes) > 1 and changes[0] < min(_SETTLED, changes[1] / 2) and changes[1] < 3 * _SETTLED
-        return bool(losses[end] <= (1 + _CLEAR_RISE) * losses.min()) and not has_settled
-
-    def explore(self) -> None:
-        """Walk outwards, at the lower end of the curve first, until both have turned or levelled."""
-        powers, skipped = {_LARGEST: _FIRST_POWER, _SMALLEST: _FIRST_POWER}, list[tuple[int, float]]()
-        self.extend(_SMALLEST, 10**_FIRST_POWER)
-        while self.losses.min() > self._noise_free:
-            losses, following = self.losses, {end: powers[end] + step for end, step in _STEPS.items()}
-            open_ends = [
-                end
-                for end, power in following.items()
-                if (_is_usual(power) and self._may_dip(end)) or (abs(power) <= _FARTHEST_POWER and self.is_falling(end))
-            ]
-            if not open_ends:
-                break
-            end = min(open_ends, key=losses.__getitem__)
-            powers[end], is_level = following[end], (self._changes(end)[:1] < _LEVEL).any()
-            if is_level and losses[end] > losses.min() and _is_usual(powers[end] + _STEPS[end]):
-                skipped.append((end, powers[end]))
-                powers[end] += _STEPS[end]
-            self.extend(end, 10 ** powers[end])
-        best = np.log10(self._multiples[self.losses.argmin()])
-        for end, power in skipped:
-            if abs(power - best) < 0.75:
-                self.extend(end, 10**power)
-
-
-def _is_usual(power: float) -> bool:
-    return _USUAL_POWERS[0] <= power <= _USUAL_POWERS[1]
+            splitter = check_cv(self.cv)
+        has_weight = weights > 0
+        places = np.cumsum(has_weight) - 1
+        for fold, (train, test) in enumerate(splitter.split(X, y)):
+            if not (has_weight[train].any() and has_weight[test].any()):
+                raise ValueError(f"fold {fold} has no row of positive weight on one side: use other folds")
+            yield ConvexSplit(places[train][has_weight[train]], X[test], y[test], weights[test])

@@ -103,7 +103,7 @@ def test_an_early_end_is_feasible_and_certified(method, limit):
 
 @pytest.mark.parametrize("lipschitz", [1.0, np.linspace(0.1, 2, 700)])
 def test_a_hurried_repair_obeys_the_bounds(lipschitz, monkeypatch):
-    monkeypatch.setattr("sparsekit._convex.monitor._SCAN_RATE", 1e5)
+    monkeypatch.setattr("sparsekit._convex.choice._SCAN_RATE", 1e5)
     with pytest.warns(sk.ConvergenceWarning):
         fit = sk.convex_regression(*bowl(700, 3), lipschitz=lipschitz, max_iter=3, time_limit=2)
     assert_feasible(fit, {})

@@ -1,9 +1,19 @@
 # Products with a working set's constraints. Plane i is paired with the points ``targets[starts[i]:starts[i + 1]]``.
+#
+# Uses: nothing
+
+import numpy as np
+
+from cython.parallel cimport prange
+
+from sparsekit._core.openmp cimport team, useful_threads
+
 
 def violations(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets,
                const double[::1] values, const double[:, ::1] slopes, int threads):
-    """How far each pair's plane is above its point."""
-    cdef Py_ssize_t d = points.shape[1], i, j, p, k
+    """Return how far each pair's plane is above its point."""
+    cdef Py_ssize_t d = points.shape[1]
+    cdef Py_ssize_t i, j, p, k
     cdef double height
     result = np.empty(targets.shape[0])
     cdef double[::1] out = result
@@ -18,8 +28,8 @@ def violations(const double[:, ::1] points, const Py_ssize_t[::1] starts, const 
     return result
 
 
-def shift(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const double[::1] multipliers):
-    """The gradient of ``multipliers . violations`` in the values."""
+def value_gradient(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const double[::1] multipliers):
+    """Return the gradient of ``multipliers . violations`` in the values."""
     cdef Py_ssize_t i, p
     cdef double total
     result = np.zeros(starts.shape[0] - 1)
@@ -34,10 +44,11 @@ def shift(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const dou
     return result
 
 
-def tilt(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets,
-         const double[::1] multipliers, int threads):
-    """The gradient of ``multipliers . violations`` in the slopes."""
-    cdef Py_ssize_t d = points.shape[1], i, p, k
+def slope_gradient(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets,
+                   const double[::1] multipliers, int threads):
+    """Return the gradient of ``multipliers . violations`` in the slopes."""
+    cdef Py_ssize_t d = points.shape[1]
+    cdef Py_ssize_t i, p, k
     result = np.zeros((points.shape[0], d))
     cdef double[:, ::1] out = result
     threads = useful_threads(targets.shape[0] * (d + 4.0), threads)
@@ -49,27 +60,35 @@ def tilt(const double[:, ::1] points, const Py_ssize_t[::1] starts, const Py_ssi
     return result
 
 
-def merge(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const Py_ssize_t[::1] new_planes,
-          const Py_ssize_t[::1] new_targets):
+def merge_pairs(const Py_ssize_t[::1] starts, const Py_ssize_t[::1] targets, const Py_ssize_t[::1] new_planes,
+                const Py_ssize_t[::1] new_targets):
     """Add pairs, given in order of plane, leaving out repeats and a plane's own point.
 
-    Returns the new starts and targets, and where each old pair now is.
+    Return the merged starts and targets, and where each old pair now is.
     """
-    cdef Py_ssize_t n = starts.shape[0] - 1, size = 0, new = 0, i, j, p
-    cdef Py_ssize_t[::1] out_starts = np.zeros(n + 1, np.intp), last_plane = np.full(n, -1, np.intp)
-    cdef Py_ssize_t[::1] out = np.empty(targets.shape[0] + new_targets.shape[0], np.intp)
+    cdef Py_ssize_t n = starts.shape[0] - 1
+    cdef Py_ssize_t[::1] merged_starts = np.zeros(n + 1, np.intp)
+    cdef Py_ssize_t[::1] merged_targets = np.empty(targets.shape[0] + new_targets.shape[0], np.intp)
     cdef Py_ssize_t[::1] places = np.empty(targets.shape[0], np.intp)
+    cdef Py_ssize_t[::1] last_plane = np.full(n, -1, np.intp)  # the last that each point was paired with
+    cdef Py_ssize_t size = 0
+    cdef Py_ssize_t new = 0
+    cdef Py_ssize_t i, j, p
     with nogil:
         for i in range(n):
             last_plane[i] = i
             for p in range(starts[i], starts[i + 1]):
-                out[size], places[p], last_plane[targets[p]] = targets[p], size, i
+                j = targets[p]
+                merged_targets[size] = j
+                last_plane[j] = i
+                places[p] = size
                 size += 1
             while new < new_planes.shape[0] and new_planes[new] == i:
                 j = new_targets[new]
                 if last_plane[j] != i:
-                    out[size], last_plane[j] = j, i
+                    merged_targets[size] = j
+                    last_plane[j] = i
                     size += 1
                 new += 1
-            out_starts[i + 1] = size
-    return np.asarray(out_starts), np.asarray(out)[:size], np.asarray(places)
+            merged_starts[i + 1] = size
+    return np.asarray(merged_starts), np.asarray(merged_targets)[:size], np.asarray(places)

@@ -18,7 +18,7 @@ typedef int sk_mask;
 #define SK_ALL_SET(b) (b)
 #endif
 
-/* A panel holds the offsets of SK_ITEMS items, then each of their d coordinates. Returns the first panel in
+/* A panel holds the offsets of SK_ITEMS items, then each of their d coordinates. Return the first panel in
    [start, stop) where some offset + query . item - floor is not negative, with those margins, or else stop. */
 SK_KERNEL ptrdiff_t sk_next_hit(ptrdiff_t d, const double *const *queries, const double *floors,
                                 const double *panels, ptrdiff_t start, ptrdiff_t stop, double *margins) {

@@ -1,1 +1,1 @@
-"""The methods that solve a convex regression, and the choice among them."""
+"""The methods that solve a convex regression. Each file states its method, and its `solve` feeds a monitor."""
