@@ -1,4 +1,9 @@
-"""The file format of saved fits: one .npz of plain arrays and a JSON header, with no pickle."""
+"""The file format of saved fits: one .npz of plain arrays and a JSON header, with no pickle.
+
+The header names the kind of result, and holds the format's version and the *metadata*, which are plain values. Every
+other *field* is an array: one member of the zip file if it is dense, and four if it is sparse. A file may be damaged or
+made by anyone, so the reader checks each size before it allocates, and each type, shape and index before it returns.
+"""
 
 import io
 import json
@@ -24,10 +29,11 @@ VERSION = 1
 Shape = tuple[int | None, ...]
 T = TypeVar("T")
 
-_HEADER = "sparsekit"
+_HEADER = "sparsekit"  # the name of the member that holds the header
 _NPY_HEADERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
+# A member can be at most this many times larger than its bytes in the file. Other compressions are refused.
 _LARGEST_EXPANSION = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: 1032}
-# What zipfile, zlib, json and NumPy's header parser raise on damaged bytes.
+# zipfile, zlib, json and NumPy's header parser raise these on damaged bytes.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -49,13 +55,13 @@ def _path(file: File) -> str:
 
 
 def _members(name: str, value: Any) -> dict[str, NDArray[Any]]:
-    """The plain arrays that stand for one field."""
+    """Return the plain arrays that stand for one field, by the names of their members."""
     if sp.issparse(value):
         rows = sp.csr_array(value)
         parts = {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr, "shape": np.array(rows.shape)}
         return {f"{name}.{part}": array for part, array in parts.items()}
     array = np.asarray(value)
-    if array.dtype.kind in "OT":
+    if array.dtype.kind in "OT":  # Python objects and strings of any length would need a pickle
         plain = np.array(array.tolist())
         if plain.dtype.kind == "O" or plain.tolist() != array.tolist():
             raise TypeError(f"{name} cannot be saved: it must hold only numbers or only strings")
@@ -78,32 +84,50 @@ def write(file: File, kind: str, arrays: Mapping[str, Any], metadata: Mapping[st
 
 
 class Archive:
-    """An open file's fields. Every accessor checks what it returns; None in a ``shape`` is any length."""
+    """An open file's fields. Every accessor checks what it returns; None in a ``shape`` is any length.
+
+    Attributes
+    ----------
+    kind
+        The name of the class of the result that was saved.
+    version
+        The version of the format in which it was saved.
+    """
 
     def __init__(self, path: str, bundle: zipfile.ZipFile, n_bytes: int) -> None:
-        self._path, self._bundle, self._n_bytes = path, bundle, n_bytes
+        self._path = path
+        self._bundle = bundle
+        self._n_bytes = n_bytes
         self._names = set(bundle.namelist())
+        self.kind, self.version, self._metadata = self._read_header()
+
+    def _read_header(self) -> tuple[str, int, dict[str, Any]]:
+        """Return the kind, the version and the metadata."""
         if _HEADER not in self:
             raise self.error("it was not saved by sparsekit")
         text = self.array(_HEADER, "u", (None,)).tobytes()
         try:
             header = json.loads(text)
-            self.kind, self.version, self._metadata = header["kind"], header["version"], header.get("metadata")
+            kind = header["kind"]
+            version = header["version"]
+            metadata = header.get("metadata")
         except (KeyError, *_DAMAGE):
             raise self.error("its header is damaged") from None
-        if type(self.version) is int and self.version > VERSION:
-            raise self.error(f"it has format version {self.version} and this sparsekit reads up to {VERSION}: upgrade")
-        if (type(self.kind), type(self.version), type(self._metadata)) != (str, int, dict) or self.version < 1:
+        if type(version) is int and version > VERSION:
+            raise self.error(f"it has format version {version} and this sparsekit reads up to {VERSION}: upgrade")
+        if not (type(kind) is str and type(version) is int and version >= 1 and type(metadata) is dict):
             raise self.error("its header is damaged")
+        return kind, version, metadata
 
     def error(self, cause: str) -> ValueError:
+        """Return the error, for the caller to raise, that says why this file cannot be loaded."""
         return _unreadable(self._path, cause)
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._names or f"{name}.indptr.npy" in self._names
 
     def value(self, name: str, kind: type[T]) -> T:
-        """An entry of the metadata."""
+        """Return an entry of the metadata, which must be of exactly this type."""
         if name not in self._metadata:
             raise self.error(f"the field '{name}' is missing")
         value = self._metadata[name]
@@ -112,10 +136,11 @@ class Archive:
         return value
 
     def optional_value(self, name: str, kind: type[T]) -> T | None:
+        """Return an entry of the metadata, or None if it is missing or null."""
         return None if self._metadata.get(name) is None else self.value(name, kind)
 
     def array(self, name: str, kinds: str, shape: Shape | None = None) -> NDArray[Any]:
-        """An array whose dtype is of one of the NumPy ``kinds``, such as "biufU" for labels."""
+        """Return an array whose dtype is of one of the NumPy ``kinds``, such as "biufU" for labels."""
         if f"{name}.npy" not in self._names:
             raise self.error(f"the field '{name}' is missing")
         try:
@@ -128,12 +153,14 @@ class Archive:
         return array
 
     def floats(self, name: str, shape: Shape | None = None, *, finite: bool = True) -> Floats:
+        """Return an array of float64, which may hold NaN or infinity only if ``finite`` is False."""
         array = self.array(name, "f", shape).astype(np.float64, copy=False)
         if finite and not np.isfinite(array).all():
             raise self.error(f"the field '{name}' holds NaN or infinity")
         return array
 
     def indices(self, name: str, shape: Shape | None = None, *, below: int = np.iinfo(np.intp).max) -> Indices:
+        """Return an array of indices that are at least 0 and less than ``below``."""
         array = self.array(name, "iu", shape)
         if array.size and not 0 <= int(array.min()) <= int(array.max()) < below:
             raise self.error(f"the field '{name}' holds an index out of range")
@@ -143,6 +170,7 @@ class Archive:
         return self.array(name, "b", shape)
 
     def sparse(self, name: str, shape: Shape = (None, None)) -> sp.csr_array:
+        """Return a sparse array with finite entries, whose indices and row pointers are safe to follow."""
         n_rows, n_columns = map(int, self.indices(f"{name}.shape", (2,)))
         self._check_shape(name, (n_rows, n_columns), shape)
         data = self.floats(f"{name}.data", (None,))
@@ -157,25 +185,31 @@ class Archive:
             raise self.error(f"the field '{name}' must have shape {str(shape).replace('None', 'any')}, not {found}")
 
     def _decode(self, member: zipfile.ZipInfo) -> NDArray[Any]:
-        """Unlike `numpy.load`, this allocates nothing on the word of a header."""
-        if max(member.file_size, member.compress_size) > self._n_bytes * _LARGEST_EXPANSION.get(
-            member.compress_type, 0
-        ):
+        """Return the array in one member, once its claimed size is known to be possible."""
+        largest = self._n_bytes * _LARGEST_EXPANSION.get(member.compress_type, 0)
+        if max(member.file_size, member.compress_size) > largest:
             raise ValueError("it claims more data than the file can hold")
-        checks.fits_in_memory(f"loading {self._path!r}", 2.0 * member.file_size, "use a larger machine")
+        n_bytes = 2.0 * member.file_size  # the member's content, and the array that is copied from it
+        checks.fits_in_memory(f"loading {self._path!r}", n_bytes, "use a larger machine")
         with self._bundle.open(member) as source:
             content = source.read(member.file_size)
-        stream = io.BytesIO(content)
-        read_header = _NPY_HEADERS.get(np.lib.format.read_magic(stream))
-        if read_header is None:
-            raise ValueError("unknown array format")
-        shape, fortran, dtype = read_header(stream)
-        if dtype.hasobject or not dtype.itemsize:
-            raise ValueError("it does not hold plain values")
-        if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
-            raise ValueError(f"its shape {shape} does not match its size")
-        array = np.frombuffer(content, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
-        return array.astype(dtype.newbyteorder("="), order="C")
+        return _parse_npy(content)
+
+
+def _parse_npy(content: bytes) -> NDArray[Any]:
+    """Return the array in a .npy file. Unlike `numpy.load`, this allocates nothing on the word of its header."""
+    stream = io.BytesIO(content)
+    read_header = _NPY_HEADERS.get(np.lib.format.read_magic(stream))
+    if read_header is None:
+        raise ValueError("unknown array format")
+    shape, is_fortran, dtype = read_header(stream)
+    if dtype.hasobject or not dtype.itemsize:
+        raise ValueError("it does not hold plain values")
+    start = stream.tell()
+    if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != len(content) - start:
+        raise ValueError(f"its shape {shape} does not match its size")
+    array = np.frombuffer(content, dtype, offset=start).reshape(shape, order="F" if is_fortran else "C")
+    return array.astype(dtype.newbyteorder("="), order="C")
 
 
 def _unreadable(path: str, cause: str) -> ValueError:

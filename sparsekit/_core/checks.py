@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from .types import Floats, Mask
 
+_ALWAYS_FITS = 2**24  # bytes; looking up the limit for less would only slow a tiny fit
+
 
 def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None:
     """Raise at the first entry where ``bad`` holds, as "name must <requirement>, but name[i] is v"."""
@@ -23,7 +25,7 @@ def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None
 
 
 def real_array(name: str, values: Any, advice: str = "") -> NDArray[Any]:
-    """``values`` as an array of a real dtype, copied only if it is not one already."""
+    """Return ``values`` as an array of a real dtype, copied only if it is not one already."""
     if type(values) is not np.ndarray and np.ma.is_masked(values):
         reject(name, values, np.ma.getmaskarray(values), "have no masked entries")
     try:
@@ -47,11 +49,12 @@ def not_a_name(name: str, values: Any) -> None:
 
 
 def matches(found: tuple[int, ...], shape: tuple[int | None, ...]) -> bool:
+    """Return whether an array's shape is ``shape``, in which None is any length."""
     return len(found) == len(shape) and all(want in (None, got) for want, got in zip(shape, found, strict=True))
 
 
 def floats(name: str, values: Any, shape: tuple[int | None, ...] | None = None, *, infinite: bool = False) -> Floats:
-    """A C-ordered float64 copy without NaN, and finite unless ``infinite``. None in ``shape`` is any length."""
+    """Return a C-ordered float64 copy with no NaN, and finite unless ``infinite``. None in ``shape`` is any length."""
     array = np.array(real_array(name, values), dtype=np.float64, order="C")
     if shape is not None and not matches(array.shape, shape):
         raise ValueError(f"{name} must have shape {str(shape).replace('None', 'any')}, but has shape {array.shape}")
@@ -63,7 +66,7 @@ def floats(name: str, values: Any, shape: tuple[int | None, ...] | None = None, 
 
 
 def weights(values: Any, n: int, name: str = "weights") -> Floats:
-    """Row weights as given, or ones for None."""
+    """Return the weights of n rows, which are not rescaled, or ones for None."""
     if values is None:
         return np.ones(n)
     not_a_name(name, values)
@@ -75,7 +78,7 @@ def weights(values: Any, n: int, name: str = "weights") -> Floats:
 
 
 def offset(values: Any, shape: tuple[int, ...]) -> Floats:
-    """An offset for a linear predictor of this shape; a number serves every row, and a row's every response."""
+    """Return an offset in a linear predictor's shape. One number serves all rows, and one a row all responses."""
     not_a_name("offset", values)
     array = floats("offset", values)
     if array.ndim == 0:
@@ -86,17 +89,20 @@ def offset(values: Any, shape: tuple[int, ...]) -> Floats:
 
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
-    """A finite number in [low, high], or in (low, high] if ``strict``."""
+    """Return a finite number in [low, high], or in (low, high] if ``strict``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     result = float(value)
     if not (math.isfinite(result) and low <= result <= high) or (strict and result == low):
-        limits = f"{'above' if strict else 'at least'} {low:g}" + (f" and at most {high:g}" if high < math.inf else "")
+        limits = f"above {low:g}" if strict else f"at least {low:g}"
+        if high < math.inf:
+            limits += f" and at most {high:g}"
         raise ValueError(f"{name} must be a finite number {limits}, but is {value}")
     return result
 
 
 def integer(name: str, value: Any, low: int = 0) -> int:
+    """Return an integer that is at least ``low``. A Boolean is refused."""
     if isinstance(value, bool) or not isinstance(value, int | numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < low:
@@ -105,34 +111,44 @@ def integer(name: str, value: Any, low: int = 0) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return True or False. Anything that is merely truthy is refused."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
-    if not (value is None or isinstance(value, str | numbers.Real)) or value not in options:
+    """Return a value that is one of the options."""
+    is_plain = value is None or isinstance(value, str | numbers.Real)  # an array could not be looked up
+    if not is_plain or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
 
 
 def memory_limit() -> float:
-    """Bytes that this process may use: the least of physical memory, its cgroup's cap and its address-space cap."""
+    """Return the bytes that this process may use: the least of physical memory and its cgroup's and own caps."""
     if sys.platform == "win32":
         status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX, which begins with its own size
-        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+        if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            return math.inf
+        return status[1]  # ullTotalPhys
     import resource
 
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]]
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)  # negative if there is no cap
+    limits = [physical, address_space]
     try:
         with open("/sys/fs/cgroup/memory.max") as file:
             limits.append(int(file.read()))
-    except (OSError, ValueError):
+    except (OSError, ValueError):  # there is no cgroup, or its cap is "max"
         pass
     return min(limit for limit in limits if limit > 0)
 
 
 def fits_in_memory(what: str, n_bytes: float, advice: str) -> None:
     """Refuse an allocation that cannot succeed, before the system starts to swap or kills the process."""
-    if n_bytes > 2**24 and n_bytes > (limit := memory_limit()):
+    if n_bytes <= _ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if n_bytes > limit:
         raise MemoryError(f"{what} needs {n_bytes / 1e9:.3g} GB, and the limit is {limit / 1e9:.3g} GB: {advice}")

@@ -8,8 +8,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
-Held = dict[str, tuple[str, type[Warning]]]  # by topic
+Held = dict[str, tuple[str, type[Warning]]]  # the message and the category of a warning, by topic
 
+_INNER_PACKAGES = ("sparsekit", "contextlib")  # a warning is never attributed to a line in these
 _held: ContextVar[Held | None] = ContextVar("sparsekit_warnings", default=None)
 
 
@@ -19,14 +20,20 @@ class ConvergenceWarning(UserWarning):
 
 def warn(topic: str, message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into the package, unless warnings are being held. This is the only way to warn."""
-    if (held := _held.get()) is not None:
+    held = _held.get()
+    if held is not None:
         held.setdefault(topic, (message, category))
         return
     frame: FrameType | None = sys._getframe()
     depth = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("sparsekit", "contextlib"):
-        frame, depth = frame.f_back, depth + 1
+    while frame is not None and _package_of(frame) in _INNER_PACKAGES:
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, category, stacklevel=depth)
+
+
+def _package_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
 
 
 @contextmanager
@@ -41,9 +48,13 @@ def unreported() -> Iterator[Held]:
 
 
 def listed(items: Sequence[str], most: int = 5) -> str:
-    """The first few, for a message."""
-    shown = [*items[:most], f"{len(items) - most} more"] if len(items) > most else items
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+    """Return the first few of one or more items as words for a message, such as "a, b and 3 more"."""
+    shown = list(items[:most])
+    if len(items) > most:
+        shown.append(f"{len(items) - most} more")
+    if len(shown) == 1:
+        return shown[0]
+    return f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -14,9 +14,12 @@ from numpy.typing import NDArray
 
 File = str | os.PathLike[str]
 
+_NEW_FILE_MODE = 0o666  # less the umask, as `open` would give
+_PRIVATE_MODE = 0o600
+
 
 def _inherit(draft: str, old: os.stat_result) -> None:
-    """Take the old file's group, owner and mode, as far as the system allows."""
+    """Give the draft the old file's group, owner and mode, as far as the system allows."""
     if hasattr(os, "chown"):
         with suppress(OSError):
             os.chown(draft, -1, old.st_gid)
@@ -27,15 +30,19 @@ def _inherit(draft: str, old: os.stat_result) -> None:
 
 @contextmanager
 def replacing(file: File) -> Iterator[BinaryIO]:
-    """A stream whose content replaces the file only at the end, so a failure, or a map of the old one, is safe."""
+    """Yield a stream whose content replaces the file only once the block has succeeded.
+
+    The stream writes a draft beside the file. So a failure leaves the old file whole, and a map of it stays valid.
+    """
     path = os.fsdecode(file)
     target = os.path.realpath(path)
     draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.part")
     old = os.stat(path) if os.path.exists(path) else None
     if old is not None and not (stat.S_ISREG(old.st_mode) or stat.S_ISDIR(old.st_mode)):
         raise ValueError(f"cannot write {path!r}: it is a pipe, socket or device, not a regular file")
+    mode = _NEW_FILE_MODE if old is None else _PRIVATE_MODE  # until it has the old file's permissions
     try:
-        with open(draft, "xb", opener=partial(os.open, mode=0o666 if old is None else 0o600)) as stream:
+        with open(draft, "xb", opener=partial(os.open, mode=mode)) as stream:
             if old is not None:
                 _inherit(draft, old)
             yield stream
@@ -43,9 +50,10 @@ def replacing(file: File) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         os.replace(draft, target)
     except OSError as error:
-        if error.filename not in (None, draft) or error.errno is None:  # about some other file
-            raise
-        raise OSError(error.errno, error.strerror, path) from None
+        is_about_draft = error.errno is not None and error.filename in (None, draft)
+        if is_about_draft:  # the caller knows only the file's own name
+            raise OSError(error.errno, error.strerror, path) from None
+        raise
     finally:
         with suppress(OSError):
             os.remove(draft)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# For each of our names, those of glmnet, adelie, scikit-learn and others, with underscores for R's dots.
+# For each of our names, these are those of glmnet, adelie, scikit-learn and others, with underscores for R's dots.
 _THEIR_NAMES = {
     "X": ("x",),
     "groups": ("group",),
@@ -36,8 +36,9 @@ _THEIR_NAMES = {
 }
 _OUR_NAMES = {theirs: ours for ours, names in _THEIR_NAMES.items() for theirs in names}
 _OF_CROSS_VALIDATION = ("folds", "measure", "keep_predictions")
+_LEAST_LIKENESS = 0.8  # of a misspelling to the name that is suggested for it; chosen by hand
 
-# For what is more than a change of name: the argument that does the job, and how.
+# Where more than the name differs, these give the argument that does the job, and how to use it.
 _BOX = "constraints", "pass constraints=sparsekit.constraints.Box(lower, upper)"
 _REMEDIES = {
     "alpha": (
@@ -65,11 +66,13 @@ def reject_unknown(function: str, given: Iterable[str], known: Collection[str]) 
     """Raise at the first of the ``given`` keywords that the function of this name does not take."""
     for name in given:
         if name not in known:
+            message = f"{function} takes no argument {name!r}"
             advice = _advice(name.replace(".", "_"), known)
-            raise TypeError(f"{function} takes no argument {name!r}" + (f": {advice}" if advice else ""))
+            raise TypeError(f"{message}: {advice}" if advice else message)
 
 
 def _advice(name: str, known: Collection[str]) -> str | None:
+    """Return what to write in place of an unknown keyword, or None if nothing fits a function with these names."""
     if name in _REMEDIES:
         argument, remedy = _REMEDIES[name]
         return remedy if argument in known else None
@@ -78,7 +81,7 @@ def _advice(name: str, known: Collection[str]) -> str | None:
         return f"ours is called {ours!r}"
     if ours in _OF_CROSS_VALIDATION:
         return f"to cross-validate, pass {ours!r} to cv_grpnet"
-    nearest = get_close_matches(name, known, n=1, cutoff=0.8)
+    nearest = get_close_matches(name, known, n=1, cutoff=_LEAST_LIKENESS)
     return f"did you mean {nearest[0]!r}?" if nearest else None
 
 

@@ -13,6 +13,7 @@ from .._relu.result import ConvexReLUFit, read_convex_relu_fit
 from .._selection.result import CrossValidation, read_cross_validation
 from ..families import Family
 
+# Each reader is listed under the kind that the result's `save` writes in the header.
 _READERS: dict[str, Callable[[archives.Archive], Any]] = {
     "ConvexFit": read_convex_fit,
     "ConvexReLUFit": read_convex_relu_fit,
@@ -50,12 +51,16 @@ def load(file: archives.File, *, family: Family | None = None) -> Any:
         if archive.kind not in _READERS:
             raise archive.error(f"it holds a {archive.kind!r}, which this sparsekit does not know: upgrade")
         result = _READERS[archive.kind](archive)
-        if family is not None:
-            path = result.path if isinstance(result, ConvexReLUFit | CrossValidation | PolygenicScore) else result
-            if not (isinstance(path, Path) and isinstance(path.family, UnsavedFamily)):
-                raise archive.error("family must not be given, since it was not fitted with a user's own")
-            if path.family.name != type(family).__name__:
-                raise archive.error(f"it was fitted with the family {path.family.name}, not {type(family).__name__}")
-            path = replace(path, family=family)
-            return path if isinstance(result, Path) else replace(result, path=path)
-        return result
+        return result if family is None else _with_family(result, family, archive)
+
+
+def _with_family(result: Any, family: Family, archive: archives.Archive) -> Any:
+    """Return the result with a user's family in place of the stand-in that its path was read with."""
+    holds_a_path = isinstance(result, ConvexReLUFit | CrossValidation | PolygenicScore)
+    path = result.path if holds_a_path else result
+    if not (isinstance(path, Path) and isinstance(path.family, UnsavedFamily)):
+        raise archive.error("family must not be given, since it was not fitted with a user's own")
+    if path.family.name != type(family).__name__:
+        raise archive.error(f"it was fitted with the family {path.family.name}, not {type(family).__name__}")
+    path = replace(path, family=family)
+    return replace(result, path=path) if holds_a_path else path

@@ -1,57 +1,71 @@
-"""The one place that decides which threads the compiled code and BLAS run on."""
+"""The one place that decides which threads the compiled code and BLAS run on.
 
-import atexit
+A front end wraps its work in `limit` or `solving`, and each compiled loop is then given `count` threads.
+"""
+
 import os
-import sys
 import threading
-from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cache, partial
-from typing import Any
-
-from threadpoolctl import ThreadpoolController
+from functools import partial
 
 from .. import checks
-from . import affinity
+from . import affinity, blas
+from .waiting import interruptibly as interruptibly
 
 with affinity.unbound():  # each library counts the cores as it is loaded
     import scipy.linalg.cython_blas  # noqa: F401  (threadpoolctl finds only the libraries that are loaded)
 
     from .. import openmp
 
-# The threads that were asked for, and those that BLAS is already held to.
-_state: ContextVar[tuple[int | None, int | None]] = ContextVar("sparsekit_threads", default=(None, None))
-_lock = threading.Lock()
+_FLAGS_FIELD = 6  # of /proc/self/stat, counted from the one after the program's name
 _PF_FORKNOEXEC = 0x40  # Linux's flag for a process that was forked and has not run a new program since
+
+# The blocks of `limit` that are open in this thread have asked for so many threads, and hold BLAS to so many.
+_requested: ContextVar[int | None] = ContextVar("sparsekit_threads", default=None)
+_blas_limit: ContextVar[int | None] = ContextVar("sparsekit_blas_threads", default=None)
 _bound_cores = affinity.cores_of_places()  # empty unless OpenMP binds its threads
 _worker = threading.local()
 
 
-def _was_forked() -> bool:
+def _was_forked_before_import() -> bool:
+    """Return whether this process is a forked child. Only Linux tells, so elsewhere the answer is no."""
     try:
         with open("/proc/self/stat", "rb") as stat:
-            return bool(int(stat.read().rpartition(b")")[2].split()[6]) & _PF_FORKNOEXEC)
+            _, _, after_name = stat.read().rpartition(b")")
+        flags = int(after_name.split()[_FLAGS_FIELD])
     except (OSError, ValueError, IndexError):
         return False
+    return bool(flags & _PF_FORKNOEXEC)
 
 
-_forked = _was_forked()
+def _note_fork() -> None:
+    global _is_forked
+    _is_forked = True
+
+
+_is_forked = _was_forked_before_import()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 def cores() -> int:
-    """Those that this process may run on."""
+    """Return the number of cores that this process may run on."""
     if _bound_cores:
         return len(_bound_cores)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def count() -> int:
-    """Threads for a compiled loop started now."""
+    """Return the number of threads for a compiled loop that starts now."""
     # GNU OpenMP hangs in a forked child if the parent had started its pool.
-    if _forked or not openmp.AVAILABLE:
+    if _is_forked or not openmp.AVAILABLE:
         return 1
-    wanted = _state.get()[0] or openmp.max_threads()
-    return wanted if wanted == 1 else min(wanted, cores())
+    wanted = _requested.get() or openmp.max_threads()
+    if wanted == 1:
+        return 1  # counting the cores would take a system call
+    return min(wanted, cores())
 
 
 def unbind_worker(team_size: int) -> None:
@@ -68,118 +82,38 @@ def unbind_worker(team_size: int) -> None:
 
 
 class limit:
-    """Apply a caller's ``n_threads`` to all that this thread runs inside the block. BLAS may be given fewer."""
+    """Apply a caller's ``n_threads`` to all that this thread runs inside the block. None keeps what is in force.
 
-    def __init__(self, n_threads: int | None, blas: int | None = None) -> None:
-        self._given = None if n_threads is None else checks.integer("n_threads", n_threads, 1)
-        self._blas = blas or self._given
+    ``blas_threads`` gives BLAS a limit of its own. A block never raises the limit that an outer one has put on BLAS.
+    """
+
+    def __init__(self, n_threads: int | None, blas_threads: int | None = None) -> None:
+        self._n_threads = None if n_threads is None else checks.integer("n_threads", n_threads, 1)
+        self._blas_threads = blas_threads or self._n_threads
 
     def __enter__(self) -> None:
-        requested, blas = _state.get()
-        self._pools = _blas_pools() if self._blas and (blas is None or self._blas < blas) else []
-        # OpenMP's count is read first, because a BLAS that is built on it shares that count.
-        self._token = _state.set(
-            (self._given or requested or openmp.max_threads(), self._blas if self._pools else blas)
-        )
+        # OpenMP's count is read before BLAS is held, because a BLAS that is built on OpenMP shares that count.
+        n_threads = self._n_threads or _requested.get() or openmp.max_threads()
+        self._blas_token = None
+        outer = _blas_limit.get()
+        if self._blas_threads is not None and (outer is None or self._blas_threads < outer):
+            blas.hold(self, self._blas_threads)
+            self._blas_token = _blas_limit.set(self._blas_threads)
+        self._token = _requested.set(n_threads)
         if _bound_cores:
             unbind_worker(count())
-        for pool in self._pools:
-            with _lock:
-                pool.hold(self, self._blas or 1)
 
     def __exit__(self, *exception: object) -> None:
-        _state.reset(self._token)
-        for pool in self._pools:
-            with _lock:
-                pool.release(self)
+        _requested.reset(self._token)
+        if self._blas_token is not None:
+            _blas_limit.reset(self._blas_token)
+            blas.release(self)
 
 
 def solving(n_threads: int | None) -> limit:
-    """`limit`, for a solver whose BLAS calls are small and come between its own threaded loops.
+    """Return the `limit` for a solver whose BLAS calls are small and come between its own threaded loops.
 
-    Idle threads of each pool spin, so alternating between the two is up to three times slower than one thread.
+    It holds BLAS at one thread. Idle threads of each pool spin, so alternating between the two pools is up to three
+    times slower than one thread.
     """
-    return limit(n_threads, blas=1)
-
-
-class _BlasPool:
-    """One library's thread count: the least that is asked for, and what it was once nobody asks any more."""
-
-    def __init__(self, library: Any) -> None:
-        self._library, self._holds = library, dict[object, tuple[int, int, int]]()  # thread, limit, count before
-        self._per_thread: bool | None = None
-
-    def hold(self, owner: object, most: int) -> None:
-        now, others = self._library.num_threads or 1, self._rivals() if self._holds else []
-        if now == 1 and not others:
-            return
-        self._holds[owner] = threading.get_ident(), most, others[0][2] if others else now
-        if most < now:
-            self._set(most)
-            if self._per_thread is None:
-                self._per_thread = self._count_elsewhere() != self._library.num_threads
-
-    def release(self, owner: object) -> None:
-        if (hold := self._holds.pop(owner, None)) is not None:
-            wanted = min([hold[2], *(most for _, most, _ in self._rivals())])
-            if wanted != self._library.num_threads:
-                self._set(wanted)
-
-    def release_other_threads(self) -> None:
-        for owner, (thread, _, _) in list(self._holds.items()):
-            if thread != threading.get_ident():
-                self._holds.pop(owner) if self._per_thread else self.release(owner)
-
-    def _rivals(self) -> list[tuple[int, int, int]]:
-        return [hold for hold in self._holds.values() if not self._per_thread or hold[0] == threading.get_ident()]
-
-    def _set(self, most: int) -> None:
-        self._library.set_num_threads(most)
-        # From 3.8, threadpoolctl ignores all but the thread that set a count, and the last to leave may be another.
-        getattr(self._library, "clear_controlling_thread", bool)()
-
-    def _count_elsewhere(self) -> int:
-        seen: list[int] = []
-        other = threading.Thread(target=lambda: seen.append(self._library.num_threads))
-        other.start()
-        other.join()
-        return seen[0]
-
-
-@cache
-def _blas_pools() -> list[_BlasPool]:
-    """Looking for the libraries takes longer than a small fit, so it is done once."""
-    return [_BlasPool(library) for library in ThreadpoolController().select(user_api="blas").lib_controllers]
-
-
-def _after_fork() -> None:
-    """The child has only the thread that forked, so the others will never leave their blocks."""
-    global _forked, _lock
-    _forked, _lock = True, threading.Lock()
-    if _blas_pools.cache_info().currsize:
-        for pool in _blas_pools():
-            pool.release_other_threads()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-
-
-def interruptibly(call: Callable[..., None], *arguments: Any) -> None:
-    """Wait for a long call that releases the GIL. After Ctrl-C it runs on unseen, so it must own its arguments."""
-    done = threading.Event()
-
-    def run() -> None:
-        try:
-            call(*arguments)
-        finally:
-            done.set()
-
-    threading.Thread(target=run, daemon=True).start()
-    try:
-        while not done.wait(0.1):  # a wait without end would miss a signal that went to another thread
-            pass
-    except KeyboardInterrupt:
-        # An orderly exit unloads BLAS under the call. Python's exit after an uncaught Ctrl-C does not.
-        atexit.register(lambda: isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) or done.wait())
-        raise
+    return limit(n_threads, blas_threads=1)

@@ -4,13 +4,12 @@ import ctypes
 import numbers
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 from .. import threads
 from ..types import slices
-
-_POLL_SECONDS = 0.1  # a wait without end would miss a signal that the system gave to another thread
+from .waiting import POLL_SECONDS
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -81,7 +80,7 @@ class _Pool(Generic[Task, Result]):
     def __init__(self, work: Callable[[Task], Result], tasks: Sequence[Task], n_workers: int) -> None:
         self._work = work
         self._share = thread_share(n_workers)
-        self._waiting = list(enumerate(tasks))[::-1]
+        self._waiting = list(enumerate(tasks))[::-1]  # the next task is last
         self._outcomes = queue.SimpleQueue[tuple[int | None, Any]]()  # a position and its result, or None and an error
         self._early: dict[int, Result] = {}  # results that came before their turn
         self._workers = [threading.Thread(target=self._serve) for _ in range(n_workers)]
@@ -94,7 +93,7 @@ class _Pool(Generic[Task, Result]):
         """Wait for the result of one task, or raise the first error of any."""
         while position not in self._early:
             try:
-                finished, outcome = self._outcomes.get(timeout=_POLL_SECONDS)
+                finished, outcome = self._outcomes.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 continue
             if finished is None:
@@ -118,14 +117,16 @@ class _Pool(Generic[Task, Result]):
     def _serve(self) -> None:
         try:
             with threads.limit(self._share):
-                while (taken := self._take()) is not None:
-                    position, task = taken
+                for position, task in self._take_tasks():
                     self._outcomes.put((position, self._work(task)))
         except BaseException as error:
             self._outcomes.put((None, error))
 
-    def _take(self) -> tuple[int, Task] | None:
-        try:
-            return self._waiting.pop()
-        except IndexError:
-            return None
+    def _take_tasks(self) -> Iterator[tuple[int, Task]]:
+        """Yield the tasks that this worker wins, with their positions. A pop is atomic, so no lock is needed."""
+        while True:
+            try:
+                taken = self._waiting.pop()
+            except IndexError:
+                return
+            yield taken
