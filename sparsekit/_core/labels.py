@@ -28,21 +28,28 @@ def nearest_hint(label: Any, known: Iterable[Any]) -> str:
 
 
 def by_label(values: Any, labels: Iterable[Any]) -> Any:
-    """A pandas series as a mapping, if its index holds these labels. Anything else is returned as it is."""
-    if not (hasattr(values, "to_dict") and hasattr(values, "index") and np.ndim(values) == 1):
+    """Return a pandas series as a mapping if its index holds these labels, and anything else as it is."""
+    is_series = hasattr(values, "to_dict") and hasattr(values, "index") and np.ndim(values) == 1
+    if not is_series:
         return values
-    keys, known = list(values.index), set(labels)
-    if keys == list(range(len(keys))):  # the default index may only be counting
-        named = set(keys) == known
-    else:  # one string that matches is enough, so that a misspelt one is reported
-        named = set(keys) <= known or any(isinstance(key, str) and key in known for key in keys)
-    if named and len(set(keys)) < len(keys):
+    keys = list(values.index)
+    if not _are_labels(keys, set(labels)):
+        return values
+    if len(set(keys)) < len(keys):
         raise ValueError(f"a series that is read by label must not repeat one, but has {max(keys, key=keys.count)!r}")
-    return values.to_dict() if named else values
+    return values.to_dict()
+
+
+def _are_labels(keys: list[Any], known: set[Any]) -> bool:
+    """Return whether the keys of a series are meant as the ``known`` labels."""
+    if keys == list(range(len(keys))):  # the default index may only be counting
+        return set(keys) == known
+    # One string that matches is enough, so that a misspelt one is reported.
+    return set(keys) <= known or any(isinstance(key, str) and key in known for key in keys)
 
 
 def encode_labels(name: str, values: Any) -> tuple[NDArray[Any], Indices]:
-    """The distinct labels in sorted order, and each entry's place among them."""
+    """Return the distinct labels in sorted order, and each entry's place among them. None may be missing."""
     if type(getattr(values, "dtype", None)).__name__ in ("Int128", "UInt128"):  # of Polars; NumPy lacks them
         values = values.to_list()
     labels = np.asarray(values)
@@ -56,7 +63,8 @@ def encode_labels(name: str, values: Any) -> tuple[NDArray[Any], Indices]:
         checks.reject(name, labels, ~np.isfinite(labels), "be finite (no NaN or infinity)")
     elif labels.dtype.kind == "O" or (labels.dtype.kind == "U" and isinstance(values, list | tuple)):
         objects = np.asarray(values, dtype=object)  # NumPy turns a NaN among strings into "nan"
-        checks.reject(name, objects, np.fromiter(map(_is_missing, objects), bool, len(objects)), "not be missing")
+        is_missing = np.fromiter(map(_is_missing, objects), bool, len(objects))
+        checks.reject(name, objects, is_missing, "not be missing")
     try:
         distinct, codes = np.unique(labels, return_inverse=True)
     except TypeError:

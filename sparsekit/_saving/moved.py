@@ -4,10 +4,17 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-# Where classes were, and where each of them is.
+# Where classes were, and where each of them is. One that was renamed has its new name after a colon.
 MOVED = {
     "_convex_fit": {"ConvexFit": "_convex.result"},
     "_cv._result": {"CrossValidation": "_selection.result"},
+    "_design.formula": {
+        "Formula": "_design.formulas.records",
+        "Source": "_design.formulas.records",
+        "Term": "_design.formulas.records:FormulaTerm",
+        "Variable": "_design.formulas.records",
+        "_Module": "_design.formulas.scope:ModuleName",
+    },
     "_errors": {"ConvergenceWarning": "_core.errors"},
     "_frames._encode": {"Layout": "_design.layout"},
     "_least_squares": {"LeastSquaresFit": "_least_squares.result"},
@@ -28,6 +35,7 @@ MOVED = {
 
 def keep_old_names() -> None:
     for old, classes in MOVED.items():
-        places = {name: import_module(f"sparsekit.{module}") for name, module in classes.items()}
         stand_in = sys.modules.setdefault(f"sparsekit.{old}", ModuleType(f"sparsekit.{old}"))
-        vars(stand_in).update({name: getattr(module, name) for name, module in places.items()})
+        for name, place in classes.items():
+            module, _, new_name = place.partition(":")
+            setattr(stand_in, name, getattr(import_module(f"sparsekit.{module}"), new_name or name))

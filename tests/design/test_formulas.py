@@ -20,7 +20,7 @@ from referee import violations
 
 import sparsekit as sk
 from sparsekit._design import as_design, as_fitted_design, layout_of
-from sparsekit._design.expressions import FUNCTIONS
+from sparsekit._design.expressions.functions import FUNCTIONS
 from sparsekit.estimators import GroupCox, GroupElasticNet, GroupElasticNetCV, GroupLogisticRegression
 
 matplotlib.use("Agg")

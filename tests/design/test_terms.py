@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsekit as sk
-from sparsekit._design.terms import label_of, read_terms
+from sparsekit._design.formulas.terms import label_of, read_terms
 from sparsekit.constraints import Monotone, NonNegative
 from sparsekit.estimators import GroupElasticNet, GroupElasticNetCV
 

@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.errors import import_extra, warn
-from .._core.types import Floats, Indices
-from .expressions import Expression, Labels
-from .formula import Source, Variable, opened
-from .transforms import Memory
+from ..._core.errors import import_extra, warn
+from ..._core.types import Floats, Indices
+from ..expressions.expression import Expression
+from ..expressions.functions import Labels
+from ..expressions.transforms import Memory
+from .records import Source, Variable
+from .scope import with_modules
 
 Numbers = dict[str, Floats]  # by the suffix of each column's name
-Columns = Mapping[str, NDArray[Any]]
+SourceValues = Mapping[str, NDArray[Any]]  # by the source's name
 
+# These were chosen by hand.
 _SAMPLE_ROWS = 64
 _MOST_PROBED_COLUMNS = 4  # of the sources, and of the result, whose extreme rows are evaluated alone
 _ROUNDING = 1e-5  # relative; vector and scalar code may round a float32 differently
 
 
 def evaluate(
-    variable: Variable, columns: Columns, sources: Mapping[str, Source], learning: bool = False
+    variable: Variable, columns: SourceValues, sources: Mapping[str, Source], learning: bool = False
 ) -> Numbers | Labels:
     """Return a variable's values, which may not be finite. Its state changes only while ``learning``."""
     if variable.is_column:
@@ -30,39 +33,49 @@ def evaluate(
     memory = Memory(variable.state, learning)
     try:
         with np.errstate(all="ignore"):
-            result = Expression(variable.text).evaluate(columns, types, memory, opened(variable.scope))
-        return _tidied(result, len(columns[variable.sources[0]]))
+            result = Expression(variable.text).evaluate(columns, types, memory, with_modules(variable.scope))
+        return _as_numbers_or_labels(result, len(columns[variable.sources[0]]))
     except (ArithmeticError, AttributeError, LookupError, NameError, RecursionError, TypeError, ValueError) as error:
         raise ValueError(f"formula's {variable.text} cannot be evaluated: {error}") from error
 
 
-def _tidied(result: Any, n: int) -> Numbers | Labels:
-    metadata, result = getattr(result, "__formulaic_metadata__", None), getattr(result, "__wrapped__", result)
-    if isinstance(result, Labels):
-        result = result._replace(values=np.asarray(result.values))
-    elif str(getattr(result, "dtype", "")) == "category":
-        result = Labels(np.asarray(result, object), getattr(result, "cat", result).categories.tolist())
-    elif isinstance(result, Mapping) or hasattr(result, "columns"):
-        result = {f"[{key}]": np.asarray(result[key], np.float64) for key in result}
-    elif (array := np.asarray(result)).ndim == 2:
-        keys = getattr(metadata, "column_names", None) or range(array.shape[1])
-        result = {f"[{key}]": column for key, column in zip(keys, array.T.astype(np.float64), strict=True)}
-    elif (metadata is not None and metadata.kind.value == "categorical") or _holds_text(array):
-        result = Labels(array, None)
-    else:
-        result = {"": array.astype(np.float64, copy=False)}
-    shapes = {result.values.shape} if isinstance(result, Labels) else {column.shape for column in result.values()}
-    if shapes != {(n,)}:
+def _as_numbers_or_labels(result: Any, n: int) -> Numbers | Labels:
+    """Return whatever an expression gave in one of two forms, once it is seen to have n rows."""
+    values = _converted(result)
+    columns = [values.values] if isinstance(values, Labels) else values.values()
+    if {column.shape for column in columns} != {(n,)}:
         raise ValueError(f"it must give a value for each of the {n} rows")
-    return result
+    return values
+
+
+def _converted(result: Any) -> Numbers | Labels:
+    # formulaic wraps the results of its transforms, to give them a kind and names.
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, Labels):
+        return result._replace(values=np.asarray(result.values))
+    if str(getattr(result, "dtype", "")) == "category":
+        categorical = getattr(result, "cat", result)
+        return Labels(np.asarray(result, object), categorical.categories.tolist())
+    if isinstance(result, Mapping) or hasattr(result, "columns"):
+        return {f"[{key}]": np.asarray(result[key], np.float64) for key in result}
+    array = np.asarray(result)
+    if array.ndim == 2:
+        keys = getattr(metadata, "column_names", None) or range(array.shape[1])
+        return {f"[{key}]": column for key, column in zip(keys, array.T.astype(np.float64), strict=True)}
+    if (metadata is not None and metadata.kind.value == "categorical") or _holds_text(array):
+        return Labels(array, None)
+    return {"": array.astype(np.float64, copy=False)}
 
 
 def _holds_text(array: NDArray[Any]) -> bool:
-    return array.dtype.kind in "UST" or (array.dtype.kind == "O" and any(isinstance(each, str) for each in array.flat))
+    if array.dtype.kind == "O":
+        return any(isinstance(value, str) for value in array.flat)
+    return array.dtype.kind in "UST"
 
 
 def warn_if_rows_interact(
-    variable: Variable, columns: Columns, sources: Mapping[str, Source], found: Numbers | Labels
+    variable: Variable, columns: SourceValues, sources: Mapping[str, Source], found: Numbers | Labels
 ) -> None:
     """Warn if a few rows, evaluated apart from the others, do not get the values ``found`` among all the rows."""
     # Of the listed functions, only these two can take one column as a table in which to look up another.
@@ -84,7 +97,7 @@ def warn_if_rows_interact(
             return
 
 
-def _probes(columns: Columns, found: Numbers | Labels) -> list[Indices]:
+def _probes(columns: SourceValues, found: Numbers | Labels) -> list[Indices]:
     """Return a shuffled sample of the rows, and then single rows: the ends, and those that hold extremes."""
     n = len(next(iter(columns.values())))
     sample = np.random.default_rng(0).choice(n, min(_SAMPLE_ROWS, (n + 1) // 2), replace=False)
@@ -97,6 +110,7 @@ def _probes(columns: Columns, found: Numbers | Labels) -> list[Indices]:
 
 
 def _agree(apart: Numbers | Labels, found: Numbers | Labels, rows: Indices) -> bool:
+    """Return whether the values of some ``rows``, evaluated ``apart``, are those ``found`` among all the rows."""
     if isinstance(found, Labels):
         known = import_extra("pandas", "formula").notna(found.values[rows])
         if not isinstance(apart, Labels):

@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import import_extra, warn
-from .._core.types import Floats
+from ..._core.errors import import_extra, warn
+from ..._core.types import Floats
 
 SCALINGS = ("center", "scale", "standardize")
 STATEFUL = ("bs", "cr", "cs", "cc", "poly", *SCALINGS)
 
+# These limits were chosen by hand.
 _MOST_COLUMNS = 1000  # of one spline or polynomial
 _DISTINCT_DIGITS = 12  # values that agree to this many digits of their range differ only by rounding
 _MOST_STEPS = 400  # in a cycle of discrete values, such as the days of a year
+_STEP_TOLERANCE = 1e-3  # the share of a step by which such values may be off their grid
+
 _WHOLE_CYCLES = (1, 2 * np.pi, 7, 12, 24, 52, 60, 360, 365)  # data with such a range hold both ends of the cycle
 _CUBIC_OPTIONS = ("df", "knots", "lower_bound", "upper_bound", "constraints")
+# The options that follow each transform's column, in order.
 _POSITIONAL = {
     "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
     "cr": _CUBIC_OPTIONS,
@@ -29,7 +33,7 @@ _POSITIONAL = {
 }
 
 
-class _Watched(dict[Any, Any]):
+class _WatchedState(dict[Any, Any]):
     """A state that knows whether the transform looked at it."""
 
     was_read = False
@@ -55,7 +59,7 @@ class Memory:
         if self._learning:
             return _apply(transform, self._states.setdefault(key, {}), arguments, options)
         learnt = self._states.get(key, {})
-        state = _Watched(deepcopy(learnt))
+        state = _WatchedState(deepcopy(learnt))
         result = _apply(transform, state, arguments, options)
         is_ignored = isinstance(transform, str) and learnt and not state.was_read
         if is_ignored or _outline(state) != _outline(learnt):
@@ -76,6 +80,7 @@ def _outline(state: Any) -> Any:
 def _apply(
     transform: str | Callable[..., Any], state: dict[str, Any], arguments: tuple[Any, ...], options: dict[str, Any]
 ) -> Any:
+    """Call a transform, which fills in an empty ``state`` and otherwise follows it."""
     if not isinstance(transform, str):
         return transform(*arguments, **options, _state=state)
     name = transform
@@ -110,7 +115,7 @@ def _by_name(name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> 
 
 
 def _spline_options(x: Floats, options: dict[str, Any]) -> dict[str, Any]:
-    """A B-spline is level beyond its bounds. Its knots must be in order, and within the bounds in any fold."""
+    """Return options that make a B-spline level beyond its bounds, with its knots in order and within them."""
     options = {"extrapolation": "clip"} | options
     if options.get("knots") is None or not len(options["knots"]):
         return options
@@ -129,16 +134,23 @@ def _count_distinct(x: Floats) -> int:
     return len(np.unique(np.round((x - x.min()) / spread, _DISTINCT_DIGITS))) if spread else 1
 
 
-def _polynomial(function: Callable[..., Any], x: Floats, state: dict[str, Any], options: dict[str, Any]) -> Any:
-    """The degrees that the fit's rows cannot determine are columns of zeros, and not rounding scaled up."""
-    degree = options.get("degree", 1)
-    if not state and np.isfinite(x).all() and (count := _count_distinct(x)) <= degree:
+def _limit_degree(x: Floats, degree: int, state: dict[str, Any]) -> None:
+    """Warn if x has too few distinct values for this degree, and note in the state the highest that it allows."""
+    count = _count_distinct(x)
+    if count <= degree:
         state["highest_degree"] = count - 1
         warn(
             "few values",
             f"formula has a poly of degree {degree} on a column with {count} distinct values, so the degrees above "
             f"{count - 1} are left at zero: lower the degree, or make the column a factor with C",
         )
+
+
+def _polynomial(function: Callable[..., Any], x: Floats, state: dict[str, Any], options: dict[str, Any]) -> Any:
+    """Return orthogonal polynomials. A degree that the fit's rows cannot determine is zero, not rounding scaled up."""
+    degree = options.get("degree", 1)
+    if not state and np.isfinite(x).all():
+        _limit_degree(x, degree, state)
     highest = state.get("highest_degree") if "highest_degree" in state else degree
     columns = np.asarray(function(x, **options | {"degree": highest}, _state=state))
     columns = np.pad(columns, ((0, 0), (0, degree - highest)))
@@ -147,7 +159,7 @@ def _polynomial(function: Callable[..., Any], x: Floats, state: dict[str, Any], 
 
 
 def _is_without_spread(name: str, x: Floats, state: dict[str, Any], options: dict[str, Any]) -> bool:
-    """Whether the fit's rows, once centred, would be divided by a spread that is zero but for rounding."""
+    """Return whether the fit's rows, once centred, would be divided by a spread that is zero but for rounding."""
     learns_both = all(options.get(option, True) is True for option in ("center", "scale", "rescale"))
     if not state and learns_both and x.ndim == 1 and np.ptp(x) == 0:
         state["is_constant"] = True
@@ -156,16 +168,18 @@ def _is_without_spread(name: str, x: Floats, state: dict[str, Any], options: dic
 
 
 def _warn_of_short_cycle(x: Floats, lower: float | None, upper: float | None) -> None:
-    """The ends of a cyclic spline are one point, so on hours or months they lie a step further apart than the data."""
+    """Warn if a cyclic spline would make one point of the first and the last of some discrete values, such as hours."""
     values = np.unique(x)
     if len(values) < 3 or (lower is not None and upper is not None):
         return
-    first, last = values[0], values[-1]
-    if lower not in (None, first) or upper not in (None, last) or np.isclose(last - first, _WHOLE_CYCLES).any():
+    first = values[0]
+    last = values[-1]
+    ends_with_data = lower in (None, first) and upper in (None, last)
+    if not ends_with_data or np.isclose(last - first, _WHOLE_CYCLES).any():
         return
     step = np.diff(values).min()
     steps = (values - first) / step
-    if steps[-1] <= _MOST_STEPS and np.allclose(steps, steps.round(), rtol=0, atol=1e-3):
+    if steps[-1] <= _MOST_STEPS and np.allclose(steps, steps.round(), rtol=0, atol=_STEP_TOLERANCE):
         warn(
             "cycle",
             f"formula has a cc on values from {first:g} to {last:g}, and takes these two for the same point of the "

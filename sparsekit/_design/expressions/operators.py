@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import import_extra
-
-SHORT_FLOATS = ("float16", "float32")
+from ..._core.errors import import_extra
+from .column_types import SHORT_FLOATS
 
 ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -53,7 +52,7 @@ def on_numbers(function: Callable[..., Any], *values: Any, **options: Any) -> An
 
 
 def _is_text(value: Any) -> bool:
-    """A column of labels that are all missing counts as text."""
+    """Return whether a value is a string or a column of them, any or all of which may be missing."""
     array = np.asarray(value)
     if array.dtype.kind == "O":
         return all(each is None or isinstance(each, str) for each in array.flat)
@@ -61,7 +60,7 @@ def _is_text(value: Any) -> bool:
 
 
 def _as_series(value: Any) -> Any:
-    """pandas passes over missing labels, at which NumPy would stop."""
+    """Return a column as a series, since pandas passes over missing labels at which NumPy would stop."""
     return import_extra("pandas", "formula").Series(value, dtype=object) if np.ndim(value) == 1 else value
 
 
@@ -93,14 +92,26 @@ def compare(symbol: type, left: Any, right: Any) -> Any:
         return np.asarray(left) == right
     if symbol is ast.NotEq:
         return np.asarray(left) != right
-    if not any(hasattr(side, "categories") for side in (left, right)):
-        if _is_text(left) and _is_text(right):
-            return np.asarray(ORDERINGS[symbol](_as_series(left), _as_series(right)))
-        return ORDERINGS[symbol](left, right)
+    if _is_categorical(left) or _is_categorical(right):
+        return _order_categories(symbol, left, right)
+    if _is_text(left) and _is_text(right):
+        return np.asarray(ORDERINGS[symbol](_as_series(left), _as_series(right)))
+    return ORDERINGS[symbol](left, right)
+
+
+def _is_categorical(value: Any) -> bool:
+    return hasattr(value, "categories")
+
+
+def _order_categories(symbol: type, left: Any, right: Any) -> Any:
+    """Apply an ordering to two sides, of which one at least is a pandas Categorical."""
     for column, other in ((left, right), (right, left)):
-        if hasattr(column, "categories") and not column.ordered:
+        if not _is_categorical(column):
+            continue
+        if not column.ordered:
             raise TypeError("the categories have no order: make the column an ordered category, or use np.isin")
-        if hasattr(column, "categories") and np.ndim(other) == 0 and other not in column.categories:
+        if np.ndim(other) == 0 and other not in column.categories:
+            # Only categories that are rising numbers can be compared with a value between them.
             if _is_text(column.categories) or not column.categories.is_monotonic_increasing:
                 raise ValueError(f"{other!r} is not among the categories, {column.categories.tolist()}")
             return ORDERINGS[symbol](np.asarray(left, np.float64), np.asarray(right, np.float64))

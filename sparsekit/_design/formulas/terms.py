@@ -12,9 +12,9 @@ from collections.abc import Collection, Iterable
 from math import comb
 from typing import Any, NamedTuple
 
-from .._core.errors import import_extra, warn
-from .._core.labels import nearest_hint
-from .expressions import QUOTED
+from ..._core.errors import import_extra, warn
+from ..._core.labels import nearest_hint
+from ..expressions.expression import QUOTED
 
 MOST_TERMS = 500_000  # enough for every pair among 999 columns
 
@@ -29,9 +29,13 @@ class Part(NamedTuple):
     text: str
     kind: str
 
+    @property
+    def is_literal(self) -> bool:
+        return self.kind == "literal"
+
 
 Product = tuple[Part, ...]
-Terms = dict[frozenset[Part], Product]  # in order; a:b and b:a have one key
+TermSet = dict[frozenset[Part], Product]  # in order; a:b and b:a have one key
 
 INTERCEPT: Product = (Part("1", "literal"),)
 
@@ -41,16 +45,16 @@ def read_terms(formula: Any, columns: Collection[str]) -> list[Product]:
     formulaic = import_extra("formulaic", "formula")
     if isinstance(formula, formulaic.Formula):
         if hasattr(formula, "lhs"):
-            raise _two_sided(str(formula.lhs))
+            raise _two_sided_error(str(formula.lhs))
         if not isinstance(formula, formulaic.SimpleFormula):
-            raise _split()
+            raise _split_error()
         return [tuple(Part(each.expr, each.eval_method.value) for each in term.factors) for term in formula]
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}")
-    reader = _Reader(columns)
+    reader = _TermReader(columns)
     terms = reader.terms(reader.tree(formula))
     _check_literals(terms)
-    return sorted(terms.values(), key=lambda term: sum(part.kind != "literal" for part in term))
+    return sorted(terms.values(), key=lambda term: sum(not part.is_literal for part in term))
 
 
 def label_of(term: Product) -> str:
@@ -58,15 +62,15 @@ def label_of(term: Product) -> str:
     return ":".join(f"`{text}`" if kind == "lookup" and ":" in text else text for text, kind in term)
 
 
-def _two_sided(left: str) -> ValueError:
+def _two_sided_error(left: str) -> ValueError:
     return ValueError(f"formula must have no left-hand side, but has {left!r}: drop it, and pass y")
 
 
-def _split() -> ValueError:
+def _split_error() -> ValueError:
     return ValueError('formula must have one part, but "|" splits it')
 
 
-class _Reader:
+class _TermReader:
     """Reads one formula. Names that Python could not parse are replaced by aliases while formulaic has the text."""
 
     def __init__(self, columns: Collection[str]) -> None:
@@ -74,24 +78,27 @@ class _Reader:
         self._aliases: dict[str, str] = {}
 
     def tree(self, text: str) -> Any:
+        """Return formulaic's tree of the text."""
         formulaic = import_extra("formulaic", "formula")
         parser = import_extra("formulaic.parser", "formula").DefaultFormulaParser()
         try:
-            return parser.get_ast(_QUOTED_OR_WORD.sub(self._hidden, text))
+            return parser.get_ast(_QUOTED_OR_WORD.sub(self._aliased, text))
         except (formulaic.errors.FormulaicError, SyntaxError, ValueError) as error:
             advice = ": for as.factor(x), write C(x)" if "as.factor(" in text else ""
             raise ValueError(f"formula cannot be read: {self._restored(str(error))}{advice}") from None
         except (RecursionError, MemoryError):
             # Python takes three calls to print each level of an expression.
+            most_operations = sys.getrecursionlimit() // 3
             raise ValueError(
                 f"formula has an expression that chains too many operations, and the limit is about "
-                f"{sys.getrecursionlimit() // 300 * 100}: compute it as a column of X"
+                f"{most_operations // 100 * 100}: compute it as a column of X"
             ) from None
 
-    def _hidden(self, found: re.Match[str]) -> str:
+    def _aliased(self, found: re.Match[str]) -> str:
+        """Return an alias for a name that Python could not parse, and any other match as it is."""
         quoted, word = found.groups()
-        is_bare_column = word in self._columns and word not in _KEYWORDS_OF_EXPRESSIONS
-        name = word if is_bare_column else quoted
+        is_unquoted_column = word in self._columns and word not in _KEYWORDS_OF_EXPRESSIONS
+        name = word if is_unquoted_column else quoted
         if not name or _is_python_name(name):
             return found[0]
         alias = f"_column_{len(self._aliases)}_"
@@ -99,20 +106,23 @@ class _Reader:
         return f"`{alias}`"
 
     def _restored(self, text: str) -> str:
+        """Return text with each alias replaced by its name, in backticks."""
         return _ALIAS.sub(lambda found: f"`{self._aliases[found[1]]}`" if found[1] in self._aliases else found[0], text)
 
-    def terms(self, tree: Any) -> Terms:
+    def terms(self, tree: Any) -> TermSet:
         """Apply the operators from the leaves up, without recursion, since a long sum is a deep tree."""
         nodes = []
         waiting = [tree]
         while waiting:
-            nodes.append(waiting.pop())
-            waiting += getattr(nodes[-1], "args", ())
+            node = waiting.pop()
+            nodes.append(node)
+            waiting += getattr(node, "args", ())
         _check_products(nodes)
-        results: list[Terms] = []
+        results: list[TermSet] = []
         for node in reversed(nodes):
             if hasattr(node, "operator"):
-                operands = [results.pop() for _ in node.args][::-1]
+                operands = [results.pop() for _ in node.args]
+                operands.reverse()
                 results.append(self._applied(node.operator.symbol, operands))
             else:
                 results.append(_distinct([(self._part(node),)]))
@@ -125,7 +135,8 @@ class _Reader:
             return Part(self._aliases.get(factor.expr, factor.expr), kind)
         return Part(self._restored(factor.expr), kind)
 
-    def _applied(self, symbol: str, operands: list[Terms]) -> Terms:
+    def _applied(self, symbol: str, operands: list[TermSet]) -> TermSet:
+        """Return the terms that an operator makes of its operands, which it may change."""
         match symbol, operands:
             case ".", []:
                 return _distinct((Part(name, "lookup"),) for name in self._columns)
@@ -146,17 +157,18 @@ class _Reader:
                 interactions = _crossed(left, right)
                 return _extended(_extended(left, right), interactions)
             case ("/", [outer, inner]) | ("in", [inner, outer]):
-                common = _distinct([tuple(dict.fromkeys(part for term in outer.values() for part in term))])
-                return _extended(outer, _crossed(common, inner))
+                outer_product = tuple(dict.fromkeys(part for term in outer.values() for part in term))
+                return _extended(outer, _crossed(_distinct([outer_product]), inner))
             case "**" | "^", [base, exponent]:
                 return _power(base, exponent)
             case "~", [left, _]:
-                raise _two_sided(" + ".join(map(label_of, left.values())))
+                raise _two_sided_error(" + ".join(map(label_of, left.values())))
             case "|", _:
-                raise _split()
+                raise _split_error()
         raise ValueError(f"formula cannot be read: the operator {symbol!r} is not supported")
 
-    def _warn_of_idle_removal(self, present: Terms, removed: Terms) -> None:
+    def _warn_of_idle_removal(self, present: TermSet, removed: TermSet) -> None:
+        """Warn if a "-" names an unknown column, or removes nothing."""
         absent = [term for key, term in removed.items() if key not in present and term != INTERCEPT]
         unknown = [text for term in absent for text, kind in term if kind == "lookup" and text not in self._columns]
         if unknown:
@@ -174,11 +186,11 @@ def _is_python_name(name: str) -> bool:
     return name.isidentifier() and not keyword.iskeyword(name) and unicodedata.is_normalized("NFKC", name)
 
 
-def _distinct(products: Iterable[Product]) -> Terms:
+def _distinct(products: Iterable[Product]) -> TermSet:
     return {frozenset(term): term for term in products}
 
 
-def _extended(terms: Terms, more: Terms) -> Terms:
+def _extended(terms: TermSet, more: TermSet) -> TermSet:
     """Add to ``terms`` in place, and return it."""
     for key, term in more.items():
         terms.setdefault(key, term)
@@ -204,11 +216,11 @@ def _check_products(nodes: list[Any]) -> None:
             _check_count(2 ** len(names[id(node)]) - 1)
 
 
-def _crossed(left: Terms, right: Terms) -> Terms:
+def _crossed(left: TermSet, right: TermSet) -> TermSet:
     """Return the product of each term on the left with each on the right."""
-    if frozenset().union(*left).isdisjoint(frozenset().union(*right)):
+    if frozenset().union(*left).isdisjoint(frozenset().union(*right)):  # no part is shared, so the count is known
         _check_count((len(left) + 1) * (len(right) + 1) - 1)
-    products: Terms = {}
+    products: TermSet = {}
     for left_key, left_term in left.items():
         for right_key, right_term in right.items():
             key = left_key | right_key
@@ -218,7 +230,8 @@ def _crossed(left: Terms, right: Terms) -> Terms:
     return products
 
 
-def _power(base: Terms, exponent: Terms) -> Terms:
+def _power(base: TermSet, exponent: TermSet) -> TermSet:
+    """Return the terms of ``base``, and their interactions up to the order that the exponent gives."""
     match list(exponent.values()):
         case [(Part(text, "literal"),)] if text.isdecimal() and int(text) > 0:
             order = int(text)
@@ -241,7 +254,8 @@ def _power(base: Terms, exponent: Terms) -> Terms:
     return terms
 
 
-def _warn_of_square(left: Terms, right: Terms, order: int = 2) -> None:
+def _warn_of_square(left: TermSet, right: TermSet, order: int = 2) -> None:
+    """Warn if two single terms that are crossed share a variable, since a power was probably meant."""
     if len(left) != 1 or len(right) != 1:
         return
     [term] = left.values()
@@ -257,17 +271,18 @@ def _warn_of_square(left: Terms, right: Terms, order: int = 2) -> None:
             return
 
 
-def _check_literals(terms: Terms) -> None:
-    """A number may only be the intercept, or scale a term that appears once."""
+def _check_literals(terms: TermSet) -> None:
+    """Refuse a number unless it is the intercept, or scales a term that appears once."""
     seen = set()
     for term in terms.values():
         literals = [text for text, kind in term if kind == "literal"]
         if not all(text.replace(".", "", 1).isdecimal() for text in literals):
             raise ValueError(f"formula cannot be read: {label_of(term)} is no term. Put a column's name in backticks")
-        rest = frozenset(part for part in term if part.kind != "literal")
+        rest = frozenset(part for part in term if not part.is_literal)
         if rest in seen or (not rest and term != INTERCEPT):
+            number = literals[0] if literals else label_of(term)
             raise ValueError(
-                f"formula cannot be read: the number {(literals or [label_of(term)])[0]} is no term. Write arithmetic "
+                f"formula cannot be read: the number {number} is no term. Write arithmetic "
                 "inside I(), as in I(2 * x), and put a column's name in backticks if it is a number"
             )
         seen.add(rest)
