@@ -12,19 +12,23 @@ import pyximport
 import sparsekit
 
 SIZES = [2, 5, 10, 30, 100, 300, 1000]
+EIGENVALUE_FLOOR = 1e-15  # as in the solver
 
 
 def problems(rng, d, singular):
-    """Eigenvalues, with zeros at the solver's floor; a pull in their range; and a threshold below its norm."""
+    """Return eigenvalues, with zeros at the solver's floor; a v in their range; and a threshold below its norm."""
     count = 20_000 // d
-    s = 10 ** rng.uniform(-4, 0, (count, d)) if singular else rng.uniform(0, 1, (count, d))
     if singular:
-        s[:, : d // 5] = 1e-15
+        s = 10 ** rng.uniform(-4, 0, (count, d))
+        s[:, : d // 5] = EIGENVALUE_FLOOR
+    else:
+        s = rng.uniform(0, 1, (count, d))
     v = np.sqrt(s) * rng.normal(size=s.shape)
     return s, v, np.linalg.norm(v, axis=1) * 10 ** rng.uniform(-2, -0.01, count)
 
 
 def violation(x, s, v, t):
+    """Return the largest violation among the problems, as a share of its threshold."""
     miss = s * x - v + t[:, None] * x / np.linalg.norm(x, axis=1, keepdims=True)
     return (np.linalg.norm(miss, axis=1) / t).max()
 
@@ -41,7 +45,8 @@ def main():
         print(f"{title}: microseconds for an update (largest violation over the threshold)")
         print(f"{'size':>6}" + "".join(f"{name:>22}" for name in block_methods.NAMES))
         for d in SIZES:
-            data, line = problems(rng, d, singular), f"{d:6d}"
+            data = problems(rng, d, singular)
+            line = f"{d:6d}"
             for name in block_methods.NAMES:
                 solve = partial(block_methods.solve, name, *data)
                 seconds = min(timeit.repeat(solve, number=1, repeat=7)) / len(data[0])

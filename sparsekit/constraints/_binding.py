@@ -8,9 +8,10 @@ import scipy.sparse as sp
 from .._core.types import Floats, Indices, Mask, index_range
 from ._terms import Constraints
 
-_ROUNDING = 1e-9  # of a row's value, relative to the sizes of the products that it sums
-_NEGLIGIBLE = 1e-13  # of a coefficient, relative to the largest in its term
-_DEPENDENT = 1e-10  # a singular value of some unit normals, below which they forbid nothing more
+# These were chosen by hand.
+_ROUNDING = 1e-9  # the error in a row's value, relative to the sizes of the products that it sums
+_NEGLIGIBLE = 1e-13  # the error in a coefficient, relative to the largest in its term
+_DEPENDENT = 1e-10  # unit normals forbid no move along a direction whose singular value is below this
 
 
 class Binding:
@@ -46,7 +47,7 @@ class Binding:
         counts = np.diff(normals.indptr)
         row_owners = owners[normals.indices[normals.indptr[:-1]]]
         is_tie = (counts == 2) & (normals @ np.ones(len(active)) == 0)
-        general = np.unique(row_owners[(counts > 1) & ~is_tie])
+        general = np.unique(row_owners[(counts > 1) & ~is_tie])  # the terms with a row that is neither bound nor tie
 
         is_simple = ~np.isin(row_owners, general)
         parts = [_tied_moves(normals[is_simple], units, np.isin(owners, general))]
@@ -84,6 +85,7 @@ def _tied_moves(normals: Any, units: Floats, left_out: Mask) -> Any:
 
 
 def _null_space(normals: Floats) -> Floats:
+    """Return, as columns, an orthonormal basis of the moves that are at right angles to every row."""
     from scipy.linalg import null_space
 
     unit = normals / np.linalg.norm(normals, axis=1, keepdims=True)

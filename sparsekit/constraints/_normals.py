@@ -15,6 +15,8 @@ from ._kinds import Box, Monotone
 from ._rows import Share
 from ._terms import Constraints
 
+# These were chosen by hand.
+_NNLS_STEPS = 100  # the most steps that SciPy's NNLS may take, for each row and column of its matrix
 _BINDING = 1e-8  # a row binds if it is this near its bound, relative to the norm of the term
 # A fit should be feasible whatever the tolerance, so a breach that is more than rounding counts many times over.
 _ROUNDED_BREACH = 1e-10
@@ -48,7 +50,8 @@ class NormalCones:
             for member, columns in enumerate(np.split(targets.columns, targets.sizes.cumsum()[:-1])):
                 table = columns[:, None] * groups.K + index_range(groups.K)
                 spans_responses = share.widths[member] > len(columns)
-                for places in [table.ravel()] if spans_responses else table.T:
+                constrained_together = [table.ravel()] if spans_responses else table.T
+                for places in constrained_together:
                     if isinstance(constraint, Monotone):
                         self._orderings.append((places, 1.0 if constraint.increasing else -1.0))
                     else:
@@ -91,7 +94,7 @@ class NormalCones:
             normals = np.vstack([at_upper, -at_lower]).T
             size = np.linalg.norm(left.flat[places])
             if normals.size and size > 0:
-                multipliers = nnls(normals, left.flat[places] / size, maxiter=100 * sum(normals.shape))[0]
+                multipliers = nnls(normals, left.flat[places] / size, maxiter=_NNLS_STEPS * sum(normals.shape))[0]
                 left.flat[places] -= size * (normals @ multipliers)
         return left
 
@@ -114,9 +117,9 @@ class NormalCones:
             lengths = np.sqrt((A * A) @ units**2)
             lengths[lengths == 0] = 1
             scaled = A * units / lengths[:, None]
-            yield _Polyhedron(
-                places, sp.csr_array(scaled) if sp.issparse(A) else scaled, lower / lengths, upper / lengths
-            )
+            if sp.issparse(A):
+                scaled = sp.csr_array(scaled)
+            yield _Polyhedron(places, scaled, lower / lengths, upper / lengths)
 
 
 def _dense(A: Any) -> Floats:

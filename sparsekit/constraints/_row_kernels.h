@@ -5,11 +5,14 @@
 #include "_core/simd.h"
 
 #define SK_TILE 16 /* rows whose sums stay in registers; two bytes of flips */
+
+/* Row b of this table holds 1 or -1 for each of the four bits of b, lowest first. */
 #define SK_SIGNS(b) {1 - 2 * (b & 1), 1 - (b & 2), 1 - (b & 4) / 2, 1 - (b & 8) / 4}
 static const double sk_signs[16][4] = {
     SK_SIGNS(0), SK_SIGNS(1), SK_SIGNS(2),  SK_SIGNS(3),  SK_SIGNS(4),  SK_SIGNS(5),  SK_SIGNS(6),  SK_SIGNS(7),
     SK_SIGNS(8), SK_SIGNS(9), SK_SIGNS(10), SK_SIGNS(11), SK_SIGNS(12), SK_SIGNS(13), SK_SIGNS(14), SK_SIGNS(15)};
 
+/* Return the signs of the rows from i up to the next multiple of four. */
 SK_INLINE const double *sk_signs_from(const uint8_t *flips, ptrdiff_t i) {
     return sk_signs[flips ? flips[i >> 3] >> (i & 4) & 15 : 0] + (i & 3);
 }
@@ -37,7 +40,8 @@ SK_KERNEL void sk_heights(ptrdiff_t m, ptrdiff_t d, const double *A, const doubl
    If `binding` is not negative, room up to that counts as none, and more as infinite. */
 SK_KERNEL void sk_excess(ptrdiff_t m, const double *heights, const double *lower, const double *upper, double binding,
                          double *changes) {
-    double none = binding < 0 ? 0 : binding, added = binding < 0 ? 0 : INFINITY;
+    double none = binding < 0 ? 0 : binding;
+    double added = binding < 0 ? 0 : INFINITY;
 #define SK_EXCESS(height)                                                                        \
     for (ptrdiff_t i = 0; i < m; i++) {                                                          \
         double fall = height - lower[i], rise = upper[i] - height;                               \
@@ -48,18 +52,20 @@ SK_KERNEL void sk_excess(ptrdiff_t m, const double *heights, const double *lower
     if (heights) SK_EXCESS(heights[i]) else SK_EXCESS(0)
 }
 
-/* The most by which a height is outside its bounds, or 0. */
+/* Return the most by which a height is outside its bounds, or 0. */
 SK_KERNEL double sk_breach(ptrdiff_t m, const double *heights, const double *lower, const double *upper) {
     double worst = 0;
     SK_SIMD(reduction(max : worst))
     for (ptrdiff_t i = 0; i < m; i++) {
-        double below = lower[i] - heights[i], above = heights[i] - upper[i], breach = below > above ? below : above;
+        double below = lower[i] - heights[i];
+        double above = heights[i] - upper[i];
+        double breach = below > above ? below : above;
         worst = breach > worst ? breach : worst;
     }
     return worst;
 }
 
-/* The first place from `start` whose value is above the level, or `stop`. */
+/* Return the first place from `start` whose value is above the level, or `stop`. */
 SK_KERNEL ptrdiff_t sk_first_above(ptrdiff_t start, ptrdiff_t stop, const double *values, double level) {
     for (; start + SK_TILE <= stop; start += SK_TILE) {
         int64_t any = 0;

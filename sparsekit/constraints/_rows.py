@@ -8,20 +8,28 @@ from numpy.typing import NDArray
 
 from .._core.types import Floats, Indices
 
-_NARROW = 16  # rows for each column, from which a cone is narrow enough to screen them
+# These were chosen by hand. A cone's rows are screened only if there are this many for each column, and in all.
+_SCREENED_ROWS_PER_COLUMN = 16
+_FEWEST_SCREENED_ROWS = 256
+_LEAST_VARIANCE = 1e-6  # the screening metric's eigenvalues are raised to this, so that it can be inverted
+_SPARSE_ENTRY_COST = 3  # a compressed matrix's entry costs about as much as this many of a dense one's
 
 
-class Guide(NamedTuple):
+class ConeScreen(NamedTuple):
     """What lets the compiled code read only the few rows that lie near a narrow cone: see _near_rows.pxi."""
 
-    by_rows: Floats  # the dense matrix again
-    metric: Floats
+    by_rows: Floats  # the dense matrix again, with shape (m, d)
+    metric: Floats  # W, with shape (d, d)
     weights: Floats  # what turns each row's height into its margin
     centres: Floats  # for each group, a direction in its cone
 
 
-class Rows(NamedTuple):
-    """Rows scaled to norm 1. A dense matrix is stored by columns in ``values``, and has no ``starts``."""
+class UnitRows(NamedTuple):
+    """The rows of ``lower <= A b <= upper``, each scaled to norm 1.
+
+    A sparse matrix is stored by compressed rows, in ``values``, ``starts`` and ``column``. A dense one is stored by
+    columns in ``values``, and the other two are None.
+    """
 
     lower: Floats
     upper: Floats
@@ -30,16 +38,16 @@ class Rows(NamedTuple):
     starts: Indices | None
     column: Indices | None
     flips: NDArray[np.uint8] | None = None  # for each group, a bit (lowest first) for each row that it negates
-    guide: Guide | None = None
+    screen: ConeScreen | None = None
 
 
 class Share(NamedTuple):
-    """Which of some `Rows` each of a list of groups takes."""
+    """The part of some rows that each of a list of groups takes. Several groups may take the same part."""
 
-    rows: Rows
-    first: Indices
-    counts: Indices
-    widths: Indices
+    rows: UnitRows
+    first: Indices  # each group's first row
+    counts: Indices  # its number of rows
+    widths: Indices  # the number of coefficients that they act on
 
     def rows_of(self, member: int) -> tuple[Any, Floats, Floats]:
         """Return one group's matrix, which may be sparse, and its lower and upper bounds."""
@@ -58,30 +66,49 @@ class Share(NamedTuple):
         return A, rows.lower[own], rows.upper[own]
 
 
-def unit_rows(A: Any, lower: Floats, upper: Floats, dense: bool = False) -> Rows:
-    """An array that is mostly zeros is compressed, unless it must stay ``dense``."""
-    if not sp.issparse(A) and not dense and 0 < 3 * np.count_nonzero(A) <= A.size:
-        A = sp.csr_array(A)
-    sparse = sp.issparse(A)
-    norms = np.sqrt(np.ravel(A.multiply(A).sum(axis=1))) if sparse else np.linalg.norm(A, axis=1)
+def unit_rows(A: Any, lower: Floats, upper: Floats) -> UnitRows:
+    """Return ``lower <= A b <= upper`` with rows of norm 1. An array that is mostly zeros is compressed."""
+    if sp.issparse(A):
+        return _sparse_unit_rows(A, lower, upper)
+    if 0 < _SPARSE_ENTRY_COST * np.count_nonzero(A) <= A.size:
+        return _sparse_unit_rows(sp.csr_array(A), lower, upper)
+    return _dense_unit_rows(A, lower, upper)
+
+
+def _dense_unit_rows(A: Floats, lower: Floats, upper: Floats) -> UnitRows:
+    norms = np.linalg.norm(A, axis=1)
     norms[norms == 0] = 1
-    if not sparse:
-        return Rows(lower / norms, upper / norms, norms, (A / norms[:, None]).ravel("F"), None, None)
+    values = (A / norms[:, None]).ravel("F")
+    return UnitRows(lower / norms, upper / norms, norms, values, starts=None, column=None)
+
+
+def _sparse_unit_rows(A: Any, lower: Floats, upper: Floats) -> UnitRows:
+    norms = np.sqrt(np.ravel(A.multiply(A).sum(axis=1)))
+    norms[norms == 0] = 1
     A = sp.csr_array(A)
     # The spare entry gives an empty matrix an address.
-    values, index = np.append(A.data / norms.repeat(np.diff(A.indptr)), 0), np.append(A.indices, 0).astype(np.intp)
-    return Rows(lower / norms, upper / norms, norms, values, A.indptr.astype(np.intp), index)
+    values = np.append(A.data / norms.repeat(np.diff(A.indptr)), 0)
+    column = np.append(A.indices, 0).astype(np.intp)
+    return UnitRows(lower / norms, upper / norms, norms, values, starts=A.indptr.astype(np.intp), column=column)
 
 
-def cone_rows(A: Floats, flips: NDArray[np.uint8], centres: Floats) -> Rows:
-    """``A b >= 0`` for each group, with the rows negated that its line of ``flips`` marks. It holds its centre."""
+def cone_rows(A: Floats, flips: NDArray[np.uint8], centres: Floats) -> UnitRows:
+    """Return the cones ``A b >= 0``, in which each group negates the rows that its row of ``flips`` marks.
+
+    Each group's cone must hold its row of ``centres``.
+    """
     m, d = A.shape
-    rows = unit_rows(A, np.zeros(m), np.full(m, np.inf), dense=True)._replace(flips=flips)
-    if m < max(_NARROW * d, 256):
+    rows = _dense_unit_rows(A, np.zeros(m), np.full(m, np.inf))._replace(flips=flips)
+    if m < max(_SCREENED_ROWS_PER_COLUMN * d, _FEWEST_SCREENED_ROWS):
         return rows
     by_rows = np.ascontiguousarray(rows.values.reshape(d, m).T)
-    squares, axes = np.linalg.eigh(by_rows.T @ by_rows / m)
-    spreads = np.sqrt(squares.clip(1e-6))
+    variances, axes = np.linalg.eigh(by_rows.T @ by_rows / m)
+    spreads = np.sqrt(variances.clip(_LEAST_VARIANCE))
     leverages = np.linalg.norm(by_rows @ (axes / spreads), axis=1)
-    weights = np.divide(1, leverages, out=np.zeros(m), where=leverages > 0)
-    return rows._replace(guide=Guide(by_rows, (axes * spreads).T.copy(), weights, np.ascontiguousarray(centres)))
+    screen = ConeScreen(
+        by_rows=by_rows,
+        metric=(axes * spreads).T.copy(),
+        weights=np.divide(1, leverages, out=np.zeros(m), where=leverages > 0),
+        centres=np.ascontiguousarray(centres),
+    )
+    return rows._replace(screen=screen)

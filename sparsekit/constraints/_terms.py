@@ -14,7 +14,7 @@ from ._kinds import Box, Constraint, Monotone, Targets
 from ._regions import Regions
 from ._rows import Share
 
-_TIDIED_ENTRIES = 2**19  # at one time, since tidying makes several copies of them
+_TIDIED_ENTRIES = 2**19  # the most that are tidied at one time, since that makes several copies of them
 
 
 class FactorSet(NamedTuple):
@@ -28,47 +28,83 @@ class FactorSet(NamedTuple):
     table: Floats
 
 
+class _Placement(NamedTuple):
+    """One constraint that the caller gave, with the groups that it applies to."""
+
+    constraint: Constraint
+    members: Indices  # the numbers of the groups
+    targets: Targets
+    share: Share
+    copies: Indices  # for each group, the number of times that its rows apply within one term
+
+
 class Constraints:
-    """Multipliers are numbered term by term; within a term, response by response and then row by row."""
+    """The constraints of one fit.
+
+    Multipliers are numbered term by term; within a term, response by response and then row by row.
+
+    Attributes
+    ----------
+    counts, starts
+        For each term, its number of multipliers and the place of its first. ``starts`` ends with their total.
+    coupled
+        For each group, whether a row may involve several columns, so that a constant column need not get 0.
+    general
+        For each group, whether it has a constraint that is neither a box nor a chain.
+    factors
+        For each group, whether it is solved as a factor in a box or a chain, without a polyhedron. The solver sets
+        this, for wide groups whose columns it finds to be disjoint.
+    """
 
     def __init__(self, constraints: Any, groups: Groups) -> None:
-        if isinstance(constraints, Mapping):
-            given = [
-                (f"constraints[{label!r}]", constraint, np.array([groups.index("constraints", label)]))
-                for label, constraint in constraints.items()
-                if constraint is not None
-            ]
-        else:
-            given = [("constraints", constraints, index_range(len(groups.sizes)))]
-        self.groups, self._parts = groups, []
-        self.counts = np.zeros(len(groups.weights), np.intp)  # of each term's rows
-        self.coupled = np.zeros(len(groups.sizes), bool)  # groups in which a constant column need not get 0
-        self.general = np.zeros(len(groups.sizes), bool)  # groups whose constraint is neither a box nor a chain
-        self.factors = np.zeros(len(groups.sizes), bool)  # other constrained ones, if the solver finds them disjoint
-        together = groups.K // groups.split
-        for name, constraint, members in given:
+        self.groups = groups
+        self.counts = np.zeros(len(groups.weights), np.intp)
+        self.coupled = np.zeros(len(groups.sizes), bool)
+        self.general = np.zeros(len(groups.sizes), bool)
+        self.factors = np.zeros(len(groups.sizes), bool)
+        self._placements: list[_Placement] = []
+        for name, constraint, members in _listed(constraints, groups):
             if not isinstance(constraint, Constraint):
                 raise TypeError(f"{name} must come from sparsekit.constraints, not be a {type(constraint).__name__}")
-            targets = Targets(groups.labels[members], groups.sizes[members], groups.columns(members), together)
-            share = constraint._share(targets)
-            copies = targets.sizes * together // share.widths
-            self.counts.reshape(-1, groups.split)[members] = (share.counts * copies)[:, None]
-            self.coupled[members] = constraint._couples_columns
-            self.general[members] = not isinstance(constraint, Box | Monotone)
-            self._parts.append((constraint, members, targets, share, copies))
+            self._place(constraint, members)
         self.starts = np.append(0, self.counts.cumsum())
 
+    def _place(self, constraint: Constraint, members: Indices) -> None:
+        groups = self.groups
+        responses = groups.K // groups.split
+        targets = Targets(groups.labels[members], groups.sizes[members], groups.columns(members), responses)
+        share = constraint._share(targets)
+        copies = targets.sizes * responses // share.widths
+        counts_by_group = self.counts.reshape(-1, groups.split)
+        counts_by_group[members] = (share.counts * copies)[:, None]
+        self.coupled[members] = constraint._couples_columns
+        self.general[members] = not isinstance(constraint, Box | Monotone)
+        self._placements.append(_Placement(constraint, members, targets, share, copies))
+
     def regions(self, units: Floats) -> Regions:
-        """The polyhedra of coefficients that are the caller's divided by ``units``. The `factors` get none."""
-        regions, split = Regions(len(self.counts)), self.groups.split
-        for _, members, targets, share, copies in self._parts:
-            spans = (share.widths // targets.sizes).repeat(targets.sizes)
-            places = share.widths.cumsum() - share.widths
-            lines = index_range(len(members))
-            table = np.column_stack([members * split, share.widths, copies, share.first, share.counts, places, lines])
-            table = table[(share.counts > 0) & ~self.factors[members]].repeat(split, axis=0)
-            table[:, 0] += index_range(len(table)) % split
-            regions.assign(share.rows, table, units[targets.columns].repeat(spans))
+        """Return the polyhedra of coefficients that are the caller's divided by ``units``. The `factors` get none."""
+        regions = Regions(len(self.counts))
+        split = self.groups.split
+        for _, members, targets, share, copies in self._placements:
+            responses_spanned = (share.widths // targets.sizes).repeat(targets.sizes)
+            own_units = units[targets.columns].repeat(responses_spanned)
+            first_units = share.widths.cumsum() - share.widths
+            # `Regions.assign` describes the table. It is made for each group's first term, and repeated for the others.
+            by_group = np.column_stack(
+                [
+                    members * split,
+                    share.widths,
+                    copies,
+                    share.first,
+                    share.counts,
+                    first_units,
+                    index_range(len(members)),
+                ]
+            )
+            needs_region = (share.counts > 0) & ~self.factors[members]
+            by_term = by_group[needs_region].repeat(split, axis=0)
+            by_term[:, 0] += index_range(len(by_term)) % split
+            regions.assign(share.rows, by_term, own_units)
         return regions
 
     def factor_sets(self, units: Floats, has_rows: Mask) -> list[FactorSet]:
@@ -80,7 +116,7 @@ class Constraints:
         table = np.stack([units, lower / units, upper / units, has_rows])
         sets = []
         for group in np.flatnonzero(self.factors).tolist():
-            constraint = self._parts[self._homes[0, group]][0]
+            constraint = self._placement_of(group)[0].constraint
             own = table.take(self.groups.columns(np.array([group])), axis=1)
             if isinstance(constraint, Monotone) and not constraint.increasing:
                 own[0] *= -1
@@ -90,89 +126,120 @@ class Constraints:
 
     def by_kind(self) -> list[tuple[Constraint, Targets, Share]]:
         """Return each constraint that was given, with the groups that it applies to and their rows."""
-        return [(constraint, targets, share) for constraint, _, targets, share, _ in self._parts]
+        return [(placed.constraint, placed.targets, placed.share) for placed in self._placements]
 
     def allow_shifts(self) -> Mask:
         """Mark the groups whose constraint, if they have one, survives adding one number to all their coefficients."""
         allowed = np.ones(len(self.groups.sizes), bool)
-        for constraint, members, *_ in self._parts:
-            allowed[members] = isinstance(constraint, Monotone)
+        for placed in self._placements:
+            allowed[placed.members] = isinstance(placed.constraint, Monotone)
         return allowed
 
     def bounds(self) -> tuple[Floats, Floats]:
-        """What the boxes among the constraints allow each column, in the caller's units."""
-        lower, upper = np.full(self.groups.starts[-1], -np.inf), np.full(self.groups.starts[-1], np.inf)
-        for constraint, _, targets, _, _ in self._parts:
-            if isinstance(constraint, Box):
-                lower[targets.columns], upper[targets.columns] = constraint._spread(targets)
+        """Return the lower and the upper bound that the boxes give each column, in the caller's units."""
+        p = self.groups.starts[-1]
+        lower = np.full(p, -np.inf)
+        upper = np.full(p, np.inf)
+        for placed in self._placements:
+            if isinstance(placed.constraint, Box):
+                columns = placed.targets.columns
+                lower[columns], upper[columns] = placed.constraint._column_bounds(placed.targets)
         return lower, upper
 
     def rows_of(self, term: int, size: int) -> tuple[Any, Floats, Floats]:
-        """Return a term's constraints as a sparse matrix over its ``size`` coefficients, and each row's two limits.
+        """Return a term's constraints as a sparse matrix over its ``size`` coefficients, and each row's two bounds.
 
         The coefficients are in the caller's units.
         """
         if not self.counts[term]:
             return sp.coo_array((0, size)), np.empty(0), np.empty(0)
-        part, member = self._homes[:, term // self.groups.split]
-        share = self._parts[part][3]
-        rows = share.rows
-        width = share.widths[member]
-        own = slice(share.first[member], share.first[member] + share.counts[member])
-        if rows.starts is None or rows.column is None:
-            A = sp.coo_array(rows.values.reshape(width, -1).T[own])
-        else:
-            starts = rows.starts[own.start : own.stop + 1]
-            stored = slice(starts[0], starts[-1])
-            lines = index_range(len(starts) - 1).repeat(np.diff(starts))
-            A = sp.coo_array((rows.values[stored], (lines, rows.column[stored])), shape=(len(starts) - 1, width))
-        copies = size // width
+        placed, member = self._placement_of(term // self.groups.split)
+        A, lower, upper = placed.share.rows_of(member)
+        if not sp.issparse(A):
+            A = sp.coo_array(A)
+        copies = placed.copies[member]
         if copies > 1:
             A = sp.kron(A, sp.identity(copies), format="coo")
-        return A, rows.lower[own].repeat(copies), rows.upper[own].repeat(copies)
+        return A, lower.repeat(copies), upper.repeat(copies)
+
+    def _placement_of(self, group: int) -> tuple[_Placement, int]:
+        """Return the placement of a constrained group, and the group's place among its members."""
+        placement, member = self._placement_table[group]
+        return self._placements[placement], member
 
     @cached_property
-    def _homes(self) -> Indices:
-        """For each group, its constraint's place in `_parts` and its own among that one's members."""
-        homes = np.zeros((2, len(self.groups.sizes)), np.intp)
-        for place, (_, members, *_) in enumerate(self._parts):
-            homes[0, members], homes[1, members] = place, index_range(len(members))
-        return homes
+    def _placement_table(self) -> Indices:
+        table = np.zeros((len(self.groups.sizes), 2), np.intp)
+        for number, placed in enumerate(self._placements):
+            table[placed.members, 0] = number
+            table[placed.members, 1] = index_range(len(placed.members))
+        return table
 
     def tidy(self, values: Floats, coefficients: Indices) -> None:
         """Put values, whose columns are the given sorted coefficients, exactly on the bounds that they touch."""
-        K, parts = self.groups.K, [part for part in self._parts if part[0]._tidies]
-        if not parts:
+        placements = [placed for placed in self._placements if placed.constraint._tidies]
+        if not placements:
             return
-        columns, rows = np.unique(coefficients // K, return_inverse=True)
+        K = self.groups.K
+        columns, column_places = np.unique(coefficients // K, return_inverse=True)
+        responses = coefficients % K
         step = _TIDIED_ENTRIES // (len(columns) * K + 1) + 1
         for first in range(0, len(values), step):
-            some = values[first : first + step]
-            table = np.zeros((len(some), len(columns), K))
-            table[:, rows, coefficients % K] = some
-            for constraint, _, targets, _, _ in parts:
-                places = np.flatnonzero(np.isin(targets.columns, columns))
-                here = np.searchsorted(columns, targets.columns[places])
-                table[:, here] = constraint._tidy(targets, places, table[:, here])
-            some[:] = table[:, rows, coefficients % K]
+            solutions = values[first : first + step]
+            coefs = np.zeros((len(solutions), len(columns), K))
+            coefs[:, column_places, responses] = solutions
+            for placed in placements:
+                places = np.flatnonzero(np.isin(placed.targets.columns, columns))
+                own = np.searchsorted(columns, placed.targets.columns[places])
+                coefs[:, own] = placed.constraint._tidy(placed.targets, places, coefs[:, own])
+            solutions[:] = coefs[:, column_places, responses]
 
     def multipliers(self, found: list[tuple[Indices, Floats]]) -> Any:
-        """A sparse row for each solution, rescaled from rows of norm 1 to the caller's."""
-        norms = np.concatenate([np.empty(0), *(part[3].rows.norms for part in self._parts)])
-        first, counts, offset = np.zeros_like(self.groups.sizes), np.ones_like(self.groups.sizes), 0
-        for _, members, _, share, _ in self._parts:
-            first[members], counts[members] = offset + share.first, share.counts
-            offset += len(share.rows.norms)
-        ends = np.cumsum([0, *(len(rows) for rows, _ in found)])
-        kind = np.int32 if max(ends[-1], self.starts[-1]) < 2**31 else np.int64
-        index, values = np.empty(ends[-1], kind), np.empty(ends[-1])
+        """Return a sparse matrix with a row of multipliers for each solution, for the caller's rows.
 
-        def norms_of(rows: Indices) -> Floats:
-            terms = index_range(len(self.counts)).repeat(np.diff(np.searchsorted(rows, self.starts)))
-            owners = terms // self.groups.split
-            return norms[first[owners] + (rows - self.starts[terms]) % counts[owners]]
+        ``found`` has the sorted places and the values of each solution's multipliers, which are for rows of norm 1.
+        """
+        n_multipliers = self.starts[-1]
+        ends = np.cumsum([0, *(len(places) for places, _ in found)])
+        n_stored = ends[-1]
+        index_type = np.int32 if max(n_stored, n_multipliers) < 2**31 else np.int64
+        indices = np.empty(n_stored, index_type)
+        values = np.empty(n_stored)
+        # Finding every row's norm once pays only if there are fewer rows than entries.
+        all_norms = self._row_norms(index_range(n_multipliers)) if n_multipliers < n_stored else None
+        for (places, mu), (start, stop) in zip(found, pairwise(ends), strict=True):
+            norms = self._row_norms(places) if all_norms is None else all_norms[places]
+            indices[start:stop] = places
+            values[start:stop] = mu / norms
+        return sp.csr_array((values, indices, ends.astype(index_type)), shape=(len(found), n_multipliers))
 
-        table = norms_of(index_range(self.starts[-1])) if self.starts[-1] < ends[-1] else None
-        for (rows, mu), (start, stop) in zip(found, pairwise(ends), strict=True):
-            index[start:stop], values[start:stop] = rows, mu / (norms_of(rows) if table is None else table[rows])
-        return sp.csr_array((values, index, ends.astype(kind)), shape=(len(found), self.starts[-1]))
+    def _row_norms(self, places: Indices) -> Floats:
+        """Return the norms of the caller's rows, for the multipliers at these sorted places."""
+        norms, first, counts = self._stacked_norms
+        terms = index_range(len(self.counts)).repeat(np.diff(np.searchsorted(places, self.starts)))
+        owners = self.groups.group_of(terms)
+        return norms[first[owners] + (places - self.starts[terms]) % counts[owners]]
+
+    @cached_property
+    def _stacked_norms(self) -> tuple[Floats, Indices, Indices]:
+        """The norms of all the constraints' rows in one array, with each group's first place in it and its count."""
+        norms = np.concatenate([np.empty(0), *(placed.share.rows.norms for placed in self._placements)])
+        first = np.zeros_like(self.groups.sizes)
+        counts = np.ones_like(self.groups.sizes)
+        offset = 0
+        for placed in self._placements:
+            first[placed.members] = offset + placed.share.first
+            counts[placed.members] = placed.share.counts
+            offset += len(placed.share.rows.norms)
+        return norms, first, counts
+
+
+def _listed(constraints: Any, groups: Groups) -> list[tuple[str, Any, Indices]]:
+    """Return each entry of the argument ``constraints``: its name in errors, its value, and its groups."""
+    if not isinstance(constraints, Mapping):
+        return [("constraints", constraints, index_range(len(groups.sizes)))]
+    return [
+        (f"constraints[{label!r}]", constraint, np.array([groups.index("constraints", label)]))
+        for label, constraint in constraints.items()
+        if constraint is not None
+    ]

@@ -1,3 +1,5 @@
+# What the solver may ask of a penalty. _regularizer.pxi says what each method of `Regularizer` must do.
+
 from libc.stdint cimport uint64_t
 
 from .._core.buffers cimport Arena
@@ -14,14 +16,14 @@ cdef struct Spectrum:
 
 # The coefficients that are penalised together: a group, for one response or for all.
 cdef struct Term:
-    Py_ssize_t index  # among all the terms; -1 for the intercept
+    Py_ssize_t index  # its number among all the terms; -1 for the intercept
     Py_ssize_t size
     double weight     # omega
     # The regularizer sets the rest.
     double threshold  # the strength of the kink at zero, at the present lambda; 0 if there is none
-    double ridge
+    double ridge      # the penalty includes ridge * ||x||^2 / 2
     bint has_faces    # it has kinks or bounds away from zero too
-    void* own
+    void* own         # whatever the regularizer wants to keep for this term
 
 
 # On a face, the penalty's Hessian is along * u u' + across * (I - u u'), where u is the direction of the term.
@@ -29,7 +31,7 @@ cdef struct Curvature:
     double along, across
 
 
-# Where a line first meets a kink: at what step length, and which one. Zero is `place` -1.
+# The first kink on a line: the step length at which it is met, and the regularizer's number for it (-1 for zero).
 cdef struct Kink:
     double length
     Py_ssize_t place
@@ -38,8 +40,8 @@ cdef struct Kink:
 cdef class Regularizer(Arena):
     cdef double l1_ratio
     cdef readonly bint is_group_lasso  # methods that are derived from its formula may be used
-    cdef bint is_convex
-    cdef bint has_faces                # some term may
+    cdef bint is_convex                # otherwise the solver may call `majorise`
+    cdef bint has_faces                # some term may have `has_faces` set
 
     cdef int adopt(self, Term* term) except -1
     cdef void set_lambda(self, Term* term, double lam) noexcept nogil
@@ -70,7 +72,7 @@ cdef class Regularizer(Arena):
 
 
 cdef enum:
-    JACOBI_ORDER = 8  # the largest that is decomposed without LAPACK
+    JACOBI_ORDER = 8  # the largest order that is decomposed without LAPACK; chosen by hand
 
 cdef int decompose(Py_ssize_t d, double* matrix, double coarseness, double* values, double* vectors) except -1 nogil
 cdef void raise_to_floor(Py_ssize_t d, double* values) noexcept nogil

@@ -4,13 +4,13 @@ from ..constraints._terms import FactorSet
 
 class Regularizer:
     is_group_lasso: bool
+    def require_complete(self) -> None: ...
     def hold_zeros(self, x: Floats | None) -> None: ...
-    # Only those that take constraints have this.
     def correct(
         self,
         starts: Indices,
         table: Indices,
-        pulls: Floats,
+        descents: Floats,
         solutions: Floats,
         weights: Floats,
         lambdas: Floats,
@@ -27,10 +27,10 @@ class ConstrainedGroupNorm(GroupNorm):
 class ConstrainedFactorNorm(ConstrainedGroupNorm):
     def __init__(self, l1_ratio: float, regions: Regions, factors: list[FactorSet]) -> None: ...
 
-class ConcaveNorm(GroupNorm):
+class ConcaveNorm(Regularizer):
     def __init__(self, l1_ratio: float, gamma: float, span: float) -> None: ...
 
-class SparseGroupNorm(GroupNorm):
+class SparseGroupNorm(Regularizer):
     def __init__(self, l1_ratio: float, mix: float, table: Floats, starts: Indices, split: int) -> None: ...
 
 def entry_lambdas(

@@ -1,29 +1,28 @@
-"""What the solver knows of a penalty. Each included file uses only those above it."""
+"""What the compiled solver knows of a penalty: the interface `Regularizer`, and a subclass of it for each penalty.
 
-import numpy as np
+The files are included in one module so that their small functions are inlined. Each names those above it that it uses.
+"""
 
-cimport cython
-from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
-
-from .._core.blas cimport cholesky, eigenvectors
-from .._core.buffers cimport copy, zero
-from .._core.interrupt cimport poll_interrupt
-from .._core.vector cimport axpy, dot_pair, short_axpy, short_dot, solve_lower, solve_upper
-from .._polyhedral.span cimport span_dots, span_subtract
-from ..constraints._regions cimport Region, Regions, find_tangents, gap_to_face, keep_on_face
-
-from .._core.threads import interruptibly
-
+# What the penalties share.
 include "_regularizer.pxi"
-include "_spectrum.pxi"
-include "_block.pxi"
 include "_scores.pxi"
+include "_block/spectrum.pxi"
+include "_block/update.pxi"
+
+# The group lasso, alone and with constraints.
 include "_group_lasso.pxi"
-include "_concave.pxi"
-include "_sparse_block.pxi"
-include "_sparse_group.pxi"
+include "_constrained/small_algebra.pxi"
 include "_constrained/polyhedral_block.pxi"
 include "_constrained/group_norm.pxi"
+include "_constrained/factor_levels.pxi"
 include "_constrained/factor_block.pxi"
 include "_constrained/factor_norm.pxi"
-include "_curvatures.pxi"
+
+# MCP and SCAD.
+include "_concave.pxi"
+
+# The sparse group lasso.
+include "_sparse/formula.pxi"
+include "_sparse/block.pxi"
+include "_sparse/scores.pxi"
+include "_sparse/norm.pxi"

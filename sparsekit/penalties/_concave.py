@@ -14,7 +14,9 @@ from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
 from ._compiled import ConcaveNorm, Regularizer
 from ._group_lasso import GroupLassoTerms
-from ._traits import Traits
+from ._traits import PenaltyTraits
+
+_TRAITS = PenaltyTraits(depends_on_basis=False)
 
 
 class MCP(Penalty):
@@ -31,14 +33,14 @@ class MCP(Penalty):
         ``omega_g``, as in `GroupLasso`.
     """
 
-    _traits = Traits(depends_on_basis=False)
+    _traits = _TRAITS
 
     def __init__(self, gamma: float = 3.0, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.gamma = checks.number("gamma", gamma, 1, strict=True)
         super().__init__(weights)
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
-        return _lay_out("MCP", groups, l1_ratio, constraints, self.gamma, self.gamma)
+        return _concave_terms("MCP", groups, l1_ratio, constraints, gamma=self.gamma, span=self.gamma)
 
     def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
         return np.maximum(thresholds - norms / self.gamma, 0)
@@ -59,35 +61,41 @@ class SCAD(Penalty):
         ``omega_g``, as in `GroupLasso`.
     """
 
-    _traits = Traits(depends_on_basis=False)
+    _traits = _TRAITS
 
     def __init__(self, gamma: float = 3.7, *, weights: ArrayLike | Mapping[Any, float] | None = None) -> None:
         self.gamma = checks.number("gamma", gamma, 2, strict=True)
         super().__init__(weights)
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
-        return _lay_out("SCAD", groups, l1_ratio, constraints, self.gamma, self.gamma - 1)
+        return _concave_terms("SCAD", groups, l1_ratio, constraints, gamma=self.gamma, span=self.gamma - 1)
 
     def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
         return np.clip((self.gamma * thresholds - norms) / (self.gamma - 1), 0, thresholds)
 
 
-def _lay_out(
-    name: str, groups: Groups, l1_ratio: float, constraints: Constraints | None, gamma: float, span: float
+def _concave_terms(
+    name: str, groups: Groups, l1_ratio: float, constraints: Constraints | None, *, gamma: float, span: float
 ) -> Terms:
     if constraints is not None and constraints.counts.any():
         raise ValueError(f"constraints cannot be used with the penalty {name}, which is not convex")
-    return ConcaveTerms(groups, l1_ratio, gamma, span) if l1_ratio else GroupLassoTerms(groups, 0.0, None)
+    if l1_ratio == 0:  # only the ridge is left
+        return GroupLassoTerms(groups, 0.0, None)
+    return ConcaveTerms(groups, l1_ratio, gamma, span)
 
 
 class ConcaveTerms(Terms):
-    """The slope falls from its threshold t to 0 while the norm grows by ``span * t``, and is 0 from ``gamma * t``."""
+    """MCP or SCAD over the terms of one fit.
 
-    traits = MCP._traits
+    The slope falls from its threshold t to 0 while the norm grows by ``span * t``, and is 0 from ``gamma * t``.
+    """
+
+    traits = _TRAITS
 
     def __init__(self, groups: Groups, l1_ratio: float, gamma: float, span: float) -> None:
         super().__init__(groups, l1_ratio, None)
-        self.gamma, self.span = gamma, span
+        self._gamma = gamma
+        self._span = span
 
-    def regularizer(self, scaling: Scaling) -> Regularizer:
-        return ConcaveNorm(self.l1_ratio, self.gamma, self.span)
+    def _regularizer(self, scaling: Scaling) -> Regularizer:
+        return ConcaveNorm(self.l1_ratio, self._gamma, self._span)

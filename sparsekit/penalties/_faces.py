@@ -11,6 +11,8 @@ from ..matrix._scaling import Scaling
 from ._base import Terms
 from ._compiled import term_curvatures
 
+_ROUNDING = 1e-12  # two curvatures or shares that differ by less, relatively, are the same; chosen by hand
+
 
 class Face(NamedTuple):
     """The moves that are open to one solution, in coordinates that are listed term by term.
@@ -80,6 +82,7 @@ class Faces:
         weights = penalty.groups.weights[terms]
         curvatures = term_curvatures(penalty.regularizer(scaling), terms, sizes, weights, lambdas, norms)
 
+        # Each intercept is treated as a term of its own, which is always active and has no curvature.
         ones = np.ones((len(lambdas), n_intercepts))
         self._values = values
         self._norms = np.hstack([ones, norms])
@@ -98,6 +101,7 @@ class Faces:
             self._binding = Binding(penalty.constraints, terms, sizes, units, n_intercepts)
 
     def __getitem__(self, row: int) -> Face:
+        """Return the face of the solution in this row of ``values``."""
         active = self.is_active[row].nonzero()[0]
         terms = self._counts[row].nonzero()[0]
         sizes = self._counts[row][terms]
@@ -111,10 +115,13 @@ class Faces:
     def ridge_scales(self) -> Floats | None:
         """Return each solution's curvatures over the first's, if the faces are of a ridge and differ only in that."""
         is_ridge = self._binding is None and (self._along == self._across).all() and (self._along >= 0).all()
-        if not (is_ridge and self._along[0].any() and (self.is_active == self.is_active[0]).all()):
+        if not is_ridge or not self._along[0].any():
+            return None
+        if not (self.is_active == self.is_active[0]).all():
             return None
         scales = self._along.sum(axis=1) / self._along[0].sum()
-        return scales if np.allclose(self._along, np.outer(scales, self._along[0]), rtol=1e-12, atol=0) else None
+        are_proportional = np.allclose(self._along, np.outer(scales, self._along[0]), rtol=_ROUNDING, atol=0)
+        return scales if are_proportional else None
 
     def ridge_curvatures(self, rows: Indices) -> Floats:
         """Return ``across`` for every coefficient of some solutions. It means nothing where they are not active."""
@@ -130,7 +137,7 @@ def _confined(face: Face, span: Any) -> Face:
     kept = np.bincount(places, direction**2, len(terms))  # the share of each direction that the bounds allow
     along = face.along[terms]
     across = face.across[terms]
-    lost = np.where(kept < 1 - 1e-12, 1 - kept, 0)
+    lost = np.where(kept < 1 - _ROUNDING, 1 - kept, 0)
     along = np.where(kept > 0, along + lost * (across - along), across)
     direction /= np.sqrt(np.where(kept > 0, kept, 1))[places]
     return Face(face.active, span, sizes, along, np.where(sizes > 1, across, along), direction)

@@ -8,7 +8,7 @@ from ..constraints._terms import Constraints
 from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
 from ._compiled import ConstrainedFactorNorm, ConstrainedGroupNorm, GroupNorm, Regularizer
-from ._traits import Traits
+from ._traits import PenaltyTraits
 
 
 class GroupLasso(Penalty):
@@ -23,24 +23,30 @@ class GroupLasso(Penalty):
         excludes. The default is the square root of the group's number of coefficients.
     """
 
-    _traits = Traits(is_convex=True, depends_on_basis=False, is_piecewise_linear=True)
+    _traits = PenaltyTraits(is_convex=True, depends_on_basis=False, is_piecewise_linear=True)
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
         return GroupLassoTerms(groups, l1_ratio, constraints)
 
+    def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
+        return thresholds
+
 
 class GroupLassoTerms(Terms):
+    """The group lasso over the terms of one fit. Other penalties use it too, where they reduce to it."""
+
     traits = GroupLasso._traits
     supports_edpp = True
 
-    def regularizer(self, scaling: Scaling) -> Regularizer:
+    def _regularizer(self, scaling: Scaling) -> Regularizer:
         if self.constraints is None:
             return GroupNorm(self.l1_ratio)
         regions = self.constraints.regions(scaling.units)
-        if factors := self.constraints.factor_sets(scaling.units, scaling.spreads > 0):
+        factors = self.constraints.factor_sets(scaling.units, has_rows=scaling.spreads > 0)
+        if factors:
             return ConstrainedFactorNorm(self.l1_ratio, regions, factors)
         return ConstrainedGroupNorm(self.l1_ratio, regions)
 
     def radial_slopes(self, squares: Floats, lam: float) -> Floats:
-        weights = np.where(squares > 0, self.groups.weights, 0)
+        weights = np.where(squares > 0, self.groups.weights, 0)  # an excluded term's is infinite
         return lam * weights * (self.l1_ratio * np.sqrt(squares) + (1 - self.l1_ratio) * squares)

@@ -1,4 +1,4 @@
-"""From the arguments of a fit to its penalty."""
+"""The penalties by name, and the steps that lead from the arguments of a fit to its `Terms`."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -17,7 +17,7 @@ from ._base import Penalty, Terms
 from ._concave import MCP, SCAD
 from ._group_lasso import GroupLasso
 from ._sparse_group import SparseGroup
-from ._traits import Traits
+from ._traits import PenaltyTraits
 
 BY_NAME: dict[str, type[Penalty]] = {
     "group-lasso": GroupLasso,
@@ -29,7 +29,7 @@ BY_NAME: dict[str, type[Penalty]] = {
 
 
 def as_penalty(penalty: Any) -> Penalty:
-    """Anything but a penalty or its name is the weights of the group lasso."""
+    """Return the penalty that an argument stands for. Anything but a penalty or a name is the group lasso's weights."""
     if isinstance(penalty, str):
         return BY_NAME[checks.choice("penalty", penalty, BY_NAME)]()
     if isinstance(penalty, type) and issubclass(penalty, Penalty):
@@ -41,7 +41,7 @@ def as_penalty(penalty: Any) -> Penalty:
     return plain
 
 
-def traits_of(penalty: Penalty) -> Traits:
+def traits_of(penalty: Penalty) -> PenaltyTraits:
     """Return what a penalty declares about itself."""
     return penalty._traits
 
@@ -52,40 +52,59 @@ def weights_after_first_stage(penalty: Penalty, weights: Floats, squares: Floats
 
 
 def name_of(penalty: Penalty) -> str:
+    """Return the name of a penalty's class or, for a caller's subclass, of the nearest class that has one."""
     names = {kind: name for name, kind in BY_NAME.items()}
     return next(names[kind] for kind in type(penalty).__mro__ if kind in names)
 
 
 def for_columns(penalty: Penalty, p: int, names: NDArray[Any] | None, sources: Mapping[Any, int] | None) -> Penalty:
-    """A copy without group weights, and with any column weights in the order of the p columns.
+    """Return a copy without group weights, whose column parameters are arrays in the order of the p columns.
 
-    ``sources`` has the columns of a table that these encode, each with the number that it became.
+    ``names`` has the names of these columns, if they have any. If they encode a table, ``sources`` maps each of the
+    table's columns to the number of columns that it became.
     """
-    if type(penalty) is GroupLasso:
-        return GroupLasso()
     own = copy(penalty)
     own.weights = None
-    if not isinstance(own, SparseGroup) or own.column_weights is None:
-        return own
-    places: dict[Any, Any] = {} if names is None else {name: j for j, name in enumerate(names.tolist())}
-    widths = np.array(list((sources or {}).values()), np.intp)
-    places |= {
-        name: slice(end - size, end) for name, size, end in zip(sources or (), widths, widths.cumsum(), strict=True)
-    }
-    given = by_label(own.column_weights, places or range(p))
-    if isinstance(given, Mapping):
-        weights = np.ones(p)
-        for name, weight in given.items():
-            if name not in (places or range(p)):
-                raise ValueError(f"column_weights names {name!r}, which is not a column of X")
-            weights[places.get(name, name)] = checks.number(f"column_weights[{name!r}]", weight)
-    else:
-        weights = checks.floats("column_weights", given)
-        weights = weights.repeat(widths) if sources and weights.shape == widths.shape else weights
-    own.column_weights = weights
+    for parameter in penalty._traits.column_parameters:
+        given = getattr(penalty, parameter)
+        if given is not None:
+            setattr(own, parameter, _column_values(parameter, given, p, names, sources or {}))
     return own
 
 
+def _column_values(
+    parameter: str, given: Any, p: int, names: NDArray[Any] | None, sources: Mapping[Any, int]
+) -> Floats:
+    """Return a parameter's value for each column. A column that a mapping leaves out gets 1."""
+    places = _places_by_name(names, sources)
+    labels = places or range(p)  # columns without names are known by their numbers
+    given = by_label(given, labels)
+    if not isinstance(given, Mapping):
+        values = checks.floats(parameter, given)
+        if sources and values.shape == (len(sources),):
+            return values.repeat(list(sources.values()))
+        return values
+    values = np.ones(p)
+    for label, value in given.items():
+        if label not in labels:
+            raise ValueError(f"{parameter} names {label!r}, which is not a column of X")
+        values[places.get(label, label)] = checks.number(f"{parameter}[{label!r}]", value)
+    return values
+
+
+def _places_by_name(names: NDArray[Any] | None, sources: Mapping[Any, int]) -> dict[Any, int | slice]:
+    """Return the column that each name stands for, or the range of columns if it is the name of a source."""
+    places: dict[Any, int | slice] = {}
+    if names is not None:
+        places = {name: column for column, name in enumerate(names.tolist())}
+    start = 0
+    for name, width in sources.items():
+        places[name] = slice(start, start + width)
+        start += width
+    return places
+
+
 def lay_out(penalty: Penalty, groups: Groups, l1_ratio: Any, constraints: Any) -> Terms:
+    """Check the caller's ``l1_ratio`` and ``constraints``, and return the penalty over the terms of these groups."""
     ratio = checks.number("l1_ratio", l1_ratio, 0, 1)
     return penalty._terms(groups, ratio, None if constraints is None else Constraints(constraints, groups))

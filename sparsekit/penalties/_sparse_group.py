@@ -14,7 +14,9 @@ from ..matrix._scaling import Scaling
 from ._base import Penalty, Terms
 from ._compiled import Regularizer, SparseGroupNorm, entry_lambdas
 from ._group_lasso import GroupLassoTerms
-from ._traits import Traits
+from ._traits import PenaltyTraits
+
+_SCORE_ROUNDING = 1e-12  # a score may exceed lambda by this share through rounding alone; chosen by hand
 
 
 class SparseGroup(Penalty):
@@ -33,7 +35,7 @@ class SparseGroup(Penalty):
         ``omega_g``, as in `GroupLasso`. A group is unpenalised only if its column weights are 0 too.
     """
 
-    _traits = Traits(is_convex=True, is_piecewise_linear=True, column_parameters=("column_weights",))
+    _traits = PenaltyTraits(is_convex=True, is_piecewise_linear=True, column_parameters=("column_weights",))
 
     def __init__(
         self,
@@ -42,30 +44,37 @@ class SparseGroup(Penalty):
         *,
         weights: ArrayLike | Mapping[Any, float] | None = None,
     ) -> None:
-        self.mix, self.column_weights = checks.number("mix", mix, 0, 1), column_weights
+        self.mix = checks.number("mix", mix, 0, 1)
+        self.column_weights = column_weights
         super().__init__(weights)
 
     def _terms(self, groups: Groups, l1_ratio: float, constraints: Constraints | None) -> Terms:
         p = int(groups.starts[-1])
-        weights = (
-            np.ones(p) if self.column_weights is None else checks.floats("column_weights", self.column_weights, (p,))
-        )
-        checks.reject("column_weights", weights, weights < 0, "not be negative")
+        if self.column_weights is None:
+            column_weights = np.ones(p)
+        else:
+            column_weights = checks.floats("column_weights", self.column_weights, (p,))
+            checks.reject("column_weights", column_weights, column_weights < 0, "not be negative")
         if constraints is not None and constraints.coupled.any():
             raise ValueError("constraints must be Box or NonNegative with the penalty SparseGroup")
-        if self.mix * l1_ratio == 0:
+        if self.mix * l1_ratio == 0:  # no absolute values are left
             return GroupLassoTerms(groups, l1_ratio, constraints)
-        return SparseGroupTerms(groups, l1_ratio, constraints, self.mix, weights)
+        return SparseGroupTerms(groups, l1_ratio, constraints, self.mix, column_weights)
 
     def _group_slopes(self, norms: Floats, thresholds: Floats) -> Floats:
         return (1 - self.mix) * thresholds
 
     def _column_slopes(self, p: int) -> Floats:
-        return self.mix * (np.ones(p) if self.column_weights is None else np.asarray(self.column_weights, float))
+        if self.column_weights is None:
+            return np.full(p, self.mix)
+        return self.mix * np.asarray(self.column_weights, float)
 
 
 class SparseGroupTerms(Terms):
-    """``table`` has each column's strength and its two bounds, group by group. Strengths are those at lambda 1."""
+    """The sparse group lasso over the terms of one fit.
+
+    A *strength* is what multiplies a group's norm, or a coefficient's absolute value, when lambda is 1.
+    """
 
     traits = SparseGroup._traits
 
@@ -73,42 +82,64 @@ class SparseGroupTerms(Terms):
         self, groups: Groups, l1_ratio: float, constraints: Constraints | None, mix: float, column_weights: Floats
     ) -> None:
         super().__init__(groups, l1_ratio, constraints)
-        self.mix, self.order = mix, groups.columns(index_range(len(groups.sizes)))
-        unbounded = np.full(len(column_weights), np.inf)
-        bounds = (-unbounded, unbounded) if constraints is None else constraints.bounds()
-        self.table = np.stack([l1_ratio * mix * column_weights, *bounds]).take(self.order, axis=1)
-        omega = groups.weights[:: groups.split]
-        included = omega < np.inf
-        self.group_strengths = l1_ratio * (1 - mix) * np.where(included, omega, 0)
-        each = self.table[0] + self.group_strengths.repeat(groups.sizes)
-        # The subdifferential at zero holds a ball of this radius, in the coefficients that have a kink there.
-        self.radii = np.minimum.reduceat(np.where(each > 0, each, np.inf), groups.starts[:-1])
-        smooth = included & (np.minimum.reduceat(each, groups.starts[:-1]) == 0)
-        ridged = (omega > 0) & (l1_ratio < 1)
-        self.selects = not (smooth & ridged).any()
-        self.to_score = (included / self.radii).repeat(groups.split)
-        self.in_null = (smooth & ~ridged).repeat(groups.split)
-        self.unpenalized = self.in_null & (self.radii == np.inf).repeat(groups.split)
+        self._mix = mix
+        self._order = groups.columns(index_range(len(groups.sizes)))
+        if constraints is None:
+            upper = np.full(len(column_weights), np.inf)
+            lower = -upper
+        else:
+            lower, upper = constraints.bounds()
+        # The table's three rows hold each column's strength and its two bounds, group by group.
+        self._table = np.stack([l1_ratio * mix * column_weights, lower, upper]).take(self._order, axis=1)
+        included = groups.group_weights < np.inf
+        self._group_strengths = l1_ratio * (1 - mix) * np.where(included, groups.group_weights, 0)
 
-    def regularizer(self, scaling: Scaling) -> Regularizer:
-        table = np.vstack([self.table, scaling.units[self.order]])
-        return SparseGroupNorm(self.l1_ratio, self.mix, table, self.groups.starts, self.groups.split)
+        # A coefficient that leaves zero alone meets both its own strength and its group's.
+        strengths = self._table[0] + self._group_strengths.repeat(groups.sizes)
+        firsts = groups.starts[:-1]
+        # The subdifferential at zero holds a ball of this radius, in the coefficients that have a kink there.
+        self._radii = np.minimum.reduceat(np.where(strengths > 0, strengths, np.inf), firsts)
+        has_smooth_column = included & (np.minimum.reduceat(strengths, firsts) == 0)
+        has_ridge = (groups.group_weights > 0) & (l1_ratio < 1)
+        self.selects = not (has_smooth_column & has_ridge).any()
+        self.to_score = groups.for_terms(np.where(included, 1 / self._radii, 0))
+        self.in_null = groups.for_terms(has_smooth_column & ~has_ridge)
+        self.unpenalized = self.in_null & groups.for_terms(self._radii == np.inf)
+
+    def _regularizer(self, scaling: Scaling) -> Regularizer:
+        table = np.vstack([self._table, scaling.units[self._order]])
+        return SparseGroupNorm(self.l1_ratio, self._mix, table, self.groups.starts, self.groups.split)
 
     def norms(
         self, product: Floats, rounding: Floats, scaling: Scaling, owners: Indices | None, mixing: Floats | None = None
     ) -> Floats:
-        """Bounds are allowed for."""
+        """Return each term's score times its radius, which `to_score` undoes. The bounds are allowed for."""
         groups = self.groups
-        chosen = slice(None) if owners is None else owners
-        table = (
-            self.table if owners is None else self.table.take(ranges(groups.starts[owners], groups.sizes[owners]), 1)
+        chosen: Indices | slice = slice(None)
+        table = self._table
+        if owners is not None:
+            chosen = owners
+            table = table.take(ranges(groups.starts[owners], groups.sizes[owners]), axis=1)
+        if mixing is not None:
+            product = product @ mixing
+        scores = entry_lambdas(
+            product,
+            sizes=groups.sizes[chosen],
+            centres=scaling.centres,
+            factors=scaling.factors,
+            rounding=rounding,
+            K=groups.K,
+            split=groups.split,
+            group_strengths=self._group_strengths[chosen],
+            table=table,
         )
-        layout = groups.sizes[chosen], scaling.centres, scaling.factors, rounding, groups.K, groups.split
-        product = product if mixing is None else product @ mixing
-        scores = entry_lambdas(product, *layout, self.group_strengths[chosen], table)
-        scores *= np.where(self.radii[chosen] < np.inf, self.radii[chosen], 0).repeat(groups.split)
+        radii = self._radii[chosen]
+        scores *= groups.for_terms(np.where(radii < np.inf, radii, 0))
         return scores
 
     def violations(self, ratios: Floats, terms: Indices) -> Floats:
-        """A score does not tell how large a violation is, so any beyond rounding sends its term to the working set."""
-        return np.where(ratios > 1 + 1e-12, np.inf, np.minimum(ratios - 1, 0))
+        """Return infinity for any violation beyond rounding, since a score does not tell how large it is.
+
+        That sends the term to the working set, where its violation is found exactly.
+        """
+        return np.where(ratios > 1 + _SCORE_ROUNDING, np.inf, np.minimum(ratios - 1, 0))

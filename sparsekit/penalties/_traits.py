@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Traits(NamedTuple):
+class PenaltyTraits(NamedTuple):
     """A penalty sets those that differ from these defaults, in its ``_traits``. The defaults are the cautious ones.
 
     Attributes
@@ -17,7 +17,8 @@ class Traits(NamedTuple):
     has_first_stage
         Its weights come from a first fit of the group lasso.
     column_parameters
-        The names of its attributes that may hold a number for each column of X.
+        The names of its attributes that may hold a number for each column of X. Before `_terms` sees one that is not
+        None, it is made an array in the order of the columns, with 1 for those that a mapping leaves out.
     """
 
     is_convex: bool = False

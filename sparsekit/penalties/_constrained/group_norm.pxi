@@ -1,67 +1,146 @@
-# The group lasso, with some terms confined to polyhedra.
+# The group lasso with some terms confined to polyhedra, as the solver sees it.
+# Uses: _regularizer.pxi, _group_lasso.pxi, _constrained/polyhedral_block.pxi
+#
+# The multipliers of the binding rows absorb what they can of a term's gradient, and the group lasso's conditions apply
+# to the rest. A term's face is that of the rows whose multipliers are not zero, which its region remembers.
 
+import numpy as np
+
+cimport cython
+from libc.math cimport INFINITY, isnan
+from libc.stdint cimport uint64_t
+
+from sparsekit._core.interrupt cimport poll_interrupt
+from sparsekit._core.vector cimport short_dot
+from sparsekit.constraints._regions cimport Region, Regions, hold_blocker, keep_on_face, reuse_polar
+
+# These were all chosen by hand.
 # A fit should be feasible whatever the tolerance, so a breach that is more than rounding counts many times over.
-cdef double ROUNDED_BREACH = 1e-10, BREACH_WEIGHT = 1e6
-cdef double SAFE_SHARE = 0.95  # of its threshold: a score below this only ranks its term, so it may be a little high
-cdef double TOP_SHARE = 0.75  # of the largest score: those below it are not worth finding exactly
+cdef double ROUNDED_BREACH = 1e-10
+cdef double BREACH_WEIGHT = 1e6
+cdef double SAFE_SHARE = 0.95  # a norm below this share of its threshold only ranks its term, so may be a little high
+cdef double TOP_SHARE = 0.75   # a score below this share of the largest is not worth finding exactly
+# A row is the first kink only if it comes within this share of the way to zero, where all of a cone's rows meet.
+cdef double BEFORE_ZERO = 1 - 1e-6
+
+
+cdef inline double violation_with_breach(double violation, double breach) noexcept nogil:
+    """Return the scaled violation of a term that lies outside its constraints by the share `breach` of its norm."""
+    return max(breach, BREACH_WEIGHT * (breach - ROUNDED_BREACH), violation)
+
+
+cdef inline double projection_cost(const Region* region) noexcept nogil:
+    """Return a generous estimate of one projection's work, by which to time the looks for Ctrl-C."""
+    return 1e4 + 10.0 * region.size * (region.m + region.size * region.size)
+
+
+@cython.final
+cdef class MultiplierLists:
+    """The places and the values of the multipliers that are not zero, for each of some solutions."""
+
+    cdef Py_ssize_t[:, ::1] places
+    cdef double[:, ::1] values
+    cdef Py_ssize_t[::1] counts
+
+    def __init__(self, Py_ssize_t n_solutions, Py_ssize_t capacity):
+        self.places = np.empty((n_solutions, capacity), np.intp)
+        self.values = np.empty((n_solutions, capacity))
+        self.counts = np.zeros(n_solutions, np.intp)
+
+    cdef void add(self, Py_ssize_t solution, const Region* region, Py_ssize_t start) noexcept nogil:
+        """Add a region's multipliers in the order of their rows. The place of its first row is `start`."""
+        cdef Py_ssize_t* places = &self.places[solution, 0]
+        cdef double* values = &self.values[solution, 0]
+        cdef Py_ssize_t first = self.counts[solution]
+        cdef Py_ssize_t count = first
+        cdef Py_ssize_t j, slot, place
+        for j in range(region.n_held):
+            if region.mu[j] == 0 or count == self.places.shape[1]:
+                continue
+            place = start + region.held[j]
+            slot = count
+            while slot > first and places[slot - 1] > place:
+                places[slot] = places[slot - 1]
+                values[slot] = values[slot - 1]
+                slot -= 1
+            places[slot] = place
+            values[slot] = region.mu[j]
+            if region.scales:
+                values[slot] *= region.scales[region.held[j] % region.m]
+            count += 1
+        self.counts[solution] = count
+
+    cdef list as_arrays(self):
+        """Return a pair of new arrays for each solution."""
+        places = self.places.base
+        values = self.values.base
+        counts = self.counts.base.tolist()
+        return [(places[row, :count].copy(), values[row, :count].copy()) for row, count in enumerate(counts)]
 
 
 cdef class ConstrainedGroupNorm(GroupNorm):
-    """A constrained term's `own` is its region."""
+    """The group lasso over polyhedra. A term's `own` is its region, or NULL if it is not constrained."""
 
     cdef Regions regions
     cdef PolyhedralBlock block
 
     def __init__(self, double l1_ratio, Regions regions):
         super().__init__(l1_ratio)
-        self.regions, self.block, self.has_faces = regions, PolyhedralBlock(regions), True
+        self.has_faces = True
+        self.regions = regions
+        self.block = PolyhedralBlock(regions)
 
     cdef int adopt(self, Term* term) except -1:
-        if term.index >= 0 and self.regions.at[term.index].m:
-            term.own, term.has_faces = self.regions.at + term.index, True
+        if term.index >= 0 and self.regions.of_term[term.index].m:
+            term.own = self.regions.of_term + term.index
+            term.has_faces = True
         return 0
 
     cdef double violation(self, const Term* term, const double* x, const double* gradient,
                           double scale) except -1 nogil:
-        cdef double miss = GroupNorm.violation(self, term, x, gradient, scale), breach
+        cdef Region* region = <Region*>term.own
+        cdef double unconstrained = norm_violation(term, term.threshold, x, gradient, scale)
+        if not region:
+            return unconstrained
         cdef bint at_zero = short_dot(term.size, x, x) == 0
-        if not term.own or (at_zero and miss == 0):
-            return miss
-        miss = self.block.violation(<Region*>term.own, x, gradient, term.threshold, term.ridge, term.threshold)
+        if at_zero and unconstrained == 0:
+            return 0
+        cdef double miss = self.block.violation(region, x, gradient, term.threshold, term.ridge, term.threshold)
         if isnan(miss):
             return INFINITY
         if at_zero:
             return max(miss - term.threshold, 0) / scale
-        breach = self.regions.infeasibility(<Region*>term.own, x)
-        return max(breach, BREACH_WEIGHT * (breach - ROUNDED_BREACH), miss / scale, 0)
+        return violation_with_breach(miss / scale, self.regions.scan.infeasibility(region, x))
 
     cdef int stays_zero(self, const Term* term, const double* gradient, double margin) except -1 nogil:
-        cdef double near = (1 - margin) * term.threshold
-        if GroupNorm.stays_zero(self, term, gradient, margin):
+        if norm_stays_zero(term, gradient, margin):
             return True
-        return term.own != NULL and near > 0 and self.block.pull_at_zero(<Region*>term.own, gradient, near) < near
+        cdef double radius = (1 - margin) * term.threshold
+        if not term.own or not radius > 0:
+            return False
+        return self.block.descent_at_zero(<Region*>term.own, gradient, radius) < radius
 
     cdef double update(self, const Term* term, const Spectrum* spectrum, const double* x, const double* gradient,
                        double* dx, double* work) except -1 nogil:
         if not term.own:
             return GroupNorm.update(self, term, spectrum, x, gradient, dx, work)
-        self.block.step(<Region*>term.own, spectrum, x, gradient, term.threshold, term.ridge, dx)
-        return self.block.work
+        return self.block.step(<Region*>term.own, term, spectrum, x, gradient, dx)
 
     cdef bint estimates_violation(self, const Term* term, double norm) noexcept nogil:
-        """Not where rounding decides: at zero, or without a threshold."""
+        """Return True for a constrained term, except where rounding decides: at zero, or without a threshold."""
         return term.own != NULL and term.threshold > 0 and norm > 0
 
     cdef double removed_violation(self, const Term* term, const Spectrum* spectrum, const double* x,
                                   const double* dx) except -1 nogil:
-        return self.block.removed(<Region*>term.own, spectrum, x, dx)
+        return self.block.removed_violation(<Region*>term.own, spectrum, x, dx)
 
     cdef Kink first_kink(self, const Term* term, const double* x, double norm, const double* dx) noexcept nogil:
-        cdef Kink kink = GroupNorm.first_kink(self, term, x, norm, dx), bound
+        cdef Kink at_zero = GroupNorm.first_kink(self, term, x, norm, dx)
         if not term.own or short_dot(term.size, dx, dx) == 0:
-            return kink
-        bound.length = self.regions.reach(<Region*>term.own, x, dx, &bound.place)
-        return bound if bound.length < (1 - 1e-6) * kink.length else kink
+            return at_zero
+        cdef Kink at_row
+        at_row.length = self.regions.scan.longest_step(<Region*>term.own, x, dx, &at_row.place)
+        return at_row if at_row.length < BEFORE_ZERO * at_zero.length else at_zero
 
     cdef int find_face(self, const Term* term, const double* x, uint64_t* face) except -1 nogil:
         self.regions.find_face(<Region*>term.own)
@@ -75,78 +154,68 @@ cdef class ConstrainedGroupNorm(GroupNorm):
         return keep_on_face(<Region*>term.own, dx)
 
     cdef int join_face(self, const Term* term, Kink kink) except -1 nogil:
-        return self.regions.block(<Region*>term.own, kink.place)
+        return hold_blocker(<Region*>term.own, kink.place)
 
     cdef int make_feasible(self, const Term* term, double* x, double* work) except -1 nogil:
         return self.regions.project(<Region*>term.own, x, work)
 
-    def correct(self, const Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table, const double[:, ::1] pulls,
+    def correct(self, const Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table, const double[:, ::1] descents,
                 const double[:, ::1] solutions, const double[::1] weights, const double[::1] lambdas, double share,
                 double[:, ::1] norms):
-        """At each solution, reduce the gradient norms of terms that are zero by their best multipliers.
-
-        `pulls` is minus the gradient, with a row for each column of X and an entry in it for each solution and
-        response. Each line of `table` is a constrained term, the place of its first coefficient in one solution's
-        pulls with its stride there, and its place in a solution (0 if it has none). A norm may stay inexact below
-        `share` of its threshold; if that and lambda are both 0, as at the top of a path, it may if it is well below
-        the largest. Returns each solution's multipliers that are not zero, after their places given the `starts`.
-        """
-        cdef Py_ssize_t i, j, row, term, first, L = lambdas.shape[0], K = pulls.shape[1] // L, widest = 1, capacity = 1
+        """Do as `Regularizer.correct` says. Each term goes through all the solutions, so its multipliers stay warm."""
+        cdef Py_ssize_t i, j, row, term, first, place
+        cdef Py_ssize_t L = lambdas.shape[0]
+        cdef Py_ssize_t K = descents.shape[1] // L
+        cdef Py_ssize_t widest = 1
+        cdef Py_ssize_t capacity = 1
         cdef Region* region
+        for i in range(table.shape[0]):
+            region = self.regions.of_term + table[i, TERM_INDEX]
+            widest = max(widest, region.size)
+            capacity += region.size
+        cdef MultiplierLists multipliers = MultiplierLists(L, capacity)
+        cdef double[::1] origin = np.zeros(widest)
+        cdef double[::1] gradient = np.empty(widest)
+        cdef double[::1] descent = np.empty(widest)
+        cdef Py_ssize_t[::1] offsets = np.empty(widest, np.intp)  # where the term's coefficients lie in `descents`
+        cdef double[::1] top_scores = np.zeros(L)  # the largest norm over its weight, so far
         cdef const double* x
         cdef bint at_zero
-        cdef double t, left, bound, ceiling = SAFE_SHARE if share else 0, work = 0
-        for i in range(table.shape[0]):
-            region = self.regions.at + table[i, 0]
-            widest, capacity = max(widest, region.size), capacity + region.size
-        cdef double[::1] origin = np.zeros(widest), gradient = np.empty(widest), pull = np.empty(widest)
-        cdef double[::1] tops = np.zeros(L)
-        cdef double[:, ::1] values = np.empty((L, capacity))
-        cdef Py_ssize_t[:, ::1] places = np.empty((L, capacity), np.intp)
-        cdef Py_ssize_t[::1] counts = np.zeros(L, np.intp), offsets = np.empty(widest, np.intp)
+        cdef double t, ridge, left, bound
+        cdef double inexact_share = SAFE_SHARE if share else 0
+        cdef double unpolled = 0
         with nogil:
             for i in range(table.shape[0]):
-                term = table[i, 0]
-                region, first = self.regions.at + term, table[i, 3]
+                term = table[i, TERM_INDEX]
+                first = table[i, SOLUTION_PLACE]
+                region = self.regions.of_term + term
                 for j in range(region.size):
-                    offsets[j] = table[i, 1] + j * table[i, 2]
-                    offsets[j] = offsets[j] * L if K == 1 else offsets[j] // K * K * L + offsets[j] % K
+                    place = table[i, DESCENT_PLACE] + j * table[i, DESCENT_STRIDE]
+                    offsets[j] = place * L if K == 1 else place // K * K * L + place % K
                 for row in range(L):
                     t = lambdas[row] * self.l1_ratio * weights[term]
                     x = &solutions[row, first] if first else &origin[0]
                     at_zero = not first or short_dot(region.size, x, x) == 0
-                    bound = share * t if share or lambdas[row] else TOP_SHARE * tops[row] * weights[term]
+                    if share == 0 and lambdas[row] == 0:
+                        bound = TOP_SHARE * top_scores[row] * weights[term]
+                    else:
+                        bound = share * t
                     if at_zero and norms[row, term] <= bound:
                         continue
                     for j in range(region.size):
-                        pull[j] = (&pulls[0, row * K])[offsets[j]]
-                    left = self.regions.reuse_polar(region, &pull[0], bound, ceiling * t) if at_zero else -1
+                        descent[j] = (&descents[0, row * K])[offsets[j]]
+                    left = reuse_polar(region, &descent[0], bound, inexact_share * t) if at_zero else -1
                     if left < 0:
                         for j in range(region.size):
-                            gradient[j] = -pull[j]
-                        left = self.block.violation(region, x, &gradient[0], t, lambdas[row] * weights[term] - t, bound)
-                        poll_interrupt(&work, 1e4 + 10.0 * region.size * (region.m + region.size * region.size))
+                            gradient[j] = -descent[j]
+                        ridge = lambdas[row] * weights[term] - t
+                        left = self.block.violation(region, x, &gradient[0], t, ridge, bound)
+                        poll_interrupt(&unpolled, projection_cost(region))
                     if at_zero:
                         norms[row, term] = left
-                        if left > tops[row] * weights[term] and weights[term] > 0:
-                            tops[row] = left / weights[term]
+                        if left > top_scores[row] * weights[term] and weights[term] > 0:
+                            top_scores[row] = left / weights[term]
                     # A network's cones are so many that the multipliers of the idle ones would outweigh the fit.
                     if not (region.flips and at_zero):
-                        counts[row] = list_multipliers(region, starts[term], counts[row], capacity, &places[row, 0],
-                                                       &values[row, 0])
-        return [(places.base[row, :counts[row]].copy(), values.base[row, :counts[row]].copy()) for row in range(L)]
-
-
-cdef inline Py_ssize_t list_multipliers(const Region* region, Py_ssize_t start, Py_ssize_t count, Py_ssize_t capacity,
-                                        Py_ssize_t* places, double* values) noexcept nogil:
-    """Add to the lists those that are not zero, in the order of their rows. Returns the new count."""
-    cdef Py_ssize_t j, at, first = count
-    for j in range(region.n_held):
-        if region.mu[j] != 0 and count < capacity:
-            at, count = count, count + 1
-            while at > first and places[at - 1] > start + region.held[j]:
-                places[at], values[at], at = places[at - 1], values[at - 1], at - 1
-            places[at], values[at] = start + region.held[j], region.mu[j]
-            if region.scales:
-                values[at] *= region.scales[region.held[j] % region.m]
-    return count
+                        multipliers.add(row, region, starts[term])
+        return multipliers.as_arrays()
