@@ -24,10 +24,23 @@ def reject(name: str, values: NDArray[Any], bad: Mask, requirement: str) -> None
         raise ValueError(f"{name} must {requirement}, but {where} is {values[at]}")
 
 
+def without_128_bit_integers(values: Any) -> Any:
+    """Return a Polars series or frame with float64 for the integers that NumPy lacks, and anything else as it is."""
+    polars = sys.modules.get("polars")
+    if polars is None or not isinstance(values, (polars.Series, polars.DataFrame)):
+        return values
+    too_long = ("Int128", "UInt128")  # by name, since older versions of Polars lack them
+    if isinstance(values, polars.Series):
+        return values.cast(polars.Float64) if str(values.dtype) in too_long else values
+    return values.cast({name: polars.Float64 for name, dtype in values.schema.items() if str(dtype) in too_long})
+
+
 def real_array(name: str, values: Any, advice: str = "") -> NDArray[Any]:
     """Return ``values`` as an array of a real dtype, copied only if it is not one already."""
-    if type(values) is not np.ndarray and np.ma.is_masked(values):
-        reject(name, values, np.ma.getmaskarray(values), "have no masked entries")
+    if type(values) is not np.ndarray:
+        if np.ma.is_masked(values):
+            reject(name, values, np.ma.getmaskarray(values), "have no masked entries")
+        values = without_128_bit_integers(values)
     try:
         array = np.asarray(values)
         if array.dtype.kind == "O":

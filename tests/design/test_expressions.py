@@ -212,6 +212,18 @@ def test_polars_integers_of_any_length(dtype, formula):
     assert_array_equal(dense(as_design(frame.cast(dtype), formula=formula)), dense(as_design(frame, formula=formula)))
 
 
+def test_polars_128_bit_integers_as_response_weights_and_offset():
+    counts = X.k.to_numpy() + 1
+    long = pl.Series(counts).cast(pl.Int128)
+    expected = sk.grpnet(X[["x"]], counts, "poisson", weights=counts, offset=counts, n_lambdas=3)
+    assert_array_equal(sk.grpnet(X[["x"]], long, "poisson", weights=long, offset=long, n_lambdas=3).coef, expected.coef)
+    expected = sk.grpnet(X[["x"]], np.column_stack([counts, y]), "multigaussian", n_lambdas=3)
+    both = pl.DataFrame({"counts": long, "y": y})
+    assert_array_equal(sk.grpnet(X[["x"]], both, "multigaussian", n_lambdas=3).coef, expected.coef)
+    with pytest.raises(ValueError, match=r"weights\[2\] is nan"):
+        sk.grpnet(X[["x"]], y, weights=long.clone().scatter(2, None))
+
+
 def test_a_dask_frame_is_told_to_compute():
     dd = pytest.importorskip("dask.dataframe")
     for fit in (sk.grpnet, sk.cv_grpnet, GroupElasticNet().fit):
