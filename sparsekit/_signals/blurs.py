@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
@@ -17,54 +17,78 @@ from ..matrix._operator import Operator
 from .compiled import pool_jumps
 from .kernels import ONSET, VISIBLE, Kernel, build_design
 
+# These were chosen by hand. The search for a free baseline adds its own error, so it aims under the tolerance.
+_SOLVE_MARGIN = 4
+_BASELINE_MARGIN = 100
+_MAX_SHIFT = 1e6  # spreads from the mean, beyond which no baseline is sought
+_MAX_COST = 1e200  # allows no spike in readings of size 1, and cannot overflow
 
-@dataclass
-class Sample:
-    """The readings that are present, in order of time."""
+
+class CentredReadings(NamedTuple):
+    """Readings y from which a level has been taken, and their weighted root mean square, or 1 if that is 0."""
+
+    y: Floats
+    level: float
+    spread: float
+
+
+@dataclass(frozen=True)
+class PresentReadings:
+    """The readings that are not missing, in order of time."""
 
     t: Floats
     y: Floats
     weights: Floats
 
-    def centred(self, baseline: float) -> tuple[float, Floats, float]:
-        """The baseline, or the mean if that is NaN; the readings less it; and their root mean square, or else 1."""
+    def centred(self, baseline: float) -> CentredReadings:
+        """Return the readings less the baseline, or less their mean if that is NaN."""
         shares = self.weights / self.weights.sum()
         level = float(self.y[0] + shares @ (self.y - self.y[0])) if math.isnan(baseline) else baseline
-        return level, self.y - level, float(lengths((self.y - level) * np.sqrt(shares))) or 1.0
+        y = self.y - level
+        return CentredReadings(y, level, float(lengths(y * np.sqrt(shares))) or 1.0)
 
 
 class Blur(Protocol):
+    """A kernel on a grid, with the readings that it is to fit. ``peak`` is the height of a spike of unit area."""
+
     peak: float
 
     def typical_norm(self) -> float:
-        """The root mean square of the weighted norms of the columns that may be used."""
+        """Return the root mean square of the weighted norms of the columns that may be used."""
 
     def solve(self, baseline: float, sparsity: float) -> tuple[ColumnFits, float]:
-        """The coefficients, and the baseline, which is free if given as NaN."""
+        """Return the coefficients and the baseline, which is free if it is given as NaN."""
 
     def signal(self, coef: Floats) -> Floats:
-        """At all the sorted times, with readings or without."""
+        """Return the sum of the spikes at all the sorted times, with readings or without."""
 
 
 class MatrixBlur:
+    """Any kernel, as a non-negative least squares on its design. ``present`` marks the times that have readings."""
+
     def __init__(
         self,
         times: Floats,
-        present: Mask,
-        sample: Sample,
+        readings: PresentReadings,
         grid: Floats,
         width: float,
+        *,
+        present: Mask,
         kernel: Kernel,
         tol: float,
         steps: int,
     ) -> None:
-        self._sample, self._tol, self._steps = sample, tol, steps
+        self._readings = readings
+        self._tol = tol
+        self._steps = steps
         self._columns, self.peak = build_design(times, grid, width, kernel)
         self._observed = self._columns if present.all() else self._columns[np.flatnonzero(present)]
-        self._allowed = (abs(self._observed) > VISIBLE * self.peak).T @ sample.weights > 0
+        self._allowed = (abs(self._observed) > VISIBLE * self.peak).T @ readings.weights > 0
         matrix = Operator(as_matrix(self._observed, "A"))
-        self._norms, estimated = column_norms(matrix, sample.weights)
-        self._design = Design(matrix, sample.weights, self._norms, estimated)
+        self._norms, estimated = column_norms(matrix, readings.weights)
+        self._design = Design(matrix, readings.weights, self._norms, estimated)
+        self._lower = np.zeros((len(grid), 1))
+        self._upper = np.where(self._allowed, np.inf, 0)[:, None]
 
     def typical_norm(self) -> float:
         return float(lengths(self._norms[self._allowed])) / math.sqrt(self._allowed.sum() or 1)
@@ -73,89 +97,143 @@ class MatrixBlur:
         return self._columns @ coef
 
     def solve(self, baseline: float, sparsity: float) -> tuple[ColumnFits, float]:
-        level, y, spread = self._sample.centred(baseline)
-        bounds = np.zeros((len(self._allowed), 1)), np.where(self._allowed, np.inf, 0)[:, None]
-        shares, last = self._sample.weights / self._sample.weights.sum(), list[ColumnFits]()
+        centred = self._readings.centred(baseline)
+        if math.isnan(baseline):
+            return self._solve_with_free_baseline(centred, sparsity)
+        return self._fit(centred.y, sparsity, None, self._tol), centred.level
 
-        def fit(shift: float, tol: float) -> float:
-            """Solve for a baseline so many spreads from the level, and return the mean residual in the same units."""
-            target, start = y - shift * spread, last[0].x if last else None
-            b = self._design.weigh(target[:, None])
-            last[:] = [solve_bounded(self._design, b, *bounds, start, tol, self._steps, sparsity)]
-            return float(shares @ (target - self._observed @ last[0].x[:, 0])) / spread
+    def _fit(self, target: Floats, sparsity: float, start: Floats | None, tol: float) -> ColumnFits:
+        b = self._design.weigh(target[:, None])
+        return solve_bounded(self._design, b, self._lower, self._upper, start, tol, self._steps, cost=sparsity)
 
-        if not math.isnan(baseline):
-            fit(0, self._tol)
-            return last[0], level
+    def _solve_with_free_baseline(self, centred: CentredReadings, sparsity: float) -> tuple[ColumnFits, float]:
+        """Find the baseline at which the mean residual is zero. That mean falls as the baseline rises.
+
+        A column of ones would be simpler, but would spoil a banded design.
+        """
         from scipy.optimize import brentq
 
-        # A column of ones would spoil a banded design. The mean residual falls with the baseline, so find its zero.
-        excess = cache(lambda shift: fit(shift, self._tol / 4))
-        near, far = 0.0, 2 * excess(0.0)
-        while abs(excess(near)) > self._tol / 100 and excess(near) * excess(far) > 0 and abs(far) < 1e6:
+        shares = self._readings.weights / self._readings.weights.sum()
+        start: Floats | None = None
+
+        def fit_at(shift: float) -> tuple[ColumnFits, float]:
+            """Return the fit for a baseline so many spreads from the level, and its mean residual in spreads."""
+            nonlocal start
+            target = centred.y - shift * centred.spread
+            fit = self._fit(target, sparsity, start, self._tol / _SOLVE_MARGIN)
+            start = fit.x
+            return fit, float(shares @ (target - self._observed @ fit.x[:, 0])) / centred.spread
+
+        @cache
+        def mean_residual(shift: float) -> float:
+            return fit_at(shift)[1]
+
+        accuracy = self._tol / _BASELINE_MARGIN
+        near = 0.0
+        far = 2 * mean_residual(near)
+        while abs(mean_residual(near)) > accuracy:
+            if not (mean_residual(near) * mean_residual(far) > 0 and abs(far) < _MAX_SHIFT):
+                break
             near, far = far, 2 * far
-        if excess(near) * excess(far) < 0:
-            near = brentq(excess, near, far, xtol=self._tol / 100, disp=False)
-        imbalance, solution = abs(fit(near, self._tol / 4)), last[0]
-        solution.kkt = np.maximum(solution.kkt * math.hypot(1, near), imbalance)
-        return solution, level + near * spread
+        shift = near
+        if mean_residual(near) * mean_residual(far) < 0:
+            shift = brentq(mean_residual, near, far, xtol=accuracy, disp=False)
+
+        fit, imbalance = fit_at(shift)
+        # The fit's violation is relative to its own target, which is larger than the centred readings by this factor.
+        kkt = np.maximum(fit.kkt * math.hypot(1, shift), abs(imbalance))
+        return ColumnFits(fit.x, fit.rnorm, kkt), centred.level + shift * centred.spread
 
 
 class DecayBlur:
-    """Each usable grid point owns the readings up to the next, and counts as one uneven frame."""
+    """The exponential kernel, which needs no design.
 
-    def __init__(self, times: Floats, sample: Sample, grid: Floats, width: float) -> None:
-        self._times, self._sample, self._width, self._size, self.peak = times, sample, width, len(grid), 1 / width
-        first = np.searchsorted(sample.t, grid - ONSET * width)
+    Each usable grid point owns the readings up to the next. With those it makes one uneven frame of the pooling solver.
+    """
+
+    def __init__(self, times: Floats, readings: PresentReadings, grid: Floats, width: float) -> None:
+        self.peak = 1 / width
+        self._times = times
+        self._readings = readings
+        self._width = width
+        self._n_grid = len(grid)
+
+        earliest = grid - ONSET * width
+        first_reading = np.searchsorted(readings.t, earliest)
+        # The last time is added so that the last grid point is always usable.
+        weighed_times = np.append(readings.t[readings.weights > 0], readings.t[-1])
+        is_visible = weighed_times[np.searchsorted(weighed_times, earliest)] - grid < -math.log(VISIBLE) * width
         # Between two readings all grid points have the same shape, and the last needs the least amplitude.
-        weighed = np.append(sample.t[sample.weights > 0], sample.t[-1])  # so the last grid point is always usable
-        visible = weighed[np.searchsorted(weighed, grid - ONSET * width)] - grid < -math.log(VISIBLE) * width
-        self._allowed = np.flatnonzero(visible & (np.diff(first, append=-1) != 0))
-        self._onsets, self._first = grid[self._allowed], first[self._allowed]
+        is_last_in_gap = np.diff(first_reading, append=-1) != 0
+        self._usable = np.flatnonzero(is_visible & is_last_in_gap)
+
+        self._onsets = grid[self._usable]
+        self._first_reading = first_reading[self._usable]
         self._decays = self._decay(np.diff(self._onsets, append=np.inf))
-        self._owners, self._shapes = self._locate(sample.t)
-        self._squares = self._gather(self._shapes)
+        self._owners, self._shapes = self._locate(readings.t)
+        self._squares = self._sum_by_owner(self._shapes)
+
+    def typical_norm(self) -> float:
+        return float(np.sqrt(np.mean(self._norms() ** 2))) * self.peak
+
+    def signal(self, coef: Floats) -> Floats:
+        owners, shapes = self._owners, self._shapes
+        if len(self._times) != len(owners):
+            owners, shapes = self._locate(self._times)
+        return _accumulate(self._decays, coef[self._usable] * self.peak)[owners] * shapes
+
+    def solve(self, baseline: float, sparsity: float) -> tuple[ColumnFits, float]:
+        free_baseline = math.isnan(baseline)
+        y, level, spread = self._readings.centred(baseline)
+        y = y / spread
+        weights = self._readings.weights
+        weight = float(weights.sum())
+        cost = min(sparsity * self._width / spread, _MAX_COST)
+        jumps, shift = pool_jumps(
+            self._sum_by_owner(y) / weight,
+            self._sum_by_owner(1) / weight,
+            self._squares / weight,
+            self._decays,
+            mean=float(weights @ y) / weight,
+            sparsity=cost / weight,
+            free_baseline=free_baseline,
+        )
+
+        residual = y - shift - _accumulate(self._decays, jumps)[self._owners] * self._shapes
+        imbalance = abs(weights @ residual) / weight if free_baseline else 0.0
+        kkt = np.maximum(self._violation(jumps, residual, cost) / math.sqrt(weight), imbalance)
+        coef = np.zeros((self._n_grid, 1))
+        coef[self._usable, 0] = jumps * spread * self._width
+        rnorm = np.sqrt([weights @ residual**2]) * spread
+        return ColumnFits(coef, rnorm, np.array([kkt])), level + shift * spread
+
+    def _violation(self, jumps: Floats, residual: Floats, cost: float) -> float:
+        """Return the largest violation of the jumps' optimality conditions, for unit columns."""
+        excess = _accumulate(self._decays, self._sum_by_owner(residual), backward=True) - cost
+        norms = self._norms()
+        violations = np.where(jumps > 0, np.abs(excess), excess) / np.where(norms > 0, norms, np.inf)
+        return float(violations.max(initial=0))
 
     def _decay(self, elapsed: Floats) -> Floats:
         with np.errstate(under="ignore", over="ignore"):
             return np.exp(-elapsed / self._width)
 
     def _locate(self, t: Floats) -> tuple[Indices, Floats]:
-        """The last grid point up to each time, and what is left there of a unit jump."""
+        """Return the last usable grid point up to each time, and what is left then of a unit jump there."""
         owners = np.searchsorted(self._onsets - ONSET * self._width, t, side="right") - 1
         return owners, self._decay(np.where(owners >= 0, t - self._onsets[owners], np.inf))
 
-    def _gather(self, values: Floats | float) -> Floats:
-        return np.add.reduceat(self._sample.weights * self._shapes * values, self._first)
+    def _sum_by_owner(self, values: Floats | float) -> Floats:
+        """Return the weighted product of each usable grid point's shape with the values at its own readings."""
+        return np.add.reduceat(self._readings.weights * self._shapes * values, self._first_reading)
 
     def _norms(self) -> Floats:
+        """Return the weighted norm of a unit jump at each usable grid point."""
         return np.sqrt(_accumulate(self._decays**2, self._squares, backward=True))
-
-    def typical_norm(self) -> float:
-        return float(np.sqrt(np.mean(self._norms() ** 2))) * self.peak
-
-    def signal(self, coef: Floats) -> Floats:
-        owners, shapes = (
-            (self._owners, self._shapes) if len(self._times) == len(self._owners) else self._locate(self._times)
-        )
-        return _accumulate(self._decays, coef[self._allowed] * self.peak)[owners] * shapes
-
-    def solve(self, baseline: float, sparsity: float) -> tuple[ColumnFits, float]:
-        (level, y, spread), w, free = self._sample.centred(baseline), self._sample.weights, math.isnan(baseline)
-        y, weight, cost = y / spread, float(w.sum()), min(sparsity * self._width / spread, 1e200)
-        products, ones, squares = (part / weight for part in (self._gather(y), self._gather(1), self._squares))
-        jumps, shift = pool_jumps(products, ones, squares, self._decays, float(w @ y) / weight, cost / weight, free)
-        residual = y - shift - _accumulate(self._decays, jumps)[self._owners] * self._shapes
-        pull, norms = _accumulate(self._decays, self._gather(residual), backward=True) - cost, self._norms()
-        violations = np.where(jumps > 0, np.abs(pull), pull) / np.where(norms > 0, norms, np.inf)
-        kkt = np.maximum(violations.max(initial=0) / math.sqrt(weight), free * abs(w @ residual) / weight)
-        coef = np.zeros((self._size, 1))
-        coef[self._allowed, 0] = jumps * spread * self._width
-        return ColumnFits(coef, np.sqrt([w @ residual**2]) * spread, np.array([kkt])), level + shift * spread
 
 
 def _accumulate(decays: Floats, values: Floats, backward: bool = False) -> Floats:
-    """``out[j + 1] = values[j + 1] + decays[j] * out[j]``, or the transpose of that."""
-    band = np.ones((2, len(values)), order="F")
+    """Return the solution of ``out[j + 1] = values[j + 1] + decays[j] * out[j]``, or of its transpose."""
+    band = np.ones((2, len(values)), order="F")  # LAPACK's storage: the diagonal, and then the entries under it
     band[1] = -decays
     return dtbtrs(band, values, uplo="L", trans="T" if backward else "N", diag="U")[0]

@@ -1,5 +1,13 @@
 from .._core.types import Floats
 
+DECAY: int
+BASELINE: int
+SPARSITY: int
+NOISE: int
+KKT: int
+SPREAD: int
+TABLE_ROWS: int
+
 class TraceSolver:
     def __init__(self, n: int, rise: float, tol: float) -> None: ...
     def fit(self, Y: Floats, table: Floats, activity: Floats, fitted: Floats) -> None: ...
@@ -9,6 +17,7 @@ def pool_jumps(
     ones: Floats,
     squares: Floats,
     decays: Floats,
+    *,
     mean: float,
     sparsity: float,
     free_baseline: bool,

@@ -1,7 +1,6 @@
 """Positive spike deconvolution."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -10,17 +9,25 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.display.figures import axes_or_new
+from .._core.errors import warn
 from .._core.types import Floats, read_only
 from .._least_squares import labels
 from .._least_squares.arguments import stopping
 from .._least_squares.design import lengths
 from .._least_squares.result import finish
 from . import readings
-from .blurs import Blur, DecayBlur, MatrixBlur, Sample
+from .blurs import Blur, DecayBlur, MatrixBlur, PresentReadings
 from .kernels import KERNELS, Kernel, exponential
 
-_GRID = 1000
+# These were chosen by hand.
+_GRID = 1000  # the least number of grid points, by default
 _MAX_REFINEMENT = 100  # grid points for each reading, where they come in tight clusters
+_GAP_SLACK = 0.01  # rounding in even times must not add a grid point, which would move the grid off them
+_GAPS_IN_WIDTH = 2  # the default width, in median gaps between readings
+_MAX_SPACING = 2  # widths between grid points, beyond which spikes are missed
+_MIN_NOISE = 1e-4  # of the readings' standard deviation, since only a positive sparsity identifies a baseline
+
+_NORMAL_QUARTILE = 0.6745  # the median of |z| for a standard normal z
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +76,8 @@ class Spikes:
         order = np.argsort(self.t)
         ax.plot(self.t, self.y, ".", color="0.6", markersize=4, label="readings")
         ax.plot(self.t[order], self.fitted[order], color="C0", label="fit")
-        ax.vlines(
-            self.locations, self.baseline, self.baseline + self.amplitudes * self._peak, color="C3", label="spikes"
-        )
+        tops = self.baseline + self.amplitudes * self._peak
+        ax.vlines(self.locations, self.baseline, tops, color="C3", label="spikes")
         ax.set(xlabel="t", ylabel="y")
         ax.legend()
         return ax
@@ -131,66 +137,91 @@ def deconvolve_spikes(
     if values.shape != times.shape:
         raise ValueError(f"y must have shape {times.shape}, like t, but has shape {values.shape}")
     row_weights = checks.weights(weights, len(times))
-    level, penalty = (
-        readings.number_or_auto("baseline", baseline, -math.inf),
-        readings.number_or_auto("sparsity", sparsity),
-    )
+    level = readings.number_or_auto("baseline", baseline, -math.inf)
+    penalty = readings.number_or_auto("sparsity", sparsity)
     readings.check_identified(math.isnan(level), penalty == 0)
-    shape = kernel if callable(kernel) else KERNELS[checks.choice("kernel", kernel, KERNELS)]
+    function = kernel if callable(kernel) else KERNELS[checks.choice("kernel", kernel, KERNELS)]
     order = np.argsort(times, kind="stable")
     present = ~np.isnan(values[order])
     used = order[present]
-    sample = Sample(read_only(times[used]), read_only(values[used]), read_only(row_weights[used]))
+    sample = PresentReadings(read_only(times[used]), read_only(values[used]), read_only(row_weights[used]))
     grid, width = _grid(sample.t, n_grid, width)
     checks.weights(sample.weights, len(used), "weights of the readings that are present")
     tol, steps = stopping(tol, max_iter, len(grid))
     labels.warn_of_rows(t=t, y=y, weights=weights)
 
     blur: Blur
-    if shape is exponential:
+    if function is exponential:
         blur = DecayBlur(times[order], sample, grid, width)
     else:
-        blur = MatrixBlur(times[order], present, sample, grid, width, shape, tol, steps)
+        blur = MatrixBlur(times[order], sample, grid, width, present=present, kernel=function, tol=tol, steps=steps)
     if math.isnan(penalty):
-        unit = _noise(sample) * blur.typical_norm()
-        penalty = math.sqrt(2 * math.log(len(used))) * unit
-        if shape is exponential:  # its spikes come in hundreds, among which a few false ones do less harm than a bias
-            found = max(int(np.count_nonzero(blur.solve(level, penalty)[0].x)), 1)
-            penalty = math.sqrt(2 * math.log(max(len(used) / found, 2))) * unit
+        penalty = _choose_sparsity(blur, sample, level, many_spikes=function is exponential)
     solution, level = blur.solve(level, penalty)
     fit = finish(solution, grid.shape, tol)
+
     fitted = np.empty(len(times))
     fitted[order] = level + blur.signal(fit.x)
     locations, amplitudes = _merge_neighbours(grid, fit.x)
-    rest = (len(times) - len(used), fit.rnorm, fit.kkt, fit.converged, blur.peak, level, penalty)
-    return Spikes(locations, amplitudes, fitted, times, values, grid, fit.x, width, *rest)
+    return Spikes(
+        locations=locations,
+        amplitudes=amplitudes,
+        fitted=fitted,
+        t=times,
+        y=values,
+        grid=grid,
+        coef=fit.x,
+        width=width,
+        n_dropped=len(times) - len(used),
+        rnorm=fit.rnorm,
+        kkt=fit.kkt,
+        converged=fit.converged,
+        _peak=blur.peak,
+        baseline=level,
+        sparsity=penalty,
+    )
 
 
 def _grid(times: Floats, n_grid: int | None, width: float | None) -> tuple[Floats, float]:
-    """The grid and the width, for the sorted times of the readings."""
+    """Return the grid and the width, for the sorted times of the readings. Warn if the grid is too coarse."""
     gaps = np.diff(times)
     gaps = gaps[gaps > 0]
     if not gaps.size:
         raise ValueError(f"y must have readings at two or more distinct times, but has them at {min(len(times), 1)}")
-    span, gap = float(times[-1] - times[0]), float(np.median(gaps))
-    width = 2 * gap if width is None else checks.number("width", width, strict=True)
-    if n_grid is None:
-        # Rounding in even times must not add a point, which would move the grid off them.
-        steps = max(math.ceil(min(span / gap, _MAX_REFINEMENT * len(gaps)) - 0.01), len(gaps))
-        n_grid = _GRID if len(times) <= _GRID else max(steps + 1, _GRID)
+    span = float(times[-1] - times[0])
+    gap = float(np.median(gaps))
+    width = _GAPS_IN_WIDTH * gap if width is None else checks.number("width", width, strict=True)
+    if n_grid is None and len(times) <= _GRID:
+        n_grid = _GRID
+    elif n_grid is None:
+        intervals = math.ceil(min(span / gap, _MAX_REFINEMENT * len(gaps)) - _GAP_SLACK)
+        n_grid = max(intervals + 1, len(gaps) + 1, _GRID)
     n_grid = checks.integer("n_grid", n_grid, 2)
     checks.fits_in_memory("the grid", 200.0 * n_grid, "lower n_grid")
     grid, spacing = np.linspace(times[0], times[-1], n_grid, retstep=True)
-    if spacing > 2 * width:
-        advice = f"raise n_grid to {int(2 * span / width)} or more"
-        warnings.warn(
-            f"grid points are {spacing / width:.3g} widths apart, so spikes are missed: {advice}", stacklevel=3
-        )
+    if spacing > _MAX_SPACING * width:
+        advice = f"raise n_grid to {int(2 * span / width)} or more"  # two points for each width
+        warn("coarse grid", f"grid points are {spacing / width:.3g} widths apart, so spikes are missed: {advice}")
     return grid, width
 
 
-def _noise(sample: Sample) -> float:
-    """At unit weight, from the median distance of a reading to the line through its neighbours."""
+def _choose_sparsity(blur: Blur, sample: PresentReadings, baseline: float, many_spikes: bool) -> float:
+    """Return a sparsity that noise alone is unlikely to overcome at any of the n readings.
+
+    Among ``many_spikes``, a few false ones do less harm than a bias, so n is divided by the number that a fit finds.
+    """
+    n = len(sample.y)
+    unit = _noise(sample) * blur.typical_norm()
+    sparsity = math.sqrt(2 * math.log(n)) * unit
+    if not many_spikes:
+        return sparsity
+    pilot, _ = blur.solve(baseline, sparsity)
+    found = max(int(np.count_nonzero(pilot.x)), 1)
+    return math.sqrt(2 * math.log(max(n / found, 2))) * unit
+
+
+def _noise(sample: PresentReadings) -> float:
+    """Return the noise at unit weight, from the median distance of a reading to the line through its neighbours."""
     t, y, w = (values[sample.weights > 0] for values in (sample.t, sample.y, sample.weights))
     spread = float(lengths((y - np.average(y, weights=w)) * np.sqrt(w))) / math.sqrt(len(y))
     if len(y) < 3:
@@ -199,11 +230,14 @@ def _noise(sample: Sample) -> float:
     share = np.divide(t[1:-1] - t[:-2], span, out=np.full(len(span), 0.5), where=span > 0)
     distances = np.abs(y[1:-1] - y[:-2] - share * (y[2:] - y[:-2]))
     distances /= np.sqrt(1 / w[1:-1] + (1 - share) ** 2 / w[:-2] + share**2 / w[2:])
-    return max(float(np.median(distances)) / 0.6745, 1e-4 * spread)  # only a positive sparsity identifies a baseline
+    return max(float(np.median(distances)) / _NORMAL_QUARTILE, _MIN_NOISE * spread)
 
 
 def _merge_neighbours(grid: Floats, coef: Floats) -> tuple[Floats, Floats]:
+    """Return the weighted mean location and the sum of each run of positive coefficients."""
     positive = np.flatnonzero(coef)
-    spike = np.cumsum(np.diff(positive, prepend=-2) > 1) - 1
+    starts_run = np.diff(positive, prepend=-2) > 1
+    spike = np.cumsum(starts_run) - 1
     amplitudes = np.bincount(spike, coef[positive]).astype(np.float64)
-    return np.bincount(spike, grid[positive] * (coef[positive] / amplitudes[spike])).astype(np.float64), amplitudes
+    locations = np.bincount(spike, grid[positive] * (coef[positive] / amplitudes[spike])).astype(np.float64)
+    return locations, amplitudes

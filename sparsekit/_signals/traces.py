@@ -1,7 +1,6 @@
 """Deconvolution of calcium traces."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,16 +10,18 @@ from numpy.typing import ArrayLike
 from .._core import checks, threads
 from .._core.display.figures import axes_or_new
 from .._core.display.progress import Progress
-from .._core.errors import ConvergenceWarning
+from .._core.errors import ConvergenceWarning, warn
 from .._core.threads.pool import run_blocks
 from .._core.types import Floats, Mask, read_only
 from .._least_squares import labels
-from .compiled import TraceSolver
+from .compiled import BASELINE, DECAY, KKT, NOISE, SPARSITY, SPREAD, TABLE_ROWS, TraceSolver
 from .drift import running_floor
 from .readings import check_identified, number_or_auto, readings
 
-_BLOCK_FRAMES = 2**17
-_MIN_DRIFT_FRAMES = 10
+# These were chosen by hand.
+_BLOCK_FRAMES = 2**17  # in the cells that a thread takes at a time
+_MIN_DRIFT_FRAMES = 10  # in a window of the drift
+_MAX_LISTED = 5  # cells that a warning names
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,18 +72,18 @@ class Traces:
         if checks.integer("cell", cell, -len(y)) >= len(y):
             raise ValueError(f"cell must be under {len(y)}, the number of traces, but is {cell}")
         ax = axes_or_new(ax, size=(9, 4))
-        t, active = np.arange(y.shape[1]) / self.rate, activity[cell] > 0
+        t = np.arange(y.shape[1]) / self.rate
         drift = np.zeros_like(t) if self.drift is None else np.atleast_2d(self.drift)[cell]
         ax.plot(t, y[cell], color="0.7", linewidth=0.8, label="readings")
         ax.plot(t, fitted[cell], color="C0", linewidth=1.2, label="fit")
         ax.plot(t, np.atleast_1d(self.baseline)[cell] + drift, "--", color="0.3", linewidth=0.8, label="baseline")
         # The activity has a strip and a scale of its own, since it can be far smaller than the calcium it builds up.
         low, high = ax.get_ylim()
-        floor, peak = low - (high - low) / 3, activity[cell].max() or 1
-        tops = floor + (low - floor) * activity[cell, active] / peak
-        ax.vlines(
-            t[active], floor, tops, color="C3", linewidth=0.8, label=f"activity, up to {activity[cell].max():.2g}"
-        )
+        floor = low - (high - low) / 3
+        active = activity[cell] > 0
+        peak = activity[cell].max()
+        tops = floor + (low - floor) * activity[cell, active] / (peak or 1)
+        ax.vlines(t[active], floor, tops, color="C3", linewidth=0.8, label=f"activity, up to {peak:.2g}")
         ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
         ax.set(xlabel="seconds", ylabel="y", ylim=(floor, high))
         ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
@@ -143,8 +144,10 @@ def deconvolve_traces(
     >>> fit.activity.round(12)
     array([0., 4., 0., 0., 2.])
     """
-    rate, tol = checks.number("rate", rate, strict=True), checks.number("tol", tol, strict=True)
-    rise, bar = checks.number("rise", rise), Progress(progress)
+    rate = checks.number("rate", rate, strict=True)
+    tol = checks.number("tol", tol, strict=True)
+    rise = checks.number("rise", rise)
+    bar = Progress(progress)
     window = None if drift is None else rate * checks.number("drift", drift, _MIN_DRIFT_FRAMES / rate)
     checks.fits_in_memory("the fit", 32.0 * getattr(y, "size", 0), "pass fewer cells at a time")
     given = readings(y)
@@ -152,77 +155,93 @@ def deconvolve_traces(
         raise ValueError(f"y must have shape (frames,) or (cells, frames), with a frame, but has shape {given.shape}")
     Y = read_only(given.reshape(-1, given.shape[-1]))
     cells, frames = Y.shape
-    seconds, levels = (
-        _for_each("decay", decay, cells, 0, strict=True),
-        _for_each("baseline", baseline, cells, -math.inf),
-    )
+    seconds = _for_each("decay", decay, cells, 0, strict=True)
+    levels = _for_each("baseline", baseline, cells, -math.inf)
     penalties = _for_each("sparsity", sparsity, cells, 0)
-    check_identified(isinstance(baseline, str), bool(np.count_nonzero(penalties) < np.size(penalties)))
+    unpenalised = penalties == 0 if isinstance(penalties, float) else not penalties.all()
+    check_identified(isinstance(baseline, str), unpenalised)
     if given.ndim == 2:
         labels.warn_of_rows(y=y, decay=decay, baseline=baseline, sparsity=sparsity)
-    table = np.empty((6, cells))
-    table[0], table[1], table[2] = rate * seconds, levels, penalties
-    activity, fitted, floors = np.empty_like(Y), np.empty_like(Y), None if window is None else np.empty_like(Y)
+
+    table = np.empty((TABLE_ROWS, cells))
+    table[DECAY] = rate * seconds
+    table[BASELINE] = levels
+    table[SPARSITY] = penalties
+    activity = np.empty_like(Y)
+    fitted = np.empty_like(Y)
+    floors = None if window is None else np.empty_like(Y)
 
     def fit(block: slice) -> None:
         part = Y[block]
         if floors is not None and window is not None:
             floors[block] = running_floor(part, window)
             part = part - floors[block]
-        TraceSolver(frames, rate * rise, tol).fit(part, table.T[block], activity[block], fitted[block])
+        TraceSolver(frames, rate * rise, tol).fit(part, table[:, block], activity[block], fitted[block])
         if floors is not None:
             fitted[block] += floors[block]
 
+    def show_progress(done: int) -> None:
+        bar.update(done / cells, f"{done} of {cells} cells")
+
     with threads.limit(n_threads), bar:
-        run_blocks(
-            fit,
-            cells,
-            max(1, _BLOCK_FRAMES // frames),
-            lambda done: bar.update(done / cells, f"{done} of {cells} cells"),
-        )
-    lasting, baselines, sparsities, noise, kkt, spread = table if given.ndim == 2 else table[:, 0].tolist()
-    if np.count_nonzero((kkt <= tol) & (spread > 0)) < cells:
-        _warn(table[5], table[4], tol)
-    rises = np.full(cells, rise) if given.ndim == 2 else rise
+        run_blocks(fit, cells, max(1, _BLOCK_FRAMES // frames), show_progress)
+
+    # One trace gets numbers where several get arrays.
+    values = table if given.ndim == 2 else table[:, 0].tolist()
+    converged = values[KKT] <= tol
+    if np.count_nonzero(converged & (values[SPREAD] > 0)) < cells:
+        _warn_of_failures(table[SPREAD], table[KKT], tol)
     if isinstance(decay, str):
-        decays = lasting / rate
-    else:
+        decays = values[DECAY] / rate
+    else:  # as given, without the rounding of a change to frames and back
         decays = np.full(cells, seconds) if given.ndim == 2 else np.asarray(seconds).item()
     return Traces(
-        activity.reshape(given.shape),
-        fitted.reshape(given.shape),
-        *(decays, rises, baselines, sparsities, noise, kkt, kkt <= tol),
-        None if floors is None else floors.reshape(given.shape),
-        given,
-        rate,
+        activity=activity.reshape(given.shape),
+        fitted=fitted.reshape(given.shape),
+        decay=decays,
+        rise=np.full(cells, rise) if given.ndim == 2 else rise,
+        baseline=values[BASELINE],
+        sparsity=values[SPARSITY],
+        noise=values[NOISE],
+        kkt=values[KKT],
+        converged=converged,
+        drift=None if floors is None else floors.reshape(given.shape),
+        y=given,
+        rate=rate,
     )
 
 
 def _for_each(name: str, value: Any, cells: int, low: float, *, strict: bool = False) -> Floats | float:
-    """A number, one for each cell, or NaN for "auto"."""
+    """Return a number, or one for each cell, that is at least ``low`` or else above it. Return NaN for "auto"."""
     if isinstance(value, str | float | int | None):
         return number_or_auto(name, value, low, strict=strict)
     values = checks.floats(name, value, (cells,) if np.ndim(value) else ())
-    checks.reject(
-        name, values, values <= low if strict else values < low, "be positive" if strict else "not be negative"
-    )
+    if strict:
+        checks.reject(name, values, values <= low, "be positive")
+    else:
+        checks.reject(name, values, values < low, "not be negative")
     return values
 
 
-def _warn(spread: Floats, kkt: Floats, tol: float) -> None:
+def _warn_of_failures(spread: Floats, kkt: Floats, tol: float) -> None:
+    """Warn of the cells that have no readings, that have constant ones, and that are not certified."""
     for cells, state in ((np.isnan(spread), "no readings"), (spread == 0, "constant readings")):
         if cells.any():
-            warnings.warn(f"y has {state} in {_listed(cells)}, so nothing can be estimated there", stacklevel=3)
-    if (failed := kkt > tol).any():
-        warnings.warn(
+            warn(state, f"y has {state} in {_listed(cells)}, so nothing can be estimated there")
+    failed = kkt > tol
+    if failed.any():
+        warn(
+            "deconvolution",
             f"deconvolution stopped with a KKT violation of {kkt[failed].max():.2g}, above tol = {tol:g}, in "
             f"{_listed(failed)}: raise tol, or average adjacent frames if the rise lasts thousands of them",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 
 def _listed(cells: Mask) -> str:
+    """Return the first few of the marked cells, for a message."""
     found = np.flatnonzero(cells)
-    more = f" and {len(found) - 5} more" if len(found) > 5 else ""
-    return f"cell{'s' * (len(found) > 1)} {', '.join(map(str, found[:5]))}{more}"
+    noun = "cells" if len(found) > 1 else "cell"
+    shown = ", ".join(map(str, found[:_MAX_LISTED]))
+    more = f" and {len(found) - _MAX_LISTED} more" if len(found) > _MAX_LISTED else ""
+    return f"{noun} {shown}{more}"
