@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from .._core.types import Floats
 from .._selection.ranking import survival_pairs
 from ..families import Cox, Family
-from ._base import LinearEstimator
+from ._linear import DEFAULT_TOL, LinearEstimator
 
 
 class GroupCox(LinearEstimator):
@@ -50,7 +50,7 @@ class GroupCox(LinearEstimator):
         missing: str = "error",
         unseen: str = "error",
         relax: bool = False,
-        tol: float = 1e-8,
+        tol: float = DEFAULT_TOL,
         max_iter: int = 10_000,
         warm_start: bool = False,
         n_threads: int | None = None,
@@ -88,7 +88,8 @@ class GroupCox(LinearEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> float:
         """Return Harrell's concordance of the predicted risks, comparing rows within strata."""
-        risks, outcomes = self._predict_to_score(X, y, sample_weight, offset), Cox().check(y)
+        risks = self._predict_to_score(X, y, sample_weight, offset)
+        outcomes = Cox().check(y)
         if len(outcomes) != len(risks):
             raise ValueError(f"y must have one row for each of the {len(risks)} rows of X, but has {len(outcomes)}")
         pairs = survival_pairs(outcomes, self._check_weights(sample_weight, len(risks)))

@@ -39,12 +39,13 @@ def warn_of_empty_model(alpha: float, largest: float, missing: str, remedy: str)
 
 
 def guarded(fit: Callable[..., Any]) -> Callable[..., Any]:
-    """A ``fit`` that changes nothing if it fails, and warns once on each topic however many paths it takes."""
+    """Return a ``fit`` that changes nothing if it fails, and warns once on each topic however many paths it takes."""
     names = list(signature(fit).parameters)[1:]
 
     @wraps(fit)
     def guarded_fit(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        before, given = dict(vars(self)), dict(zip(names, arguments, strict=False)) | keywords
+        before = dict(vars(self))
+        given = dict(zip(names, arguments, strict=False)) | keywords
         try:
             with errors.unreported() as held:
                 warn_of_row_order(given.get("X"), **{key: given.get(key) for key in ("y", "sample_weight", "offset")})

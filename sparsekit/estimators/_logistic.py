@@ -12,7 +12,8 @@ from sklearn.utils.class_weight import compute_class_weight
 from .._core import checks
 from .._core.types import Floats
 from ..families import Binomial, Family, Multinomial
-from ._base import CrossValidated, LinearEstimator
+from ._cross_validated import CrossValidated
+from ._linear import DEFAULT_TOL, LinearEstimator
 
 
 class _Classifier(ClassifierMixin, LinearEstimator):
@@ -32,7 +33,8 @@ class _Classifier(ClassifierMixin, LinearEstimator):
         return classes[codes], family, weights
 
     def _keep(self, coef: Floats, intercept: Floats) -> None:
-        self.coef_, self.intercept_ = np.atleast_2d(coef.T), np.atleast_1d(intercept)
+        self.coef_ = np.atleast_2d(coef.T)
+        self.intercept_ = np.atleast_1d(intercept)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None) -> float:
         """Return the share of rows that are classified correctly."""
@@ -105,7 +107,7 @@ class GroupLogisticRegression(_Classifier):
         missing: str = "error",
         unseen: str = "error",
         relax: bool = False,
-        tol: float = 1e-8,
+        tol: float = DEFAULT_TOL,
         max_iter: int = 10_000,
         warm_start: bool = False,
         n_threads: int | None = None,
@@ -169,7 +171,7 @@ class GroupLogisticRegressionCV(CrossValidated, _Classifier):
         missing: str = "error",
         unseen: str = "error",
         relax: bool = False,
-        tol: float = 1e-8,
+        tol: float = DEFAULT_TOL,
         max_iter: int = 10_000,
         n_threads: int | None = None,
         n_jobs: int | None = None,

@@ -8,11 +8,11 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from .._core.types import Floats
-from ..families import Cox, Family, Gamma, Gaussian, MultiGaussian, Multinomial, NegativeBinomial, Poisson, Tweedie
-from ..families._names import BY_NAME, as_family
-from ._base import CrossValidated, LinearEstimator
-
-_NOT_NEGATIVE = (Gamma, NegativeBinomial, Poisson, Tweedie)
+from ..families import Family, MultiGaussian
+from ..families._names import BY_NAME, as_family, is_built_in
+from ..families._response import traits_of
+from ._cross_validated import CrossValidated
+from ._linear import DEFAULT_TOL, LinearEstimator
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
@@ -20,18 +20,23 @@ class _Regressor(RegressorMixin, LinearEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        kind = BY_NAME.get(self.family, Family) if isinstance(self.family, str) else type(self.family)
-        is_users_own = isinstance(self.family, Family) and kind not in BY_NAME.values()  # and may take any y
-        tags.target_tags.multi_output = kind in (Gaussian, MultiGaussian) or is_users_own
-        tags.target_tags.positive_only = issubclass(kind, _NOT_NEGATIVE)
+        is_known = isinstance(self.family, Family) or (isinstance(self.family, str) and self.family in BY_NAME)
+        if is_known:  # or else `fit` will say what is wrong
+            family = as_family(self.family)
+            # A user's own family may take any y.
+            tags.target_tags.multi_output = traits_of(family).is_least_squares or not is_built_in(family)
+            tags.target_tags.positive_only = traits_of(family).needs_nonnegative_y
         return tags
 
     def _read_y(self, y: Any, sample_weight: Any, n: int) -> tuple[Any, Family, Floats]:
-        target, family = self._check_numbers(y), as_family(self.family)
-        if isinstance(family, Cox | Multinomial):
-            other = "GroupCox" if isinstance(family, Cox) else "GroupLogisticRegression"
-            raise ValueError(f"family must not be {family!r}: use {other}")
-        if target.ndim == 2 and type(family) is Gaussian:
+        target = self._check_numbers(y)
+        family = as_family(self.family)
+        traits = traits_of(family)
+        if traits.is_survival:
+            raise ValueError(f"family must not be {family!r}: use GroupCox")
+        if traits.sums_to_zero:
+            raise ValueError(f"family must not be {family!r}: use GroupLogisticRegression")
+        if target.ndim == 2 and traits.is_least_squares and not traits.is_multi_response and is_built_in(family):
             family = MultiGaussian()
         return target, family, self._check_weights(sample_weight, n)
 
@@ -100,7 +105,7 @@ class GroupElasticNet(_Regressor):
         missing: str = "error",
         unseen: str = "error",
         relax: bool = False,
-        tol: float = 1e-8,
+        tol: float = DEFAULT_TOL,
         max_iter: int = 10_000,
         warm_start: bool = False,
         n_threads: int | None = None,
@@ -180,7 +185,7 @@ class GroupElasticNetCV(CrossValidated, _Regressor):
         missing: str = "error",
         unseen: str = "error",
         relax: bool = False,
-        tol: float = 1e-8,
+        tol: float = DEFAULT_TOL,
         max_iter: int = 10_000,
         n_threads: int | None = None,
         n_jobs: int | None = None,

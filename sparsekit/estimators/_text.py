@@ -44,7 +44,7 @@ def _holds_text(column: NDArray[Any]) -> bool:
 
 
 def _is_text(cell: Any) -> bool:
-    """Whether a cell can only be a label. Dates, complex numbers and pandas' NA are not labels."""
+    """Return whether a cell can only be a label. Dates, complex numbers and pandas' NA are not labels."""
     if not isinstance(cell, str | bytes):
         return isinstance(cell, dict)  # scikit-learn requires this of an estimator that takes strings
     try:

@@ -12,7 +12,6 @@ from .._core.types import Floats
 from ._dense import lines
 from ._sparse import compressed
 
-
 _SPARSE_ARRAYS = ("data", "indices", "indptr", "row", "col", "offsets")  # the attributes of all SciPy's formats
 
 
