@@ -19,14 +19,18 @@ from .interactions import places_of
 _SUMS_TO_ONE = 1e-13  # for each column: the rounding error in a row's sum
 
 
-class Factors:
-    """Finds the factors among the columns of X, reading each at most once. ``weights`` sum to 1."""
+class LevelCentring:
+    """Finds the factors among the columns of X, reading each at most once. ``weights`` sum to 1.
 
-    def __init__(self, X: Operator, groups: Groups, means: Floats, weights: Floats) -> None:
+    ``is_ordered`` marks the groups under a `Monotone` constraint, whose coefficients may only move all together.
+    """
+
+    def __init__(self, X: Operator, groups: Groups, means: Floats, weights: Floats, is_ordered: Mask) -> None:
         self._X = X
         self._groups = groups
         self._means = means
         self._weights = weights
+        self._is_ordered = is_ordered
         self._factors: dict[int, list[Indices]] = {}
 
     def centre(self, coefs: Any, is_free: Callable[[int, Floats], Mask], candidates: Indices) -> tuple[Any, Floats]:
@@ -69,12 +73,16 @@ class Factors:
         """Return, for each factor in a group, the places of the levels that occur among the group's columns."""
         if group not in self._factors:
             columns = self._groups.columns(np.array([group]))
-            own_labels = self._X.matrix.groups
-            labels = np.zeros(len(columns)) if own_labels is None else np.asarray(own_labels)[columns]
-            runs = np.split(index_range(len(columns)), np.flatnonzero(labels[1:] != labels[:-1]) + 1)
-            occurring = (run[self._means[columns[run]] != 0] for run in runs)
-            self._factors[group] = [levels for levels in occurring if self._sums_to_one(columns[levels])]
+            candidates = [index_range(len(columns))] if self._is_ordered[group] else self._occurring_runs(columns)
+            self._factors[group] = [levels for levels in candidates if self._sums_to_one(columns[levels])]
         return self._factors[group]
+
+    def _occurring_runs(self, columns: Indices) -> list[Indices]:
+        """Split some columns by the matrix's own groups, and leave out those whose mean is zero."""
+        own_labels = self._X.matrix.groups
+        labels = np.zeros(len(columns)) if own_labels is None else np.asarray(own_labels)[columns]
+        runs = np.split(index_range(len(columns)), np.flatnonzero(labels[1:] != labels[:-1]) + 1)
+        return [run[self._means[columns[run]] != 0] for run in runs]
 
     def _sums_to_one(self, columns: Indices) -> bool:
         error = _SUMS_TO_ONE * len(columns)

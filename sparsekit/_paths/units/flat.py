@@ -11,7 +11,7 @@ from ..._solver.problem import Problem
 from ...matrix._operator import Operator
 from ...penalties._base import Penalty
 from ...penalties._slopes import column_slopes, group_slopes
-from .centring import Factors
+from .centring import LevelCentring
 from .interactions import MOST_COLUMNS, Dependences, places_of
 
 
@@ -23,7 +23,12 @@ class FlatDirections:
         self._penalty = penalty
         self._X = X
         self._weights = weights
-        self._factors = Factors(X, problem.groups, means, weights)
+        groups = problem.groups
+        self._is_constrained: Mask = np.zeros(len(groups.sizes), bool)
+        if problem.constraints is not None:
+            self._is_constrained = problem.constraints.counts[:: groups.split] > 0
+        # Of the constrained groups, only those that are ordered are ever centred.
+        self._factors = LevelCentring(X, groups, means, weights, is_ordered=self._is_constrained)
         formula = None if X.layout is None else X.layout.formula
         self._has_interactions = formula is not None and any(len(term.variables) > 1 for term in formula.terms)
 
@@ -38,8 +43,8 @@ class FlatDirections:
         loose = loose.reshape(len(groups.sizes), -1).any(axis=1)  # from terms to groups
         gains = np.zeros((len(lambdas), groups.K))
         if self._has_interactions:
-            unconstrained = True if problem.constraints is None else problem.constraints.counts[:: groups.split] == 0
-            coefs, gains = self._settle_interactions(coefs, lambdas, refitted, np.flatnonzero(loose & unconstrained))
+            unconstrained = np.flatnonzero(loose & ~self._is_constrained)
+            coefs, gains = self._settle_interactions(coefs, lambdas, refitted, unconstrained)
         if problem.constraints is not None:
             loose &= problem.constraints.allow_shifts()
         is_flat = partial(self._is_flat, lambdas, refitted)
