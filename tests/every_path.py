@@ -13,7 +13,7 @@ import numpy as np
 from sparsekit._inputs.data import GramData
 from sparsekit._paths.fit import Fit
 from sparsekit._paths.report import Reporter
-from sparsekit._selection.fitter import Fitter
+from sparsekit._selection.walk import JointWalk
 
 # A constrained group takes a projection at each lambda. With more than this, only some of the lambdas are verified.
 MOST_PROJECTIONS = 20_000
@@ -47,7 +47,7 @@ class Verifier:
         self._wrap(patch, Fit, "__init__", self._start)
         self._wrap(patch, Fit, "extend", self._extend)
         self._wrap(patch, Reporter, "full_path", self._report)
-        self._wrap(patch, Fitter, "_extend", self._fold)
+        self._wrap(patch, JointWalk, "_extend_fold", self._fold)
 
     def _wrap(self, patch, owner, name, wrapper):
         original = getattr(owner, name)
@@ -75,12 +75,12 @@ class Verifier:
             self.check(path.relaxed, **reporter.given)
         return path
 
-    def _fold(self, extend, fitter, fold, *arguments):
+    def _fold(self, extend, walk, fold, *arguments):
         """A fold is fitted to a view of its rows or to stand-ins for them, so it is judged on the whole table too."""
-        matrix, path = extend(fitter, fold, *arguments)
-        inputs = fitter.trainer.inputs
-        if fitter.trainer.table is None:
-            given = _copy_of(inputs.data) | {"weights": fold.training_weights(fitter.trainer.weights)}
+        matrix, path = extend(walk, fold, *arguments)
+        inputs = walk._rows.inputs
+        if walk._rows.table is None:
+            given = _copy_of(inputs.data) | {"weights": fold.training_weights(walk._rows.weights)}
             self.check(path, inputs.settings.tol, **given, constraints=inputs.objective.constraints)
         return matrix, path
 

@@ -1,7 +1,5 @@
 """Cross-validation: one grid from all the rows, then a path on that grid for each fold."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +7,20 @@ import numpy as np
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
 from .._core.threads.pool import count_workers
-from .._core.types import Floats, Indices, index_range
 from .._inputs.parse import Options, parse
 from .._paths.fit import Fit
 from .._paths.front import passed_options
-from .._paths.path import Path
 from .._paths.pilot import with_chosen_family
-from .._paths.stop import Stop
-from .._validation.curve import thinned
-from .._validation.rules import cross_validation as rule
+from .._validation.splits import Fold
 from ..families import Family
-from . import curve
-from .folds import balanced_labels, make_folds
+from .curve import ReportedGrid, follow_curve, warn_of_depth
+from .folds import make_folds
 from .measures import Measure
 from .parallel import default_workers
-from .result import CrossValidation, held_out_losses
-from .run import Run
-from .tally import Tally
+from .result import CrossValidation
+from .score_sheet import ScoreSheet
+from .training import AllRows
+from .walk import JointWalk
 
 
 def cv_grpnet(
@@ -101,84 +96,74 @@ def cross_validate(
 ) -> CrossValidation:
     """Check the arguments of `cv_grpnet`, and run it. The warning of a shallow grid calls lambda ``parameter_name``."""
     n_workers = count_workers(n_jobs)
-    keep = checks.flag("keep_predictions", keep_predictions)
+    keep_predictions = checks.flag("keep_predictions", keep_predictions)
     inputs = parse(X, y, family, options, folds=folds)
-    response = inputs.data.response
     weights = inputs.data.relative_weights()
-    scorer = Measure(measure, response, weights)
-    splits = make_folds(folds, seed, X, response.values, balanced_labels(response), weights)
+    scorer = Measure(measure, inputs.data.response, weights)
+    splits = make_folds(folds, seed, X, inputs.data.response, weights)
     obstacles = [scorer.obstacle(fold) for fold in splits]
     if all(obstacles):
         raise ValueError(f"measure={measure!r} is defined on no fold; in fold {splits[0].name!r}, {obstacles[0]}")
+
     inputs = with_chosen_family(inputs)  # that takes many fits, so it comes after the checks
     scorer = Measure(measure, inputs.data.response, weights)
-
-    n_threads = inputs.settings.n_threads
-    inputs = replace(inputs, settings=replace(inputs.settings, n_threads=None))  # each fit takes its worker's share
-    with threads.limit(n_threads):
+    sheet = ScoreSheet(scorer, splits, obstacles, relax=inputs.settings.relax, keep_predictions=keep_predictions)
+    with threads.limit(inputs.settings.n_threads):
         if n_jobs is None:
-            n_workers = default_workers(inputs.data.matrix, response)
-        run = Run(X, options, inputs, splits, scorer, obstacles, keep, n_workers)
-        path, fit, tally = run.first_grid(), run.fit, run.tally
-        rows, stop = index_range(len(path.lambdas)), None
-        if run.is_open:
-            path, rows, stop = _deepen(fit, path, tally, run.score)
-    result = tally.result(fit, path, rows)
-    tally.warn()
-    _warn_of_convergence(fit, path, tally, rows)
-    _warn_of_depth(fit, result, run.is_open, stop, parameter_name)
+            n_workers = default_workers(inputs.data)
+        walk = JointWalk(AllRows.of(X, options, inputs), sheet, n_workers)
+        reported = follow_curve(walk, sheet)
+    result = sheet.result(walk.fit, reported.path, reported.places)
+
+    _warn_of_folds_left_out(sheet)
+    _warn_of_folds_without_events(sheet)
+    _warn_of_convergence(walk.fit, sheet, reported)
+    warn_of_depth(walk, result, reported.stop, parameter_name)
     return result
 
 
-def _deepen(fit: Fit, first: Path, tally: Tally, score: Callable[[Floats], None]) -> tuple[Path, Indices, Stop | None]:
-    """Go on below the first path while that may pay. Returns the path, its rows among all fitted, and its stop."""
-    weights, n_first = tally.measure.weights, len(first.lambdas)
-    n_rows = weights.sum() ** 2 / (weights @ weights)
-    fit.grid.saturate_at(rule.SATURATION)
-    while curve.goes_on(fit, tally.losses, n_rows):
-        done = len(fit.solutions)
-        fit.extend(fit.grid.deeper())
-        if len(fit.solutions) > done:
-            score(fit.grid.fitted[done:])
-    if rule.first_grid_stands(tally.losses, n_first):
-        return first, index_range(n_first), None
-    kkt = np.fmax(np.fmax.reduce(tally.kkt), fit.certificates())
-    end = rule.count_worth_reporting(tally.losses, kkt <= fit.settings.tol, n_first)
-    rows = thinned(fit.grid.fitted[:end], fit.settings.n_lambdas, [int(np.argmin(tally.losses))])
-    stop = Stop.UNCERTIFIED if end < len(kkt) else fit.grid.obstacle() or Stop.CURVE_TURNED
-    return fit.path(rows, stop), rows, stop
-
-
-def _warn_of_convergence(fit: Fit, path: Path, tally: Tally, rows: Indices) -> None:
-    kkt, settings = np.nan_to_num(tally.kkt[:, rows], posinf=np.inf), fit.settings
-    failed = [f"fold {fold.name!r}" for fold, own in zip(tally.folds, kkt, strict=True) if own.max() > settings.tol]
-    complaint = fit.diagnosis.complaint(path)
-    parts = [complaint] if complaint else []
-    if failed:
-        sweeps = tally.sweeps[:, rows].flat[kkt.argmax()]
-        advice = fit.diagnosis.advice(sweeps, path.lambdas[kkt.max(axis=0).argmax()])
-        ending = "" if parts else f", and tol is {settings.tol:g}. {advice}"
-        parts += [f"{listed(failed)} did not converge: the KKT violation is {kkt.max():.2e}{ending}"]
-    if parts:
-        warn("convergence", " Also, ".join(parts), ConvergenceWarning)
-
-
-def _warn_of_depth(fit: Fit, result: CrossValidation, is_open: bool, stop: Stop | None, name: str) -> None:
-    losses, settings = held_out_losses(result), fit.settings
-    finished = stop is Stop.CURVE_TURNED or curve.is_perfect(fit, losses)
-    if finished or not curve.is_falling(result.lambdas, losses):
+def _warn_of_folds_left_out(sheet: ScoreSheet) -> None:
+    left_out = [(fold, obstacle) for fold, obstacle in zip(sheet.folds, sheet.obstacles, strict=True) if obstacle]
+    if not left_out:
         return
-    if settings.lambdas is not None:
-        advice = f"add smaller {name}s, or leave them out for a grid that goes as deep as it must"
-    elif fit.grid.stop is Stop.TOO_MANY_ACTIVE:
-        advice = "raise max_active"
-    elif not is_open:
-        advice = "lower min_ratio, or leave it out for a grid that goes as deep as it must"
-    else:
-        reason = result.path.stop_reason.replace("lambda", name)
-        advice = f"the grid ended because {reason}. Look for columns in extreme units, or that give y away"
-    warn(
-        "depth",
-        f"the best {name} is the smallest of the grid, {result.best_lambda:.3g}, and the held-out {result.measure} is "
-        f"still improving there: {advice}",
-    )
+    first, obstacle = left_out[0]
+    sentences = [f"{_names([first])} is left out of the curve: {obstacle}"]
+    others = [fold for fold, _ in left_out[1:]]
+    if others:
+        verb = "are" if len(others) > 1 else "is"
+        sentences.append(f"So {verb} {_names(others)}")
+    sentences.append("Fewer folds, or folds of your own, may avoid this")
+    warn("folds left out", ". ".join(sentences))
+
+
+def _warn_of_folds_without_events(sheet: ScoreSheet) -> None:
+    eventless = [fold for fold in sheet.scored_folds if sheet.measure.lacks_events(fold)]
+    if eventless:
+        warn(
+            "no events",
+            f"there are no events in {_names(eventless)}; those rows count only in risk sets. Fewer folds would give "
+            "each some",
+        )
+
+
+def _warn_of_convergence(fit: Fit, sheet: ScoreSheet, reported: ReportedGrid) -> None:
+    """Warn once of all the fits at the reported lambdas that are not certified, on all the rows and in the folds."""
+    tol = fit.settings.tol
+    complaint = fit.diagnosis.complaint(reported.path)
+    kkt = np.nan_to_num(sheet.kkt[:, reported.places], posinf=np.inf)
+    failed = [fold for fold, worst in zip(sheet.folds, kkt.max(axis=1), strict=True) if worst > tol]
+    if not failed:
+        if complaint:
+            warn("convergence", complaint, ConvergenceWarning)
+        return
+    failures = f"{_names(failed)} did not converge: the KKT violation is {kkt.max():.2e}"
+    if complaint:  # which has given the advice
+        warn("convergence", f"{complaint} Also, {failures}", ConvergenceWarning)
+        return
+    sweeps = sheet.sweeps[:, reported.places].flat[kkt.argmax()]
+    lam = reported.path.lambdas[kkt.max(axis=0).argmax()]
+    warn("convergence", f"{failures}, and tol is {tol:g}. {fit.diagnosis.advice(sweeps, lam)}", ConvergenceWarning)
+
+
+def _names(folds: list[Fold]) -> str:
+    return listed([f"fold {fold.name!r}" for fold in folds])

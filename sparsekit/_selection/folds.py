@@ -1,7 +1,7 @@
-"""Which rows each fold is fitted to and scored on."""
+"""From the caller's ``folds``, ``n_pairs`` and ``seed`` to checked splits of the rows."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,43 +12,38 @@ from .._core import checks
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices
 from .._validation.splits import Fold, complementary_halves, deal, folds_from_codes
-from ..families import Surv
 from ..families._response import Response
 from ..matrix import Matrix
 
-
-def balanced_labels(response: Response) -> Indices | None:
-    """What every fold should have its share of: each class, or the events."""
-    y = response.values
-    if isinstance(y, Surv):
-        return y.event.astype(np.intp)
-    if response.classes is None:
-        return None
-    return y.argmax(axis=1) if y.ndim == 2 else (y > 0.5).astype(np.intp)
+_BYTES_PER_PAIR = 1000  # for the Python objects of two halves, beside their rows
 
 
-def make_folds(folds: Any, seed: Any, X: Any, y: Any, labels: Indices | None, weights: Floats) -> list[Fold]:
+def make_folds(folds: Any, seed: Any, X: Any, response: Response, weights: Floats) -> list[Fold]:
+    """Return the folds that the argument of `cv_grpnet` describes: a number, a splitter, pairs of rows, or labels."""
     n = len(weights)
+    strata = _strata(response)
     if isinstance(folds, str) and not folds.isdigit():
         checks.not_a_name("folds", folds)
     if isinstance(folds, numbers.Number | str) or folds is None:
-        return _from_labels(_deal(checks.integer("folds", folds, 2), seed, labels, weights), n)
+        return _random_folds(checks.integer("folds", folds, 2), seed, strata, weights)
     if hasattr(folds, "split"):
         try:
-            folds = split_rows(folds, X, n, y if labels is None else labels)
+            folds = split_rows(folds, X, n, response.values if strata is None else strata)
         except ValueError as error:
             advice = "if it needs more than X and y, pass the result of its split method"
             raise ValueError(f"folds={folds!r} could not split the rows ({error}); {advice}") from error
     if isinstance(folds, Iterator):
         folds = list(folds)
     if isinstance(folds, list | tuple) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in folds):
-        if not folds:
-            raise ValueError("folds must give at least one split, but is empty")
-        return [
-            _from_rows(number, _rows(f"folds[{number}][0]", train, n), _rows(f"folds[{number}][1]", test, n), n)
-            for number, (train, test) in enumerate(folds)
-        ]
+        return _from_pairs(folds, n)
     return _from_labels(folds, n)
+
+
+def make_halves(n_pairs: int, seed: Any, response: Response, weights: Floats) -> list[Fold]:
+    """Return ``n_pairs`` pairs of complementary halves, each with its share of every class or of the events."""
+    rng = _generator(seed)
+    checks.fits_in_memory(f"n_pairs={n_pairs}", n_pairs * (8.0 * len(weights) + _BYTES_PER_PAIR), "ask for fewer")
+    return complementary_halves(n_pairs, rng, _strata(response), weights)
 
 
 def split_rows(splitter: Any, X: Any, n: int, y: Any, **metadata: Any) -> list[Any]:
@@ -79,23 +74,27 @@ def split_rows(splitter: Any, X: Any, n: int, y: Any, **metadata: Any) -> list[A
         raise
 
 
-def make_halves(n_pairs: int, seed: Any, labels: Indices | None, weights: Floats) -> list[Fold]:
-    """Return complementary pairs of halves."""
-    rng = _generator(seed)
-    checks.fits_in_memory(f"n_pairs={n_pairs}", n_pairs * (8.0 * len(weights) + 1000), "ask for fewer")
-    return complementary_halves(n_pairs, rng, labels, weights)
-
-
-def _deal(count: int, seed: Any, labels: Indices | None, weights: Floats) -> Indices:
-    if count > (available := np.count_nonzero(weights)):
-        raise ValueError(f"folds must be at most {available}, the number of rows of positive weight, but is {count}")
-    return deal(count, _generator(seed), labels, weights)
+def _strata(response: Response) -> Indices | None:
+    """Return the labels of which every fold should have its share: each row's class, or whether it is an event."""
+    if response.events is not None:
+        return response.events.astype(np.intp)
+    if response.classes is None:
+        return None
+    y = response.values
+    return y.argmax(axis=1) if y.ndim == 2 else (y > 0.5).astype(np.intp)
 
 
 def _generator(seed: Any) -> np.random.Generator:
     if not (seed is None or isinstance(seed, np.random.Generator)):
         checks.integer("seed", seed)
     return np.random.default_rng(seed)
+
+
+def _random_folds(count: int, seed: Any, strata: Indices | None, weights: Floats) -> list[Fold]:
+    available = np.count_nonzero(weights)
+    if count > available:
+        raise ValueError(f"folds must be at most {available}, the number of rows of positive weight, but is {count}")
+    return folds_from_codes(list(range(count)), deal(count, _generator(seed), strata, weights))
 
 
 def _from_labels(labels: Any, n: int) -> list[Fold]:
@@ -107,12 +106,21 @@ def _from_labels(labels: Any, n: int) -> list[Fold]:
     return folds_from_codes(names.tolist(), codes)
 
 
-def _from_rows(number: int, train: Indices, test: Indices, n: int) -> Fold:
-    is_partition = (np.bincount(np.append(train, test), minlength=n) == 1).all()
-    return Fold(number, test, None if is_partition else train)
+def _from_pairs(pairs: Sequence[Any], n: int) -> list[Fold]:
+    """Return a fold for each pair of training and held-out rows."""
+    if not pairs:
+        raise ValueError("folds must give at least one split, but is empty")
+    folds = []
+    for number, (given_train, given_test) in enumerate(pairs):
+        train = _row_numbers(f"folds[{number}][0]", given_train, n)
+        test = _row_numbers(f"folds[{number}][1]", given_test, n)
+        is_partition = (np.bincount(np.append(train, test), minlength=n) == 1).all()
+        folds.append(Fold(number, test, None if is_partition else train))
+    return folds
 
 
-def _rows(name: str, values: Any, n: int) -> Indices:
+def _row_numbers(name: str, values: Any, n: int) -> Indices:
+    """Return the rows that the named argument gives, by their numbers or as a mask."""
     rows = np.asarray(values)
     if rows.dtype.kind == "b" and rows.shape == (n,):
         return np.flatnonzero(rows)

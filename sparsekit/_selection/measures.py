@@ -5,9 +5,8 @@ import numpy as np
 from .._core import checks
 from .._core.types import Floats, Indices
 from .._validation.splits import Fold
-from ..families import Gaussian, MultiGaussian, Surv
 from ..families._response import Response
-from .ranking import Pairs, class_pairs, survival_pairs
+from .ranking import ComparablePairs, class_pairs, survival_pairs
 
 TITLES = {
     "deviance": "mean deviance",
@@ -17,84 +16,135 @@ TITLES = {
     "error": "misclassification rate",
     "concordance": "concordance",
 }
-MAXIMISED = ("auc", "concordance")
+MAXIMISED = ("auc", "concordance")  # these are the shares of pairs that are put in order
 
 
 def as_losses(name: str, scores: Floats) -> Floats:
+    """Return the scores of the named measure, turned so that 0 is perfect and less is better."""
     return 1 - scores if name in MAXIMISED else scores
 
 
 class Measure:
-    """One measure on one data set. Linear predictors have shape (lambdas, K, rows), as the solver's have."""
+    """One measure on one data set. Linear predictors have shape (lambdas, K, rows), as the solver's have.
+
+    Attributes
+    ----------
+    name, response
+    weights : ndarray of shape (n,)
+    needs_every_row
+        Whether a score needs the linear predictors of all n rows, because the loss is not a sum over the rows.
+    """
 
     def __init__(self, name: str, response: Response, weights: Floats) -> None:
         self.name = checks.choice("measure", name, TITLES)
-        self.response, self.weights = response, weights
-        self.family, self.y = response.family, response.values
-        self.by_row = isinstance(self.y, np.ndarray)
-        suitable = ["deviance"] + ["mse", "mae"] * self.by_row + ["auc", "error"] * (response.classes is not None)
-        suitable += ["concordance"] * isinstance(self.y, Surv)
+        suitable = _suitable_measures(response)
         if name not in suitable:
             raise ValueError(
-                f"measure must be one of {', '.join(map(repr, suitable))} for {self.family!r}, not {name!r}"
+                f"measure must be one of {', '.join(map(repr, suitable))} for {response.family!r}, not {name!r}"
             )
+        self.response = response
+        self.weights = weights
+        self.needs_every_row = name == "deviance" and not _is_by_row(response)
 
     def obstacle(self, fold: Fold) -> str | None:
-        """Why the measure is not defined on this fold, if it is not."""
+        """Return why the measure is not defined on this fold, or None if it is."""
         if not self.weights[fold.test].any():
             return "it holds out no row of positive weight"
-        if self.name in MAXIMISED and not all(pairs.exist() for pairs in self._pairs(fold.test)):
-            return f"its held-out rows {'lack a class' if self.name == 'auc' else 'have no events that can be ranked'}"
-        return None
+        if self.name not in MAXIMISED or all(pairs.exist() for pairs in self._pairs(fold.test)):
+            return None
+        if self.name == "auc":
+            return "its held-out rows lack a class"
+        return "its held-out rows have no events that can be ranked"
 
     def lacks_events(self, fold: Fold) -> bool:
-        return isinstance(self.y, Surv) and not (self.weights * self.y.event)[fold.test].any()
-
-    @property
-    def needs_every_row(self) -> bool:
-        return self.name == "deviance" and not self.by_row
+        """Return whether y holds survival times, and the fold holds out no event of positive weight."""
+        events = self.response.events
+        return events is not None and not self.weights[fold.test][events[fold.test]].any()
 
     def score(self, fold: Fold, eta: Floats) -> Floats:
-        """The measure at each lambda, from the held-out rows' linear predictors, or all if `needs_every_row`."""
+        """Return the measure at each lambda. ``eta`` has the held-out rows, or all of them if `needs_every_row`."""
         if self.needs_every_row:
             return self._added_deviance(fold, eta)
         if self.name in MAXIMISED:
-            scores = eta if eta.shape[1] == 1 else self._means(eta)
-            columns = enumerate(self._pairs(fold.test))
-            return np.mean([[pairs.share_in_order(row) for row in scores[:, k]] for k, pairs in columns], axis=0)
+            return self._share_in_order(fold.test, eta)
         weights = self.weights[fold.test]
-        if not (counted := weights > 0).all():  # an overflow there must not spoil the sum
+        counted = weights > 0
+        if not counted.all():  # an overflow in the other rows must not spoil the sum
             eta = np.ascontiguousarray(eta[..., counted])
-        rows, weights = fold.test[counted], weights[counted] / weights.sum()
-        if self.name == "deviance" and type(self.family) not in (Gaussian, MultiGaussian):  # theirs is the mse
+        return self._mean_over_rows(fold.test[counted], weights[counted] / weights.sum(), eta)
+
+    def _mean_over_rows(self, rows: Indices, weights: Floats, eta: Floats) -> Floats:
+        """Return the mean of a measure that has a value for each row, under positive weights that sum to 1."""
+        response = self.response
+        deviance_is_mse = response.is_built_in and response.traits.is_least_squares
+        if self.name == "deviance" and not deviance_is_mse:
             return self._deviance(weights, eta, rows)
-        y = self.y[rows]
+        y = response.values[rows]
         if self.name == "error":
-            wrong = np.where(eta[:, 0] > 0, 1 - y, y) if y.ndim == 1 else 1 - y[np.arange(len(y)), eta.argmax(axis=1)]
-            return np.einsum("li,i", wrong, weights)
+            return np.einsum("li,i", _misclassified(y, eta), weights)
         errors = self._means(eta) - y.reshape(len(y), -1).T
-        return np.einsum("lki,i->l", (np.abs if self.name == "mae" else np.square)(errors, out=errors), weights)
+        if self.name == "mae":
+            np.abs(errors, out=errors)
+        else:
+            np.square(errors, out=errors)
+        return np.einsum("lki,i->l", errors, weights)
+
+    def _share_in_order(self, rows: Indices, eta: Floats) -> Floats:
+        """Return the AUC or the concordance. With several classes it is the mean of each one's against the rest."""
+        scores = eta if eta.shape[1] == 1 else self._means(eta)
+        by_class = []
+        for k, pairs in enumerate(self._pairs(rows)):
+            by_class.append([pairs.share_in_order(at_lambda) for at_lambda in scores[:, k]])
+        return np.mean(by_class, axis=0)
 
     def _means(self, eta: Floats) -> Floats:
-        if self.y.ndim == 1:
-            return self.family.inverse_link(eta[:, 0].T).T[:, None]
-        return self.family.inverse_link(eta.transpose(2, 0, 1)).transpose(1, 2, 0)
+        """Return the predicted means, in the shape of ``eta``. The family's link takes the rows first."""
+        inverse_link = self.response.family.inverse_link
+        if self.response.values.ndim == 1:
+            return inverse_link(eta[:, 0].T).T[:, None]
+        return inverse_link(eta.transpose(2, 0, 1)).transpose(1, 2, 0)
 
     def _deviance(self, weights: Floats, eta: Floats, rows: Indices | None = None) -> Floats:
+        """Return the weighted total of the deviance over some rows, or over all."""
         loss = self.response.loss(weights / weights.sum(), rows)
-        return 2 * weights.sum() * np.array([loss(np.ascontiguousarray(row))[0] for row in eta])
+        return 2 * weights.sum() * np.array([loss(np.ascontiguousarray(at_lambda))[0] for at_lambda in eta])
 
     def _added_deviance(self, fold: Fold, eta: Floats) -> Floats:
-        """What the held-out rows add to the training rows' deviance (Verweij and van Houwelingen).
+        """Return what the held-out rows add to the training rows' deviance (Verweij and van Houwelingen).
 
         A Cox loss on the held-out rows alone would have risk sets too small to say much, or anything for one row.
         """
-        held = self.weights * np.bincount(fold.test, minlength=len(self.weights))
-        kept = fold.training_weights(self.weights)
-        return (self._deviance(kept + held, eta) - self._deviance(kept, eta)) / held.sum()
+        held_out = self.weights * np.bincount(fold.test, minlength=len(self.weights))
+        training = fold.training_weights(self.weights)
+        return (self._deviance(training + held_out, eta) - self._deviance(training, eta)) / held_out.sum()
 
-    def _pairs(self, rows: Indices) -> list[Pairs]:
-        y, weights = self.y[rows], self.weights[rows]
-        if isinstance(y, Surv):
+    def _pairs(self, rows: Indices) -> list[ComparablePairs]:
+        """Return the pairs among these rows for each linear predictor."""
+        y = self.response.values[rows]
+        weights = self.weights[rows]
+        if self.response.events is not None:
             return [survival_pairs(y, weights)]
         return [class_pairs(shares, weights) for shares in y.reshape(len(y), -1).T]
+
+
+def _is_by_row(response: Response) -> bool:
+    """Return whether y is a plain array, in which each row can be compared with its own prediction."""
+    return isinstance(response.values, np.ndarray)
+
+
+def _suitable_measures(response: Response) -> list[str]:
+    names = ["deviance"]
+    if _is_by_row(response):
+        names += ["mse", "mae"]
+    if response.classes is not None:
+        names += ["auc", "error"]
+    if response.events is not None:
+        names.append("concordance")
+    return names
+
+
+def _misclassified(y: Floats, eta: Floats) -> Floats:
+    """Return the share of each row that is not in its predicted class, with the shape (lambdas, rows)."""
+    if y.ndim == 1:
+        return np.where(eta[:, 0] > 0, 1 - y, y)
+    return 1 - y[np.arange(len(y)), eta.argmax(axis=1)]

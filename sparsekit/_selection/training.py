@@ -1,10 +1,12 @@
-"""Fits to some of the rows, which share X."""
+"""Fits to some of the rows, for folds and for halves. They start from inputs that were checked once, and share X."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._core.errors import unreported
+from .._core.types import Floats
 from .._design import layout_of
 from .._inputs.parse import FitInputs, Options, read_again
 from .._inputs.settings import Settings
@@ -13,26 +15,67 @@ from .._paths.start import start_fit
 from .._validation.splits import Fold
 from ..matrix import Matrix
 from ..matrix._rows import view_pays
+from ..penalties._names import traits_of
+
+# The arguments served for all the rows, so such an error in a fold is about that fold's rows, and only leaves it out.
+FOLD_ERRORS = (ValueError, ArithmeticError)
 
 
-class Trainer:
-    """Starts the folds' fits. ``inputs`` were parsed from X and ``options``; about ``n_used`` columns will enter."""
+@dataclass(frozen=True)
+class AllRows:
+    """What the fits to some of the rows are made from.
 
-    def __init__(self, X: Any, options: Options, inputs: FitInputs, n_used: int) -> None:
-        self.inputs = inputs
-        self.weights = inputs.data.relative_weights()
-        self._options = options
+    Attributes
+    ----------
+    inputs
+        Those of the fit to all the rows. They name no number of threads, so that each fit takes its worker's share.
+    weights : ndarray of shape (n,)
+        The rows' weights over the largest of them.
+    table
+        The caller's X, if each fold must read it anew to learn its own knots or imputed means. Otherwise it is None.
+    options
+        What the inputs were parsed with.
+    """
+
+    inputs: FitInputs
+    weights: Floats
+    table: Any
+    options: Options
+
+    @classmethod
+    def of(cls, X: Any, options: Options, inputs: FitInputs) -> Self:
+        """Return the record for inputs that were parsed from X with these options."""
         layout = layout_of(inputs.data.matrix)
-        self.table = X if layout is not None and layout.depends_on_rows else None  # for each fold to read anew
-        self._takes_rows = inputs.data.response.is_built_in and view_pays(inputs.data.matrix, n_used)
+        table = X if layout is not None and layout.depends_on_rows else None
+        inputs = replace(inputs, settings=replace(inputs.settings, n_threads=None))
+        return cls(inputs, inputs.data.relative_weights(), table, options)
 
-    def start(self, fold: Fold, settings: Settings) -> tuple[Matrix, Fit]:
-        """Return all the rows as the fold reads them, and the fit to its training rows."""
-        weights = fold.training_weights(self.weights)
-        if self.table is None:
-            inputs = replace(self.inputs, data=self.inputs.data.reweighted(weights))
-        else:
-            inputs = read_again(self.inputs, self.table, self._options, weights)
-        data = inputs.data.take(np.flatnonzero(weights)) if self._takes_rows else inputs.data
-        own = FitInputs(data, inputs.objective, replace(settings, progress=False))
-        return inputs.data.matrix, start_fit(own, is_only_scored=True)
+
+class FoldFit(NamedTuple):
+    """The fit to a fold's training rows, and all n rows of X as that fold reads them."""
+
+    fit: Fit
+    matrix: Matrix
+
+
+def start_fold(rows: AllRows, fold: Fold, settings: Settings, n_used: int) -> FoldFit:
+    """Fit the null model to a fold's training rows. About ``n_used`` columns are expected to enter its path."""
+    weights = fold.training_weights(rows.weights)
+    if rows.table is None:
+        inputs = replace(rows.inputs, data=rows.inputs.data.reweighted(weights))
+    else:
+        with unreported():  # the first reading has warned of whatever is suspect in the table
+            inputs = read_again(rows.inputs, rows.table, rows.options, weights)
+    data = inputs.data
+    if data.response.is_built_in and view_pays(rows.inputs.data.matrix, n_used):
+        data = data.take(np.flatnonzero(weights))
+    return FoldFit(start_quietly(FitInputs(data, inputs.objective, settings)), inputs.data.matrix)
+
+
+def start_quietly(inputs: FitInputs) -> Fit:
+    """Start a fit that will only be scored, and that shows no progress bar."""
+    inputs = replace(inputs, settings=replace(inputs.settings, progress=False))
+    if not traits_of(inputs.objective.penalty).has_first_stage:
+        return start_fit(inputs, is_only_scored=True)
+    with unreported():  # or each fold's first stage would warn if it did not converge
+        return start_fit(inputs, is_only_scored=True)

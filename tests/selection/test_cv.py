@@ -14,7 +14,7 @@ from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, Stratified
 from threadpoolctl import threadpool_limits
 
 import sparsekit as sk
-from sparsekit._selection import condensed, fitter
+from sparsekit._selection import condensed, scoring
 from sparsekit._selection.ranking import survival_pairs
 
 N, P = 90, 6
@@ -113,8 +113,8 @@ def test_condensed_folds_pose_the_same_problem(rng, monkeypatch, options):
 def test_threads_condense_each_fold_once(rng, monkeypatch, noise, store):
     X = store(rng.normal(size=(3000, 5)))
     y, labels, found = rng.normal(X.sum(axis=1), noise), np.arange(3000) % 5, []
-    moments = condensed.Condensed._moments
-    monkeypatch.setattr(condensed.Condensed, "_moments", lambda *given: found.append(1) or moments(*given))
+    moments = condensed.CondensedFolds._moments
+    monkeypatch.setattr(condensed.CondensedFolds, "_moments", lambda *given: found.append(1) or moments(*given))
     cv = sk.cv_grpnet(X, y, folds=labels, n_jobs=2, min_ratio=0.01, tol=1e-8)
     assert len(found) == 5 and (len(cv.lambdas) < 100) == (noise < 1)
     alone = sk.grpnet(X[labels > 0], y[labels > 0], lambdas=cv.lambdas, tol=1e-8)
@@ -212,7 +212,7 @@ def test_parallel_batched_and_other_storage_agree(family, monkeypatch):
         serial, parallel = (sk.cv_grpnet(X, y, family, n_jobs=jobs, **options) for jobs in (None, 2))
     np.testing.assert_array_equal(parallel.scores, serial.scores)
     np.testing.assert_array_equal(parallel.out_of_fold(None), serial.out_of_fold(None))
-    monkeypatch.setattr(fitter, "_BATCH_ENTRIES", 100)
+    monkeypatch.setattr(scoring, "_BATCH_ENTRIES", 100)
     for stored in (np.asfortranarray(X), sp.csr_array(X), Wrapped(X)):
         np.testing.assert_allclose(sk.cv_grpnet(stored, y, family, **options).scores, serial.scores, rtol=1e-6)
 

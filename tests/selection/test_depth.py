@@ -10,7 +10,7 @@ from sklearn.linear_model import RidgeCV
 import sparsekit as sk
 from sparsekit._inputs.parse import Options
 from sparsekit._paths.fit import Fit
-from sparsekit._selection import cross_validate, fitter
+from sparsekit._selection import cross_validate, walk
 from sparsekit.estimators import GroupElasticNetCV
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -49,7 +49,7 @@ def test_a_curve_that_has_turned_is_left_alone(rng, shape):
 @pytest.mark.parametrize("kept_bytes", [0, 2**27])
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "cox", "multinomial"])
 def test_a_deepened_result_is_that_of_its_lambdas(uneven, family, kept_bytes, monkeypatch):
-    monkeypatch.setattr(fitter, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(walk, "_KEPT_BYTES", kept_bytes)
     X, y = uneven
     y = {"binomial": y > 0, "cox": sk.Surv(np.exp(-y), X[:, 3] < 1), "multinomial": np.digitize(y, [-1, 1])}.get(
         family, y

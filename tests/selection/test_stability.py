@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import sparsekit as sk
-from sparsekit._selection.folds import make_halves
+from sparsekit._validation.splits import complementary_halves
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def test_frequencies_are_those_of_separate_fits(sparse_truth, penalty):
     (X, y), options = sparse_truth, {"groups": 2, "penalty": penalty, "standardize": True, "tol": 1e-8}
     chosen, counts = sk.stability_selection(X, y, n_pairs=4, false_positives=2, **options), np.zeros(30)
     assert (chosen.q, chosen.bound) == (5, pytest.approx(25 / 15))
-    for half in make_halves(4, 0, None, np.ones(160)):
+    for half in complementary_halves(4, np.random.default_rng(0), None, np.ones(160)):
         path = sk.grpnet(X[half.test], y[half.test], **options)
         counts[path.active_groups(path.lambdas[np.argmax([*(path.n_active > 5), True]) - 1])] += 1
     assert chosen.frequencies == dict(enumerate(counts / 8))
@@ -52,7 +52,7 @@ def test_threads_and_storage_change_nothing(sparse_truth):
 
 def test_halves_are_complementary_and_stratified():
     labels = (np.arange(41) < 6).astype(np.intp)
-    halves = make_halves(5, 0, labels, np.ones(41))
+    halves = complementary_halves(5, np.random.default_rng(0), labels, np.ones(41))
     for first, second in zip(halves[::2], halves[1::2], strict=True):
         assert sorted([*first.test, *second.test]) == list(range(41))
         assert labels[first.test].sum() == 3
