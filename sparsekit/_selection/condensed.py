@@ -3,8 +3,8 @@
 Squared error sees the rows only through those moments, so the condensed rows pose the same problem. One pass finds the
 moments of each fold's held-out rows; a fold's training moments are then pooled from the others', with no subtraction.
 
-If the covariance of [X, y] is R'R for an R of r rows, the 2r rows ``mean + sqrt(r) R`` and ``mean - sqrt(r) R`` have that
-mean and that covariance.
+If the covariance of [X, y] is R'R for an R of r rows, the 2r rows ``mean + sqrt(r) R`` and ``mean - sqrt(r) R`` have
+that mean and that covariance.
 """
 
 import threading

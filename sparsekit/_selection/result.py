@@ -14,7 +14,7 @@ from .._paths.path import Path, blend, log_jumps, read_path, saved_fields
 from .._paths.prediction import check_kind, from_link, interpolation
 from .measures import MAXIMISED, TITLES, as_losses
 
-RELAX_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+RELAX_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the penalised fit's share in each blend with the relaxed one; glmnet's
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -57,6 +57,7 @@ class CrossValidation:
 
     @property
     def _model(self) -> Path:
+        """The path that predicts, which is the best blend."""
         return self.path if self.best_relax == 1 else self._blend
 
     @cached_property
@@ -83,7 +84,9 @@ class CrossValidation:
         n_disjoint = np.count_nonzero(self.fold_weights) / self._repeats
         with np.errstate(over="ignore", invalid="ignore"):
             variance = self._average((self.scores - self.mean) ** 2)
-        return np.sqrt(variance / (n_disjoint - 1 or np.nan))
+        if n_disjoint == 1:
+            return np.full_like(variance, np.nan)
+        return np.sqrt(variance / (n_disjoint - 1))
 
     @property
     def best_index(self) -> int:
@@ -93,7 +96,8 @@ class CrossValidation:
     @property
     def index_1se(self) -> int:
         """The position of `lambda_1se` in the grid."""
-        losses, best = self._losses, self.best_index
+        losses = self._losses
+        best = self.best_index
         return int(np.argmax(losses <= losses[best] + np.nan_to_num(self.se[best])))
 
     @property
@@ -145,15 +149,19 @@ class CrossValidation:
         check_kind(self.path, kind)
         if self._out_of_fold is None:
             raise ValueError("out_of_fold needs cv_grpnet(..., keep_predictions=True)")
-        wanted, eta = self._lambda(lam), self._out_of_fold
-        blend = np.eye(len(self.lambdas)) if wanted is None else interpolation(self.path, wanted).toarray()
-        eta = np.moveaxis(np.tensordot(eta, blend, (1, 1)), -1, 1)
-        if kind == "class" and (missing := np.isnan(eta).reshape(len(eta), -1).any(axis=1)).any():
-            raise ValueError(f'row {np.argmax(missing)} was not held out, so it has no class: use kind="response"')
-        return from_link(self.path, eta[:, 0] if wanted is not None and np.ndim(wanted) == 0 else eta, kind)
+        wanted = self._lambda(lam)
+        mixtures = np.eye(len(self.lambdas)) if wanted is None else interpolation(self.path, wanted).toarray()
+        eta = np.moveaxis(np.tensordot(self._out_of_fold, mixtures, (1, 1)), -1, 1)
+        if kind == "class":
+            missing = np.isnan(eta).reshape(len(eta), -1).any(axis=1)
+            if missing.any():
+                raise ValueError(f'row {np.argmax(missing)} was not held out, so it has no class: use kind="response"')
+        if wanted is not None and np.ndim(wanted) == 0:
+            eta = eta[:, 0]
+        return from_link(self.path, eta, kind)
 
     def plot(self, ax: Any = None, *, kind: str = "curve", lam: float | str = "best") -> Any:
-        """Draw the mean score and its standard error against lambda, and mark both choices. Returns the axes.
+        """Draw the mean score and its standard error against lambda, and mark both choices. Return the axes.
 
         With ``kind="effects"``, draw instead each term of the model at ``lam``, as `Path.plot` does.
         """
@@ -162,30 +170,39 @@ class CrossValidation:
         choices = {"best": self.best_index, "within one standard error": self.index_1se}
         ax = plots.scores(ax, self.lambdas, self.path.n_active, self.mean, self.se, TITLES[self.measure], choices)
         if self.relax_scores is not None:
-            plots.blends(ax, self.lambdas, dict(zip(RELAX_SHARES, map(self._average, self.relax_scores), strict=True)))
+            curves = [self._average(scores) for scores in self.relax_scores]
+            plots.blends(ax, self.lambdas, dict(zip(RELAX_SHARES, curves, strict=True)))
         return ax
 
     def summary(self) -> str:
         """Return a table with a line for each of the two choices of lambda."""
         lines = [f"{'':4} {'lambda':>11} {'index':>6} {self.measure:>12} {'se':>10} {'groups':>7}"]
-        for name, at in (("best", self.best_index), ("1se", self.index_1se)):
+        for name, at in self._choices().items():
             score = f"{self.mean[at]:12.5g} {self.se[at]:10.3g}"
             lines.append(f"{name:4} {self.lambdas[at]:11.4g} {at:6d} {score} {self.path.n_active[at]:7d}")
         return display.as_table(lines + self._notes())
 
     def _repr_html_(self) -> str:
         rows = []
-        for name, at in (("best", self.best_index), ("1se", self.index_1se)):
+        for name, at in self._choices().items():
             groups = display.groups_at(self.path, at)
             numbers = f"{self.lambdas[at]:.4g}", f"{self.mean[at]:.5g}", f"{self.se[at]:.3g}", str(len(groups))
             rows.append([name, *numbers, display.some_names(groups)])
-        title = f"CrossValidation: {type(self.path.family).__name__}, {np.count_nonzero(self.fold_weights)} folds"
         header = ["", "lambda", TITLES[self.measure], "standard error", "groups", "in order of entry"]
-        return display.as_html(title, header, rows, self._notes())
+        return display.as_html(self._title(), header, rows, self._notes())
+
+    def _title(self) -> str:
+        return f"CrossValidation: {type(self.path.family).__name__}, {np.count_nonzero(self.fold_weights)} folds"
+
+    def _choices(self) -> dict[str, int]:
+        """Return the position of each choice of lambda, by its name."""
+        return {"best": self.best_index, "1se": self.index_1se}
 
     def _notes(self) -> list[str]:
-        notes, share = [], self.best_relax
+        """Return the sentences that follow a summary's table."""
+        notes = []
         if self.relax_scores is not None:
+            share = self.best_relax
             notes.append(f"Both blend {share:.0%} of the penalised fit with {1 - share:.0%} of the refit.")
         if len(self.lambdas) > 1 and self.best_index == len(self.lambdas) - 1:
             notes.append("The best lambda is the smallest of the grid: a smaller one may be better.")
@@ -194,61 +211,99 @@ class CrossValidation:
     def save(self, file: archives.File) -> None:
         """Write this result and its path to one file, which `sparsekit.load` reads."""
         arrays, metadata = saved_fields(self.path)
-        arrays |= {f"cv.{name}": getattr(self, name) for name in ("scores", "fold_weights", "fold_ids", "kkt")}
-        arrays["cv.out_of_fold"] = self._out_of_fold
-        arrays |= {"cv.relax_scores": self.relax_scores, "cv.log_jumps": self._log_jumps}
+        arrays |= {
+            "cv.scores": self.scores,
+            "cv.fold_weights": self.fold_weights,
+            "cv.fold_ids": self.fold_ids,
+            "cv.kkt": self.kkt,
+            "cv.out_of_fold": self._out_of_fold,
+            "cv.relax_scores": self.relax_scores,
+            "cv.log_jumps": self._log_jumps,
+        }
         metadata |= {"measure": self.measure, "relax": self.best_relax, "repeats": self._repeats}
         archives.write(file, "CrossValidation", arrays, metadata)
 
     def __repr__(self) -> str:
         return (
-            f"<CrossValidation: {type(self.path.family).__name__}, {np.count_nonzero(self.fold_weights)} folds; "
-            f"{self.measure} {self.mean[self.best_index]:.4g} at best_lambda {self.best_lambda:.3g}, "
+            f"<{self._title()}; {self.measure} {self.mean[self.best_index]:.4g} at best_lambda {self.best_lambda:.3g}, "
             f"lambda_1se {self.lambda_1se:.3g}>"
         )
 
     @property
     def _losses(self) -> Floats:
+        """The mean scores, with the sign for which less is better. Unlike a subtraction from 1, this makes no ties."""
         return -self.mean if self.measure in MAXIMISED else self.mean
 
     def _average(self, values: Floats) -> Floats:
+        """Return the weighted mean of an (F, L) table over the folds that are not left out."""
         counted = self.fold_weights > 0
         return (self.fold_weights[counted, None] * values[counted]).sum(axis=0)
 
     def _lambda(self, lam: Any) -> Any:
+        """Return the lambda that "best" or "1se" names. Anything but text is left for the path to check."""
         if not isinstance(lam, str):
             return lam
         return self.best_lambda if checks.choice("lam", lam, ("best", "1se")) == "best" else self.lambda_1se
 
 
 def held_out_losses(result: CrossValidation) -> Floats:
-    """The mean scores, turned so that 0 is perfect."""
+    """Return the mean scores, turned so that 0 is perfect."""
     return as_losses(result.measure, result.mean)
 
 
 def read_cross_validation(archive: archives.Archive) -> CrossValidation:
-    path, measure = read_path(archive), archive.value("measure", str)
-    weights, ids = archive.floats("cv.fold_weights", (None,)), archive.array("cv.fold_ids", "i", (None,))
-    if measure not in TITLES or not weights.any() or weights.min() < 0:
+    """Return the result that `CrossValidation.save` wrote, after checking that its parts agree."""
+    path = read_path(archive)
+    measure = archive.value("measure", str)
+    fold_weights = archive.floats("cv.fold_weights", (None,))
+    fold_ids = archive.array("cv.fold_ids", "i", (None,))
+    if measure not in TITLES or not fold_weights.any() or fold_weights.min() < 0:
         raise archive.error("its measure or its fold weights are damaged")
-    table, kept = (len(weights), len(path.lambdas)), (len(ids), *path.intercept.shape)
-    share, relaxed, jumps = archive.optional_value("relax", float), path.relaxed is not None, log_jumps(path)
-    if share not in (RELAX_SHARES if relaxed else (None, 1)):
-        raise archive.error("its share of the penalised fit is damaged")
-    repeats = archive.optional_value("repeats", float)
-    if repeats is not None and not 1 <= repeats <= np.count_nonzero(weights):
-        raise archive.error("its number of repeats is damaged")
-    blended = jumps.shape if jumps is not None and share not in (None, 0, 1) else None
+    share = _read_share(archive, path)
+    repeats = _read_repeats(archive, int(np.count_nonzero(fold_weights)))
+
+    table_shape = (len(fold_weights), len(path.lambdas))
+    scores = archive.floats("cv.scores", table_shape, finite=False)
+    kkt = archive.floats("cv.kkt", table_shape, finite=False)
+    relax_scores = None
+    if path.relaxed is not None:
+        relax_scores = archive.floats("cv.relax_scores", (len(RELAX_SHARES), *table_shape), finite=False)
+    path_jumps = log_jumps(path)
+    blend_jumps = None
+    if path_jumps is not None and 0 < share < 1:
+        blend_jumps = archive.floats("cv.log_jumps", path_jumps.shape, finite=False)
+    out_of_fold = None
+    if "cv.out_of_fold" in archive:
+        out_of_fold = archive.floats("cv.out_of_fold", (len(fold_ids), *path.intercept.shape), finite=False)
     return CrossValidation(
         path=path,
         measure=measure,
-        scores=archive.floats("cv.scores", table, finite=False),
-        fold_weights=weights,
-        fold_ids=ids.astype(np.intp),
-        kkt=archive.floats("cv.kkt", table, finite=False),
-        best_relax=1.0 if share is None else share,
-        relax_scores=archive.floats("cv.relax_scores", (len(RELAX_SHARES), *table), finite=False) if relaxed else None,
-        _repeats=1.0 if repeats is None else repeats,
-        _log_jumps=archive.floats("cv.log_jumps", blended, finite=False) if blended else None,
-        _out_of_fold=archive.floats("cv.out_of_fold", kept, finite=False) if "cv.out_of_fold" in archive else None,
+        scores=scores,
+        fold_weights=fold_weights,
+        fold_ids=fold_ids.astype(np.intp),
+        kkt=kkt,
+        best_relax=share,
+        relax_scores=relax_scores,
+        _repeats=repeats,
+        _log_jumps=blend_jumps,
+        _out_of_fold=out_of_fold,
     )
+
+
+def _read_share(archive: archives.Archive, path: Path) -> float:
+    """Return the penalised fit's share of the best blend. An older file, whose path is never relaxed, has none."""
+    share = archive.optional_value("relax", float)
+    possible = (None, 1) if path.relaxed is None else RELAX_SHARES
+    if share not in possible:
+        raise archive.error("its share of the penalised fit is damaged")
+    return 1.0 if share is None else share
+
+
+def _read_repeats(archive: archives.Archive, n_folds: int) -> float:
+    """Return the mean number of folds that hold out a row. An older file has none, and counts each row once."""
+    repeats = archive.optional_value("repeats", float)
+    if repeats is None:
+        return 1.0
+    if not 1 <= repeats <= n_folds:
+        raise archive.error("its number of repeats is damaged")
+    return repeats

@@ -207,7 +207,7 @@ def _choose_in_all(
 ) -> list[_Choice | Exception]:
     """Return each half's choice, or the error that kept it from one.
 
-    Only under a convex penalty ``can_scout`` be true. Under any other, the way down decides the solution.
+    ``can_scout`` says that the penalty is convex. Under any other, the way down decides the solution.
     """
     outcomes: list[_Choice | Exception] = []
 

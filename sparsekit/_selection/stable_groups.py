@@ -9,7 +9,13 @@ from .._core import checks
 from .._core.display.figures import axes_or_new
 from .._paths.display import as_html, some_names
 
-_SMALL_QUOTA = 4  # a q that the real effects of an ordinary table may well outnumber
+_SMALL_QUOTA = 4  # a q that the real effects of an ordinary table may well outnumber; chosen by hand
+
+# How many groups are shown beyond the selected ones, and in all.
+_RUNNERS_UP_IN_PLOT = 10
+_MOST_IN_PLOT = 50
+_RUNNERS_UP_IN_TABLE = 3
+_MOST_IN_TABLE = 20
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -40,7 +46,7 @@ class StabilitySelection:
 
     @property
     def bound(self) -> float:
-        """On the expected number of false positives. It is at most the one asked for, since q is an integer."""
+        """The bound on the expected number of false positives. As q is an integer, it may be below the one asked."""
         return self.q**2 / ((2 * self.threshold - 1) * len(self.frequencies))
 
     def plot(self, ax: Any = None, *, top: int | None = None) -> Any:
@@ -48,11 +54,15 @@ class StabilitySelection:
 
         By default they are the selected groups and the next ten, up to 50 in all.
         """
-        shown = self._ranked(min(len(self.selected) + 10, 50) if top is None else checks.integer("top", top, 1))
-        ax = axes_or_new(ax, size=(6.4, 1.2 + 0.22 * max(len(shown), 6)))
+        if top is None:
+            top = min(len(self.selected) + _RUNNERS_UP_IN_PLOT, _MOST_IN_PLOT)
+        shown = self._ranked(checks.integer("top", top, 1))
+        height = 1.2 + 0.22 * max(len(shown), 6)  # in inches: the margins, and a line for each group
+        ax = axes_or_new(ax, size=(6.4, height))
         colours = ["C0" if place < len(self.selected) else "0.7" for place in range(len(shown))]
         ax.barh(range(len(shown)), [frequency for _, frequency in shown], color=colours)
-        ax.set_yticks(range(len(shown)), labels=[str(label).replace("$", r"\$") for label, _ in shown])
+        labels = [str(label).replace("$", r"\$") for label, _ in shown]  # or Matplotlib would read mathematics
+        ax.set_yticks(range(len(shown)), labels=labels)
         ax.axvline(self.threshold, color="C3", linestyle="--", linewidth=1.2, label=f"threshold: {self.threshold:g}")
         ax.set(xlim=(0, 1), ylim=(len(shown) - 0.4, -0.6), xlabel=f"share of {2 * self.n_pairs} halves that chose it")
         ax.set_ylabel("group")
@@ -70,7 +80,7 @@ class StabilitySelection:
         )
 
     def _cautions(self) -> list[str]:
-        """What to do if q may have kept real effects out: it is small, or the selected groups nearly fill it."""
+        """Return advice if q may have kept real effects out: it is small, or the selected groups nearly fill it."""
         if self.q > _SMALL_QUOTA and len(self.selected) < self.q - 1:
             return []
         return [
@@ -80,10 +90,14 @@ class StabilitySelection:
         ]
 
     def _repr_html_(self) -> str:
-        ranked = enumerate(self._ranked(min(len(self.selected) + 3, 20)))
-        rows = [[str(label), f"{share:.2f}", "yes" * (place < len(self.selected))] for place, (label, share) in ranked]
+        n_selected = len(self.selected)
+        shown = self._ranked(min(n_selected + _RUNNERS_UP_IN_TABLE, _MOST_IN_TABLE))
+        rows = []
+        for place, (label, frequency) in enumerate(shown):
+            rows.append([str(label), f"{frequency:.2f}", "yes" if place < n_selected else ""])
         note = f"Each of {2 * self.n_pairs} halves chose at most {self.q} groups. The threshold is {self.threshold:g}."
         return as_html(self._headline(), ["group", "frequency", "selected"], rows, [note, *self._cautions()])
 
     def _ranked(self, count: int) -> list[tuple[Any, float]]:
+        """Return the labels and frequencies of the most frequent groups, so that the selected ones come first."""
         return sorted(self.frequencies.items(), key=lambda item: -item[1])[:count]

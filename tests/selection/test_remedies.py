@@ -119,3 +119,13 @@ def test_arguments_are_checked_before_a_parameter_is_chosen(family, call, messag
     monkeypatch.setattr(pilot, "_best_held_out_predictor", lambda *_: pytest.fail("the first fits began"))
     with pytest.raises(ValueError, match=message):
         call(family)
+
+
+@pytest.mark.filterwarnings("ignore:the best lambda is the smallest")
+@pytest.mark.parametrize("select", [sk.cv_grpnet, sk.stability_selection])
+def test_the_first_stages_of_folds_and_halves_do_not_each_warn(rng, select):
+    X = rng.normal(size=(60, 30)) + 3 * rng.normal(size=(60, 1))
+    y = rng.normal(X[:, 0])
+    with pytest.warns(sk.ConvergenceWarning) as caught:
+        select(X, y, penalty="adaptive", max_iter=1, tol=1e-13, n_lambdas=5, min_ratio=0.01)
+    assert sum("first stage" in str(warning.message) for warning in caught) <= 1
