@@ -1,7 +1,5 @@
 """A polygenic score in one call."""
 
-import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,27 +9,30 @@ from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.display.progress import Progress
-from .._core.groups import Groups
+from .._core.errors import warn
 from .._core.types import Indices, Mask, index_range
 from .._inputs.parse import Options
 from .._paths.fit import Fit
-from .._paths.front import start_path
-from ..families import Family, Gaussian, Surv
+from .._paths.front import passed_options, start_path
+from .._paths.path import Path
+from .._validation.curve import SATURATED
+from ..families import Family
 from ..families._names import as_family
-from ..families._response import Response
+from ..families._response import Response, traits_of
 from ..matrix import Dense, Matrix, hstack
-from ..matrix._genotypes import score_file
 from ..matrix._genotypes.labelled import Labelled
-from ..matrix._genotypes.plink import VARIANT_FIELDS, Table
+from ..matrix._genotypes.plink import VARIANT_FIELDS
 from ..matrix._operator import Operator
-from ..penalties._names import as_penalty
-from . import stopping
+from .penalty import unusable_variants, with_covariates
 from .result import PolygenicScore, check_cohort
+from .stopping import HeldOutSamples, walk
 from .study import Study, assemble, describe
 
 # grpnet's usual spacing, but deeper: one large effect can put the best lambda below a hundredth of the first.
-_N_LAMBDAS, _MIN_RATIO = 150, 1e-3
+_N_LAMBDAS = 150
+_MIN_RATIO = 1e-3
 _RIDGE_MIN_RATIO = 1e-6  # its grid starts a thousand times higher
+_FEWEST_SAMPLES = 2  # on each side of the split
 
 
 def polygenic_score(
@@ -89,43 +90,20 @@ def polygenic_score(
         If samples were dropped or variants excluded, if no variant helps, or if the grid ended too soon.
     """
     check_cohort("G", G)
-    family, refit, seed = as_family(family), checks.flag("refit", refit), checks.integer("seed", seed)
-    options = {name: value for name, value in grpnet_arguments.items() if value is not None or name == "screen"}
-    for name in ("relax", "formula"):
-        if options.pop(name, False):
-            raise TypeError(f"polygenic_score takes no argument {name!r}")
-    by_row: dict[str, Any] = {name: options.pop(name) for name in ("weights", "offset") if name in options}
-    if isinstance(validation, str):
-        by_row["validation"] = validation
-    elif checks.number("validation", validation, 0, 1, strict=True) == 1:
-        raise ValueError("validation must be below 1, to leave samples for the fit")
-    study = assemble(G.samples, table, trait, covariates, family, by_row)
-    held_out, excluded = _hold_out(study, validation, seed), _unusable(G.variants)
-    options |= _penalize_variants(G, len(study.covariate_names), excluded, options)
-    if options.get("min_ratio", "auto") == "auto":
-        options["min_ratio"] = _RIDGE_MIN_RATIO if options.get("l1_ratio") == 0 else _MIN_RATIO
-        options.setdefault("n_lambdas", _N_LAMBDAS)
+    family = as_family(family)
+    refit = checks.flag("refit", refit)
+    seed = checks.integer("seed", seed)
+    options = _options(grpnet_arguments)
+    study = assemble(G.samples, table, trait, covariates, family, _columns_by_argument(options, validation))
+    held_out = _hold_out(study, validation, seed)
+    unusable = unusable_variants(G.variants)
+    specification = with_covariates(options.specification, G, len(study.covariate_names), unusable)
+    excluded = {reason: G.variants["id"][chosen] for reason, chosen in unusable.items()}
+    _warn_of_omissions(study, excluded, family)
 
-    def start(rows: Indices, **changed: Any) -> Fit:
-        columns = {name: values[rows] for name, values in study.by_row.items() if name != "validation"}
-        return start_path(
-            _design(G, study, rows), study.y[rows], family, Options.from_keywords(options | columns | changed)
-        )
-
-    names = {reason: G.variants["id"][chosen] for reason, chosen in excluded.items()}
-    _report(study, names, family)
-    judge = _validation(G, study, family, np.flatnonzero(held_out))
-    fit = start(np.flatnonzero(~held_out))
-    with Progress(fit.settings.progress) as progress:
-        path = stopping.walk(fit, judge, Operator(G).batch, progress)
-        if refit:
-            reason, passes = path.stop_reason, path.n_passes
-            del fit  # frees its working set
-            fit = start(index_range(len(study.rows)), lambdas=path.lambdas)
-            fit.extend(path.lambdas, progress)
-            path = fit.path()
-            path = replace(path, stop_reason=reason, n_passes=path.n_passes + passes)
-    fit.diagnosis.warn_of_convergence(path)
+    cohort = _Cohort(G, study, family)
+    judge = cohort.held_out(np.flatnonzero(held_out))
+    path = cohort.fit(replace(options, specification=specification), np.flatnonzero(~held_out), judge, refit)
     score = PolygenicScore(
         path=path,
         validation_deviance=2 * np.array(judge.losses)[: len(path.lambdas)],
@@ -133,122 +111,143 @@ def polygenic_score(
         held_out=held_out,
         dropped=study.dropped,
         variants={field: G.variants[field] for field in VARIANT_FIELDS if field in G.variants},
-        excluded=names,
+        excluded=excluded,
         covariates=np.array(study.covariate_names, str),
     )
-    if not score.weights.any():
-        warnings.warn("no variant improves the prediction of the held-out samples, so every weight is 0", stacklevel=2)
-    elif score.best_index == len(path.lambdas) - 1 > 0 and path.deviance_explained[-1] < 0.999:
-        warnings.warn(
-            "the validation loss is still falling at the last lambda, so a smaller one may be better: lower "
-            "min_ratio, extend lambdas or allow a larger model",
-            stacklevel=2,
-        )
+    _warn_of_choice(score)
     return score
 
 
-def _report(study: Study, excluded: Mapping[str, NDArray[Any]], family: Family) -> None:
+def _options(keywords: Mapping[str, Any]) -> Options:
+    """Return the arguments for `grpnet`, with a score's own grid unless the caller chose one. None is a default."""
+    given = {name: value for name, value in keywords.items() if value is not None or name == "screen"}
+    for name in ("relax", "formula"):
+        if given.pop(name, False):
+            raise TypeError(f"polygenic_score takes no argument {name!r}")
+    if given.get("min_ratio", "auto") == "auto":
+        given["min_ratio"] = _RIDGE_MIN_RATIO if given.get("l1_ratio") == 0 else _MIN_RATIO
+        given.setdefault("n_lambdas", _N_LAMBDAS)
+    return passed_options(polygenic_score, given)
+
+
+def _columns_by_argument(options: Options, validation: float | str) -> dict[str, Any]:
+    """Return the columns of the table that ``weights``, ``offset`` and ``validation`` name."""
+    columns = {"weights": options.weights, "offset": options.offset}
+    if isinstance(validation, str):
+        columns["validation"] = validation
+    elif checks.number("validation", validation, 0, 1, strict=True) == 1:
+        raise ValueError("validation must be below 1, to leave samples for the fit")
+    return {argument: name for argument, name in columns.items() if name is not None}
+
+
+class _Cohort:
+    """The samples of a study with their genotypes, of which any may be fitted or held out."""
+
+    def __init__(self, G: Labelled, study: Study, family: Family) -> None:
+        self._G = G
+        self._study = study
+        self._family = family
+
+    def held_out(self, rows: Indices) -> HeldOutSamples:
+        """Return the means to score a path on these rows of the study."""
+        study = self._study
+        everyone = Response(self._family, study.y, len(study.rows))
+        if everyone.K != 1:
+            raise ValueError(f"a score has one weight for each variant, so family cannot be {self._family!r}")
+        weights = checks.weights(study.by_row.get("weights"), len(study.rows))
+        everyone.check_support(weights)
+        if not weights[rows].any():
+            raise ValueError("weights must not be zero for all the held-out samples")
+        shares = weights[rows] / weights[rows].sum()
+        offset = study.by_row.get("offset", np.zeros(len(weights)))[rows]
+        return HeldOutSamples(Operator(self._design(rows)), everyone.loss(shares, rows), shares, offset)
+
+    def fit(self, options: Options, training: Indices, judge: HeldOutSamples, refit: bool) -> Path:
+        """Return the path of the training rows down to where it turns, or that of all the rows at the same lambdas."""
+        fit = self._start(options, training)
+        with Progress(fit.settings.progress) as progress:
+            path = walk(fit, judge, Operator(self._G).batch, progress)
+            if refit:
+                del fit  # frees its working set
+                on_grid = replace(options, settings=replace(options.settings, lambdas=path.lambdas))
+                fit = self._start(on_grid, index_range(len(self._study.rows)))
+                fit.extend(path.lambdas, progress)
+                whole = fit.path()
+                path = replace(whole, stop_reason=path.stop_reason, n_passes=whole.n_passes + path.n_passes)
+        fit.diagnosis.warn_of_convergence(path)
+        return path
+
+    def _start(self, options: Options, rows: Indices) -> Fit:
+        columns = {argument: values[rows] for argument, values in self._study.by_row.items()}
+        options = replace(options, weights=columns.get("weights"), offset=columns.get("offset"))
+        return start_path(self._design(rows), self._study.y[rows], self._family, options)
+
+    def _design(self, rows: Indices) -> Matrix:
+        """Return the covariates followed by the variants, for these rows of the study."""
+        study = self._study
+        genotypes = self._G if len(rows) == self._G.shape[0] else self._G.subset(samples=study.rows[rows])
+        if not study.covariate_names:
+            return genotypes
+        covariates = Dense(np.asfortranarray(study.covariates[rows]))
+        covariates.feature_names = np.array(study.covariate_names)
+        return hstack([covariates, genotypes])
+
+
+def _hold_out(study: Study, validation: float | str, seed: int) -> Mask:
+    """Return which samples choose lambda: those that a column marks, or that share of them at random."""
+    if isinstance(validation, str):
+        marks = study.by_row["validation"]
+        checks.reject(validation, marks, (marks != 0) & (marks != 1), "be 1 for a held-out sample and 0 for another")
+        held_out = marks == 1
+    else:
+        held_out = _random_share(study, validation, np.random.default_rng(seed))
+    for side, rows in (("held out", held_out), ("left for the fit", ~held_out)):
+        lacks_cases = study.cases.any() and not study.cases[rows].any()
+        if rows.sum() < _FEWEST_SAMPLES or lacks_cases:
+            message = f"with validation={validation!r}, only {rows.sum()} of {len(rows)} samples are {side}"
+            if study.cases.any():
+                message += f", with {study.cases[rows].sum()} of {study.cases.sum()} cases"
+            raise ValueError(message)
+    return held_out
+
+
+def _random_share(study: Study, share: float, rng: np.random.Generator) -> Mask:
+    """Draw that share of the cases, and of the other samples."""
+    held_out = np.zeros(len(study.rows), bool)
+    for stratum in (np.flatnonzero(study.cases), np.flatnonzero(~study.cases)):
+        held_out[rng.permutation(stratum)[: round(share * len(stratum))]] = True
+    if not study.cases.any():
+        return held_out
+    # A category that is fitted with no cases gets an infinite effect, and one held-out case would swamp the loss.
+    outcomes = [study.cases] if study.is_survival else [study.cases, ~study.cases]
+    for codes in study.categories:
+        for outcome in outcomes:
+            held_out &= np.bincount(codes, outcome & ~held_out)[codes] > 0
+    return held_out
+
+
+def _warn_of_omissions(study: Study, excluded: Mapping[str, NDArray[Any]], family: Family) -> None:
+    """Warn once of dropped samples, of excluded variants, and of a trait that looks like case-control codes."""
     notes = []
     if study.dropped:
         count = sum(map(len, study.dropped.values()))
         notes.append(f"{len(study.rows)} samples are used and {count} dropped: {describe(study.dropped)}")
     if excluded:
         notes.append(f"variants that PLINK could not score get no weight: {describe(excluded)}")
-    if isinstance(family, Gaussian) and np.array_equal(np.unique(study.y), [0, 1, 2]):
+    if traits_of(family).is_least_squares and np.array_equal(np.unique(study.y), [0, 1, 2]):
         notes.append('the trait is 2, 1 or 0: if those mean case, control and missing, pass family="binomial"')
     if notes:
-        warnings.warn("; ".join(notes), stacklevel=3)
+        warn("omissions", "; ".join(notes))
 
 
-def _hold_out(study: Study, validation: float | str, seed: int) -> Mask:
-    n = len(study.rows)
-    if isinstance(validation, str):
-        marks = study.by_row["validation"]
-        checks.reject(validation, marks, (marks != 0) & (marks != 1), "be 1 for a held-out sample and 0 for another")
-        held_out = marks == 1
-    else:
-        held_out, rng = np.zeros(n, bool), np.random.default_rng(seed)
-        for stratum in (np.flatnonzero(study.cases), np.flatnonzero(~study.cases)):
-            held_out[rng.permutation(stratum)[: round(validation * len(stratum))]] = True
-        # A category that is fitted with no cases gets an infinite effect, and one held-out case would swamp the loss.
-        outcomes = [study.cases] if isinstance(study.y, Surv) else [study.cases, ~study.cases]
-        for codes in study.categories if study.cases.any() else ():
-            for outcome in outcomes:
-                held_out &= np.bincount(codes, outcome & ~held_out)[codes] > 0
-    for side, rows in (("held out", held_out), ("left for the fit", ~held_out)):
-        if rows.sum() < 2 or (study.cases.any() and not study.cases[rows].any()):
-            among = f", with {study.cases[rows].sum()} of {study.cases.sum()} cases" * bool(study.cases.any())
-            raise ValueError(f"with validation={validation!r}, only {rows.sum()} of {n} samples are {side}{among}")
-    return held_out
-
-
-def _unusable(variants: Table) -> dict[str, Mask]:
-    """For each reason, the variants to which a score file could not give a weight."""
-    if "id" not in variants:
-        return {}
-    reasons = {
-        "with a negative position": score_file.marked_for_exclusion(variants),
-        "with a missing or repeated ID": score_file.unnamed(variants),
-    }
-    if np.any(list(reasons.values()), axis=0).all():
-        raise ValueError(
-            "no variant of G has a unique ID and a position of 0 or more: plink2 --set-all-var-ids gives IDs"
+def _warn_of_choice(score: PolygenicScore) -> None:
+    """Warn if the chosen lambda is at either end of the path."""
+    path = score.path
+    if not score.weights.any():
+        warn("empty model", "no variant improves the prediction of the held-out samples, so every weight is 0")
+    elif score.best_index == len(path.lambdas) - 1 > 0 and path.deviance_explained[-1] < SATURATED:
+        warn(
+            "depth",
+            "the validation loss is still falling at the last lambda, so a smaller one may be better: lower "
+            "min_ratio, extend lambdas or allow a larger model",
         )
-    return {reason: chosen for reason, chosen in reasons.items() if chosen.any()}
-
-
-def _penalize_variants(
-    G: Labelled, n_covariates: int, excluded: Mapping[str, Mask], options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """``groups``, ``penalty`` and ``constraints``, restated for the covariates followed by the variants."""
-    p, labels, penalty = G.shape[1], options.get("groups", G.groups), as_penalty(options.get("penalty"))
-    constraints = options.get("constraints")
-    columns = {name: j for j, name in enumerate(G.variants["id"].tolist())} if "id" in G.variants else {}
-
-    def by_label(argument: Any) -> Any:
-        if labels is not None or not isinstance(argument, Mapping):
-            return argument
-        return {columns.get(key, key): value for key, value in argument.items()}
-
-    groups = Groups(labels, by_label(penalty.weights), p, 1, True)
-    banned = np.any([np.zeros(p, bool), *excluded.values()], axis=0)
-    # Each excluded variant leaves its group for one of its own, which keeps the others in the order of their labels.
-    alone = np.flatnonzero(banned & (groups.sizes[groups.codes] > 1))
-    codes, omega = groups.codes.copy(), np.append(groups.weights, np.zeros(len(alone)))
-    codes[alone] = len(groups.sizes) + index_range(len(alone))
-    omega[codes[banned]] = np.inf
-    present, codes = np.unique(codes, return_inverse=True)
-    penalty = copy.copy(penalty)
-    penalty.weights = np.append(np.zeros(n_covariates), omega[present])
-    if "column_weights" in vars(penalty):  # a term for single columns must leave the covariates alone too
-        own = Groups(None, by_label(vars(penalty)["column_weights"]), p, 1, True).weights
-        vars(penalty)["column_weights"] = np.append(np.zeros(n_covariates), own)
-    if constraints is not None:
-        given = by_label(constraints) if isinstance(constraints, Mapping) else dict.fromkeys(groups.labels, constraints)
-        places = {group: n_covariates + place for place, group in enumerate(present.tolist())}
-        wanted = {groups.index("constraints", label): constraint for label, constraint in given.items()}
-        constraints = {places[group]: constraint for group, constraint in wanted.items() if group in places}
-    everything = np.append(index_range(n_covariates), n_covariates + codes)
-    return {"groups": everything, "penalty": penalty, "constraints": constraints}
-
-
-def _design(G: Labelled, study: Study, rows: Indices) -> Matrix:
-    genotypes = G if len(rows) == G.shape[0] else G.subset(samples=study.rows[rows])
-    if not study.covariate_names:
-        return genotypes
-    covariates = Dense(np.asfortranarray(study.covariates[rows]))
-    covariates.feature_names = np.array(study.covariate_names)
-    return hstack([covariates, genotypes])
-
-
-def _validation(G: Labelled, study: Study, family: Family, rows: Indices) -> stopping.Validation:
-    everyone = Response(family, study.y, len(study.rows))
-    if everyone.K != 1:
-        raise ValueError(f"a score has one weight for each variant, so family cannot be {family!r}")
-    weights = checks.weights(study.by_row.get("weights"), len(study.rows))
-    everyone.check_support(weights)
-    if not weights[rows].any():
-        raise ValueError("weights must not be zero for all the held-out samples")
-    shares = weights[rows] / weights[rows].sum()
-    offset = study.by_row.get("offset", np.zeros(len(weights)))[rows]
-    return stopping.Validation(Operator(_design(G, study, rows)), everyone.loss(shares, rows), shares, offset)

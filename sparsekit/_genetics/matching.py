@@ -15,7 +15,7 @@ _NO_FAMILY = {"0", "", ".", "NA", "nan", "None", "<NA>", "-9"}
 
 
 def _says_more(families: list[str], ids: list[str]) -> bool:
-    """Programs with no families to record write 0, or the ID again."""
+    """Return whether the families tell more than the IDs. Programs that have none write 0, or the ID again."""
     return families != ids and not set(families) <= _NO_FAMILY
 
 
@@ -24,25 +24,27 @@ def _show(key: tuple[str, ...]) -> str:
 
 
 def _repeated(keys: list[Any]) -> Any:
+    """Return the first key that occurs more than once, or None."""
     return next((key for key, uses in Counter(keys).items() if uses > 1), None)
 
 
 def match_samples(samples: Table, table: Phenotypes) -> Indices:
-    """Each genotyped sample's row in the table, or -1."""
+    """Return each genotyped sample's row in the table, or -1."""
     if "id" not in samples:
         raise ValueError('G needs the IDs of its samples: give samples the field "id"')
     ids, families = (list(map(as_label, samples.get(field, np.empty(0)).tolist())) for field in ("id", "family"))
     ours: list[tuple[str, ...]] = list(zip(ids, strict=True))
     theirs: list[tuple[str, ...]] = list(zip(table.ids, strict=True))
     if families and table.families:
-        informative = _says_more(families, ids) and _says_more(table.families, table.ids)
-        if informative or _repeated(ours) or _repeated(theirs):
-            ours, theirs = list(zip(families, ids, strict=True)), list(zip(table.families, table.ids, strict=True))
+        are_informative = _says_more(families, ids) and _says_more(table.families, table.ids)
+        if are_informative or _repeated(ours) or _repeated(theirs):
+            ours = list(zip(families, ids, strict=True))
+            theirs = list(zip(table.families, table.ids, strict=True))
     if key := _repeated(theirs):
         first, second, *_ = (table.where(row) for row, other in enumerate(theirs) if other == key)
         raise ValueError(f"{table.source} has the repeated ID {_show(key)}, at {first} and {second}")
     if key := _repeated(ours):
-        advice = ": give the table a column FID to tell them apart" * (bool(families) and not table.families)
+        advice = ": give the table a column FID to tell them apart" if families and not table.families else ""
         raise ValueError(f"G has more than one sample with the repeated ID {_show(key)}{advice}")
     places = {key: row for row, key in enumerate(theirs)}
     rows = np.array([places.pop(key, -1) for key in ours], np.intp)
@@ -57,18 +59,25 @@ def match_samples(samples: Table, table: Phenotypes) -> Indices:
 
 
 def _check_zeros(ours: list[tuple[str, ...]], theirs: list[tuple[str, ...]], source: str) -> None:
-    """Among the samples that did not match. Reading 007 as a number would otherwise lose only some of them."""
+    """Refuse unmatched IDs that differ only by leading zeros. Reading 007 as a number would lose only some samples."""
     left = set(theirs)
     for key in ours:
-        if (bare := tuple(part.lstrip("0") or "0" if part.isdigit() else part for part in key)) in left:
+        stripped = tuple(map(_without_leading_zeros, key))
+        if stripped in left:
             raise ValueError(
-                f"{source} has the ID {_show(bare)} where G has {_show(key)}, so it seems to have lost its leading "
+                f"{source} has the ID {_show(stripped)} where G has {_show(key)}, so it seems to have lost its leading "
                 "zeros: read and save the IDs as text"
             )
 
 
+def _without_leading_zeros(label: str) -> str:
+    if not label.isdigit():
+        return label
+    return label.lstrip("0") or "0"
+
+
 class Match(NamedTuple):
-    """For each of some variants: its column in another cohort, or -1; and whether that counts the other allele."""
+    """Some variants in another cohort: the column of each or -1, and whether that counts the other allele."""
 
     columns: Indices
     flipped: Mask
@@ -76,7 +85,10 @@ class Match(NamedTuple):
 
 
 def match_variants(ours: Table, chosen: Indices, theirs: Table) -> Match:
-    """If an ID is repeated there, as for a multiallelic variant that was split, the alleles must single one out."""
+    """Find our chosen variants among theirs.
+
+    If an ID is repeated there, as for a multiallelic variant that was split, the alleles must single one out.
+    """
     ids = ours["id"][chosen].tolist()
     places: dict[str, list[int]] = {str(name): [] for name in ids}
     for column, name in enumerate(map(str, theirs["id"].tolist())):
@@ -87,12 +99,15 @@ def match_variants(ours: Table, chosen: Indices, theirs: Table) -> Match:
     candidates = np.array([column for name in ids for column in places[str(name)]], np.intp)
     agree, flips = alleles.orient(_alleles(ours, chosen[owners]), _alleles(theirs, candidates))
     agree &= np.bincount(owners, agree, len(ids))[owners] == 1
-    columns, flipped = np.full(len(ids), -1, np.intp), np.zeros(len(ids), bool)
-    columns[owners[agree]], flipped[owners[agree]] = candidates[agree], flips[agree]
+    columns = np.full(len(ids), -1, np.intp)
+    flipped = np.zeros(len(ids), bool)
+    columns[owners[agree]] = candidates[agree]
+    flipped[owners[agree]] = flips[agree]
     return Match(columns, flipped, sizes == 0)
 
 
 def _alleles(variants: Table, chosen: Indices) -> tuple[Any, Any]:
+    """Return the counted and the other allele of some variants in capitals, with "." where they are not known."""
     counted, other = (
         np.char.upper(variants[field][chosen].astype(str)) if field in variants else np.full(len(chosen), ".")
         for field in ("counted", "other")

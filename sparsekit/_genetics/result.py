@@ -1,6 +1,5 @@
 """A fitted polygenic score, and its file."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core import archives, checks
+from .._core.errors import warn
 from .._core.files import File
 from .._core.types import Floats, Indices, Mask
 from .._paths.display import as_table
@@ -21,6 +21,7 @@ from .study import describe
 
 
 def check_cohort(name: str, G: Any) -> None:
+    """Refuse a matrix that does not name its samples and variants."""
     if not isinstance(G, Labelled):
         raise TypeError(f"{name} must be a sparsekit.matrix.Genotypes or Dosages, not {type(G).__name__}")
 
@@ -84,15 +85,18 @@ class PolygenicScore:
             If weighted variants are absent or do not match. They add nothing, and `match` lists them.
         """
         used, found = self._match(G)
-        weights, matched = self.weights[used], found.columns >= 0
+        weights = self.weights[used]
+        matched = found.columns >= 0
         if not matched.all():
             lost = {kind: ids.tolist() for kind, ids in self._report(used, found).items() if kind in _LOST and len(ids)}
             causes = " and ".join(f"{len(ids)} {_LOST[kind]} ({score_file.some(ids)})" for kind, ids in lost.items())
             message = f"of the score's {len(used)} variants, {causes}"
             if not matched.any():
                 raise ValueError(f"{message}, so nothing is left to score")
-            warnings.warn(f"{message}. They add nothing; match(G) lists them", stacklevel=2)
-        columns, flipped, weights = found.columns[matched], found.flipped[matched], weights[matched]
+            warn("unmatched variants", f"{message}. They add nothing; match(G) lists them")
+        columns = found.columns[matched]
+        flipped = found.flipped[matched]
+        weights = weights[matched]
         return G.subset(variants=columns) @ np.where(flipped, -weights, weights) + 2 * weights[flipped].sum()
 
     def match(self, G: Labelled) -> dict[str, NDArray[Any]]:
@@ -104,6 +108,7 @@ class PolygenicScore:
         return self._report(*self._match(G))
 
     def _match(self, G: Labelled) -> tuple[Indices, Match]:
+        """Return the variants that have a weight, and where another cohort has them."""
         check_cohort("G", G)
         weights = self.weights
         used = np.flatnonzero(weights)
@@ -116,7 +121,8 @@ class PolygenicScore:
         return used, Match(used, *np.zeros((2, len(used)), bool))
 
     def _report(self, used: Indices, found: Match) -> dict[str, NDArray[Any]]:
-        ids, matched = self.variants["id"][used] if "id" in self.variants else used, found.columns >= 0
+        ids = self.variants["id"][used] if "id" in self.variants else used
+        matched = found.columns >= 0
         kinds = {"same": matched & ~found.flipped, "swapped": found.flipped, "absent": found.absent}
         return {kind: ids[chosen] for kind, chosen in (kinds | {"mismatched": ~matched & ~found.absent}).items()}
 
@@ -140,7 +146,8 @@ class PolygenicScore:
 
     def summary(self) -> str:
         """Return an account of the samples, the variants and the fit."""
-        path, first, best = self.path, *self.validation_deviance[[0, self.best_index]]
+        path = self.path
+        first, best = self.validation_deviance[[0, self.best_index]]
         failed = np.count_nonzero(~path.converged)
         lines = {
             "samples": f"{len(self.samples)} used, of which {self.held_out.sum()} were held out to choose lambda",
@@ -168,7 +175,7 @@ class PolygenicScore:
         archives.write(file, "PolygenicScore", arrays, metadata)
 
     def __repr__(self) -> str:
-        dropped = f" (dropped: {describe(self.dropped)})" * bool(self.dropped)
+        dropped = f" (dropped: {describe(self.dropped)})" if self.dropped else ""
         return (
             f"<PolygenicScore: {type(self.path.family).__name__}, {np.count_nonzero(self.weights)} of "
             f"{len(self.weights)} variants at lambda {self.best_lambda:.3g}; {len(self.samples)} samples{dropped}>"
@@ -182,13 +189,14 @@ _LOST = {"absent": "are absent", "mismatched": "have alleles that do not match"}
 
 
 def _pack(values: NDArray[Any]) -> NDArray[Any]:
-    """Text as bytes with a zero after each entry: in a fixed width, every allele would be as long as the longest."""
+    """Return text as bytes with a zero after each entry. In a fixed width, each allele would be the longest one."""
     if values.dtype.kind in "if":
         return values
     return np.frombuffer(b"".join(text.encode(value) + b"\0" for value in values.tolist()), np.uint8)
 
 
 def _unpack(archive: archives.Archive, name: str, size: int | None = None) -> NDArray[Any]:
+    """Return what `_pack` wrote, which must have ``size`` entries if that is given."""
     values = archive.array(f"score.{name}", "ifu", (None,))
     if values.dtype.kind == "u":
         values = np.array(list(map(text.decode, values.tobytes().split(b"\0")[:-1])), object)
@@ -198,7 +206,10 @@ def _unpack(archive: archives.Archive, name: str, size: int | None = None) -> ND
 
 
 def read_polygenic_score(archive: archives.Archive) -> PolygenicScore:
-    path, samples, covariates = read_path(archive), _unpack(archive, "samples"), _unpack(archive, "covariates")
+    """Return the score in a file."""
+    path = read_path(archive)
+    samples = _unpack(archive, "samples")
+    covariates = _unpack(archive, "covariates")
     p = len(path.groups) - len(covariates)
     if p < 1 or path.intercept.ndim != 1:
         raise archive.error("its path is not that of a polygenic score")
