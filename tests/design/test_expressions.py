@@ -103,6 +103,90 @@ def test_missing_labels_in_expressions():
     assert_array_equal(dense(as_fitted_design(holed[:1], layout_of(matrix), None)), table[:1])
 
 
+HOLED = X.assign(x=X.x.mask(X.index % 9 == 2), k=X.k.mask(X.index % 6 == 2), g=X.g.mask(X.index % 7 == 3))
+
+
+def zero_if_missing(column):
+    return column.fillna(0)
+
+
+def is_large(column):
+    return column > 2
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        *("x.isna()", "x.notnull()", "np.isnan(x)", "pd.isna(x)", "np.isfinite(x)", "(x + k).isna()", "g.isna()"),
+        *("x.fillna(0)", "x.fillna(value=-1)", "np.log(x).fillna(0)", "np.nan_to_num(x)", "np.fmax(x, 0)"),
+        *("x.fillna(k).fillna(0)", "x.combine_first(short)", "np.where(x.isna(), -1, x)", "x.where(x.notna(), 0)"),
+        *("g.fillna('1')", "g.fillna('none')", "np.where(x.isna(), 'unknown', h)"),
+    ],
+)
+def test_an_expression_that_deals_with_gaps_gives_what_pandas_does(expression):
+    expected = pd.Series(eval(expression, {"np": np, "pd": pd}, dict(HOLED.items())))
+    if not pd.api.types.is_numeric_dtype(expected):
+        expected = pd.get_dummies(expected)
+    expected = np.asarray(expected, float).reshape(N, -1)
+    matrix = as_design(HOLED, formula=f"I({expression})", missing="impute")
+    width = expected.shape[1]  # the indicators of gaps follow
+    assert_allclose(dense(matrix)[:, :width], expected)
+    for row in (1, 2, 3):
+        alone = as_fitted_design(HOLED[row : row + 1], layout_of(matrix), None)
+        assert_allclose(dense(alone)[0, :width], expected[row])
+
+
+def test_other_gaps_of_such_an_expression_take_the_mean():
+    matrix = as_design(HOLED, formula="I(x.fillna(0) + k)", missing="impute")
+    assert_allclose(dense(matrix)[:, 0], HOLED.x.fillna(0) + HOLED.k.fillna(HOLED.k.mean()))
+
+
+def test_a_fit_that_was_saved_without_types_still_gives_the_mean_to_fillna():
+    layout = layout_of(as_design(HOLED, formula="x.fillna(0)", missing="impute"))
+    layout.formula.sources["x"] = layout.formula.sources["x"]._replace(dtype=None)
+    assert_allclose(dense(as_fitted_design(HOLED, layout, None))[:, 0], HOLED.x.fillna(HOLED.x.mean()))
+
+
+def test_a_transform_learns_from_gaps_only_once_they_are_filled():
+    matrix = as_design(HOLED, formula="center(x.fillna(0)) + np.nan_to_num(scale(x))", missing="impute")
+    assert_allclose(dense(matrix)[:, 0], HOLED.x.fillna(0) - HOLED.x.fillna(0).mean())
+    assert_allclose(dense(matrix)[:, 2], ((HOLED.x - HOLED.x.mean()) / HOLED.x.std()).fillna(0))
+
+
+@pytest.mark.parametrize(
+    ("expression", "complaint"),
+    [
+        ("zero_if_missing(x)", "is given the column's mean"),
+        ("zero_if_missing(k)", "is given the column's mean"),
+        ("x != x", "is given the column's mean"),
+        ("x.replace(np.nan, 0)", "is given the column's mean"),
+        ("x.add(short, fill_value=0)", "is given the column's mean"),
+        ("x.ffill()", "is given the column's mean"),
+        ("x.fillna(x.median())", "is given the column's mean"),
+        ("bs(zero_if_missing(x - 3), df=5)", "is given the column's mean"),
+        ("x.fillna(short.mean())", "depends on the other rows"),
+    ],
+)
+def test_gaps_that_cannot_be_treated_as_in_pandas_warn(expression, complaint):
+    with pytest.warns(UserWarning, match=complaint) as caught:
+        as_design(HOLED, formula=f"I({expression})", missing="impute")
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("is_large(x)", "x.between(2, 4)", "x.clip(2, 4)", "x.fillna(x.mean())", "x.astype(int)"),
+        *("bs(np.sinh(x), df=4)", "cr(np.sinh(x), df=4)", "cc(np.sinh(x), df=4)", "poly(np.sinh(x), 2)"),
+    ],
+)
+def test_an_expression_that_ignores_gaps_takes_the_mean_in_silence(term):
+    matrix = as_design(HOLED, formula=term, missing="impute")
+    filled = HOLED.fillna({"x": HOLED.x.mean()})
+    assert_allclose(dense(matrix)[:, 0], dense(as_fitted_design(filled, layout_of(matrix), None))[:, 0], atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("expression", "expected"),
     [

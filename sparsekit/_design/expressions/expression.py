@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from . import python
+from . import gaps, python
 from .column_types import ColumnType, are_known
 from .functions import CONSTANTS, FUNCTIONS, predefined
 from .interpreter import Interpreter
@@ -94,6 +94,17 @@ class Expression:
                 return any(ast.unparse(flag) not in ("False", "0") for flag in flags)
         return False
 
+    def names_with_handled_gaps(self, *, before_learning: bool = False) -> set[str]:
+        """Return the names whose missing values are tested or replaced: anywhere, or within a transform that learns."""
+        uses = gaps.uses_handled_before_learning(self._tree) if before_learning else gaps.handled_uses(self._tree)
+        return {self.names[node.id] for node in uses if node.id in self.names}
+
+    @property
+    def compares_with_itself(self) -> bool:
+        """Whether the expression has a test such as ``x != x``, which is one for NaN."""
+        comparisons = (node for node in ast.walk(self._tree) if isinstance(node, ast.Compare))
+        return any(ast.dump(node.left) == ast.dump(node.comparators[0]) for node in comparisons)
+
     def misspelling(self) -> str | None:
         """Return what to write instead, if the expression has an operator that Python reads otherwise than R."""
         for node in ast.walk(self._tree):
@@ -139,22 +150,31 @@ class Expression:
     def evaluate(
         self,
         columns: Mapping[str, Any],
+        *,
+        unfilled: Mapping[str, Any],
         types: Mapping[str, ColumnType],
         memory: Memory,
         scope: Mapping[str, Any] | None,
     ) -> Any:
-        """Return the value on these columns. Without a ``scope`` the expression must be listed."""
+        """Return the value on these columns. Without a ``scope`` the expression must be listed.
+
+        ``unfilled`` has those of the columns in which numbers are missing, with NaN in place of the mean.
+        """
         known = {alias: name for alias, name in self.names.items() if name in columns}
         own_columns = {alias: columns[name] for alias, name in known.items()}
         own_types = {alias: types[name] for alias, name in known.items()}
         if scope is None:
             return Interpreter(own_columns, own_types, memory).value(self._tree)
         names = predefined()
+        own_unfilled = {}
         if are_known(own_types):
+            own_unfilled = {alias: unfilled[name] for alias, name in known.items() if name in unfilled}
             names["exp10"] = partial(np.power, 10.0)  # formulaic's is the tenth power
         names |= scope
         names |= {alias: scope[name] for alias, name in self.names.items() if name in scope}
-        return python.run(ast.unparse(self._tree), own_columns, own_types, memory, names)
+        return python.run(
+            ast.unparse(self._tree), own_columns, unfilled=own_unfilled, types=own_types, memory=memory, names=names
+        )
 
 
 def _is_plain_number(node: ast.expr) -> bool:

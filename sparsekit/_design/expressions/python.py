@@ -1,7 +1,8 @@
 """The evaluation, by Python itself, of an expression that uses more than the listed functions.
 
 Each column is a pandas series of float64 numbers or plain labels. Before the expression is run, some of its names are
-replaced: a column where its own type matters, and a transform that learns from the rows by one that remembers.
+replaced: a column where its own type or its missing values matter, and a transform that learns from the rows by
+one that remembers.
 """
 
 import ast
@@ -14,32 +15,53 @@ import numpy as np
 from ..._core.errors import import_extra
 from .column_types import SHORT_FLOATS, ColumnType, as_categories
 from .functions import FUNCTIONS
+from .gaps import handled_uses
 from .operators import ORDERINGS
 from .transforms import STATEFUL, Memory
 
 _READ_THE_ORDER = ("cat", "between", "clip", "lt", "le", "gt", "ge")  # attributes of a categorical series
 
 
-def run(text: str, columns: dict[str, Any], types: dict[str, ColumnType], memory: Memory, names: dict[str, Any]) -> Any:
-    """Return the value of the caller's own Python. ``names`` has all else that it may use, and gains the columns."""
+def run(
+    text: str,
+    columns: dict[str, Any],
+    *,
+    unfilled: dict[str, Any],
+    types: dict[str, ColumnType],
+    memory: Memory,
+    names: dict[str, Any],
+) -> Any:
+    """Return the value of the caller's own Python. ``names`` has all else that it may use, and gains the columns.
+
+    ``unfilled`` has those of the columns in which numbers are missing, with NaN in place of the mean.
+    """
     series = import_extra("pandas", "formula").Series
     tree = ast.parse(text, mode="eval")
     # The key of a call's state is its text, so it is taken before any node is renamed.
     calls = [(node, ast.unparse(node)) for node in ast.walk(tree) if isinstance(node, ast.Call)]
 
     for alias, column in columns.items():
-        dtype = types[alias].dtype
-        names[alias] = series(column.astype(dtype) if dtype in SHORT_FLOATS else column)
+        names[alias] = series(_in_own_precision(column, types[alias]))
     for node in list(_typed_uses(tree.body, types)):
         alias = node.id
         node.id = f"_typed_{alias}"
         names[node.id] = series(_in_own_type(columns[alias], types[alias]))
+    if unfilled:
+        for node in handled_uses(tree):
+            alias = node.id
+            if alias in unfilled:
+                node.id = f"_unfilled_{alias}"
+                names[node.id] = series(_in_own_precision(unfilled[alias], types[alias]))
     for place, (call, key) in enumerate(calls):
         transform = _transform_of(call.func, names)
         if transform is not None:
             call.func = ast.Name(f"_transform_{place}", ast.Load())
             names[call.func.id] = _remembering(memory, key, transform, names)
     return eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), names)
+
+
+def _in_own_precision(column: Any, column_type: ColumnType) -> Any:
+    return column.astype(column_type.dtype) if column_type.dtype in SHORT_FLOATS else column
 
 
 def _in_own_type(column: Any, column_type: ColumnType) -> Any:

@@ -1,4 +1,4 @@
-"""The values of a formula's variable on some rows, and the check that each row's value is its own."""
+"""The values of a formula's variable on some rows, and the checks that they are what the caller meant."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,17 +26,38 @@ _ROUNDING = 1e-5  # relative; vector and scalar code may round a float32 differe
 def evaluate(
     variable: Variable, columns: SourceValues, sources: Mapping[str, Source], learning: bool = False
 ) -> Numbers | Labels:
-    """Return a variable's values, which may not be finite. Its state changes only while ``learning``."""
+    """Return a variable's values, which may not be finite. Its state changes only while ``learning``.
+
+    In the columns of an expression, NaN marks a missing number. It takes the source's mean, except where the expression
+    deals with it.
+    """
     if variable.is_column:
         return {"": columns[variable.text]}
+    unfilled = _with_missing_numbers(columns)
+    filled = _filled(columns, unfilled, sources)
     types = {name: sources[name].column_type for name in variable.sources}
     memory = Memory(variable.state, learning)
     try:
         with np.errstate(all="ignore"):
-            result = Expression(variable.text).evaluate(columns, types, memory, with_modules(variable.scope))
+            result = Expression(variable.text).evaluate(
+                filled, unfilled=unfilled, types=types, memory=memory, scope=with_modules(variable.scope)
+            )
         return _as_numbers_or_labels(result, len(columns[variable.sources[0]]))
     except (ArithmeticError, AttributeError, LookupError, NameError, RecursionError, TypeError, ValueError) as error:
         raise ValueError(f"formula's {variable.text} cannot be evaluated: {error}") from error
+
+
+def _with_missing_numbers(columns: SourceValues) -> SourceValues:
+    """Return those of the columns that hold a NaN."""
+    return {name: column for name, column in columns.items() if column.dtype.kind == "f" and np.isnan(column).any()}
+
+
+def _filled(columns: SourceValues, unfilled: SourceValues, sources: Mapping[str, Source]) -> SourceValues:
+    """Return the columns, with the mean in place of each NaN of the ``unfilled`` ones."""
+    filled = dict(columns)
+    for name, column in unfilled.items():
+        filled[name] = np.where(np.isnan(column), sources[name].mean, column)
+    return filled
 
 
 def _as_numbers_or_labels(result: Any, n: int) -> Numbers | Labels:
@@ -81,7 +102,7 @@ def warn_if_rows_interact(
     # Of the listed functions, only these two can take one column as a table in which to look up another.
     if variable.scope is None and "isin" not in variable.text and "digitize" not in variable.text:
         return
-    for rows in _probes(columns, found):
+    for rows in _probes(columns, sources, found):
         try:
             apart = evaluate(variable, {name: column[rows] for name, column in columns.items()}, sources)
             is_same = _agree(apart, found, rows)
@@ -97,11 +118,16 @@ def warn_if_rows_interact(
             return
 
 
-def _probes(columns: SourceValues, found: Numbers | Labels) -> list[Indices]:
+def _probes(columns: SourceValues, sources: Mapping[str, Source], found: Numbers | Labels) -> list[Indices]:
     """Return a shuffled sample of the rows, and then single rows: the ends, and those that hold extremes."""
     n = len(next(iter(columns.values())))
     sample = np.random.default_rng(0).choice(n, min(_SAMPLE_ROWS, (n + 1) // 2), replace=False)
-    inputs = [column for column in columns.values() if column.dtype.kind == "f"]
+    unfilled = _with_missing_numbers(columns)
+    for column in unfilled.values():  # what replaces a missing number may depend on the other rows too
+        first_gap = np.isnan(column).argmax()
+        if first_gap not in sample:
+            sample = np.append(sample, first_gap)
+    inputs = [column for column in _filled(columns, unfilled, sources).values() if column.dtype.kind == "f"]
     outputs = [] if isinstance(found, Labels) else list(found.values())
     singles = {0, n - 1, int(sample[0])}
     for column in inputs[:_MOST_PROBED_COLUMNS] + outputs[:_MOST_PROBED_COLUMNS]:
@@ -126,3 +152,51 @@ def _agree(apart: Numbers | Labels, found: Numbers | Labels, rows: Indices) -> b
         if not (np.abs(alone - among_all[rows]) <= slack).all():
             return False
     return True
+
+
+def warn_if_gaps_are_hidden(
+    variable: Variable, columns: SourceValues, sources: Mapping[str, Source], found: Numbers | Labels
+) -> None:
+    """Warn if an expression would deal with a missing number, but at a place where it is given the mean.
+
+    That happens inside a function of the caller's, for one. It shows when the expression is given NaN there, and
+    returns a value of its own. A comparison does so too, but it treats NaN as it does a very low or a very high number.
+    """
+    unfilled = _with_missing_numbers(columns)
+    if isinstance(found, Labels) or not unfilled:
+        return
+    if variable.scope is None and not Expression(variable.text).compares_with_itself:
+        return
+    with_mean = np.column_stack(list(found.values()))
+    slack = _ROUNDING * np.ptp(with_mean, axis=0)
+    for name, column in unfilled.items():
+        source = sources[name]
+        far = 2 * np.abs(source.quantiles or 0.0).max() + 1  # beyond every value of the fit
+        with_nan, with_low, with_high = (
+            _numbers_or_nan(variable, columns, {**sources, name: source._replace(mean=filler)}, with_mean.shape)
+            for filler in (np.nan, -far, far)
+        )
+        has_own_value = np.isnan(column) & np.isfinite(with_nan).all(axis=1)
+        has_own_value &= ~np.isclose(with_nan, with_mean, rtol=0, atol=slack).all(axis=1)
+        has_own_value &= (with_nan != with_low).any(axis=1) & (with_nan != with_high).any(axis=1)
+        if has_own_value.any():
+            warn(
+                "hidden gaps",
+                f"formula's {variable.text} would deal with the missing values of {name!r}, but is given the column's "
+                "mean in their place: write isna, or fillna with a fixed value, in the formula itself, or compute it "
+                "as a column of X",
+            )
+            return
+
+
+def _numbers_or_nan(
+    variable: Variable, columns: SourceValues, sources: Mapping[str, Source], shape: tuple[int, ...]
+) -> Floats:
+    """Return a variable's numbers side by side, or NaN throughout if it does not give that ``shape`` of them."""
+    try:
+        result = evaluate(variable, columns, sources)
+    except Exception:  # the caller's function may fail in any way on a value that it was not written for
+        return np.full(shape, np.nan)
+    if isinstance(result, Labels) or len(result) != shape[1]:
+        return np.full(shape, np.nan)
+    return np.column_stack(list(result.values()))

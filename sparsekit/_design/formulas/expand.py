@@ -15,13 +15,14 @@ from ..._core.errors import import_extra, warn
 from ..._core.types import Floats, Indices, Mask, index_range
 from ...matrix import Matrix
 from ..assemble import Codes, Encoded, LevelSlopes, assemble
+from ..expressions.column_types import are_known
 from ..expressions.expression import Expression
 from ..expressions.functions import Labels
 from ..expressions.operators import EXACT_INTEGERS
 from ..factors import NO_LEVEL, FactorColumn
 from ..read import Frame
 from ..suspects import warn_of_numbers_as_text
-from .evaluation import Numbers, evaluate, warn_if_rows_interact
+from .evaluation import Numbers, evaluate, warn_if_gaps_are_hidden, warn_if_rows_interact
 from .records import Formula, FormulaTerm, Variable
 from .sources import SourceLearner, SourceReader
 
@@ -35,7 +36,7 @@ def learn(formula: Formula, frame: Frame, weights: Floats, probes: bool) -> tupl
     """Return the formula with what it learns from a frame, and the frame's matrix.
 
     Levels come from all the rows; knots, centres and means from those of positive weight. With ``probes``, each
-    expression is also tried on a few rows apart, to see that it treats each row alone.
+    expression is also tried on a few rows apart, to see that it treats each row alone, and on its gaps.
     """
     reader = SourceLearner(frame, formula.sources, weights)
     variables = []
@@ -84,25 +85,36 @@ def _compute(variable: Variable, reader: SourceReader) -> Numbers | FactorColumn
     name = _factor_source(variable, reader)
     if name is not None:
         return reader.factor(name)
-    result = evaluate(variable, reader.values(variable.sources), reader.sources)
-    return _checked(variable, reader, result)
+    columns = reader.values(variable.sources) if variable.is_column else reader.unfilled(variable.sources)
+    return _checked(variable, reader, evaluate(variable, columns, reader.sources))
 
 
 def _learn_expression(
     variable: Variable, reader: SourceReader, weights: Floats, probes: bool
 ) -> Numbers | FactorColumn:
     """Return the values of an expression, and fill in its state."""
-    columns = reader.values(variable.sources)
+    columns = reader.unfilled(variable.sources)
     # A transform learns when it is first called, so it is first shown only the rows that count.
-    counts = (weights > 0) & ~reader.absent(variable.sources)
+    counts = (weights > 0) & ~_unhandled_gaps(variable, reader, before_learning=True)
     if counts.any() and not counts.all():
         evaluate(variable, {name: column[counts] for name, column in columns.items()}, reader.sources, learning=True)
     result = evaluate(variable, columns, reader.sources, learning=True)
     values = _checked(variable, reader, result)
     if probes:
         warn_if_rows_interact(variable, columns, reader.sources, result)
+        warn_if_gaps_are_hidden(variable, columns, reader.sources, result)
     _warn_of_long_integers(variable, reader)
     return values
+
+
+def _unhandled_gaps(variable: Variable, reader: SourceReader, *, before_learning: bool = False) -> Mask:
+    """Return the rows in which a source is missing, leaving out the sources whose gaps the expression deals with."""
+    absent = reader.absent(variable.sources)
+    types = {name: reader.sources[name].column_type for name in variable.sources}
+    if not absent.any() or not are_known(types):  # an older fit keeps the meaning that it was fitted with
+        return absent
+    handled = Expression(variable.text).names_with_handled_gaps(before_learning=before_learning)
+    return reader.absent([name for name in variable.sources if name not in handled])
 
 
 def _warn_of_long_integers(variable: Variable, reader: SourceReader) -> None:
@@ -126,11 +138,11 @@ def _checked(variable: Variable, reader: SourceReader, result: Numbers | Labels)
 
 
 def _as_factor(variable: Variable, reader: SourceReader, result: Labels) -> FactorColumn:
-    """Return an expression's labels as a factor. A row's label is missing if any of its sources is."""
-    known = ~reader.absent(variable.sources)
+    """Return an expression's labels as a factor. A row's label is missing if it comes from an unhandled gap."""
+    known = ~_unhandled_gaps(variable, reader)
     codes = np.full(reader.n_rows, -1, np.intp)
     codes[known], distinct = import_extra("pandas", "formula").factorize(result.values[known])
-    _reject(variable, reader, known & (codes < 0), "has no label")
+    _reject(variable, reader, (codes < 0) & ~reader.absent(variable.sources), "has no label")
     labels = [label if isinstance(label, str | int | float) else str(label) for label in distinct.tolist()]
     if not result.levels:
         return FactorColumn(labels, codes, result.levels)

@@ -34,9 +34,18 @@ class SourceReader:
         """Return these sources, read-only: labels with None for a missing one, or numbers with the mean."""
         return {name: self._values_and_absent(name)[0] for name in names}
 
+    def unfilled(self, names: list[str]) -> dict[str, NDArray[Any]]:
+        """Return these sources as `values` does, but with NaN for a missing number."""
+        columns = {}
+        for name in names:
+            values, absent = self._values_and_absent(name)
+            has_missing_numbers = absent is not self._none_absent and values.dtype.kind == "f"
+            columns[name] = np.where(absent, np.nan, values) if has_missing_numbers else values
+        return columns
+
     def absent(self, names: list[str]) -> Mask:
         """Return the rows in which any of these sources is missing."""
-        return reduce(np.logical_or, (self._values_and_absent(name)[1] for name in names))
+        return reduce(np.logical_or, (self._values_and_absent(name)[1] for name in names), self._none_absent)
 
     def factor(self, name: str) -> FactorColumn:
         """Return a source as labels, even if it holds numbers."""
@@ -78,7 +87,7 @@ class SourceReader:
         self._learn_numbers(name, values, known)
         if len(known) < self.n_rows:
             return np.where(absent, self.sources[name].mean, values), absent
-        return values.view(), absent  # a view, so that the frame's own array stays writeable
+        return values.view(), self._none_absent  # a view, so that the frame's own array stays writeable
 
 
 class SourceLearner(SourceReader):
