@@ -2,48 +2,63 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import compress, pairwise, repeat, takewhile
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._core.types import Floats, Indices
-from .batches import PANEL, batch_size, check_cost, is_small, widest_step
+from .._core.types import Floats, Indices, Mask
 from .check import check
+from .compiled import LambdaBatch
+from .costs.batches import EXTRAPOLATED, TIGHTEST_SHARED_TOL, batch_size, bridge_settings, is_small, size_to_limit
+from .costs.passes import check_cost
 from .null import fit_null
-from .problem import NO_MULTIPLIERS, Point, Problem
+from .problem import Point, Problem
+from .problem.point import NO_MULTIPLIERS
 from .retry import Attempt, first_try_sweeps, retried
 from .screening import Screen
 
-_BRIDGE_TOL = 0.03  # wide gaps between lambdas are bridged by rough solutions that are not reported
-# Where the penalty is not convex, the way there decides which solution is found, so it is followed more closely.
-_CLOSE_STEP, _CLOSE_TOL = 0.9, 1e-3
+_LOWEST_BRIDGE = 1e-10  # of the largest lambda; below it the penalty is little more than rounding
 
 # For some lambdas: the coefficients that are not zero in a guess at their solutions, those values, and the intercepts.
 WarmStart = Callable[[Floats], tuple[Indices, Floats, Floats]]
-
 
 Record = TypeVar("Record")
 
 
 class Solution(NamedTuple):
+    """A point of the path with its certificate, the sweeps that it took, and the terms that were screened for it."""
+
     point: Point
     kkt: float
     sweeps: int
     n_screened: int
 
 
-def _records(kind: type[Record], *fields: Iterable[Any]) -> list[Record]:
-    """Named tuples from their columns, without a call to Python for each, which would slow a small fit."""
+class _SolvedBatch(NamedTuple):
+    """Solutions that are certified on the screened terms only. ``residuals`` is None if they were not kept."""
+
+    points: list[Point]
+    kkt: Floats
+    sweeps: Indices
+    residuals: Floats | None
+
+
+def _records(kind: type[Record], *fields: Iterable[object]) -> list[Record]:
+    """Make named tuples from their columns, without a call to Python for each, which would slow a small fit."""
     return list(map(tuple.__new__, repeat(kind), zip(*fields, strict=False)))  # type: ignore[arg-type]
 
 
-def bridge(lambdas: Floats, start: float, top: float, step: float) -> Floats:
-    """Lambdas to put in the wide gaps below ``start``, down to where the penalty is rounding beside ``top``."""
-    ends = np.maximum(np.concatenate([[start], lambdas[(lambdas < start) & (lambdas > 0)]]), 1e-10 * top)
+def bridges(lambdas: Floats, start: float, top: float, step: float) -> Floats:
+    """Return lambdas to put in the gaps below ``start``, so that none is less than ``step`` times the one before."""
+    ends = np.concatenate([[start], lambdas[(lambdas < start) & (lambdas > 0)]])
+    ends = np.maximum(ends, _LOWEST_BRIDGE * top)
     if (ends[1:] >= step * ends[:-1]).all():
         return np.empty(0)
-    steps = [(high, low, int(np.ceil(np.log(low / high) / np.log(step)))) for high, low in pairwise(ends)]
-    return np.array([high * (low / high) ** (k / count) for high, low, count in steps for k in range(1, count)])
+    found = []
+    for high, low in pairwise(ends):
+        count = int(np.ceil(np.log(low / high) / np.log(step)))
+        found += [high * (low / high) ** (k / count) for k in range(1, count)]
+    return np.array(found)
 
 
 class PathLoop:
@@ -54,7 +69,7 @@ class PathLoop:
     null
         The fit with no penalised term, and the largest lambda.
     screen
-        Which terms are in the working set.
+        Which terms the solver considers.
     recent
         The last few solutions, from which the next are extrapolated.
     rejected
@@ -66,10 +81,14 @@ class PathLoop:
     """
 
     def __init__(self, problem: Problem, tol: float, max_iter: int, rule: str | None) -> None:
-        self.problem, self.tol, self.max_iter = problem, tol, max_iter
+        self.problem = problem
+        self.tol = tol
+        self.max_iter = max_iter
         self.null = fit_null(problem, tol, max_iter)
         self.screen = Screen(problem, rule, self.null)
-        self.recent, self.rejected, self.work_rate = [self.null.point], list[Point](), 0.0
+        self.recent = [self.null.point]
+        self.rejected: list[Point] = []
+        self.work_rate = 0.0
         self.is_full = False
 
     def walk(
@@ -80,128 +99,168 @@ class PathLoop:
         It ends early with the first solution whose loss is below ``low_enough``, or before the first with more than
         ``most_active`` penalised groups.
         """
-        wanted, top = len(lambdas), self.null.top
-        convex = self.problem.penalty.is_convex
-        step, rough = (widest_step(self.problem), _BRIDGE_TOL) if convex else (_CLOSE_STEP, _CLOSE_TOL)
-        bridges = warm_start is None and top > 0
-        hidden = bridge(lambdas, min(top, self.recent[-1].lam), top, step) if bridges else np.empty(0)
-        reported, tols = [True] * wanted, np.full(wanted, self.tol)
-        if len(hidden):
-            order = np.argsort(-np.append(lambdas, hidden), kind="stable")
-            lambdas, reported = np.append(lambdas, hidden)[order], (order < wanted).tolist()
-            tols = np.where(reported, self.tol, max(self.tol, rough))
-        done, trivial = 0, int(np.count_nonzero(lambdas >= self.null.point.lam))
-        if trivial == 1 and self.tol > 1e-9 and is_small(self.problem) and self.problem.constraints is None:
-            trivial = 0  # the null model is certified as the first of a batch, which saves a call
+        lambdas, tols, is_reported = self._plan(lambdas, may_bridge=warm_start is None)
+        n_null = self._count_null(lambdas)
+        done = 0
         while done < len(lambdas):
-            if done < trivial:
-                found = self._repeat_null(lambdas[:trivial], tols[:trivial])
+            if done < n_null:
+                found = self._repeat_null(lambdas[:n_null], tols[:n_null])
             else:
                 size = batch_size(self.problem, not self.screen.keeps_all, self.work_rate, len(lambdas) - done)
-                batch = slice(done, done + (size if most_active is None else min(size, self._steps_left(most_active))))
+                if most_active is not None:
+                    size = min(size, size_to_limit(self.problem, self._steps_left(most_active)))
+                batch = slice(done, done + size)
                 found = self._advance(lambdas[batch], tols[batch], low_enough, warm_start)
-            shown = list(compress(found, reported[done:]))
+            reported = list(compress(found, is_reported[done:]))
             done += len(found)
             if most_active is not None:
-                allowed = list(takewhile(lambda solution: self._count_active(solution.point) <= most_active, shown))
-                shown, self.is_full = allowed, len(allowed) < len(shown)
-            yield shown
-            if self.is_full or (shown and shown[-1].point.value < low_enough):
+                allowed = list(takewhile(lambda solution: self._count_active(solution.point) <= most_active, reported))
+                self.is_full = len(allowed) < len(reported)
+                reported = allowed
+            yield reported
+            if self.is_full or (reported and reported[-1].point.loss < low_enough):
                 return
 
-    def _count_active(self, point: Point) -> int:
-        problem = self.problem
-        terms = problem.terms[point.x[problem.groups.K :].nonzero()[0]]
-        return len(set((terms[~problem.penalty.in_null[terms]] // problem.groups.split).tolist()))
+    def _plan(self, wanted: Floats, may_bridge: bool) -> tuple[Floats, Floats, list[bool]]:
+        """Return the lambdas to solve, the tolerance of each, and whether each is wanted or only bridges a wide gap."""
+        top = self.null.top
+        if may_bridge and top > 0:
+            step, rough_tol = bridge_settings(self.problem)
+            added = bridges(wanted, min(top, self.recent[-1].lam), top, step)
+            if len(added):
+                lambdas = np.append(wanted, added)
+                order = np.argsort(-lambdas, kind="stable")
+                is_wanted = order < len(wanted)
+                return lambdas[order], np.where(is_wanted, self.tol, max(self.tol, rough_tol)), is_wanted.tolist()
+        return wanted, np.full(len(wanted), self.tol), [True] * len(wanted)
 
-    def _steps_left(self, most_active: int) -> int:
-        """About how many lambdas it takes to pass that many groups. Any further ones would be solved in vain."""
-        first, last = self._count_active(self.recent[0]), self._count_active(self.recent[-1])
-        steps = (most_active + 1 - last) * (len(self.recent) - 1) / (last - first) if last > first else np.inf
-        return int(np.clip(steps + 1, 3, max(PANEL, self.problem.matrix.batch)))
+    def _count_null(self, lambdas: Floats) -> int:
+        """Return how many of the first lambdas are to be given the null fit, with no screening and no check."""
+        count = int(np.count_nonzero(lambdas >= self.null.point.lam))
+        problem = self.problem
+        if count == 1 and self.tol > TIGHTEST_SHARED_TOL and is_small(problem) and problem.constraints is None:
+            return 0  # the null fit is certified as the first of a batch, which saves a call
+        return count
+
+    def _count_active(self, point: Point) -> int:
+        """Return how many penalised groups are not zero at a point."""
+        terms = self.problem.active_terms(point)
+        penalised = terms[~self.problem.penalty_terms.in_null[terms]]
+        return len(set(self.problem.groups.group_of(penalised).tolist()))
+
+    def _steps_left(self, most_active: int) -> float:
+        """Return about how many more lambdas it takes to pass that many active groups."""
+        first = self._count_active(self.recent[0])
+        last = self._count_active(self.recent[-1])
+        if last <= first:
+            return np.inf
+        return (most_active + 1 - last) * (len(self.recent) - 1) / (last - first)
 
     def _repeat_null(self, lambdas: Floats, tols: Floats) -> list[Solution]:
-        points, kkt, sweeps, _ = self._solve(lambdas, tols, -np.inf, [])
-        points = [point._replace(multipliers=self.null.point.multipliers) for point in points]
-        return self._solutions(points, kkt, sweeps)
+        """Return the solutions at lambdas that are too large for any penalised term."""
+        solved = self._solve(lambdas, tols, -np.inf, [])
+        points = [point._replace(multipliers=self.null.point.multipliers) for point in solved.points]
+        return self._solutions(points, solved.kkt, solved.sweeps)
 
     def _advance(self, lambdas: Floats, tols: Floats, low_enough: float, warm: WarmStart | None) -> list[Solution]:
-        """Solve a batch, and return the solutions before the first that missed a term."""
-        problem, screen = self.problem, self.screen
-        screen.choose(lambdas, self.recent, self.rejected, self.work_rate)
-        starts = self.rejected if self.rejected or warm is None else self._place(lambdas, warm)
-        if self.rejected and not problem.penalty.is_convex:  # the later ones may have gone another way
-            starts = starts[:1]
-        problem.restrict_to(np.flatnonzero(screen.chosen))
-        work = problem.newton.work
-        points, kkt, sweeps, residuals = self._solve(lambdas, tols, low_enough, starts)
-        self.work_rate = (problem.newton.work - work) / len(points) + 1
-        accepted, outside = len(points), screen.included & ~screen.chosen
-        if outside.any() or problem.constraints is not None:
-            # Bridges are only there to lead to the next lambda, so the last few are enough to guide screening.
-            first = (
-                int(np.argmax(np.append(tols[: accepted - 2] == self.tol, True)))
-                if accepted > 2 and problem.penalty.is_convex
-                else 0
-            )
-            checked, misses, scores = check(
-                problem, points[first:], None if residuals is None else residuals[first:], outside
-            )
-            points, misses = points[:first] + checked, np.append(np.zeros(first), misses)
-            screen.observe(scores, points)
-            failing = misses > tols[:accepted]
-            accepted, kkt = int(np.argmax(failing)) if failing.any() else accepted, np.maximum(kkt, misses)
-        self.recent, self.rejected = (self.recent + points[:accepted])[-3:], points[accepted:]
-        return self._solutions(points[:accepted], kkt, sweeps)
+        """Screen, solve and check a batch, and return the solutions before the first that missed a term."""
+        problem = self.problem
+        self.screen.choose(lambdas, self.recent, self.rejected, self.work_rate)
+        if self.rejected:
+            # Under a penalty that is not convex, the later ones may have gone another way.
+            starts = self.rejected if problem.penalty_terms.is_convex else self.rejected[:1]
+        else:
+            starts = [] if warm is None else self._lay_out(lambdas, warm)
+        problem.restrict_to(np.flatnonzero(self.screen.chosen))
 
-    def _solve(
-        self, lambdas: Floats, tols: Floats, low_enough: float, starts: list[Point]
-    ) -> tuple[list[Point], Floats, Indices, Floats | None]:
-        known, given = len(self.recent), self.recent + starts[: len(lambdas)]
-        lambdas = np.concatenate([[point.lam for point in self.recent], lambdas])
-        solutions, values = np.zeros((len(lambdas), self.problem.ws.n_coefs)), np.zeros(len(lambdas))
+        work_before = problem.solver.work
+        points, kkt, sweeps, residuals = self._solve(lambdas, tols, low_enough, starts)
+        self.work_rate = (problem.solver.work - work_before) / len(points) + 1
+
+        n_accepted = len(points)
+        outside = self.screen.included & ~self.screen.chosen
+        if outside.any() or problem.constraints is not None:
+            tols = tols[: len(points)]
+            points, misses = self._check(points, tols, residuals, outside)
+            kkt = np.maximum(kkt, misses)
+            failing = np.flatnonzero(misses > tols)
+            if len(failing):
+                n_accepted = int(failing[0])
+        self.recent = (self.recent + points[:n_accepted])[-EXTRAPOLATED:]
+        self.rejected = points[n_accepted:]
+        return self._solutions(points[:n_accepted], kkt, sweeps)
+
+    def _check(
+        self, points: list[Point], tols: Floats, residuals: Floats | None, outside: Mask
+    ) -> tuple[list[Point], Floats]:
+        """Return the points with their multipliers, and at each the largest violation among the terms outside."""
+        # Bridges are only there to lead to the next lambda, so the last two are enough to guide screening.
+        first = 0
+        if self.problem.penalty_terms.is_convex:
+            while first < len(points) - 2 and tols[first] != self.tol:
+                first += 1
+        verdict = check(self.problem, points[first:], None if residuals is None else residuals[first:], outside)
+        points = points[:first] + verdict.points
+        self.screen.observe(verdict.scores, points)
+        return points, np.append(np.zeros(first), verdict.misses)
+
+    def _solve(self, lambdas: Floats, tols: Floats, low_enough: float, starts: list[Point]) -> _SolvedBatch:
+        """Solve at these lambdas on the screened terms, from any warm starts. The solver may stop before the last."""
+        problem = self.problem
+        n_known = len(self.recent)
+        given = self.recent + starts[: len(lambdas)]
+        all_lambdas = np.concatenate([[point.lam for point in self.recent], lambdas])
+        all_tols = np.concatenate([np.ones(n_known), tols])
+        solutions = np.zeros((len(all_lambdas), problem.ws.n_coefs))
+        losses = np.zeros(len(all_lambdas))
         for row, point in enumerate(given):
-            solutions[row, : len(point.x)], values[row] = point.x, point.value
-        kkt, sweeps, residuals = self.problem.newton.solve(
-            lambdas,
-            np.concatenate([[1.0] * known, tols]),
-            solutions,
-            values,
-            known,
-            len(given),
-            first_try_sweeps(self.max_iter),
-            low_enough,
-            not self.screen.keeps_all or self.problem.constraints is not None,
-            np.inf if self.screen.keeps_all else check_cost(self.problem),
+            solutions[row, : len(point.x)] = point.x
+            losses[row] = point.loss
+        most_sweeps = first_try_sweeps(self.max_iter)
+        batch = LambdaBatch(
+            all_lambdas, all_tols, solutions, losses, n_known=n_known, n_warm=len(given), most_sweeps=most_sweeps
         )
-        solved = slice(known, known + len(kkt))
-        for fit in (~(kkt <= tols[: len(kkt)])).nonzero()[0].tolist():
-            row = known + fit
-            residual = None if residuals is None else residuals[fit]
-            first = Attempt(solutions[row], values[row], kkt[fit], sweeps[fit], residual)
-            best = retried(self.problem, first, lambdas[row], tols[fit], self.max_iter)
-            solutions[row], values[row], kkt[fit], sweeps[fit] = best.x, best.loss, best.kkt, best.sweeps
+        screens = not self.screen.keeps_all
+        kkt, sweeps, residuals = problem.solver.solve(
+            batch,
+            wants_residuals=screens or problem.constraints is not None,
+            low_enough=low_enough,
+            check_cost=check_cost(problem.matrix) if screens else np.inf,
+        )
+
+        count = len(kkt)
+        solutions = solutions[n_known : n_known + count]
+        losses = losses[n_known : n_known + count]
+        for row in (~(kkt <= tols[:count])).nonzero()[0].tolist():
+            residual = None if residuals is None else residuals[row]
+            first = Attempt(solutions[row], losses[row], kkt[row], sweeps[row], residual)
+            best = retried(problem, first, lambdas[row], tols[row], self.max_iter)
+            solutions[row] = best.x
+            losses[row] = best.loss
+            kkt[row] = best.kkt
+            sweeps[row] = best.sweeps
             if residuals is not None:
-                residuals[fit] = best.residual
-        points = _records(
-            Point, lambdas[solved].tolist(), solutions[solved], values[solved].tolist(), repeat(NO_MULTIPLIERS)
-        )
-        return points, kkt, sweeps, residuals
+                residuals[row] = best.residual
+        points = _records(Point, lambdas.tolist(), solutions, losses.tolist(), repeat(NO_MULTIPLIERS))
+        return _SolvedBatch(points, kkt, sweeps, residuals)
 
     def _solutions(self, points: list[Point], kkt: Floats, sweeps: Indices) -> list[Solution]:
-        n_screened = repeat(int(np.count_nonzero(self.screen.chosen)))
-        return _records(Solution, points, kkt.tolist(), sweeps.tolist(), n_screened)
+        """Return a record for each point. The arrays may be longer than the list."""
+        n_screened = int(np.count_nonzero(self.screen.chosen))
+        return _records(Solution, points, kkt.tolist(), sweeps.tolist(), repeat(n_screened))
 
-    def _place(self, lambdas: Floats, warm_start: WarmStart) -> list[Point]:
-        """Screen in the terms of a warm start, and lay its solutions out over the working set."""
-        problem, K = self.problem, self.problem.groups.K
+    def _lay_out(self, lambdas: Floats, warm_start: WarmStart) -> list[Point]:
+        """Screen in the terms of a warm start, and return its solutions as points over the working set."""
+        problem = self.problem
+        K = problem.groups.K
         coefficients, values, intercepts = warm_start(lambdas)
         self.screen.add(problem.groups.terms_of(coefficients))
-        scaling = problem.scaling
+        old_scaling = problem.scaling
         problem.restrict_to(np.flatnonzero(self.screen.chosen))
-        if problem.scaling is not scaling:  # some columns are no longer centred
-            intercepts = warm_start(lambdas)[2]
+        if problem.scaling is not old_scaling:  # some columns are no longer centred
+            _, _, intercepts = warm_start(lambdas)
         _, here, there = np.intersect1d(problem.coefficients, coefficients, return_indices=True)
         solutions = np.zeros((len(lambdas), problem.ws.n_coefs))
-        solutions[:, :K], solutions[:, K + here] = intercepts, values[:, there]
+        solutions[:, :K] = intercepts
+        solutions[:, K + here] = values[:, there]
         return [Point(lam, x, np.nan) for lam, x in zip(lambdas, solutions, strict=True)]

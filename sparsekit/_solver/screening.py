@@ -1,154 +1,179 @@
-"""Which terms the working set takes next. A rule only predicts: the KKT check catches what it misses."""
+"""Which terms the next batch considers. A rule only predicts: the KKT check catches what it misses.
+
+Each rule is given the last lambda of the batch, the terms that are ``active`` already, and the ``room`` for new ones.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.types import Floats, Indices, Mask, index_range
-from .batches import is_small, is_tall, most_added, spare_terms
 from .compiled import column_peaks, pivot
+from .costs.screening import (
+    FURTHEST_SLOPE,
+    MOST_SCREENED_SHARE,
+    NEAR_MISS,
+    PIVOT_WINDOW,
+    SLOPE_BASE,
+    most_added,
+    pivot_slack,
+    worth_screening,
+)
 from .null import Null
 from .problem import Point, Problem, widen
 
 RULES = ("pivot", "strong", "edpp", None)
 
-_PIVOT_WINDOW = 0.1  # the pivot is sought among this many more terms than were last screened
-_PIVOT_SLACK = 2.0  # terms taken beyond the pivot, for each one that is expected to enter
-_NEAR_MISS = 0.97
-
 
 class Scores(NamedTuple):
-    """At some lambdas, each term's score: it leaves zero when that is above lambda."""
+    """Each term's score at some lambdas. A term leaves zero when its score is above lambda."""
 
     lambdas: Floats
     values: Floats  # (lambdas, terms)
     violators: Indices = np.empty(0, np.intp)  # terms outside the working set that should have left zero
 
     def peaks(self) -> Floats:
-        """Each term's largest ratio of score to lambda."""
+        """Return each term's largest ratio of score to lambda."""
         return column_peaks(np.ascontiguousarray(self.values), self.lambdas)
 
 
 def largest(values: Floats, count: int) -> Indices:
-    return np.argpartition(values, -count)[-count:] if count < len(values) else index_range(len(values))
+    """Return the places of that many of the largest values, in no order."""
+    if count >= len(values):
+        return index_range(len(values))
+    return np.argpartition(values, -count)[-count:]
 
 
-def capped(chosen: Mask, priority: Floats, active: Mask, room: int) -> Indices:
-    """The chosen terms, or the foremost ``room`` of those that are new."""
+def foremost_new(chosen: Mask, priority: Floats, active: Mask, room: int) -> Indices:
+    """Return the chosen terms that are not active, or as many of those as there is room for."""
     new = np.flatnonzero(chosen & ~active)
     return new[largest(priority[new], room)]
 
 
 def strong_rule(scores: Scores, lam: float, active: Mask, room: int) -> Indices:
-    return capped(scores.values[-1] >= 2 * lam - scores.lambdas[-1], scores.values[-1], active, room)
+    """Return the terms that would reach their thresholds if their scores rose as fast as lambda falls."""
+    latest = scores.values[-1]
+    return foremost_new(latest >= 2 * lam - scores.lambdas[-1], latest, active, room)
 
 
 def pivot_rule(scores: Scores, lam: float, active: Mask, room: int, screened: int, slack: int) -> Indices:
-    """Sorted scores level off at lambda among the active terms; take those above that pivot, and ``slack`` more.
+    """Return the terms above the *pivot*, where sorted scores level off at lambda, and ``slack`` more.
 
     Scores are ranked as they will be at ``lam`` if they keep their slope. With no slope yet this is the strong rule.
+    ``screened`` is the number of terms in the last batch.
     """
-    last, now = scores.lambdas[-1], scores.values[-1]
-    back = max(int(np.count_nonzero(scores.lambdas > 1.08 * last)) - 1, 0)
-    if not scores.lambdas[back] > last:
+    last_lam = scores.lambdas[-1]
+    base = max(int(np.count_nonzero(scores.lambdas > SLOPE_BASE * last_lam)) - 1, 0)
+    if not scores.lambdas[base] > last_lam:
         return strong_rule(scores, lam, active, room)
-    ahead = now + (now - scores.values[back]) * min((last - lam) / (scores.lambdas[back] - last), 8.0)
-    ahead[active] = np.inf
-    window = int((1 + _PIVOT_WINDOW) * min(screened, room + int(active.sum()))) + 2
-    top = largest(ahead, window + slack)
-    top = top[np.argsort(ahead[top])]
-    level = np.minimum(ahead[top[-window:]], lam)
+    distance = min((last_lam - lam) / (scores.lambdas[base] - last_lam), FURTHEST_SLOPE)
+    expected = scores.values[-1] + (scores.values[-1] - scores.values[base]) * distance
+    expected[active] = np.inf
+    n_active = int(active.sum())
+    window = int((1 + PIVOT_WINDOW) * min(screened, room + n_active)) + 2
+    top = largest(expected, window + slack)
+    top = top[np.argsort(expected[top])]
+    clipped = np.minimum(expected[top[-window:]], lam)
+    n_above_pivot = len(clipped) - pivot(clipped)
     # If many are level the pivot may fall among the active terms. Slopes overshoot, so not all of those are taken.
-    above = max(len(level) - pivot(level), min(int(np.count_nonzero(level == lam)), int(active.sum()) + slack))
-    return top[-(above + slack) :]
+    n_level = min(int(np.count_nonzero(clipped == lam)), n_active + slack)
+    return top[-(max(n_above_pivot, n_level) + slack) :]
 
 
 def edpp_rule(problem: Problem, null: Point, last: Point, lam: float, active: Mask, room: int) -> Indices:
-    """Enhanced dual polytope projection, the safe rule of Wang et al. (2015).
+    """Return the terms that enhanced dual polytope projection, the safe rule of Wang et al. (2015), cannot exclude.
 
     Let y be the null residual, f the fit since then, and z the part of y orthogonal to f. The next dual optimum is
     within step ||z|| of (y - f) / last.lam + step z, which is a multiple of the residual at a point on the line
     through the two solutions.
     """
-    step, weights = (1 / lam - 1 / last.lam) / 2, problem.groups.weights
-    start, end = (widen(point.x, problem.ws.n_coefs) for point in (null, last))
-    squares = np.bincount(problem.terms, end[problem.groups.K :] ** 2, len(weights))
-    overlap = problem.penalty.radial_slopes(squares.astype(float), last.lam).sum()  # (y - f) . f
-    fit = 2 * (null.value - last.value - overlap)  # f . f
+    step = (1 / lam - 1 / last.lam) / 2
+    start = widen(null.x, problem.ws.n_coefs)
+    end = widen(last.x, problem.ws.n_coefs)
+    squares = np.bincount(problem.terms, end[problem.groups.K :] ** 2, len(problem.groups.weights))
+    overlap = problem.penalty_terms.radial_slopes(squares.astype(float), last.lam).sum()  # (y - f) . f
+    fit = 2 * (null.loss - last.loss - overlap)  # f . f
     share = 1 + overlap / fit if fit > 0 else 0.0  # z = y - share f
-    radius = step * np.sqrt(max(2 * null.value - share**2 * fit, 0.0))
-    size = 1 / last.lam + step
-    centre = start + (end - start) * (1 / last.lam + step * share) / size
-    norms = problem.gradient_norms([Point(lam, centre, np.nan)])[0][0]
-    bound = (size * norms + radius * problem.term_spreads) * problem.penalty.to_score
-    return capped(bound >= 1, bound, active, room)
+    radius = step * np.sqrt(max(2 * null.loss - share**2 * fit, 0.0))
+    multiple = 1 / last.lam + step
+    centre = start + (end - start) * (1 / last.lam + step * share) / multiple
+    (norms,), _ = problem.gradient_norms([Point(lam, centre, np.nan)])
+    bound = (multiple * norms + radius * problem.term_spreads) * problem.penalty_terms.to_score
+    return foremost_new(bound >= 1, bound, active, room)
 
 
 def near_misses(scores: Scores, active: Mask, room: int) -> Indices:
-    """After a failed check: the terms that were over their threshold, or nearly."""
+    """Return the terms that a failed check found over their thresholds, or nearly so."""
     ratios = scores.peaks()
-    ratios[scores.violators] += 1
-    return capped(ratios >= _NEAR_MISS, ratios, active, room)
+    ratios[scores.violators] += 1  # they come first, even if they were over only between two anchors
+    return foremost_new(ratios >= NEAR_MISS, ratios, active, room)
 
 
 class Screen:
-    """Chooses the working set for each batch.
+    """Chooses the screened terms for each batch.
 
     Attributes
     ----------
     included, chosen
-        The terms that are not excluded, and those among them that are in the working set.
-    scores
-        From the last pass over X.
-    ever_active, entry_rate
-        The terms that have left zero, and how many did so for each lambda of the last batch.
+        The terms that are not excluded, and those among them that are screened.
     """
 
     def __init__(self, problem: Problem, rule: str | None, null: Null) -> None:
-        self._problem, self._rule, self._null = problem, rule, null.point
-        self._unpenalized, self.included = problem.penalty.in_null, problem.groups.weights < np.inf
-        self.chosen, self.scores = self._unpenalized, Scores(np.array([null.top]), null.scores)
-        self.ever_active, self.entry_rate = self._unpenalized.copy(), 0.0
+        self._problem = problem
+        self._rule = rule
+        self._null = null.point
+        self._in_null = problem.penalty_terms.in_null
+        self._scores = Scores(np.array([null.top]), null.scores)  # from the last check
+        self._ever_active = self._in_null.copy()
+        self._entry_rate = 0.0  # terms that first left zero, for each lambda of the last batch
+        self.included = problem.groups.weights < np.inf
+        self.chosen = self._in_null
 
     @property
     def keeps_all(self) -> bool:
+        """Whether screening has ended, for the rest of the path."""
         return self.chosen is self.included
 
     def choose(self, lambdas: Floats, recent: list[Point], rejected: list[Point], work_rate: float) -> None:
-        problem, lam = self._problem, lambdas[-1]
-        if self._rule is None or lam == 0 or not problem.penalty.selects or is_small(problem) or is_tall(problem):
+        """Choose the terms for a batch, given the last solutions that passed their check and any that failed it."""
+        problem = self._problem
+        lam = lambdas[-1]
+        if self.keeps_all or self._rule is None or lam == 0 or not worth_screening(problem):
             self.chosen = self.included
-        if self.keeps_all:
             return
-        active, screened = self._support(recent + rejected[-1:]), int(np.count_nonzero(self.chosen))
+        active = self._support(recent + rejected[-1:])
+        n_screened = int(np.count_nonzero(self.chosen))
         room = most_added(problem, int(np.count_nonzero(active)))
-        # After a failure the set only grows, so the tries at one lambda must end.
-        chosen = self.chosen.copy() if rejected else active.copy()
-        if rejected:
-            chosen[near_misses(self.scores, self.chosen, most_added(problem, screened))] = True
+        if rejected:  # after a failure the set only grows, so the tries at one lambda must end
+            chosen = self.chosen.copy()
+            chosen[near_misses(self._scores, self.chosen, most_added(problem, n_screened))] = True
+        else:
+            chosen = active.copy()
         if self._rule == "pivot":
-            spare = max(_PIVOT_SLACK * self.entry_rate * len(lambdas), spare_terms(problem, len(lambdas), work_rate))
-            chosen[pivot_rule(self.scores, lam, active, room, screened, int(spare) + 2)] = True
+            slack = pivot_slack(problem, len(lambdas), self._entry_rate, work_rate)
+            chosen[pivot_rule(self._scores, lam, active, room, n_screened, slack)] = True
         elif self._rule == "strong":
-            chosen[strong_rule(self.scores, lam, active, room)] = True
+            chosen[strong_rule(self._scores, lam, active, room)] = True
         else:
             chosen[edpp_rule(problem, self._null, recent[-1], lam, active, room)] = True
         chosen &= self.included
-        self.chosen = self.included if chosen.sum() > 0.85 * self.included.sum() else chosen
+        self.chosen = self.included if chosen.sum() > MOST_SCREENED_SHARE * self.included.sum() else chosen
 
     def add(self, terms: Indices) -> None:
+        """Screen in those of some terms that are not excluded."""
         if not self.keeps_all:
             self.chosen[terms] = self.included[terms]
 
     def observe(self, scores: Scores, points: list[Point]) -> None:
         """Take in the check of a batch's solutions."""
         active = self._support(points[-1:])
-        self.scores, self.entry_rate = scores, int(np.count_nonzero(active & ~self.ever_active)) / len(points)
-        self.ever_active |= active
+        self._scores = scores
+        self._entry_rate = int(np.count_nonzero(active & ~self._ever_active)) / len(points)
+        self._ever_active |= active
 
     def _support(self, points: list[Point]) -> Mask:
-        """The terms that are unpenalised, or not zero at one of these points."""
-        support = self._unpenalized.copy()
+        """Return which terms are in the null fit, or are not zero at one of these points."""
+        support = self._in_null.copy()
         for point in points:
-            support[self._problem.terms[np.flatnonzero(point.x[self._problem.groups.K :])]] = True
+            support[self._problem.active_terms(point)] = True
         return support

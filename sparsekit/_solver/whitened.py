@@ -16,7 +16,7 @@ from ..penalties._group_lasso import GroupLassoTerms
 from .problem import DataProblem
 from .retry import Attempt, solve_one
 
-_MOST_ENTRIES = 2**24  # in the dense copy of the columns
+_MOST_ENTRIES = 2**24  # in the dense copy of the columns, which then takes 128 MB
 _NEGLIGIBLE = 1e-12  # a singular value, over the largest, that is only rounding
 
 
@@ -41,12 +41,14 @@ def solve_whitened(problem: DataProblem, terms: Indices, first: Attempt, tol: fl
 
     whitened = _on_columns(problem, scaled @ forward)
     start = np.append(first.x[:K], backward @ first.x[places])
-    found = solve_one(whitened.plain_newton(), start, 0.0, tol, max_iter)
+    found = solve_one(whitened.plain_solver(), start, 0.0, tol, max_iter)
     x = first.x.copy()
     x[:K] = found.x[:K]
     x[places] += forward @ (found.x - start)[K:].reshape(-1, K)
-    judged = solve_one(problem.plain_newton(), x, 0.0, tol, max_iter=0)
-    return judged._replace(sweeps=first.sweeps + found.sweeps) if judged.kkt < first.kkt else first
+    judged = solve_one(problem.plain_solver(), x, 0.0, tol, max_iter=0)
+    if judged.kkt < first.kkt:
+        return judged._replace(sweeps=first.sweeps + found.sweeps)
+    return first
 
 
 def _scaled_columns(problem: DataProblem, columns: Indices) -> Floats:

@@ -1,7 +1,5 @@
 """The solver's shortcuts: each is really taken, and none can change what is certified."""
 
-import gc
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -13,19 +11,19 @@ from referee import some_fits, violations
 
 import sparsekit as sk
 from sparsekit._solver import switches
-from sparsekit._solver.last_pass import LastPass
 from sparsekit._solver.path import PathLoop
 from sparsekit._solver.problem import DataProblem
+from sparsekit._solver.problem.last_pass import LastPass
 
 
 @pytest.fixture
 def models(monkeypatch):
-    """The names of the classes that proximal Newton held after each of its runs."""
+    """The names of the models that the solver held after each batch."""
     seen, solve = set(), PathLoop._solve
 
     def recording(loop, *arguments):
         result = solve(loop, *arguments)
-        seen.update(type(part).__name__ for part in gc.get_referents(loop.problem.newton))
+        seen.add(loop.problem.solver.model_name)
         return result
 
     monkeypatch.setattr(PathLoop, "_solve", recording)
@@ -160,3 +158,19 @@ def test_far_more_groups_than_rows_may_violate_at_once_and_tie(rng, family):
     y = response(rng, X[:, ::100], family)
     path = sk.grpnet(X, y, family, n_lambdas=2, screen=None)
     assert path.converged.all() and violations(path, X, y, family).max() <= 1.01e-4
+
+
+@pytest.mark.parametrize("family", ["gaussian", "multinomial"])
+def test_active_terms_are_those_with_a_coefficient(rng, monkeypatch, family):
+    found, walk = [], PathLoop.walk
+
+    def recording(loop, *arguments, **options):
+        for solutions in walk(loop, *arguments, **options):
+            found.extend(loop.problem.active_terms(solution.point) for solution in solutions)
+            yield solutions
+
+    monkeypatch.setattr(PathLoop, "walk", recording)
+    X, groups = wide_groups(rng)
+    path = sk.grpnet(X, response(rng, X, family), family, groups=groups, n_lambdas=10)
+    for terms, coef in zip(found, path.coef, strict=True):
+        assert sorted(terms) == np.unique(groups[np.nonzero(coef)[0]]).tolist()

@@ -1,25 +1,39 @@
 # A Cholesky factor that gains and loses rows.
+#
+# Uses: costs/descent.pxi, models/gram_matrix.pxi
 
-cdef enum:
-    FEW_ROWS = 24  # for fewer, BLAS spends longer repacking the factor than solving with it
+cimport cython
+from libc.math cimport hypot, sqrt
+
+from sparsekit._core.blas cimport add_gram, cholesky, solve_rows
+from sparsekit._core.buffers cimport Arena, copy, restride, zero
+from sparsekit._core.vector cimport dot, rotate, solve_lower, solve_upper
+
+cdef double DAMPING_GROWTH = 30  # after each failure to factor
 
 
 @cython.final
-cdef class Factor(Arena):
+cdef class GrowingCholesky(Arena):
+    """The lower factor of a semidefinite matrix, stored by columns. New rows are written below it, then factored."""
+
     cdef Py_ssize_t order, stride
-    cdef double* lower  # by columns
-    cdef double* saved
+    cdef double* lower
+    cdef double* scratch
     cdef int threads
 
     def __init__(self, int threads):
         self.threads = threads
 
+    cdef inline void clear(self) noexcept nogil:
+        self.order = 0
+
     cdef int make_room(self, Py_ssize_t order) except -1 nogil:
-        cdef Py_ssize_t old = self.stride
-        if order > old:
-            self.stride = (order * 4 // 3 + 16) // 16 * 16 + 8
+        """Let `lower` hold a matrix of that order."""
+        cdef Py_ssize_t old_stride = self.stride
+        if order > old_stride:
+            self.stride = stride_with_room(order)
             self.enlarge(&self.lower, self.stride * self.stride, sizeof(double))
-            restride(self.lower, self.order, old, self.stride)
+            restride(self.lower, self.order, old_stride, self.stride)
         return 0
 
     cdef int extend(self, Py_ssize_t order, double damping) except -1 nogil:
@@ -27,44 +41,58 @@ cdef class Factor(Arena):
 
         The matrix may be singular, so its diagonal is raised by a share `damping`, or more until this succeeds.
         """
-        cdef Py_ssize_t i, j, old = self.order, width = order - old
-        cdef int info = 0
+        cdef Py_ssize_t i, old = self.order, width = order - old
         cdef double* side = self.lower + old
         cdef double* corner = side + old * self.stride
-        self.enlarge(&self.saved, width * (width + 1 + (old if width < FEW_ROWS else 0)), sizeof(double))
-        cdef double* diagonal = self.saved + width * width
-        cdef double* rows = diagonal + width
+        cdef double entry
+        # The scratch holds a copy of the corner, its diagonal, and for a few rows a copy of the side.
+        self.enlarge(&self.scratch, width * (width + 1 + (old if width < FEW_ROWS else 0)), sizeof(double))
+        cdef double* diagonal = self.scratch + width * width
         for i in range(width):
-            diagonal[i] = corner[i * (self.stride + 1)] if corner[i * (self.stride + 1)] > 0 else 1
+            entry = corner[i * (self.stride + 1)]
+            diagonal[i] = entry if entry > 0 else 1
         if width < FEW_ROWS:
-            for j in range(old):
-                for i in range(width):
-                    rows[i * old + j] = side[i + j * self.stride]
-            solve_lower(old, self.lower, self.stride, width, rows)
-            for j in range(old):
-                for i in range(width):
-                    side[i + j * self.stride] = rows[i * old + j]
-            for j in range(width):
-                for i in range(j, width):
-                    corner[i + j * self.stride] -= dot(old, rows + i * old, rows + j * old)
+            self.eliminate_few(width, diagonal + width)
         elif old:
             solve_rows(width, old, self.lower, side, self.stride, self.threads)
             add_gram(False, width, old, -1, side, self.stride, corner, self.stride, self.threads)
+        self.factor_corner(width, diagonal, damping)
+        self.order = order
+        return 0
+
+    cdef void eliminate_few(self, Py_ssize_t width, double* rows) noexcept nogil:
+        """Solve a few new rows against the present factor, and leave their Schur complement in the corner."""
+        cdef Py_ssize_t i, j, old = self.order
+        cdef double* side = self.lower + old
+        cdef double* corner = side + old * self.stride
+        for j in range(old):
+            for i in range(width):
+                rows[i * old + j] = side[i + j * self.stride]
+        solve_lower(old, self.lower, self.stride, width, rows)
+        for j in range(old):
+            for i in range(width):
+                side[i + j * self.stride] = rows[i * old + j]
+        for j in range(width):
+            for i in range(j, width):
+                corner[i + j * self.stride] -= dot(old, rows + i * old, rows + j * old)
+
+    cdef int factor_corner(self, Py_ssize_t width, const double* diagonal, double damping) except -1 nogil:
+        """Factor the corner plus a multiple of the diagonal. If none below 1 will do, take the diagonal alone."""
+        cdef Py_ssize_t i, step = self.stride + 1
+        cdef double* corner = self.lower + self.order * step
         for i in range(width):
-            copy(width - i, corner + i * (self.stride + 1), self.saved + i * width)
+            copy(width - i, corner + i * step, self.scratch + i * width)
         while damping < 1:
             for i in range(width):
-                corner[i * (self.stride + 1)] += damping * diagonal[i]
-            info = cholesky(width, corner, self.stride, self.threads)
-            if info == 0:
-                break
+                corner[i * step] += damping * diagonal[i]
+            if cholesky(width, corner, self.stride, self.threads) == 0:
+                return 0
             for i in range(width):
-                copy(width - i, self.saved + i * width, corner + i * (self.stride + 1))
-            damping *= 30
-        for i in range(width if info else 0):
-            zero(width - i, corner + i * (self.stride + 1))
-            corner[i * (self.stride + 1)] = sqrt(diagonal[i])
-        self.order = order
+                copy(width - i, self.scratch + i * width, corner + i * step)
+            damping *= DAMPING_GROWTH
+        for i in range(width):
+            zero(width - i, corner + i * step)
+            corner[i * step] = sqrt(diagonal[i])
         return 0
 
     cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil:
@@ -93,10 +121,12 @@ cdef class Factor(Arena):
                 column = self.lower + kept[i] * stride
                 length = hypot(column[i], spare[i])
                 rotate(count - i, column[i] / length, spare[i] / length, column + i, spare + i)
+        # Close up the columns.
         for i in range(first, count):
             copy(count - i, self.lower + kept[i] * stride + i, self.lower + i * (stride + 1))
         self.order = count
 
     cdef void solve(self, double* x) noexcept nogil:
+        """Multiply x in place by the inverse of the matrix."""
         solve_lower(self.order, self.lower, self.stride, 1, x)
         solve_upper(self.order, self.lower, self.stride, x)

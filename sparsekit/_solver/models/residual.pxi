@@ -1,106 +1,148 @@
 # Naive updates: the model keeps the change in the residual, and reads columns for every gradient.
+#
+# Uses: costs/units.pxi, costs/models.pxi, costs/descent.pxi, working_set/blocks.pxi, working_set/column_list.pxi,
+# Uses: working_set/working_set.pxi, models/model.pxi
 
-cdef class ResidualModel(Model):
+cimport cython
+
+from sparsekit._core.buffers cimport copy, zero
+from sparsekit._core.vector cimport axpy, dot, merge, multiply, total
+from sparsekit.families._loss cimport Hessian, Loss
+from sparsekit.matrix._columns cimport GATED, SPARSE, Column
+from sparsekit.matrix._dense.lines cimport PANEL
+from sparsekit.matrix._sparse.compressed cimport sparse_dot
+from sparsekit.penalties._compiled cimport JACOBI_ORDER
+
+cdef double SMALLEST_WEIGHT = 1e-300  # a row with less curvature counts as having none, since the inverse may overflow
+
+
+cdef class ResidualModel(QuadraticModel):
     """The state is [H e, e], where e = X dx has shape (K, n).
 
-    A move uses the diagonal bound D in place of H, and touches only the entries that its columns store: their
-    shifts wait in `pending`, as a multiple of D for each response. After those come the sums of each response's H e.
-    A lane holds H e and then those.
+    A move uses the diagonal bound D in place of H, and touches only the entries that its columns store. The columns'
+    shifts wait, as a *pending* multiple of D for each response. A lane holds H e without those, then the K pending
+    multiples, then the K sums of H e.
     """
 
     cdef Hessian frozen_hessian
-    cdef Py_ssize_t n, size
-    cdef double* eta
+    cdef Py_ssize_t n
+    cdef Py_ssize_t size      # K * n
+    cdef double* eta          # at the last refresh
     cdef double* lanes
     cdef Py_ssize_t lane_size
-    cdef double* inverse      # of the Hessian's diagonal bound D
+    cdef double* inverse      # of D
     cdef double* total        # of D, for each response
-    cdef double* mass         # stored column . D, for each coefficient
-    cdef double* blank        # zeros, for each lane
-    cdef double* images
-    cdef double* products
+    cdef double* mass         # for each coefficient, the product of its stored column with D
+    cdef double* blank        # n zeros, for each lane
+    cdef ColumnList coupled   # the columns of the directions that `couple` has reached
+    cdef double* vectors      # scratch over the rows
+    cdef double* products     # scratch over columns or directions
 
     def __init__(self, WorkingSet ws, Loss loss):
         super().__init__(ws, loss)
         self.frozen_hessian = loss.hessian()
-        self.n, self.size = loss.n, loss.n * loss.K
+        self.n = loss.n
+        self.size = loss.n * loss.K
         self.state_size = 2 * self.size
-        if not (loss.quadratic or ws.regularizer.has_faces):  # the Hessian changes by more than this between refreshes
-            self.coarseness = 0.02
-        self.lane_size = apart(self.size + 2 * loss.K)
+        if not (loss.quadratic or ws.regularizer.has_faces):
+            self.coarseness = CURVED_COARSENESS
+        self.lane_size = thread_stride(self.size + 2 * loss.K)
+        self.coupled = ColumnList(ws.columns)
         self.doubles(&self.eta, self.size)
         self.doubles(&self.inverse, self.size)
         self.doubles(&self.total, loss.K)
 
+    @cython.final
+    cdef inline const double* bound(self, Py_ssize_t k) noexcept nogil:
+        """Return D from response k on."""
+        return &self.hessian.diagonal[k * self.n]
+
+    @cython.final
+    cdef inline const double* eta_change(self, Step step) noexcept nogil:
+        """Return X dx for a step."""
+        return step.state + self.size
+
     cdef int refresh(self, const double* eta) except -1 nogil:
-        Model.refresh(self, eta)
-        cdef const double* diagonal = &self.hessian.diagonal[0]
-        cdef Py_ssize_t i
+        QuadraticModel.refresh(self, eta)
+        cdef const double* diagonal = self.bound(0)
+        cdef Py_ssize_t i, k
         copy(self.size, eta, self.eta)
         for i in range(self.size):
-            self.inverse[i] = 1 / diagonal[i] if diagonal[i] > 1e-300 else 0
-        for i in range(self.ws.K):
-            self.total[i] = total(self.n, diagonal + i * self.n)
+            self.inverse[i] = 1 / diagonal[i] if diagonal[i] > SMALLEST_WEIGHT else 0
+        for k in range(self.ws.K):
+            self.total[k] = total(self.n, self.bound(k))
         return 0
 
     cdef int prepare(self) except -1 nogil:
-        cdef Py_ssize_t i, j
+        cdef Py_ssize_t i, j, b
         cdef const Block* block
+        cdef const Column* column
         cdef double cost
-        cdef bint is_gated = False
+        cdef int threads = self.ws.columns.threads
         self.doubles(&self.mass, self.ws.n_coefs)
         self.indices(&self.spectrum_end, self.ws.n_blocks)
-        self.pass_cost, self.refresh_cost = 0, 20 * self.size
+        self.pass_cost = 0
+        self.refresh_cost = ROW_REFRESH * self.size
         for i in range(self.ws.n_active):
-            block, cost = self.ws.blocks + self.ws.active[i].block, 0
+            b = self.ws.active[i].block
+            block = self.ws.blocks + b
+            cost = 0
             for j in range(block.start, block.start + block.size):
-                cost += column_cost(self.ws.columns.at + self.ws.column[j])
-                is_gated |= self.ws.columns.at[self.ws.column[j]].storage == GATED
-                if not self.spectrum_end[self.ws.active[i].block]:
-                    self.mass[j] = self.ws.columns.stored_dot(
-                        self.ws.column[j], &self.hessian.diagonal[self.ws.response[j] * self.n])
+                column = self.ws.columns.at + self.ws.column[j]
+                cost += column_cost(column)
+                if column.storage == GATED:  # such columns share a buffer
+                    threads = 1
+                if not self.spectrum_end[b]:  # the block is new since the last refresh
+                    self.mass[j] = self.ws.columns.stored_dot(self.ws.column[j], self.bound(self.ws.response[j]))
             self.pass_cost += cost
             self.refresh_cost += cost * (2 + BATCHED * block.size / self.ws.K)
-        self.choose_lanes(self.size, 1 if is_gated else self.ws.columns.threads)  # gated columns share a buffer
-        self.doubles(&self.lanes, (self.n_lanes + (self.n_lanes > 1)) * self.lane_size)
-        self.doubles(&self.blank, self.n_lanes * apart(self.n))
-        return Model.prepare(self)
+        self.choose_lanes(self.size, threads)
+        # With several lanes, the model's own is one more.
+        self.doubles(&self.lanes, (self.n_lanes + 1 if self.n_lanes > 1 else 1) * self.lane_size)
+        self.doubles(&self.blank, self.n_lanes * thread_stride(self.n))
+        return QuadraticModel.prepare(self)
 
     cdef void choose_lanes(self, double lane_cost, int threads) noexcept nogil:
+        """Decide how many of these threads a pass over the active blocks repays."""
         self.lane_cost = lane_cost
         self.n_lanes = useful_lanes(self.pass_cost + BLOCK * self.ws.n_active, lane_cost,
                                     <int>min(<Py_ssize_t>threads, self.ws.n_active))
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
-        cdef Py_ssize_t i, j, a, c, k, start = self.ws.blocks[b].start, d = self.ws.blocks[b].size // copies
+        cdef Py_ssize_t i, j, a, c, k, start = self.ws.blocks[b].start, order = self.ws.blocks[b].size // copies
         cdef const Column* first
         cdef const Column* second
         cdef double entry
-        cdef double* blank = self.blank + lane * apart(self.n)
-        for i in range(d):
+        cdef double* weighted = self.blank + lane * thread_stride(self.n)
+        for i in range(order):
             a = start + i * copies
-            first, k = self.ws.columns.at + self.ws.column[a], self.ws.response[a]
-            self.ws.columns.stored_axpy(self.ws.column[a], 1, &self.hessian.diagonal[k * self.n], blank)
+            first = self.ws.columns.at + self.ws.column[a]
+            k = self.ws.response[a]
+            self.ws.columns.stored_axpy(self.ws.column[a], 1, self.bound(k), weighted)
             for j in range(i + 1):
-                c, entry = start + j * copies, 0
+                c = start + j * copies
                 second = self.ws.columns.at + self.ws.column[c]
+                entry = 0
                 if self.ws.response[c] == k:
-                    entry = self.ws.columns.stored_dot(self.ws.column[c], blank) - first.shift * self.mass[c]
+                    entry = self.ws.columns.stored_dot(self.ws.column[c], weighted) - first.shift * self.mass[c]
                     entry -= second.shift * (self.mass[a] - first.shift * self.total[k])
-                out[i * d + j] = out[j * d + i] = entry * first.factor * second.factor
-            self.ws.columns.erase(self.ws.column[a], blank)
-            if d > JACOBI_ORDER:
-                poll_interrupt(&self.unpolled, column_cost(first) * i)
+                out[i * order + j] = entry * first.factor * second.factor
+                out[j * order + i] = out[i * order + j]
+            self.ws.columns.erase(self.ws.column[a], weighted)
+            if order > JACOBI_ORDER:  # smaller blocks may be on other threads
+                self.work.poll(column_cost(first) * i)
         return 0
 
     cdef int block_diagonal(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
-        cdef Py_ssize_t i, j, at
+        """A disjoint block's columns are sparse and have no shifts, so this is its Hessian under D."""
+        cdef Py_ssize_t i, j, coefficient
         cdef const Column* column
         cdef const double* diagonal
         for i in range(self.ws.blocks[b].size // copies):
-            at, out[i] = self.ws.blocks[b].start + i * copies, 0
-            column = self.ws.columns.at + self.ws.column[at]
-            diagonal = &self.hessian.diagonal[self.ws.response[at] * self.n]
+            coefficient = self.ws.blocks[b].start + i * copies
+            column = self.ws.columns.at + self.ws.column[coefficient]
+            diagonal = self.bound(self.ws.response[coefficient])
+            out[i] = 0
             for j in range(column.entries):
                 out[i] += diagonal[column.rows[j]] * (<const double*>column.values)[j] ** 2
             out[i] *= column.factor * column.factor
@@ -108,6 +150,7 @@ cdef class ResidualModel(Model):
 
     cdef void load(self, const double* state) noexcept nogil:
         cdef Py_ssize_t k
+        cdef double* sums = self.lanes + self.size + self.ws.K
         self.loaded = state
         zero(2 * self.ws.K, self.lanes + self.size)
         if state == NULL:
@@ -115,7 +158,7 @@ cdef class ResidualModel(Model):
             return
         copy(self.size, state, self.lanes)
         for k in range(self.ws.K):
-            self.lanes[self.size + self.ws.K + k] = total(self.n, state + k * self.n)
+            sums[k] = total(self.n, state + k * self.n)
 
     cdef void find_gradient(self, Py_ssize_t b, double* out, int lane) noexcept nogil:
         cdef Py_ssize_t i, k, start = self.ws.blocks[b].start
@@ -125,8 +168,9 @@ cdef class ResidualModel(Model):
         cdef double product
         cdef const Column* column
         for i in range(start, start + self.ws.blocks[b].size):
-            column, k = self.ws.columns.at + self.ws.column[i], self.ws.response[i]
-            if column.storage == SPARSE:
+            column = self.ws.columns.at + self.ws.column[i]
+            k = self.ws.response[i]
+            if column.storage == SPARSE:  # a call would cost as much as a short product
                 product = sparse_dot(column.entries, <const double*>column.values, column.rows, state + k * self.n)
             else:
                 product = self.ws.columns.stored_dot(self.ws.column[i], state + k * self.n)
@@ -142,11 +186,11 @@ cdef class ResidualModel(Model):
         for i in range(self.ws.blocks[ahead].start, self.ws.blocks[ahead].start + self.ws.blocks[ahead].size):
             self.ws.columns.expect(self.ws.column[i])
         for i in range(start, start + self.ws.blocks[b].size):
-            column, k = self.ws.columns.at + self.ws.column[i], self.ws.response[i]
+            column = self.ws.columns.at + self.ws.column[i]
+            k = self.ws.response[i]
             amount = delta[i - start] * column.factor
             if amount != 0:
-                self.ws.columns.stored_axpy(self.ws.column[i], amount, &self.hessian.diagonal[k * self.n],
-                                            state + k * self.n)
+                self.ws.columns.stored_axpy(self.ws.column[i], amount, self.bound(k), state + k * self.n)
                 pending[k] -= amount * column.shift
                 sums[k] += amount * (self.mass[i] - column.shift * self.total[k])
 
@@ -154,21 +198,24 @@ cdef class ResidualModel(Model):
         copy(self.lane_size, self.lanes, self.lanes + lane * self.lane_size)
 
     cdef double merge_lanes(self) noexcept nogil:
-        cdef Py_ssize_t k, at, lane, K = self.ws.K
+        cdef Py_ssize_t k, lane, pending_at, sum_at
         cdef const double* own = self.lanes
         cdef double* first = self.lanes + self.lane_size
         cdef const double* other
-        cdef double overlap = 0, shift, other_shift
+        cdef double overlap = 0, first_shift, other_shift, first_sum, other_sum
         for lane in range(2, self.n_lanes + 1):
             other = self.lanes + lane * self.lane_size
-            overlap += merge(self.size, own, other, &self.hessian.diagonal[0], first)
-            for k in range(K):
-                at = self.size + k
-                shift, other_shift = first[at] - own[at], other[at] - own[at]
-                overlap += shift * (other[at + K] - own[at + K]) + other_shift * (
-                    first[at + K] - own[at + K] - shift * self.total[k])
-                first[at] += other_shift
-                first[at + K] += other[at + K] - own[at + K]
+            overlap += merge(self.size, own, other, self.bound(0), first)
+            for k in range(self.ws.K):
+                pending_at = self.size + k
+                sum_at = pending_at + self.ws.K
+                first_shift = first[pending_at] - own[pending_at]
+                other_shift = other[pending_at] - own[pending_at]
+                first_sum = first[sum_at] - own[sum_at]
+                other_sum = other[sum_at] - own[sum_at]
+                overlap += first_shift * other_sum + other_shift * (first_sum - first_shift * self.total[k])
+                first[pending_at] += other_shift
+                first[sum_at] += other_sum
         return overlap
 
     cdef void adopt_lanes(self) noexcept nogil:
@@ -176,59 +223,71 @@ cdef class ResidualModel(Model):
 
     cdef int store(self, double* state) except -1 nogil:
         cdef Py_ssize_t k
+        cdef const double* pending = self.lanes + self.size
         copy(self.size, self.lanes, state)
         if self.loaded:
             axpy(self.size, -1, self.loaded, state)
         for k in range(self.ws.K):
-            axpy(self.n, self.lanes[self.size + k], &self.hessian.diagonal[k * self.n], state + k * self.n)
+            axpy(self.n, pending[k], self.bound(k), state + k * self.n)
         multiply(self.size, state, self.inverse, state + self.size)
-        return 0 if self.hessian.is_diagonal else self.hessian.apply(state + self.size, state)
+        if not self.hessian.is_diagonal:  # so far the state has D e
+            self.hessian.apply(state + self.size, state)
+        return 0
 
     cdef double inner(self, Step first, Step second) noexcept nogil:
-        return dot(self.size, first.state + self.size, second.state)
+        return dot(self.size, self.eta_change(first), second.state)
 
     cdef int freeze(self) except -1 nogil:
         self.frozen_hessian.update(self.eta)
-        return Model.freeze(self)
+        return QuadraticModel.freeze(self)
 
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil:
-        cdef Py_ssize_t K = self.ws.K, batch = max(PANEL // K, 1), listed = 0, c, i, j, width
-        cdef const Block* block
-        cdef const double* values
-        cdef const double* products
-        cdef double entry
-        self.doubles(&self.images, (batch + 1) * self.size)
-        self.doubles(&self.products, self.ws.columns.count * batch * K)
-        cdef double* plain = self.images + batch * self.size
-        self.ws.n_listed = 0
+        """Apply the Hessian to the images under X of a panel of directions, and multiply that by all the columns."""
+        cdef Py_ssize_t K = self.ws.K, panel = max(PANEL // K, 1), n_listed = 0, c, j, width
+        self.doubles(&self.vectors, (panel + 1) * self.size)
+        self.doubles(&self.products, self.ws.columns.count * panel * K)
+        cdef double* image = self.vectors + panel * self.size
+        self.coupled.clear()
         while first < count:
-            width = min(batch, count - first)
+            width = min(panel, count - first)
             for c in range(width):
-                block, values = self.ws.blocks + directions[first + c].block, entries + directions[first + c].offset
-                zero(self.size, plain)
-                for i in range(directions[first + c].first, directions[first + c].stop):
-                    if values[i] != 0:
-                        self.ws.columns.combine(self.ws.column + block.start + i, 1, values + i, 1,
-                                                plain + self.ws.response[block.start + i] * self.n)
-                self.frozen_hessian.apply(plain, self.images + c * self.size)
-            while listed < first + width:
-                self.ws.list_columns(directions[listed].block)
-                listed += 1
-            self.ws.columns.dots(self.ws.listed, self.ws.n_listed, self.images, width * K, self.products)
+                self.find_image(directions + first + c, entries, image)
+                self.frozen_hessian.apply(image, self.vectors + c * self.size)
+            while n_listed < first + width:
+                self.ws.list_block(directions[n_listed].block, self.coupled)
+                n_listed += 1
+            self.ws.columns.dots(self.coupled.at, self.coupled.count, self.vectors, width * K, self.products)
             for j in range(first + width):
-                block, values = self.ws.blocks + directions[j].block, entries + directions[j].offset
                 for c in range(max(j - first, 0), width):
-                    entry, products = 0, self.products + c * K
-                    for i in range(block.start + directions[j].first, block.start + directions[j].stop):
-                        entry += values[i - block.start] * products[
-                            self.ws.place[self.ws.column[i]] * width * K + self.ws.response[i]]
-                    out[first + c + j * stride] = entry
+                    out[first + c + j * stride] = self.dot_products(directions + j, entries, c * K, width * K)
             first += width
-            self.spend(self.coupling_cost(count) * width / count)
+            self.work.spend(self.coupling_cost(count) * width / count)
         return 0
 
+    @cython.final
+    cdef int find_image(self, const Direction* direction, const double* entries, double* out) except -1 nogil:
+        """Write X times a direction, with shape (K, n)."""
+        cdef Py_ssize_t i, start = self.ws.blocks[direction.block].start
+        cdef const double* values = entries + direction.offset
+        zero(self.size, out)
+        for i in range(direction.first, direction.stop):
+            if values[i] != 0:
+                self.ws.columns.combine(self.ws.column + start + i, 1, values + i, 1,
+                                        out + self.ws.response[start + i] * self.n)
+        return 0
+
+    @cython.final
+    cdef inline double dot_products(self, const Direction* direction, const double* entries, Py_ssize_t offset,
+                                    Py_ssize_t stride) noexcept nogil:
+        """Return a direction's product with the part of `products` that has K entries from `offset` in each row."""
+        cdef Py_ssize_t i, place, start = self.ws.blocks[direction.block].start
+        cdef double result = 0
+        for i in range(direction.first, direction.stop):
+            place = self.coupled.place[self.ws.column[start + i]] * stride + offset + self.ws.response[start + i]
+            result += entries[direction.offset + i] * self.products[place]
+        return result
+
     cdef double coupling_cost(self, double directions) noexcept nogil:
-        cdef double size = <double>self.ws.n_active_coefs / self.ws.n_active
-        return directions * (BATCHED * self.pass_cost / 2 + (3 + size + self.product_cost) * self.size
-                             + directions * (4 + 2 * size) / 2)
+        cdef double block_size = <double>self.ws.n_active_coefs / self.ws.n_active
+        return residual_coupling_cost(directions, block_size, self.pass_cost, self.product_cost, self.size)
