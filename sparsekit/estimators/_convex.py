@@ -17,7 +17,6 @@ from .._convex.tuning.walk import fit_by_cross_validation
 from .._core import checks, threads
 from .._core.display.progress import Progress
 from .._core.types import Floats
-from .._selection.curve import is_falling
 from ._fitting import guarded
 
 
@@ -106,7 +105,7 @@ class ConvexRegressor(RegressorMixin, BaseEstimator):
             )
             if self._cross_validates:
                 splits = self._splits(points, response, weights)
-                self.fit_, curve = fit_by_cross_validation(spec, splits, self.rhos, settings, is_falling)
+                self.fit_, curve = fit_by_cross_validation(spec, splits, self.rhos, settings)
                 self.rhos_ = curve.rhos
                 self.mse_path_ = curve.errors
             else:

@@ -3,7 +3,7 @@
 A *power* p stands for 10^p times the automatic rho.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -13,15 +13,13 @@ from ..._core import checks
 from ..._core.display.progress import Progress
 from ..._core.errors import ConvergenceWarning, warn
 from ..._core.types import Floats
+from ..._validation.rules.cross_validation import is_falling
 from ..driver import ConvexSettings, solve
 from ..reduction import automatic_rho
 from ..result import ConvexFit
 from ..specification import ConvexSpecification
 from . import rule
 from .curve import ConvexSplit, CurveEnd, RhoCurve
-
-# It takes decreasing penalties and their losses, and says whether the last loss is the least and still falls.
-FallingTest = Callable[[Floats, Floats], bool]
 
 # All of these are chosen by hand.
 _FIRST_POWER = 2.0
@@ -32,11 +30,7 @@ _NOISE_FREE = 1e-6  # a loss under this share of the variance of y leaves nothin
 
 
 def fit_by_cross_validation(
-    whole: ConvexSpecification,
-    splits: Iterable[ConvexSplit],
-    rhos: ArrayLike | None,
-    settings: ConvexSettings,
-    is_falling: FallingTest,
+    whole: ConvexSpecification, splits: Iterable[ConvexSplit], rhos: ArrayLike | None, settings: ConvexSettings
 ) -> tuple[ConvexFit, RhoCurve]:
     """Return the fit to all rows at the penalty of least held-out error, and the curve of those errors.
 
@@ -45,7 +39,7 @@ def fit_by_cross_validation(
     noise_free = _NOISE_FREE * float(np.cov(whole.y, aweights=whole.weights, ddof=0))
     if rhos is None:
         curve = RhoCurve(whole, splits, automatic_rho(whole), settings)
-        _walk(curve, noise_free, is_falling)
+        _walk(curve, noise_free)
         advice = "look for columns with extreme values, or give rhos"
     else:
         candidates = _checked_rhos(rhos)
@@ -54,7 +48,7 @@ def fit_by_cross_validation(
             curve.extend(CurveEnd.SMALLEST, rho)
         advice = "extend rhos, or leave it out for a grid that goes as far as it must"
     for end in CurveEnd:
-        if curve.losses.min() > noise_free and _falls_towards(curve, end, is_falling):
+        if curve.losses.min() > noise_free and _falls_towards(curve, end):
             warn("depth", f"the best rho is the {end.value} tried, and the held-out error is still falling: {advice}")
 
     best = replace(whole, rho=curve.rhos[curve.losses.argmin()])
@@ -77,7 +71,7 @@ def _checked_rhos(rhos: ArrayLike) -> Floats:
     return np.sort(candidates)[::-1]
 
 
-def _falls_towards(curve: RhoCurve, end: CurveEnd, is_falling: FallingTest) -> bool:
+def _falls_towards(curve: RhoCurve, end: CurveEnd) -> bool:
     """Return whether the loss is least at that end, and still falls there."""
     if end is CurveEnd.SMALLEST:
         return is_falling(curve.multiples, curve.losses)
@@ -96,7 +90,7 @@ def _is_level(losses: Floats) -> bool:
     return bool(abs(losses[-1] - losses[-2]) / least < _LEVEL)
 
 
-def _walk(curve: RhoCurve, noise_free: float, is_falling: FallingTest) -> None:
+def _walk(curve: RhoCurve, noise_free: float) -> None:
     """Fill an empty curve. Each step extends the end of lower loss, among those that are worth extending."""
     curve.extend(CurveEnd.SMALLEST, 10**_FIRST_POWER)
     next_powers = {end: _FIRST_POWER + _STEPS[end] for end in CurveEnd}
@@ -105,7 +99,7 @@ def _walk(curve: RhoCurve, noise_free: float, is_falling: FallingTest) -> None:
         open_ends = [
             end
             for end in CurveEnd
-            if rule.goes_on(curve.losses_towards(end), next_powers[end], _falls_towards(curve, end, is_falling))
+            if rule.goes_on(curve.losses_towards(end), next_powers[end], _falls_towards(curve, end))
         ]
         if not open_ends:
             break
