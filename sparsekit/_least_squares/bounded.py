@@ -64,7 +64,8 @@ class _ScaledSolver:
         k = B.shape[1]
         if self._shares_gram:
             shared = solve_on_shared_gram(self._working_set.columns, B, box, self._tol, self._steps)
-            rnorm, violation = shared.rnorm, shared.violation
+            rnorm = shared.rnorm
+            violation = shared.violation
             unsolved = np.flatnonzero(shared.unsolved | box.stranded().any(axis=0)).tolist()
         else:
             rnorm, violation = np.empty(k), np.empty(k)

@@ -4,7 +4,7 @@ A call first takes `first_route`. What that leaves uncertified is scaled, and go
 until one of them finishes. Every route ends in the active-set method of ``_polyhedral``, and every answer is measured
 on its true residual, so a poor choice costs only time.
 
-The sizes were chosen by hand, for problems like those of the least-squares benchmarks.
+The sizes were chosen by hand, and benchmarks/boards/nnls.py times the outcome.
 """
 
 from enum import Enum, auto

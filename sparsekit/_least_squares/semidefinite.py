@@ -36,7 +36,8 @@ def checked_gram(values: Any) -> Floats:
 
 def _eliminate(matrix: Floats) -> None:
     """Run Cholesky's elimination in place, a panel at a time so that Ctrl-C can stop it."""
-    while len(matrix):
+    while len(matrix) > _PANEL:
         panel = np.linalg.solve(np.linalg.cholesky(matrix[:_PANEL, :_PANEL]), matrix[:_PANEL, _PANEL:])
         matrix = matrix[_PANEL:, _PANEL:]
         matrix -= panel.T @ panel
+    np.linalg.cholesky(matrix)

@@ -21,7 +21,10 @@ kinds = st.sampled_from(["plain", "positive", "low rank", "repeated", "integer",
 
 class Plain(sk.matrix.Matrix):
     def __init__(self, array):
-        self.array, self.shape, self.passes, self.fetched = array, array.shape, 0, 0
+        self.array = array
+        self.shape = array.shape
+        self.passes = 0
+        self.fetched = 0
 
     def rmatmul(self, V):
         self.passes += 1
@@ -36,7 +39,8 @@ class Hinges(sk.matrix.Matrix):
     """Column j is max(t - t[j], 0)."""
 
     def __init__(self, t):
-        self.t, self.shape = t, (len(t), len(t))
+        self.t = t
+        self.shape = (len(t), len(t))
 
     def rmatmul(self, V):
         later = np.cumsum(V[:0:-1], axis=0)[::-1] * np.diff(self.t)[:, None]
@@ -57,7 +61,8 @@ def problem(seed, n, p, kind):
     rng = np.random.default_rng(seed)
     A, b = rng.standard_normal((n, p)), rng.standard_normal(n)
     if kind == "positive":
-        A, b = rng.random((n, p)) * (rng.random((n, p)) < 0.3), b + 1
+        A = rng.random((n, p)) * (rng.random((n, p)) < 0.3)
+        b = b + 1
     elif kind == "low rank":
         rank = min(n, p) // 2 + 1
         A = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, p))
@@ -78,7 +83,8 @@ def column_norms(A):
 
 
 def random_bounds(seed, A, b):
-    rng, p = np.random.default_rng(seed + 1), A.shape[1]
+    rng = np.random.default_rng(seed + 1)
+    p = A.shape[1]
     pairs = np.array([(0, np.inf), (-np.inf, 0.1), (-0.2, 0.3), (0.1, 0.5), (0.2, 0.2), (-np.inf, np.inf), (-1, 0)])
     return pairs[rng.integers(len(pairs), size=p)].T * (np.linalg.norm(b) or 1) / column_norms(A)
 
@@ -87,8 +93,8 @@ def violation(A, b, x, lower=0, upper=np.inf):
     assert ((lower <= x) & (x <= upper)).all()
     norms = np.sqrt((A * A).sum(axis=0))
     size = max(np.linalg.norm(b), np.linalg.norm(np.clip(0, lower, upper) * norms)) or 1
-    pull = A.T @ (b - A @ x) / np.where(norms > 0, norms, 1) / size
-    return np.maximum(pull * (x < upper), -pull * (x > lower)).max()
+    correlations = A.T @ (b - A @ x) / np.where(norms > 0, norms, 1) / size
+    return np.maximum(correlations * (x < upper), -correlations * (x > lower)).max()
 
 
 def rank(A):
@@ -96,8 +102,9 @@ def rank(A):
 
 
 def brute_force(A, b, lower, upper):
-    """The least residual norm over every choice of lower, upper or free."""
-    norms, best = column_norms(A), np.inf
+    """Return the least residual norm over every choice of lower, upper or free."""
+    norms = column_norms(A)
+    best = np.inf
     for states in itertools.product(range(3), repeat=A.shape[1]):
         x, free = np.choose(states, [lower, upper, np.zeros_like(lower)]), np.equal(states, 2)
         if np.isfinite(x).all():
@@ -165,10 +172,11 @@ def test_simplex_closes_its_duality_gap(seed, n, p, kind, storage, exact, total)
     assert x.min() >= 0
     assert x.sum() == pytest.approx(total, rel=1e-14) or (not exact and x.sum() < total)
     assert np.count_nonzero(x) <= rank(A) + 1
-    pull, norms = A.T @ (b - A @ x), np.linalg.norm(A, axis=0)
+    correlations = A.T @ (b - A @ x)
+    norms = np.linalg.norm(A, axis=0)
     size = max(np.linalg.norm(b), norms @ x)
-    assert (total * pull - pull @ x <= 1e-9 * size * (total * norms + norms @ x) + 1e-300).all()
-    assert exact or pull @ x >= -1e-9 * size**2
+    assert (total * correlations - correlations @ x <= 1e-9 * size * (total * norms + norms @ x) + 1e-300).all()
+    assert exact or correlations @ x >= -1e-9 * size**2
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -374,12 +382,13 @@ def test_threads_agree(rng):
 
 def test_ctrl_c_stops_a_long_solve(rng):
     A, B = rng.random((600, 600)) + np.eye(600), rng.random((600, 600))
-    gram, pulls = A.T @ A, np.tile(A.T @ A @ B, 4)
+    gram = A.T @ A
+    correlations = np.tile(A.T @ A @ B, 4)
     timer = threading.Timer(0.4, _thread.interrupt_main)
     started = time.monotonic()
     timer.start()
     with pytest.raises(KeyboardInterrupt):
-        nnls_gram(gram, pulls)
+        nnls_gram(gram, correlations)
     assert time.monotonic() - started < 3
     assert sk.nnls(A, B[0]).converged
 
@@ -395,7 +404,8 @@ def varied_columns(seed, A, b):
 @given(seeds, st.integers(1, 120), st.integers(1, 70), kinds, storages, st.booleans(), st.booleans())
 def test_many_bounded_fits_are_optimal_and_basic(seed, n, p, kind, storage, warm, own_bounds):
     A, b = problem(seed, n, p, kind)
-    B, w = varied_columns(seed, A, b), np.random.default_rng(seed).integers(1, 3, n) ** 2
+    B = varied_columns(seed, A, b)
+    w = np.random.default_rng(seed).integers(1, 3, n) ** 2
     bounds = np.stack([random_bounds(seed + k * own_bounds, A, b) for k in range(16)], axis=2)
     start = np.ones((p, 16)) / column_norms(A)[:, None] if warm else None
     fit = sk.bvls(storage(A), B, *(bounds if own_bounds else bounds[..., 0]), weights=w, warm_start=start)

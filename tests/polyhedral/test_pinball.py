@@ -29,9 +29,10 @@ def assert_optimal(B, v, lower, upper, mu, residual):
     norms = np.linalg.norm(B, axis=0)
     size = np.linalg.norm(v) + norms @ np.abs(mu) + 1e-300
     np.testing.assert_allclose(residual, v - B @ mu, atol=1e-14 * size)
-    pull, slack = B.T @ residual, 1e-12 * size * norms
-    assert (pull <= np.where(mu < 0, -lower, upper) + slack).all()
-    assert (pull >= np.where(mu > 0, upper, -lower) - slack).all()
+    correlations = B.T @ residual
+    slack = 1e-12 * size * norms
+    assert (correlations <= np.where(mu < 0, -lower, upper) + slack).all()
+    assert (correlations >= np.where(mu > 0, upper, -lower) - slack).all()
     assert np.count_nonzero(mu) <= np.linalg.matrix_rank(B / np.where(norms > 0, norms, 1))
 
 

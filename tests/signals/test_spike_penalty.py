@@ -14,10 +14,11 @@ import sparsekit as sk
 
 def violation(A, y, w, spikes, free, usable=slice(None)):
     np.testing.assert_allclose(spikes.fitted, spikes.baseline + A @ spikes.coef, atol=1e-9)
-    residual, norms = y - spikes.fitted, np.sqrt((A * A).T @ w)
+    residual = y - spikes.fitted
+    norms = np.sqrt((A * A).T @ w)
     assert spikes.rnorm == pytest.approx(np.sqrt(w @ residual**2), abs=1e-9)
-    pull = (A.T @ (w * residual) - spikes.sparsity) / np.where(norms > 0, norms, 1)
-    worst = np.where(spikes.coef > 0, np.abs(pull), pull)[usable].max()
+    correlations = (A.T @ (w * residual) - spikes.sparsity) / np.where(norms > 0, norms, 1)
+    worst = np.where(spikes.coef > 0, np.abs(correlations), correlations)[usable].max()
     return max(worst, free * abs(w @ residual) / np.sqrt(w.sum())) / np.sqrt(w @ (y - spikes.baseline) ** 2)
 
 
@@ -57,7 +58,8 @@ def test_readings_of_no_weight_let_no_spike_hide_among_them(kernel):
 
 @pytest.mark.parametrize("level", [0, 0.5, -300])
 def test_four_peaks_are_found_on_any_baseline(rng, level):
-    t, peaks = np.sort(rng.uniform(0, 100, 400)), [20, 47, 53, 80]
+    t = np.sort(rng.uniform(0, 100, 400))
+    peaks = [20, 47, 53, 80]
     y = np.exp(-0.5 * ((t[:, None] - peaks) / 2) ** 2) @ [3, 1, 2, 1.5] + rng.normal(level, 0.05, 400)
     y[::25] = np.nan
     spikes = sk.deconvolve_spikes(t, y, width=2, baseline="auto", sparsity="auto")

@@ -71,8 +71,8 @@ def test_a_long_signal_is_optimal(rng, baseline, width):
     rows, columns = np.broadcast_arrays(grid.astype(int)[:, None] + np.arange(-80, 81), np.arange(3 * n)[:, None])
     rows, columns = (part[(rows >= 0) & (rows < n)] for part in (rows, columns))
     A = sp.csc_array((norm.pdf(t[rows], grid[columns], width), (rows, columns)))
-    pull = A.T @ (y - A @ spikes.coef) / np.sqrt((A * A).sum(axis=0)) / np.linalg.norm(y)
-    assert np.where(spikes.coef > 0, np.abs(pull), pull).max() <= 1e-9
+    correlations = A.T @ (y - A @ spikes.coef) / np.sqrt((A * A).sum(axis=0)) / np.linalg.norm(y)
+    assert np.where(spikes.coef > 0, np.abs(correlations), correlations).max() <= 1e-9
 
 
 def test_a_negative_signal_has_no_spikes(t):

@@ -33,14 +33,15 @@ def correlation(activity, spikes):
 
 
 def violation(y, fit, free):
-    present, calcium = ~np.isnan(y), blur(fit.activity, fit.decay, fit.rise)
+    present = ~np.isnan(y)
+    calcium = blur(fit.activity, fit.decay, fit.rise)
     size = np.linalg.norm(y[present] - (y[present].mean() if free else fit.baseline))
     assert fit.activity.min() >= 0
     np.testing.assert_allclose(fit.fitted, fit.baseline + calcium, atol=1e-10 * size)
     residual = np.where(present, y - fit.baseline - calcium, 0)
-    pull = blur(residual[::-1], fit.decay, fit.rise)[::-1] - fit.sparsity
+    correlations = blur(residual[::-1], fit.decay, fit.rise)[::-1] - fit.sparsity
     norm = np.linalg.norm(blur(np.eye(1, len(y))[0], fit.decay, fit.rise))
-    worst = np.where(fit.activity > 0, np.abs(pull), pull).max() / norm
+    worst = np.where(fit.activity > 0, np.abs(correlations), correlations).max() / norm
     return max(worst, free * abs(residual.sum()) / np.sqrt(present.sum())) / size
 
 
@@ -76,7 +77,8 @@ def test_the_plain_problem_matches_scipy(rng, rise):
 
 @pytest.mark.parametrize("rise", [0, 0.1])
 def test_a_free_baseline_with_missing_frames_matches_cvxpy(rng, rise):
-    y, present = simulate(rng, 200, rise=rise, firing=2)[0] - 4, rng.random(200) < 0.8
+    y = simulate(rng, 200, rise=rise, firing=2)[0] - 4
+    present = rng.random(200) < 0.8
     s, b = cp.Variable(200, nonneg=True), cp.Variable()
     fitted = b + blur(np.eye(200), 0.6, rise).T @ s
     cp.Problem(cp.Minimize(cp.sum_squares((y - fitted)[present]) / 2 + 1.5 * cp.sum(s))).solve(cp.CLARABEL)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.types import Floats, Indices, Mask, index_range
+from ..._core.types import Floats, Indices, Mask
 from ..._polyhedral.pinball import Pinball, step_limit
 from .. import choose
 from ..box import LOSS_NOISE, Attempt, BoxedVariables, entry_threshold, is_optimal
@@ -221,7 +221,9 @@ class _Membership:
         return _Survey(residual, rnorm, threshold, violation, scores, np.flatnonzero(should_join))
 
     def admit_all(self) -> None:
-        self._admit(np.setdiff1d(index_range(self._design.shape[1]), self._columns.indices, assume_unique=True))
+        is_outside = np.ones(self._design.shape[1], dtype=bool)
+        is_outside[self._columns.indices] = False
+        self._admit(np.flatnonzero(is_outside))
 
     def exchange(self, survey: _Survey, free: Mask) -> None:
         """Let a batch of violators in, and idle columns out. ``free`` has an entry for each column in the set."""
@@ -232,7 +234,8 @@ class _Membership:
     def _next_batch(self, survey: _Survey, n_free: int) -> Indices:
         """Return the columns that join next, in order."""
         n = self._design.shape[0]
-        scores, violators = survey.scores, survey.violators
+        scores = survey.scores
+        violators = survey.violators
         size = max(_MIN_BATCH, min(_BATCH, _BATCH_ENTRIES // n), min(n_free, n))
         if len(violators) <= size:
             # Columns that nearly violate are apt to do so next, and where they are short they cost less than a round.
