@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._core.types import Floats, read_only
-from .box import Attempt, BoxedVariables, rounding
+from .box import BoxedVariables, RouteOutcome, rounding
 from .choose import MAX_SPARSE_FREE, Route, scaled_routes
 from .compiled import FAR_BOUND
 from .design import Design, lengths
@@ -71,34 +71,34 @@ class _ScaledSolver:
             rnorm, violation = np.empty(k), np.empty(k)
             unsolved = list(range(k))
         for column in unsolved:
-            attempt = self._solve_one(np.ascontiguousarray(B[:, column]), box[:, column])
-            rnorm[column] = attempt.rnorm
-            violation[column] = attempt.violation
+            outcome = self._solve_one(np.ascontiguousarray(B[:, column]), box[:, column])
+            rnorm[column] = outcome.rnorm
+            violation[column] = outcome.violation
         return rnorm, violation
 
-    def _solve_one(self, b: Floats, box: BoxedVariables) -> Attempt:
-        attempt = self._take_routes(b, box, self._steps)
-        if attempt.violation > self._tol and attempt.steps_left > 0 and not self._is_banded:
-            attempt = self._retry_without_cancelling(b, box, attempt)
-        if attempt.steps_left > 0:
-            attempt = self._retry_from_bounds(b, box, attempt)
-        return attempt
+    def _solve_one(self, b: Floats, box: BoxedVariables) -> RouteOutcome:
+        outcome = self._take_routes(b, box, self._steps)
+        if outcome.violation > self._tol and outcome.steps_left > 0 and not self._is_banded:
+            outcome = self._retry_without_cancelling(b, box, outcome)
+        if outcome.steps_left > 0:
+            outcome = self._retry_from_bounds(b, box, outcome)
+        return outcome
 
-    def _take_routes(self, b: Floats, box: BoxedVariables, steps: int) -> Attempt:
+    def _take_routes(self, b: Floats, box: BoxedVariables, steps: int) -> RouteOutcome:
         """Take each route in turn from where the last one stopped, until one does not hand the problem on."""
         for route in self._single_routes:
             if route is Route.SWEEPS:
-                attempt = self._sweeps.solve(b, box, steps)
+                outcome = self._sweeps.solve(b, box, steps)
             elif route is Route.SMALL_WORKING_SET:
-                attempt = self._working_set.solve(b, box, steps, max_free=MAX_SPARSE_FREE)
+                outcome = self._working_set.solve(b, box, steps, max_free=MAX_SPARSE_FREE)
             else:
-                attempt = self._working_set.solve(b, box, steps)
-            if not attempt.hands_on:
+                outcome = self._working_set.solve(b, box, steps)
+            if not outcome.hands_on:
                 break
-            steps = attempt.steps_left
-        return attempt
+            steps = outcome.steps_left
+        return outcome
 
-    def _retry_without_cancelling(self, b: Floats, box: BoxedVariables, first: Attempt) -> Attempt:
+    def _retry_without_cancelling(self, b: Floats, box: BoxedVariables, first: RouteOutcome) -> RouteOutcome:
         """Look for a certified x of moderate size, if rounding in a huge one is what spoils the certificate.
 
         Nearly equal columns can cancel each other with such an x.
@@ -112,7 +112,7 @@ class _ScaledSolver:
         box.x[:] = cold.x
         return second
 
-    def _retry_from_bounds(self, b: Floats, box: BoxedVariables, first: Attempt) -> Attempt:
+    def _retry_from_bounds(self, b: Floats, box: BoxedVariables, first: RouteOutcome) -> RouteOutcome:
         """Move any stranded variables to their bounds and solve again. The first answer stands if it was better."""
         stranded = box.stranded()
         if not stranded.any():

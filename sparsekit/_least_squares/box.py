@@ -69,7 +69,7 @@ class BoxedVariables:
         return np.where(np.abs(self.lower) <= np.abs(self.upper), self.lower, self.upper)
 
 
-class Attempt(NamedTuple):
+class RouteOutcome(NamedTuple):
     """Where a route left one right-hand side."""
 
     rnorm: float

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.types import Floats, index_range
 from ...matrix import Dense
 from ...matrix._operator import Operator
-from ..box import EPS, LOSS_NOISE, Attempt, BoxedVariables, entry_threshold
+from ..box import EPS, LOSS_NOISE, BoxedVariables, RouteOutcome, entry_threshold
 from ..choose import MAX_FALLBACK_FREE, MAX_WINDOW, bandwidth
 from ..compiled import GramSolver
 from ..design import Design
@@ -51,15 +51,15 @@ class SweepSolver:
         self._tol = tol
         self._checks_exact_fits = checks_exact_fits
 
-    def solve(self, b: Floats, box: BoxedVariables, steps: int) -> Attempt:
+    def solve(self, b: Floats, box: BoxedVariables, steps: int) -> RouteOutcome:
         """Improve ``box.x`` in place, for a b of norm near 1. Hand on if it is in doubt and a factor is affordable."""
-        attempt = self._sweep_until_done(b, box, steps)
-        is_suspect = self._checks_exact_fits and attempt.rnorm < np.sqrt(self._tol)
-        in_doubt = attempt.violation > self._tol or is_suspect
-        is_affordable = attempt.steps_left > 0 and _factor_order(box, len(b)) <= MAX_FALLBACK_FREE
-        return attempt._replace(hands_on=bool(in_doubt and is_affordable))
+        outcome = self._sweep_until_done(b, box, steps)
+        is_suspect = self._checks_exact_fits and outcome.rnorm < np.sqrt(self._tol)
+        in_doubt = outcome.violation > self._tol or is_suspect
+        is_affordable = outcome.steps_left > 0 and _factor_order(box, len(b)) <= MAX_FALLBACK_FREE
+        return outcome._replace(hands_on=bool(in_doubt and is_affordable))
 
-    def _sweep_until_done(self, b: Floats, box: BoxedVariables, steps: int) -> Attempt:
+    def _sweep_until_done(self, b: Floats, box: BoxedVariables, steps: int) -> RouteOutcome:
         A = self._A
         is_banded = self._band > 0
         window = max(_MIN_WINDOW, 2 * self._band)
@@ -87,7 +87,7 @@ class SweepSolver:
             if not is_banded and box.cost is None:
                 self._refine_free(residual, box)
             steps = fewest_left - 1  # windows count as one step together, as the coordinates of a sweep do
-        return Attempt(rnorm, violation, steps)
+        return RouteOutcome(rnorm, violation, steps)
 
     def _solve_window(self, block: Any, residual: Floats, box: BoxedVariables, threshold: Floats, steps: int) -> int:
         """Solve for a window's columns with the rest held fixed. Update the residual, and return the steps left."""
@@ -124,9 +124,9 @@ class SweepSolver:
         design = Design(Operator(Dense(block)), np.ones(len(block)), norms, estimated=False)
         cost = None if box.cost is None else box.cost * design.scale
         scaled = BoxedVariables(box.lower / design.scale, box.upper / design.scale, box.x / design.scale, cost)
-        attempt = WorkingSetSolver(design, self._tol).solve(target, scaled, steps)
+        outcome = WorkingSetSolver(design, self._tol).solve(target, scaled, steps)
         box.x[:] = scaled.x * design.scale
-        return attempt.steps_left
+        return outcome.steps_left
 
     def _refine_free(self, residual: Floats, box: BoxedVariables) -> None:
         """Head for the minimum over the free variables, as far as the step helps once it is clipped to the box."""

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.types import Floats, Indices, Mask
 from ..._polyhedral.pinball import Pinball, step_limit
 from .. import choose
-from ..box import LOSS_NOISE, Attempt, BoxedVariables, entry_threshold, is_optimal
+from ..box import LOSS_NOISE, BoxedVariables, RouteOutcome, entry_threshold, is_optimal
 from ..compiled import FAR_BOUND, GramSolver
 from ..design import Design
 from .columns import FetchedColumns
@@ -51,7 +51,7 @@ class WorkingSetSolver:
         self._gram_solver = GramSolver()
         self._qr_solver = Pinball()
 
-    def solve(self, b: Floats, box: BoxedVariables, steps: int, max_free: float = np.inf) -> Attempt:
+    def solve(self, b: Floats, box: BoxedVariables, steps: int, max_free: float = np.inf) -> RouteOutcome:
         """Improve ``box.x`` in place, for a b of norm near 1. Hand on once over ``max_free`` variables are free."""
         n, p = self._design.shape
         members = _Membership(self.columns, b, box)
@@ -64,14 +64,14 @@ class WorkingSetSolver:
             is_solved = members.is_basic() and self._is_finished(survey, stalls.count, box)
             if is_solved or steps <= 0 or (uses_qr and is_stuck):
                 if not members.target_has_drifted:
-                    return Attempt(survey.rnorm, survey.violation, steps)
+                    return RouteOutcome(survey.rnorm, survey.violation, steps)
                 members.recompute_target()
                 stalls.forgive()  # leaves a round to mend what the drift hid
                 continue
 
             free = box[self.columns.indices].free()
             if np.count_nonzero(free) > max_free:
-                return Attempt(survey.rnorm, survey.violation, steps, hands_on=True)
+                return RouteOutcome(survey.rnorm, survey.violation, steps, hands_on=True)
             if is_stuck:
                 uses_qr = True
                 stalls.forgive()
