@@ -7,9 +7,9 @@ import numpy as np
 
 from .._core import checks
 from .._core.types import Floats
-from .._solver.screening import RULES
 from .coefficients import Coefficients, shape_of
 
+_SCREENING_RULES = ("pivot", "strong", "edpp", None)
 _BYTES_PER_LAMBDA = 500.0  # the least that a path keeps for each fit
 _MOST_SWEEPS = 2**31 - 1  # which every compiled counter can hold
 
@@ -49,7 +49,7 @@ class Settings:
             relax=checks.flag("relax", self.relax),
             tol=checks.number("tol", self.tol, strict=True),
             max_iter=min(checks.integer("max_iter", self.max_iter, 1), _MOST_SWEEPS),
-            screen=checks.choice("screen", self.screen, RULES),
+            screen=checks.choice("screen", self.screen, _SCREENING_RULES),
             warm_start=self.warm_start,
             n_threads=None if self.n_threads is None else checks.integer("n_threads", self.n_threads, 1),
             progress=None if self.progress is None else checks.flag("progress", self.progress),

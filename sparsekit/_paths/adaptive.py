@@ -22,9 +22,13 @@ def adapted(groups: Groups, first: Fit, penalty: Penalty) -> Groups:
     """Make the first fit, and return the groups with the weights that the penalty takes from it."""
     first.extend(first.null.grid(2, _FIRST_FIT)[1:])
     (solution,) = first.solutions
-    if not solution.kkt <= first.settings.tol:
-        complaint = first.diagnosis.complaint(first.reporter.plain_path(first.solutions))
-        warn("first stage", f"in the first stage of the adaptive penalty, {complaint}", ConvergenceWarning)
     owners = groups.group_of(first.posed.problem.terms)
     squares = np.bincount(owners, solution.point.x[groups.K :] ** 2, len(groups.sizes)).astype(np.float64)
     return groups.reweighted(weights_after_first_stage(penalty, groups.group_weights, squares))
+
+
+def warn_of_convergence(first: Fit) -> None:
+    """Warn if the first fit is not certified."""
+    if not first.solutions[0].kkt <= first.settings.tol:
+        complaint = first.diagnosis.complaint(first.reporter.plain_path(first.solutions))
+        warn("first stage", f"in the first stage of the adaptive penalty, {complaint}", ConvergenceWarning)

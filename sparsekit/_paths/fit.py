@@ -67,7 +67,7 @@ class Fit:
             self.extend(lambdas[np.count_nonzero(lambdas[:-1] > highest) :], progress)
             if not (grid.is_open and self.solutions and grid.can_go_deeper):
                 return False
-            while grid.can_go_deeper and (not grid.has_levelled() or grid.holds_back()):
+            while grid.can_go_deeper and (not grid.has_levelled_off() or grid.holds_back()):
                 self.extend(grid.deeper(), progress)
         return True
 

@@ -122,7 +122,7 @@ class Grid:
             self.stop = None
         self._saturation = share
 
-    def has_levelled(self) -> bool:
+    def has_levelled_off(self) -> bool:
         """Return whether the last decade removed next to none of the loss."""
         losses = np.array([solution.point.value for solution in self._solutions])
         return training_loss.has_levelled_off(self.fitted, losses, self._problem.knows_deviance)

@@ -45,7 +45,7 @@ def start_fit(inputs: FitInputs, is_only_scored: bool = False) -> Fit:
         if rows.basis is not None:  # the default weights count each group's rank
             terms = objective.terms(objective.groups.reweighted(objective.given_weights, rows.basis.ranks.clip(1)))
         uneven_spreads = None if objective.standardize else rows.scaling.spreads
-        terms = _after_first_stage(objective, settings, terms, uneven_spreads, rows.pose)
+        terms = _after_first_stage(objective, settings, terms, uneven_spreads, rows.pose, warns=not is_only_scored)
         return Fit(rows.pose(terms, settings, is_only_scored))
 
 
@@ -60,7 +60,9 @@ def start_gram_fit(data: GramData, objective: Objective, settings: Settings) -> 
             problem = GramProblem(Operator(data.gram), scaling, terms, data.xty, data.constant)
             return Posed(data, objective, settings, problem, Units(problem, np.zeros(1)), None, is_only_scored)
 
-        return Fit(pose(_after_first_stage(objective, settings, terms, scaling.spreads, pose), settings, False))
+        return Fit(
+            pose(_after_first_stage(objective, settings, terms, scaling.spreads, pose, warns=True), settings, False)
+        )
 
 
 def checked_terms(objective: Objective, settings: Settings) -> Terms:
@@ -132,7 +134,7 @@ class _ScaledRows:
 
 
 def _after_first_stage(
-    objective: Objective, settings: Settings, terms: Terms, uneven_spreads: Floats | None, pose: Poser
+    objective: Objective, settings: Settings, terms: Terms, uneven_spreads: Floats | None, pose: Poser, warns: bool
 ) -> Terms:
     """Return the terms with their final weights. ``uneven_spreads`` are those of columns that are not standardized."""
     if not traits_of(objective.penalty).has_first_stage:
@@ -142,4 +144,7 @@ def _after_first_stage(
         groups = adaptive.with_unit_free_weights(groups, uneven_spreads)
     solver_alone = replace(settings, lambdas=None, min_ratio=None, warm_start=None, max_active=None, relax=False)
     first = Fit(pose(objective.terms(groups), solver_alone, True))
-    return objective.terms(adaptive.adapted(terms.groups, first, objective.penalty))
+    groups = adaptive.adapted(terms.groups, first, objective.penalty)
+    if warns:
+        adaptive.warn_of_convergence(first)
+    return objective.terms(groups)

@@ -15,7 +15,6 @@ from .._paths.path import Path
 from .._paths.stop import Stop
 from .._validation.curve import thinned
 from .._validation.rules import cross_validation as rule
-from .._validation.rules.cross_validation import is_falling as is_falling
 from .result import CrossValidation, held_out_losses
 from .score_sheet import ScoreSheet
 from .walk import JointWalk
@@ -79,7 +78,7 @@ def _goes_on(fit: Fit, losses: Floats, n_rows: float, n_columns: int) -> bool:
         n_rows=n_rows,
         n_columns=n_columns,
         is_saturated=grid.explains_nearly_all,
-        has_levelled_off=grid.has_levelled(),
+        has_levelled_off=grid.has_levelled_off(),
     )
     return is_promising or grid.holds_back(n_rows)
 
@@ -93,7 +92,7 @@ def warn_of_depth(walk: JointWalk, result: CrossValidation, stop: Stop | None, p
     """Warn if the last lambda is the best and the curve still falls there. The message calls lambda by this name."""
     fit = walk.fit
     losses = held_out_losses(result)
-    if stop is Stop.CURVE_TURNED or _is_perfect(fit, losses) or not is_falling(result.lambdas, losses):
+    if stop is Stop.CURVE_TURNED or _is_perfect(fit, losses) or not rule.is_falling(result.lambdas, losses):
         return
     if fit.settings.lambdas is not None:
         advice = f"add smaller {parameter_name}s, or leave them out for a grid that goes as deep as it must"

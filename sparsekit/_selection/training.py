@@ -15,7 +15,6 @@ from .._paths.start import start_fit
 from .._validation.splits import Fold
 from ..matrix import Matrix
 from ..matrix._rows import view_pays
-from ..penalties._names import traits_of
 
 # The arguments served for all the rows, so such an error in a fold is about that fold's rows, and only leaves it out.
 FOLD_ERRORS = (ValueError, ArithmeticError)
@@ -75,7 +74,4 @@ def start_fold(rows: AllRows, fold: Fold, settings: Settings, n_used: int) -> Fo
 def start_quietly(inputs: FitInputs) -> Fit:
     """Start a fit that will only be scored, and that shows no progress bar."""
     inputs = replace(inputs, settings=replace(inputs.settings, progress=False))
-    if not traits_of(inputs.objective.penalty).has_first_stage:
-        return start_fit(inputs, is_only_scored=True)
-    with unreported():  # or each fold's first stage would warn if it did not converge
-        return start_fit(inputs, is_only_scored=True)
+    return start_fit(inputs, is_only_scored=True)

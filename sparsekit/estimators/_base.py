@@ -67,12 +67,14 @@ class Estimator(BaseEstimator):
     def _check_numbers(self, y: Any) -> Floats:
         """Return a numeric y, which has one dimension unless the estimator takes several responses."""
         self._require_y(y)
+        y = checks.without_128_bit_integers(y)
         y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y", estimator=self)
         return y if get_tags(self).target_tags.multi_output else column_or_1d(y, warn=True)
 
     def _check_classes(self, y: Any) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return the classes, and each row's place among them."""
         self._require_y(y)
+        y = checks.without_128_bit_integers(y)
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self), warn=True)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)

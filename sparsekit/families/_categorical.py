@@ -87,7 +87,7 @@ def _overall_rate(y: Floats, weights: Floats) -> float:
 
 
 def _is_matrix_of_shares(y: Any) -> bool:
-    return np.ndim(y) == 2 and np.shape(y)[1] > 1
+    return len(np.shape(y)) == 2 and np.shape(y)[1] > 1
 
 
 class _Binary(Family):

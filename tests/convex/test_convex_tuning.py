@@ -5,7 +5,7 @@ import pytest
 from convex_referee import bowl
 
 from sparsekit._convex.specification import specify
-from sparsekit._convex.tuning.rule import goes_on
+from sparsekit._validation.rules.convex_regression import goes_on
 
 
 @pytest.mark.parametrize(

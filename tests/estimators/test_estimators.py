@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse as sp
 from sklearn import linear_model
@@ -151,3 +152,13 @@ def test_cox_in_a_pipeline_and_a_search(data, rng):
         assert scores[0] == 0.5 and scores[1] > 0.75
     expected = sk.grpnet(X, y, "cox", lambdas=0.01, tol=GroupCox().tol).survival(X, [0.5, 2], 0.01)
     np.testing.assert_allclose(GroupCox().fit(X, y).predict_survival(X, [0.5, 2]), expected)
+
+
+def test_labels_may_be_polars_128_bit_integers(rng):
+    X, codes = rng.normal(size=(60, 3)), np.arange(60) % 3
+    y = pl.Series(codes, dtype=pl.Int128)
+    for model in GroupElasticNet(0.01), GroupLogisticRegression():
+        assert (model.fit(X, y).coef_ == model.fit(X, codes).coef_).all()
+    assert (
+        sk.grpnet(X, y, "multinomial", lambdas=0.01).coef == sk.grpnet(X, codes, "multinomial", lambdas=0.01).coef
+    ).all()

@@ -1,1 +1,1 @@
-"""The choice of rho by cross-validation: the held-out curve, the walk along it, and the rule that ends the walk."""
+"""The choice of rho by cross-validation: the held-out curve, and the walk along it."""

@@ -13,12 +13,12 @@ from ..._core import checks
 from ..._core.display.progress import Progress
 from ..._core.errors import ConvergenceWarning, warn
 from ..._core.types import Floats
+from ..._validation.rules import convex_regression as rule
 from ..._validation.rules.cross_validation import is_falling
 from ..driver import ConvexSettings, solve
 from ..reduction import automatic_rho
 from ..result import ConvexFit
 from ..specification import ConvexSpecification
-from . import rule
 from .curve import ConvexSplit, CurveEnd, RhoCurve
 
 # All of these are chosen by hand.

@@ -140,7 +140,7 @@ def _is_symmetric(X: Operator) -> bool:
 
 def _by_fitted_class(y: Any, claim: Claim) -> Any:
     """Turn labels into indicators of the fit's classes, some of which other data may lack."""
-    if claim.path.classes is None or np.ndim(y) != 1:
+    if claim.path.classes is None or len(np.shape(y)) != 1:
         return y
     labels, codes = encode_labels("y", y)
     classes = claim.path.classes.tolist()
