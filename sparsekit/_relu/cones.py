@@ -9,13 +9,16 @@ from ..matrix._relu import ConvexReLU, inputs_and_patterns
 
 
 class Cones(Constraint):
-    """``(2 D_i - I) X b >= 0`` for both groups of each gate of a design. All share the one copy of X."""
+    """Requires ``(2 D_i - I) X b >= 0`` of both groups of each gate of a design. All share the one copy of X."""
 
     def __init__(self, design: ConvexReLU, gates: Floats) -> None:
-        self._design, self._gates = design, gates
+        self._design = design
+        self._gates = gates
 
     def _share(self, targets: Targets) -> Share:
         inputs, patterns = inputs_and_patterns(self._design)
-        rows = cone_rows(inputs, np.tile(~patterns, (2, 1)), np.tile(self._gates.T, (2, 1)))
+        flipped_rows = np.tile(~patterns, (2, 1))
+        inner_points = np.tile(self._gates.T, (2, 1))  # each gate lies in its own cone
+        rows = cone_rows(inputs, flipped_rows, inner_points)
         zeros = np.zeros_like(targets.sizes)
         return Share(rows, zeros, zeros + len(inputs), targets.sizes)

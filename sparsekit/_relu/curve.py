@@ -1,25 +1,18 @@
-"""The loss on validation rows as the weight decay falls, and when to stop lowering it."""
+"""The loss on validation rows as the weight decay falls."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core import checks
 from .._core.display.progress import Progress
 from .._core.types import Floats, Indices
+from .._validation.curve import SATURATED
+from .._validation.rules import network as rule
 
-_FIRST_RATIO = 1e-3  # an open grid has the steps of one that ends here
-_DEEPEST = 1e-6
-_SATURATED = 0.999  # share of the training deviance explained
-
-# Each of these is a factor by which the decay falls.
-_TURNED = 4.0  # after the least loss, if the loss has risen by more than `_SLIGHT`
-_LEVEL = 5.0  # while the least loss falls by less than `_SLIGHT`
-_WAITING = 300.0  # likewise, but if no network has helped yet or none has grown: the next neuron may be faint
-_SETTLED = 2.0  # after neurons are added, before the loss shows what they are worth
-_BEYOND_FULL = 20.0  # after a network may not widen, by when the decay no longer shapes it
-_BEYOND_FULL_IF_TALL = 4.0  # with ten rows for each weight it hardly needs a decay, and a weak one is slow to certify
-_SLIGHT = 0.03
+_OPEN_RATIO = 1e-3  # an open grid has the steps of one that ends at this share of its start
+_CLOSING_STEPS = 5  # the progress bar counts the work after the curve as this many decays
 
 
 class Validation(NamedTuple):
@@ -36,68 +29,97 @@ class Validation(NamedTuple):
     widths: Indices
 
 
-class Curve:
-    """A validation curve in the making.
+class HeldOutLoss(NamedTuple):
+    """A network's mean loss on validation rows, and the same sum without the few worst rows."""
 
-    With a ``min_ratio`` the grid is fixed. Otherwise it goes on until the loss has turned or levelled off.
-    """
+    mean: float
+    trimmed: float
 
-    def __init__(self, count: int, min_ratio: float | None, progress: Progress) -> None:
-        self.count, self.min_ratio, self.progress = count, min_ratio, progress
-        self.lambdas, self.losses, self.widths = list[float](), list[float](), list[int]()
-        self._trimmed, self._explained = list[float](), 0.0
+
+class DecayGrid(NamedTuple):
+    """A geometric grid of decays. Without ``min_ratio`` it is open, and ``size`` sets its steps but not its end."""
+
+    size: int
+    min_ratio: float | None
+
+    @classmethod
+    def checked(cls, n_alphas: Any, min_ratio: Any) -> "DecayGrid":
+        """Check an estimator's parameters of these names."""
+        size = checks.integer("n_alphas", n_alphas, 1)
+        if min_ratio is None:
+            return cls(size, None)
+        return cls(size, checks.number("min_ratio", min_ratio, 0, 1, strict=True))
+
+    def share_at(self, place: int) -> float:
+        """Return the decay at this place, over the first."""
+        return (self.min_ratio or _OPEN_RATIO) ** (place / max(self.size - 1, 1))
+
+
+class DecayCurve:
+    """A validation curve in the making. On an open grid it goes on until the rule for networks ends it."""
+
+    def __init__(self, grid: DecayGrid, progress: Progress) -> None:
+        self.lambdas: list[float] = []
+        self.losses: list[float] = []
+        self._trimmed_losses: list[float] = []
+        self._widths: list[int] = []
+        self._is_saturated = False
+        self._grid = grid
+        self._progress = progress
 
     def decays(self, top: float, widest: float = np.inf, is_tall: bool = False) -> Iterator[float]:
-        """The grid, for a caller who adds each decay's result before asking for the next."""
-        while not self._is_done(widest, _BEYOND_FULL_IF_TALL if is_tall else _BEYOND_FULL):
-            yield top * (self.min_ratio or _FIRST_RATIO) ** (len(self.lambdas) / max(self.count - 1, 1))
+        """Yield the decays from ``top`` down. The caller must `add` each one's result before asking for the next.
 
-    def add(self, decay: float, loss: float, trimmed: float, width: int, explained: float) -> None:
-        """``trimmed`` is the loss without its few worst rows."""
-        self._trimmed.append(trimmed)
+        ``widest`` is the most neurons that a network may have, and ``is_tall`` is what the rule says of the table.
+        """
+        while not self._is_done(widest, is_tall):
+            yield top * self._grid.share_at(len(self.lambdas))
+
+    def add(self, decay: float, loss: HeldOutLoss, width: int, explained: float) -> None:
+        """Record the network at the next decay. ``explained`` is its share of the training deviance."""
         self.lambdas.append(decay)
-        self.losses.append(loss)
-        self.widths.append(width)
-        self._explained, done = explained, len(self.lambdas)
-        note = f"decay {decay:.3g}, {width} neurons, validation loss {loss:.4g}"
-        self.progress.update(done / (max(self.count, done) + 5), note)
-
-    def rows(self) -> Indices:
-        """At most ``count`` of the decays, evenly spread, with the best among them."""
-        rows = np.unique(np.linspace(0, len(self.lambdas) - 1, self.count).round().astype(np.intp))
-        rows[np.argmin(np.abs(rows - self.best))] = self.best
-        return rows
+        self.losses.append(loss.mean)
+        self._trimmed_losses.append(loss.trimmed)
+        self._widths.append(width)
+        self._is_saturated = explained >= SATURATED
+        done = len(self.lambdas)
+        expected = max(self._grid.size, done) + _CLOSING_STEPS
+        self._progress.update(done / expected, f"decay {decay:.3g}, {width} neurons, validation loss {loss.mean:.4g}")
 
     @property
     def best(self) -> int:
+        """The place of the least loss."""
         return int(np.argmin(self.losses))
 
+    def reported_places(self) -> Indices:
+        """Return the places of at most as many decays as the grid's size, evenly spread, with the best among them."""
+        places = np.unique(np.linspace(0, len(self.lambdas) - 1, self._grid.size).round().astype(np.intp))
+        nearest = np.argmin(np.abs(places - self.best))
+        places[nearest] = self.best
+        return places
+
     def result(self) -> Validation:
-        rows = self.rows()
+        """Return the curve at its `reported_places`."""
+        places = self.reported_places()
         return Validation(
-            np.array(self.lambdas)[rows], np.array(self.losses)[rows], np.array(self.widths, np.intp)[rows]
+            lambdas=np.array(self.lambdas)[places],
+            loss=np.array(self.losses)[places],
+            widths=np.array(self._widths, np.intp)[places],
         )
 
-    def _is_done(self, widest: float, beyond_full: float) -> bool:
+    def _is_done(self, widest: float, is_tall: bool) -> bool:
         if not self.lambdas:
             return False
-        if self._explained >= _SATURATED or self.count == 1:
+        if self._is_saturated or self._grid.size == 1:
             return True
-        if self.min_ratio is not None:
-            return len(self.lambdas) == self.count
-        falls, widths = np.array(self.lambdas) / self.lambdas[-1], np.array(self.widths)
-        if falls[0] * _DEEPEST > 1 or (falls[widths >= widest] >= beyond_full).any():
+        if self._grid.min_ratio is not None:
+            return len(self.lambdas) == self._grid.size
+        lambdas = np.array(self.lambdas)
+        widths = np.array(self._widths)
+        if rule.is_too_deep(lambdas) or rule.has_long_been_full(lambdas, widths, widest, is_tall):
             return True
-        # One wild row, on which the networks extrapolate, can turn the mean for a while.
-        return all(_has_ended(falls, np.array(losses), widths) for losses in (self.losses, self._trimmed))
-
-
-def _has_ended(falls: Floats, losses: Floats, widths: Indices) -> bool:
-    """Whether the losses have turned or levelled off. ``falls`` are the decays over the last one."""
-    best = np.argmin(losses)
-    if falls[best] >= _TURNED and losses[-1] > (1 + _SLIGHT) * losses[best]:
-        return True
-    level_from = int(np.argmax((1 - _SLIGHT) * losses <= losses[best]))
-    settled = widths[max(int(np.count_nonzero(falls >= _SETTLED)) - 1, 0)]
-    is_waiting = level_from == 0 or settled <= 1.5 * widths[level_from] + 3
-    return bool(falls[level_from] >= (_WAITING if is_waiting else _LEVEL))
+        # One wild row, on which the networks extrapolate, can turn the mean for a while. So both curves must end.
+        return all(
+            rule.has_turned(lambdas, losses) or rule.has_levelled_off(lambdas, losses, widths)
+            for losses in (np.array(self.losses), np.array(self._trimmed_losses))
+        )

@@ -22,12 +22,15 @@ class Inputs(NamedTuple):
 
     @classmethod
     def measure(cls, matrix: Matrix, weights: Floats, bias: bool, standardize: bool) -> "Inputs":
+        """Return the inputs for a training matrix, whose rows have weights that sum to 1."""
         means, variances = Operator(matrix).moments(weights)
-        scales = np.sqrt(np.where((variances > 0) & standardize, variances, 1))
-        # Centring would put a bias in the network.
-        return cls(means * (bias and standardize), scales, bias, layout_of(matrix), matrix.feature_names)
+        scales = np.sqrt(np.where(variances > 0, variances, 1)) if standardize else np.ones_like(variances)
+        # Centring would put a bias in a network that is to have none.
+        centres = means if standardize and bias else 0 * means
+        return cls(centres, scales, bias, layout_of(matrix), matrix.feature_names)
 
     def transform(self, X: Any) -> Floats:
+        """Check X against the training columns, and return its dense inputs."""
         matrix = as_fitted_design(X, self.layout, self.names)
         if matrix.shape[1] != len(self.scales):
             raise ValueError(f"X must have {len(self.scales)} columns, as in the fit, but has {matrix.shape[1]}")
@@ -36,11 +39,12 @@ class Inputs(NamedTuple):
         return np.column_stack([inputs, np.ones(len(inputs))]) if self.bias else inputs
 
     def restore(self, directions: Floats) -> tuple[Floats, Floats]:
-        """Weights on the caller's columns, and biases, that act as these columns of weights on the inputs do."""
+        """Turn columns of weights on the inputs into weights on the caller's columns, and biases."""
         weights = directions[: len(self.scales)] / self.scales[:, None]
-        return weights, directions[-1] - self.centres @ weights if self.bias else np.zeros(weights.shape[1])
+        biases = directions[-1] - self.centres @ weights if self.bias else np.zeros(weights.shape[1])
+        return weights, biases
 
     def absorb(self, weights: Floats, biases: Floats) -> Floats:
-        """The inverse of `restore`."""
+        """Turn weights on the caller's columns, and biases, into weights on the inputs. This undoes `restore`."""
         directions = weights * self.scales[:, None]
         return np.vstack([directions, biases + self.centres @ weights]) if self.bias else directions

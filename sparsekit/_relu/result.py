@@ -9,15 +9,17 @@ from numpy.typing import ArrayLike, NDArray
 from .._core import archives, checks
 from .._core.types import Floats, Indices, slices
 from .._design import Layout
+from .._inputs.coefficients import count_responses
 from .._paths.path import Path
-from .._paths.prediction import check_kind, from_link, interpolation, warn_of_offset
+from .._paths.prediction import check_kind, finish, interpolation, warn_of_offset
 from ..matrix._relu import ConvexReLU
 from . import file as fit_file
 from .curve import Validation
 from .inputs import Inputs
 from .plot import curve_and_widths
 
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES = 2**20  # rows times hidden units that are evaluated at once
+_BYTES_PER_PREDICTION = 16.0  # the linear predictor, and what is made of it
 
 
 class Network(NamedTuple):
@@ -42,23 +44,34 @@ class Network(NamedTuple):
         return len(self.hidden_bias)
 
 
-class Units(NamedTuple):
-    """The groups that are not zero in one solution."""
+class HiddenUnits(NamedTuple):
+    """The terms that are not zero in one solution. Each has weights, a gate, a sign and a response."""
 
-    weights: Floats  # (inputs, units)
+    weights: Floats  # (inputs, width)
     gates: Indices
     signs: Floats
     responses: Indices
 
+    @property
+    def width(self) -> int:
+        """The number of units."""
+        return len(self.signs)
 
-def units_of(path: Path, lam: float, d: int, m: int) -> Units:
-    """The units at ``lam``, of a path with m gates on d inputs."""
-    row, K = (interpolation(path, lam) @ path.coef_sparse).tocoo(), path.intercept[0].size
-    columns, responses = np.divmod(row.col[row.data != 0].astype(np.intp), K)
-    terms, places = np.unique(columns // d * K + responses, return_inverse=True)
+
+def hidden_units(path: Path, lam: float, gates: Floats) -> HiddenUnits:
+    """Return the units at ``lam`` of a path that was fitted with these gates."""
+    d, m = gates.shape
+    K = count_responses(path)
+    coef = (interpolation(path, lam) @ path.coef_sparse).tocoo()
+    nonzero = coef.data != 0
+    columns, responses = np.divmod(coef.col[nonzero].astype(np.intp), K)
+    groups, inputs = np.divmod(columns, d)
+    terms, units = np.unique(groups * K + responses, return_inverse=True)
     weights = np.zeros((d, len(terms)))
-    weights[columns % d, places] = row.data[row.data != 0]
-    return Units(weights, terms // K % m, np.where(terms // K < m, 1.0, -1.0), terms % K)
+    weights[inputs, units] = coef.data[nonzero]
+    unit_groups, unit_responses = np.divmod(terms, K)
+    signs = np.where(unit_groups < m, 1.0, -1.0)  # the m groups that are added come before those that are subtracted
+    return HiddenUnits(weights, unit_groups % m, signs, unit_responses)
 
 
 @dataclass(eq=False, repr=False)
@@ -91,7 +104,7 @@ class ConvexReLUFit:
     @property
     def widths(self) -> Indices:
         """The number of hidden units at each lambda."""
-        return np.array([len(self._units(lam).signs) for lam in self.lambdas], np.intp)
+        return np.array([self._units(lam).width for lam in self.lambdas], np.intp)
 
     def design(self, X: Any) -> ConvexReLU:
         """Return the matrix that ``path`` multiplies, for the rows of X."""
@@ -111,7 +124,9 @@ class ConvexReLUFit:
         units = self._units(checks.number("lam", lam))
         roots = np.sqrt(np.linalg.norm(units.weights, axis=0))
         intercept = (interpolation(self.path, lam) @ self.path.intercept)[0]
-        return Network(*self._inputs.restore(units.weights / roots), (self._outputs(units).T * roots).T, intercept)
+        hidden, hidden_bias = self._inputs.restore(units.weights / roots)
+        output = (self._outputs(units).T * roots).T
+        return Network(hidden, hidden_bias, output, intercept)
 
     def predict(
         self, X: Any, lam: ArrayLike | None = None, *, kind: str = "response", offset: ArrayLike | None = None
@@ -121,23 +136,21 @@ class ConvexReLUFit:
         The arguments and the result are those of `Path.predict`. On the training rows this equals
         ``path.predict(design(X))``; on others a neuron need not switch where its gate does.
         """
-        path, lambdas = self.path, self.lambdas if lam is None else lam
+        path = self.path
+        lambdas = self.lambdas if lam is None else lam
         check_kind(path, kind)
-        inputs, intercepts = self._inputs.transform(X), interpolation(path, lambdas) @ path.intercept
-        n, (count, *tail) = len(inputs), intercepts.shape
-        shift = 0.0 if offset is None else checks.offset(offset, (n, *tail))[:, None]
-        checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", 16.0 * n * intercepts.size, "pass one lam")
+        inputs = self._inputs.transform(X)
+        intercepts = interpolation(path, lambdas) @ path.intercept
+        n = len(inputs)
+        count, *responses = intercepts.shape
+        shift = 0.0 if offset is None else checks.offset(offset, (n, *responses))[:, None]
+        size = _BYTES_PER_PREDICTION * n * intercepts.size
+        checks.fits_in_memory(f"predicting {n} rows at {count} lambdas", size, "pass one lam")
         warn_of_offset(path, X, offset)
-        eta = np.zeros((n, count, *tail)) + intercepts + shift
+        eta = np.zeros((n, count, *responses)) + intercepts + shift
         for place, value in enumerate(np.ravel(lambdas)):
-            units = self._units(value)
-            outputs = self._outputs(units)
-            for rows in slices(n, _BLOCK_ENTRIES // (len(outputs) + 1)):
-                block = inputs[rows]
-                hidden = block @ units.weights
-                hidden *= (block @ self.gates[:, units.gates] if self.gated else hidden) >= 0
-                eta[rows, place] += hidden @ outputs
-        return from_link(path, eta[:, 0] if np.ndim(lambdas) == 0 else eta, kind)
+            self._add_units(eta[:, place], inputs, self._units(value))
+        return finish(path, eta, lam, kind)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the validation loss and the width against the decay, and return the Matplotlib axes.
@@ -146,30 +159,45 @@ class ConvexReLUFit:
         """
         if self.validation is None:
             explained = self.path.deviance_explained
-            return curve_and_widths(ax, self.lambdas, explained, "share of deviance explained", self.widths, None)
+            return curve_and_widths(ax, self.lambdas, explained, self.widths, label="share of deviance explained")
         lambdas, loss, widths = self.validation
-        return curve_and_widths(ax, lambdas, loss, "validation loss", widths, lambdas[np.argmin(loss)])
+        return curve_and_widths(ax, lambdas, loss, widths, label="validation loss", chosen=lambdas[np.argmin(loss)])
 
     def save(self, file: archives.File) -> None:
         """Write this fit to a file, which `sparsekit.load` reads. Of a user's own family only the name is kept."""
-        archives.write(file, "ConvexReLUFit", *fit_file.fields(self, self._inputs))
+        saved = fit_file.SavedNetworks(self.path, self.gates, self.gated, self._inputs, self.validation)
+        arrays, metadata = fit_file.fields(saved)
+        archives.write(file, "ConvexReLUFit", arrays, metadata)
 
     def __repr__(self) -> str:
-        return f"<ConvexReLUFit: {self.gates.shape[1]} gates{', gated' * self.gated}, {self.path!r}>"
+        gated = ", gated" if self.gated else ""
+        return f"<ConvexReLUFit: {self.gates.shape[1]} gates{gated}, {self.path!r}>"
 
-    def _units(self, lam: float) -> Units:
-        return units_of(self.path, lam, *self.gates.shape)
+    def _units(self, lam: float) -> HiddenUnits:
+        return hidden_units(self.path, lam, self.gates)
 
-    def _outputs(self, units: Units) -> Floats:
-        """The sign with which each unit adds to each response."""
-        tail = self.path.intercept.shape[1:]
-        return np.eye(tail[0])[units.responses] * units.signs[:, None] if tail else units.signs
+    def _outputs(self, units: HiddenUnits) -> Floats:
+        """Return the sign, or 0, with which each unit adds to each response, with shape (width,) or (width, K)."""
+        if self.path.intercept.ndim == 1:
+            return units.signs
+        return np.eye(count_responses(self.path))[units.responses] * units.signs[:, None]
+
+    def _add_units(self, eta: Floats, inputs: Floats, units: HiddenUnits) -> None:
+        """Add what the units make of the inputs to a linear predictor, a block of rows at a time."""
+        outputs = self._outputs(units)
+        for rows in slices(len(inputs), _BLOCK_ENTRIES // (units.width + 1)):
+            block = inputs[rows]
+            hidden = block @ units.weights
+            switches = block @ self.gates[:, units.gates] if self.gated else hidden
+            hidden *= switches >= 0
+            eta[rows] += hidden @ outputs
 
 
-def reading(fit: ConvexReLUFit, layout: Layout | None, names: NDArray[Any] | None) -> ConvexReLUFit:
-    """A fit to encoded rows, as one that encodes them itself."""
+def with_columns(fit: ConvexReLUFit, layout: Layout | None, names: NDArray[Any] | None) -> ConvexReLUFit:
+    """Turn a fit to encoded rows into one that encodes a table with these columns itself."""
     return replace(fit, _inputs=fit._inputs._replace(layout=layout, names=names))
 
 
 def read_convex_relu_fit(archive: archives.Archive) -> ConvexReLUFit:
-    return ConvexReLUFit(**fit_file.read(archive))
+    """Return the fit that `ConvexReLUFit.save` wrote."""
+    return ConvexReLUFit(*fit_file.read(archive))

@@ -1,28 +1,20 @@
 """The front end: choose gates, and fit the path over their cones."""
 
-from collections.abc import Callable
-from inspect import signature
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks, threads
-from .._core.display.progress import Progress
+from .._core import threads
 from .._core.keywords import reject_unknown
-from .._core.types import Floats
-from .._design.suspects import suggesting_imputation, warn_of_row_order
-from .._inputs.parse import Options
-from .._paths.front import grpnet
+from .._inputs.parse import KEYWORDS, Options
 from ..families import Family
-from ..families._names import BY_NAME, as_family
-from .inputs import Inputs
+from .recipe import DEFAULT_GATES, DEFAULT_ROUNDS, GateRecipe
 from .result import ConvexReLUFit
-from .trainer import ROUGH_LAMBDAS, ROUGH_TOL, Trainer
+from .trainer import NetworkOptions, prepare
 
-_GATE_SPACING = 0.5  # between the decays whose learned neurons may be the gates of a path
-_NOT_FOR_NETWORKS = {"groups", "penalty", "constraints", "relax", "formula", "grpnet_arguments"}
+_OWN_ARGUMENTS = {"X", "y", "family", "gates", "bias", "standardize", "gated", "refine", "seed"}
+_NOT_FOR_NETWORKS = {"groups", "penalty", "constraints", "relax", "formula"}
+_ARGUMENTS = _OWN_ARGUMENTS | (set(KEYWORDS) - _NOT_FOR_NETWORKS)
 
 
 def convex_relu(
@@ -30,11 +22,11 @@ def convex_relu(
     y: Any,
     family: str | Family = "gaussian",
     *,
-    gates: int | str | ArrayLike = 1000,
+    gates: int | str | ArrayLike = DEFAULT_GATES,
     bias: bool = True,
     standardize: bool = True,
     gated: bool = False,
-    refine: int = 2,
+    refine: int = DEFAULT_ROUNDS,
     seed: int | None = 0,
     **grpnet_arguments: Any,
 ) -> ConvexReLUFit:
@@ -76,103 +68,9 @@ def convex_relu(
     -------
     ConvexReLUFit
     """
-    recipe = Recipe.checked(gates, refine)
-    trainer = prepare(X, y, family, bias, standardize, gated, seed, grpnet_arguments)
-    with threads.limit(grpnet_arguments.get("n_threads")):
-        return recipe.fit(trainer, Options.from_keywords(grpnet_arguments).settings.checked().lambdas)
-
-
-def prepare(
-    X: Any, y: Any, family: Any, bias: bool, standardize: bool, gated: bool, seed: int | None, arguments: dict[str, Any]
-) -> Trainer:
-    """Check the arguments of `convex_relu` that describe the data and the fit."""
-    bias, gated, standardize = map(checks.flag, ("bias", "gated", "standardize"), (bias, gated, standardize))
-    rng = np.random.default_rng(None if seed is None else checks.integer("seed", seed))
-    known = {*signature(convex_relu).parameters, *signature(grpnet).parameters} - _NOT_FOR_NETWORKS
-    reject_unknown("convex_relu", arguments, known)
-    options = Options.from_keywords(arguments)
-    options.settings.checked()  # refuse bad ones before the gates are found, not after
-    family, matrix = _by_neuron(family), options.reading.matrix(X, options.weights)
-    arguments = {name: value for name, value in arguments.items() if name not in ("missing", "unseen")}
-    warn_of_row_order(X, y=y, weights=arguments.get("weights"), offset=arguments.get("offset"))
-    if 0 in matrix.shape:
-        raise ValueError(f"X must have at least one row and one column, but has shape {matrix.shape}")
-    weights = checks.weights(arguments.get("weights"), matrix.shape[0])
-    weights /= weights.max()
-    weights /= weights.sum()
-    with suggesting_imputation():
-        scaling = Inputs.measure(matrix, weights, bias, standardize)
-    inputs = scaling.transform(matrix)
-    inputs[weights == 0] = 0  # so that these rows do not narrow the cones either
-    return Trainer(scaling, inputs, y, family, weights, gated, arguments, rng)
-
-
-class Recipe(NamedTuple):
-    """Where the gates come from."""
-
-    gates: Any
-    rounds: int
-
-    @classmethod
-    def checked(cls, gates: Any, refine: Any) -> "Recipe":
-        if isinstance(gates, str):
-            if gates != "learned":
-                raise ValueError(f'gates must be a number, an array or "learned", not {gates!r}')
-        elif np.ndim(gates) == 0:
-            gates = checks.integer("gates", gates, 1)
-        return cls(gates, int(refine) if isinstance(refine, bool) else checks.integer("refine", refine))
-
-    @property
-    def is_learned(self) -> bool:
-        return isinstance(self.gates, str)
-
-    def fit(self, trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
-        """At some falling lambdas, or on the automatic grid."""
-        if self.is_learned:
-            return _fit_learned(trainer, lambdas)
-        few = None if lambdas is None else np.unique(lambdas)[:: lambdas.size // ROUGH_LAMBDAS + 1]
-        rough = {"tol": ROUGH_TOL, "lambdas": few, "n_lambdas": ROUGH_LAMBDAS, "warm_start": None}
-        return trainer.fit(self.fixed_gates(trainer, lambda gates: trainer.fit(gates, **rough)), lambdas=lambdas)
-
-    def fixed_gates(self, trainer: Trainer, fit_roughly: Callable[[Floats], ConvexReLUFit]) -> Floats:
-        """Those that are given, or sampled and refined."""
-        if isinstance(self.gates, int):
-            return trainer.sampled_gates(self.gates, self.rounds, fit_roughly)
-        return _given_gates(self.gates, len(trainer.scaling.scales), trainer.scaling.bias)
-
-
-def _fit_learned(trainer: Trainer, lambdas: Floats | None) -> ConvexReLUFit:
-    top, given = trainer.learner.top or 1.0, _with_defaults(trainer.arguments)
-    share = checks.number("l1_ratio", given["l1_ratio"], 0, 1)
-    min_ratio = Options.from_keywords(trainer.arguments).settings.checked().min_ratio
-    ratio = min_ratio if isinstance(min_ratio, float) else 0.01
-    high, low = (top, ratio * top) if lambdas is None else (share * lambdas[[0, -1]]).clip(1e-9 * top, top)
-    decays = np.geomspace(low, high, int(np.log(low / high) / np.log(_GATE_SPACING)) + 1)[::-1]
-    networks = [trainer.learner.null]
-    with Progress(given["progress"]) as progress:
-        for done, (reached, decay) in enumerate(pairwise([top, *decays]), 1):
-            networks.append(trainer.learn(networks[-1], reached, decay))
-            progress.update(done / len(decays), f"decay {decay:.3g}, {len(networks[-1].signs)} neurons")
-    if lambdas is not None and len(lambdas) == 1 and share == 1:
-        return trainer.certify(float(lambdas[0]), networks[-1])
-    return trainer.fit(trainer.gates_of(networks), lambdas=lambdas)
-
-
-def _with_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: parameter.default for name, parameter in signature(grpnet).parameters.items()} | arguments
-
-
-def _by_neuron(family: Any) -> Family:
-    """The family, with each response's groups apart: a group that spans responses is not one neuron."""
-    result = as_family(family)
-    if "grouped" in vars(result) and isinstance(family, str):
-        return BY_NAME[family](grouped=False)  # type: ignore[call-arg]
-    return result
-
-
-def _given_gates(gates: ArrayLike, d: int, bias: bool) -> Floats:
-    given = checks.floats("gates", gates, (None, None))
-    if len(given) not in (d, d + bias) or given.shape[1] == 0:
-        rows = f"{d} rows, or {d + 1} with their biases," if bias else f"{d} rows"
-        raise ValueError(f"gates must have {rows} and at least one column, but has shape {given.shape}")
-    return np.pad(given, ((0, d + bias - len(given)), (0, 0)))
+    recipe = GateRecipe.checked(gates, refine)
+    reject_unknown("convex_relu", grpnet_arguments, _ARGUMENTS)
+    network = NetworkOptions(bias=bias, standardize=standardize, gated=gated, seed=seed)
+    trainer = prepare(X, y, family, network, Options.from_keywords(grpnet_arguments))
+    with threads.limit(trainer.settings.n_threads):
+        return recipe.fit(trainer, trainer.settings)

@@ -1,154 +1,137 @@
-"""One data set, to be fitted with any gates: given, sampled and refined, or learned."""
+"""One data set, checked once, on which convex networks are fitted with any gates."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._core import checks
 from .._core.types import Floats
-from .._inputs.coefficients import Coefficients
-from .._inputs.parse import Options
+from .._design.suspects import suggesting_imputation
+from .._inputs.data import Data
+from .._inputs.objective import Specification
+from .._inputs.parse import FitInputs, Options, parse
+from .._inputs.settings import Settings
 from .._paths.fit import Fit
-from .._paths.front import start_path
 from .._paths.path import Path, without_criteria
+from .._paths.pilot import with_chosen_family
+from .._paths.start import start_fit
 from ..families import Family
 from ..families._base import by_response
-from ..families._response import Response
+from ..families._names import as_family, rebuild_family
 from ..matrix._relu import ConvexReLU
 from .cones import Cones
-from .descent import Learner, Neurons
-from .gates import distinct, first_alike, propose, sample
+from .descent import NetworkLearner
 from .inputs import Inputs
-from .result import ConvexReLUFit, units_of
-
-ROUGH_LAMBDAS = 6
-ROUGH_TOL = 0.03
-_GROWTH = 0.25  # of the gates asked for: the most that one round of refinement adds
-_WIDEST_STEP = 0.7  # between the decays at which a network is trained
-_WEAKEST = 1e-6  # of the first decay: below this, a network is not trained any further
+from .neurons import NetworkLoss, WhitenedInputs
+from .result import ConvexReLUFit
 
 
-@dataclass
-class Trainer:
-    """``inputs`` are what ``scaling`` makes of X, and ``arguments`` are for `grpnet`."""
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions:
+    """Each field is the argument of `convex_relu` of that name."""
 
-    scaling: Inputs
-    inputs: Floats
-    y: Any
-    family: Family
-    weights: Floats
+    bias: bool
+    standardize: bool
     gated: bool
-    arguments: dict[str, Any]
-    rng: np.random.Generator
+    seed: int | None
 
-    def __post_init__(self) -> None:
-        self.response = Response(self.family, self.y, len(self.inputs))
-        if self.family.grouped and not self.gated and self.response.K > 1:
-            raise ValueError("family must have grouped=False: a group that spans several responses is not one neuron")
+    def checked(self) -> "NetworkOptions":
+        """Return the options in plain types, or raise an error that names the first bad one."""
+        return NetworkOptions(
+            bias=checks.flag("bias", self.bias),
+            gated=checks.flag("gated", self.gated),
+            standardize=checks.flag("standardize", self.standardize),
+            seed=None if self.seed is None else checks.integer("seed", self.seed),
+        )
 
-    def fit(self, gates: Floats, **changes: Any) -> ConvexReLUFit:
-        return self.result(self.start(gates, **changes).run(), gates)
 
-    def start(self, gates: Floats, **changes: Any) -> Fit:
-        design = ConvexReLU(self.inputs, gates, gated=self.gated)
-        penalty, cones = np.ones(design.shape[1] // len(gates)), None if self.gated else Cones(design, gates)
-        fixed = {"groups": len(gates), "penalty": penalty, "constraints": cones}
-        return start_path(design, self.y, self.family, Options.from_keywords(self.arguments | changes | fixed))
+class NetworkTrainer:
+    """Fits convex networks to one data set. Everything that it is given has been checked.
+
+    Attributes
+    ----------
+    data
+        The caller's rows. Each fit replaces the matrix, and gets the weights as they were given.
+    specification, settings, network
+        The caller's choices. Each fit adds its own groups and cones, and is given its own settings.
+    shares : ndarray of shape (n,)
+        The weights, rescaled to sum to 1.
+    scaling, inputs
+        How X becomes the inputs of the hidden layer, and those inputs, of shape (n, d).
+    rng
+        The source of every random gate and start.
+    """
+
+    def __init__(self, data: Data, specification: Specification, settings: Settings, network: NetworkOptions) -> None:
+        self.data = data
+        self.specification = specification
+        self.settings = settings
+        self.network = network
+        self.rng = np.random.default_rng(network.seed)
+        self.shares, _ = data.shares()
+        with suggesting_imputation():
+            self.scaling = Inputs.measure(data.matrix, self.shares, network.bias, network.standardize)
+        self.inputs = self.scaling.transform(data.matrix)
+        self.inputs[self.shares == 0] = 0  # so that these rows do not narrow the cones either
+
+    def with_data(self, data: Data) -> "NetworkTrainer":
+        """Return a trainer with the same choices for other rows. Its random numbers start afresh."""
+        return NetworkTrainer(data, self.specification, self.settings, self.network)
+
+    def design(self, gates: Floats) -> ConvexReLU:
+        """Return the matrix of the convex problem with these gates."""
+        return ConvexReLU(self.inputs, gates, gated=self.network.gated)
+
+    def start(self, gates: Floats, settings: Settings) -> Fit:
+        """Pose the convex problem with these gates, and fit its null model."""
+        design = self.design(gates)
+        data = replace(self.data, matrix=design)
+        d = len(gates)
+        cones = None if self.network.gated else Cones(design, gates)
+        specification = replace(self.specification, groups=d, penalty=np.ones(design.shape[1] // d), constraints=cones)
+        objective = specification.for_rows(data)
+        settings.check_warm_start(data.coef_shape)
+        return start_fit(with_chosen_family(FitInputs(data, objective, settings)))
+
+    def fit(self, gates: Floats, settings: Settings) -> ConvexReLUFit:
+        """Return the whole path with these gates."""
+        return self.result(self.start(gates, settings).run(), gates)
 
     def result(self, path: Path, gates: Floats) -> ConvexReLUFit:
-        return ConvexReLUFit(without_criteria(path), gates, self.gated, self.scaling)
-
-    def sampled_gates(self, count: int, rounds: int, fit_roughly: Callable[[Floats], ConvexReLUFit]) -> Floats:
-        """Sample gates, and add to them in rounds of rough fits at a few lambdas.
-
-        Each walks down from the largest lambda. Good new gates displace most of the old neurons, so the last round's
-        solutions are a slower start than the solution at the last lambda.
-        """
-        gates = distinct(
-            self.inputs, sample(self.inputs, self.weights, self.scaling.bias, count, self.rng), self.weights
-        )
-        for _ in range(rounds):
-            proposed = self._propose(fit_roughly(gates).path, gates, int(np.ceil(_GROWTH * count)))
-            grown = distinct(self.inputs, np.hstack([gates, *proposed]), self.weights)
-            if grown.shape == gates.shape:
-                break
-            gates = grown
-        return gates
-
-    def _propose(self, path: Path, gates: Floats, growth: int) -> list[Floats]:
-        """New gates for each lambda and response, in proportion to its neurons."""
-        (n, d), found = self.inputs.shape, []
-        design = ConvexReLU(self.inputs, gates, gated=self.gated)
-        etas = path.predict(design, kind="link", offset=self.arguments.get("offset"))
-        fitted = [units_of(path, lam, *gates.shape) for lam in path.lambdas]
-        total = sum(len(units.signs) for units in fitted)
-        for place, units in enumerate(fitted):
-            residuals = -self.family.gradient(self.response.values, etas[:, place], self.weights).reshape(n, -1)
-            threshold = path.lambdas[place] * self.arguments.get("l1_ratio", 1.0)
-            for response in np.unique(units.responses):
-                own = units.responses == response
-                count = int(np.ceil(growth * own.sum() / total))
-                starts = np.hstack([units.weights[:, own], self.rng.normal(size=(d, count))])
-                signs = np.append(units.signs[own], self.rng.choice([-1.0, 1.0], count))
-                found.append(propose(self.inputs, residuals[:, response], threshold, signs, starts, count))
-        return [np.hstack(found[::-1])[:, :growth]] if found else []
+        """Return a path that was fitted with these gates as a path of networks."""
+        return ConvexReLUFit(without_criteria(path), gates, self.network.gated, self.scaling)
 
     @cached_property
-    def learner(self) -> Learner:
-        response, given = self.response, self.arguments.get("offset")
-        offset = np.zeros(response.eta_shape) if given is None else checks.offset(given, response.eta_shape)
-        response.check_support(self.weights)
-        free = (
-            checks.flag("intercept", self.arguments.get("intercept", True)) and not response.traits.is_shift_invariant
-        )
-        intercept = response.first_intercept(self.weights, offset) if free else None
-        return Learner(self.inputs, self.weights, response.loss(self.weights), by_response(offset), intercept, self.rng)
+    def learner(self) -> NetworkLearner:
+        """The learner of ordinary networks on the same rows."""
+        response = self.data.response
+        response.check_support(self.shares)
+        offset = self.data.offset_or_zeros()
+        has_intercept = self.specification.intercept and not response.traits.is_shift_invariant
+        intercept = response.first_intercept(self.shares, offset) if has_intercept else np.zeros(response.K)
+        whitened = WhitenedInputs(self.inputs, self.shares)
+        loss = NetworkLoss(whitened, response.loss(self.shares), by_response(offset), has_intercept)
+        return NetworkLearner(loss, intercept, self.rng)
 
-    def learn(self, neurons: Neurons, reached: float, decay: float) -> Neurons:
-        """Train a network, which is that of the decay ``reached``, down to a lower one in small steps."""
-        start, goal = np.clip([reached, decay], _WEAKEST * self.learner.top, self.learner.top)
-        if goal < start:
-            for step in np.geomspace(start, goal, int(np.ceil(np.log(goal / start) / np.log(_WIDEST_STEP))) + 1)[1:]:
-                neurons = self.learner.improve(neurons, step)
-        return neurons
 
-    def certify(self, decay: float, neurons: Neurons, **changes: Any) -> ConvexReLUFit:
-        """The convex fit whose gates are these neurons, after some more training. It starts from that network."""
-        if decay < self.learner.top:
-            neurons = self.learner.finish(neurons, max(decay, _WEAKEST * self.learner.top))
-        gates = self.gates_of([neurons])
-        if len(neurons.signs) and self.arguments.get("warm_start") is None:
-            changes["warm_start"] = self._as_warm_start(decay, neurons, gates)
-        return self.fit(gates, **changes | {"lambdas": decay})
+def prepare(X: Any, y: Any, family: str | Family, network: NetworkOptions, options: Options) -> NetworkTrainer:
+    """Check the data and all the options, so that a bad one is refused before any gate is sought."""
+    network = network.checked()
+    settings = options.settings.checked()
+    # A warm start has the columns of the gates and not those of X, so each fit checks its shape.
+    parsed = parse(X, y, _by_neuron(family), replace(options, settings=replace(settings, warm_start=None)))
+    response = parsed.data.response
+    if response.family.grouped and response.K > 1 and not network.gated:
+        raise ValueError("family must have grouped=False: a group that spans several responses is not one neuron")
+    specification = replace(options.specification, l1_ratio=parsed.objective.l1_ratio)
+    return NetworkTrainer(parsed.data, specification, settings, network)
 
-    def gates_of(self, networks: Sequence[Neurons]) -> Floats:
-        """One for each pattern among the neurons of the last network and of some before it; if none, one at random.
 
-        Each network that is taken has at most half the width of the next, since nearly equal gates only slow a fit.
-        """
-        taken = [networks[-1].weights]
-        for neurons in networks[-2::-1]:
-            if 2 * len(neurons.signs) <= taken[-1].shape[1]:
-                taken.append(neurons.weights)
-        weights = np.hstack(taken)
-        if not weights.size:
-            return sample(self.inputs, self.weights, self.scaling.bias, 1, self.rng)
-        return distinct(self.inputs, weights / np.linalg.norm(weights, axis=0), self.weights)
-
-    def _as_warm_start(self, decay: float, neurons: Neurons, gates: Floats) -> Coefficients:
-        """A network as a warm start. Neurons of one pattern and sign add up to one."""
-        (d, m), K = gates.shape, self.response.K
-        directions = neurons.weights / np.linalg.norm(neurons.weights, axis=0)
-        places = np.unique(first_alike(self.inputs, directions, self.weights), return_inverse=True)[1]
-        halves, weights = (0, neurons.weights * neurons.signs) if self.gated else (neurons.signs < 0, neurons.weights)
-        coef = np.zeros((m if self.gated else 2 * m, K, d))
-        np.add.at(coef, (places + m * halves, neurons.responses), weights.T)
-        return Coefficients(
-            lambdas=np.array([decay]),
-            coef_sparse=sp.csr_array(coef.transpose(0, 2, 1).reshape(1, -1)),
-            intercept=neurons.intercept.reshape(1, *self.response.eta_shape[1:]),
-        )
+def _by_neuron(family: str | Family) -> Family:
+    """Return the family. One that is given by name keeps each response's groups apart, so that each is one neuron."""
+    result = as_family(family)
+    if isinstance(family, str) and "grouped" in result.get_params():
+        return rebuild_family(family, {"grouped": False})
+    return result

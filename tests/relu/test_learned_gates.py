@@ -10,7 +10,7 @@ from sklearn.utils import estimator_checks
 
 import sparsekit as sk
 from sparsekit._core.display.progress import Progress
-from sparsekit._relu.curve import Curve
+from sparsekit._relu.curve import DecayCurve, DecayGrid, HeldOutLoss
 from sparsekit.estimators import ConvexReLUClassifier, ConvexReLURegressor
 
 
@@ -107,19 +107,19 @@ def test_a_given_grid_is_obeyed(data, rng, options):
     ],
 )
 def test_where_an_open_grid_ends(loss, end):
-    curve = Curve(25, None, Progress(False))
+    curve = DecayCurve(DecayGrid(25, None), Progress(False))
     for decay in curve.decays(1.0):
-        curve.add(decay, loss(decay), loss(decay), int(1 / decay), 0.5)
+        curve.add(decay, HeldOutLoss(loss(decay), loss(decay)), int(1 / decay), 0.5)
     assert 0.6 * end < curve.lambdas[-1] < 1.1 * end
     assert len(curve.result().lambdas) == min(len(curve.lambdas), 25)
     assert curve.result().loss.min() == min(curve.losses)
 
 
 def test_a_turn_that_only_the_worst_rows_make_does_not_end_the_grid():
-    curve = Curve(25, None, Progress(False))
+    curve = DecayCurve(DecayGrid(25, None), Progress(False))
     for decay in curve.decays(1.0):
         typical = 1e-3 + decay
-        curve.add(decay, typical + 0.5 * (0.003 < decay < 0.1), typical, int(1 / decay), 0.5)
+        curve.add(decay, HeldOutLoss(typical + 0.5 * (0.003 < decay < 0.1), typical), int(1 / decay), 0.5)
     assert curve.lambdas[curve.best] < 1e-3
 
 

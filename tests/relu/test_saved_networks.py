@@ -62,7 +62,7 @@ def test_imputing_is_a_fit_to_the_filled_columns_and_an_indicator(table):
 )
 def test_fields_that_disagree_are_refused(table, tmp_path, changes, message):
     fit = sk.convex_relu(*table, gates=3, refine=0, lambdas=0.1)
-    arrays, metadata = fit_file.fields(fit, fit._inputs)
+    arrays, metadata = fit_file.fields(fit_file.SavedNetworks(fit.path, fit.gates, fit.gated, fit._inputs, None))
     archives.write(tmp_path / "fit.npz", "ConvexReLUFit", arrays | changes, metadata)
     with pytest.raises(ValueError, match=message):
         sk.load(tmp_path / "fit.npz")
