@@ -23,13 +23,13 @@ def claim(store: Columns, count: int, n_bytes: float) -> None:
     """Account for copies of ``count`` more columns in a working set, unless they cannot fit."""
     held = f"a working set of {store.count - 1 + count} columns"
     checks.fits_in_memory(held, store.claimed + n_bytes, "raise min_ratio or the smallest lambda, or use fewer rows")
-    store.claimed += n_bytes
+    store.note_copy(n_bytes)
 
 
 def lend_dense(block: NDArray[Any], scaling: Scaling, store: Columns, left: int) -> None:
     """Copy columns into a working set. All ``left`` that are to come are refused at once if they cannot fit."""
     claim(store, left, block.itemsize * len(block) * left)
-    store.claimed -= block.itemsize * len(block) * (left - block.shape[1])
+    store.note_copy(block.itemsize * len(block) * (block.shape[1] - left))
     if scaling.cancels():
         store.add_dense(np.subtract(block, scaling.centres, order="F"), None, 0 * scaling.centres, scaling.factors)
     else:
