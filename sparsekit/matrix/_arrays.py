@@ -12,6 +12,9 @@ from .._core.types import Floats
 from ._dense import lines
 from ._sparse import compressed
 
+# Some columns of a matrix, as `float_array` or `canonical_csc` returns them. SciPy has no types to name.
+Block = Any
+
 _SPARSE_ARRAYS = ("data", "indices", "indptr", "row", "col", "offsets")  # the attributes of all SciPy's formats
 
 
@@ -23,7 +26,7 @@ def whole_array(name: str, values: Any) -> NDArray[Any]:
 
 
 def operand(name: str, values: Any, rows: int) -> Floats:
-    """The other factor of a product, as a 2-D float64 array."""
+    """Return the other factor of a product as a float64 array of shape (rows, k). A vector becomes one column."""
     array = np.require(whole_array(name, values), np.float64, "A")
     if array.ndim not in (1, 2) or len(array) != rows:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, k), but has shape {array.shape}")
@@ -35,7 +38,7 @@ def has_contiguous_columns(array: NDArray[Any]) -> bool:
 
 
 def float_array(name: str, values: Any) -> NDArray[Any]:
-    """A 2-D float32 or float64 array with contiguous columns or rows; the same memory if it is one already."""
+    """Return a 2-D float32 or float64 array with contiguous columns or rows. It is copied only if it is not one."""
     array = whole_array(name, values)
     if array.ndim != 2:
         raise ValueError(f"{name} must have two dimensions, but has shape {array.shape}")
@@ -55,32 +58,39 @@ def _check_sparse_mappings(matrix: Any) -> None:
             check_mapping(array)
 
 
-def _check_indices(name: str, matrix: Any) -> None:
-    """SciPy trusts the index arrays, and its conversions crash on bad ones."""
+def _are_indices_below(indices: NDArray[Any], size: int) -> bool:
+    if indices.dtype.kind != "i":
+        return False
+    return indices.size == 0 or bool(indices.min() >= 0 and indices.max() < size)
+
+
+def _has_sound_indices(matrix: Any) -> bool:
+    """Return whether the index arrays fit the shape. SciPy trusts them, and its conversions crash on bad ones."""
+    n, p = matrix.shape
     if matrix.format == "coo":
-        sound = len(matrix.row) == len(matrix.col) == len(matrix.data)
-        ranges = [(matrix.row, matrix.shape[0]), (matrix.col, matrix.shape[1])]
-    elif matrix.format in ("csc", "csr", "bsr"):
-        major, minor = np.floor_divide(
-            matrix.shape[:: -1 if matrix.format == "csc" else 1], getattr(matrix, "blocksize", 1)
-        )
-        starts = matrix.indptr
-        sound = (
-            starts.shape == (major + 1,)
-            and starts.dtype.kind == "i"
-            and starts[0] == 0
-            and starts[-1] <= len(matrix.indices) == len(matrix.data)
-            and not (starts[1:] < starts[:-1]).any()
-        )
-        ranges = [(matrix.indices[: starts[-1]], minor)] if sound else []
+        same_lengths = len(matrix.row) == len(matrix.col) == len(matrix.data)
+        return same_lengths and _are_indices_below(matrix.row, n) and _are_indices_below(matrix.col, p)
+    if matrix.format == "csc":
+        major, minor = p, n
+    elif matrix.format == "csr":
+        major, minor = n, p
+    elif matrix.format == "bsr":
+        major, minor = np.floor_divide(matrix.shape, matrix.blocksize)
     else:
-        return
-    if not sound or any(i.dtype.kind != "i" or (i.size and (i.min() < 0 or i.max() >= size)) for i, size in ranges):
-        raise ValueError(f"{name} is a malformed sparse matrix: its index arrays do not fit its shape {matrix.shape}")
+        return True
+    starts = matrix.indptr
+    return (
+        starts.shape == (major + 1,)
+        and starts.dtype.kind == "i"
+        and starts[0] == 0
+        and starts[-1] <= len(matrix.indices) == len(matrix.data)
+        and not (starts[1:] < starts[:-1]).any()
+        and _are_indices_below(matrix.indices[: starts[-1]], minor)
+    )
 
 
 def canonical_csc(name: str, matrix: Any) -> Any:
-    """A float64 CSC array with sorted, unique indices; the same memory if it is one already."""
+    """Return a float64 CSC array with sorted, unique indices. It shares the memory of a matrix that is one."""
     if not sp.issparse(matrix):
         raise TypeError(f"{name} must be a SciPy sparse matrix, not {type(matrix).__name__}")
     if matrix.ndim != 2:
@@ -90,7 +100,8 @@ def canonical_csc(name: str, matrix: Any) -> Any:
     _check_sparse_mappings(matrix)
     if matrix.format == "lil":
         matrix = matrix.tocsr()
-    _check_indices(name, matrix)
+    if not _has_sound_indices(matrix):
+        raise ValueError(f"{name} is a malformed sparse matrix: its index arrays do not fit its shape {matrix.shape}")
     if matrix.format == "coo":  # repeated entries must be summed in float64, not in a type that overflows
         matrix = sp.coo_array((matrix.data.astype(np.float64, copy=False), (matrix.row, matrix.col)), matrix.shape)
     checks.fits_in_memory(
@@ -99,7 +110,8 @@ def canonical_csc(name: str, matrix: Any) -> Any:
     matrix = matrix.tocsc()
     data = np.require(matrix.data, np.float64, ["C", "A"])
     index_type = np.result_type(matrix.indices, matrix.indptr, np.int32)
-    indices, starts = (np.require(part, index_type, ["C", "A"]) for part in (matrix.indices, matrix.indptr))
+    indices = np.require(matrix.indices, index_type, ["C", "A"])
+    starts = np.require(matrix.indptr, index_type, ["C", "A"])
     csc = sp.csc_array((data, indices, starts), shape=matrix.shape)
     if not csc.has_canonical_format:
         csc = csc.copy()
@@ -107,8 +119,13 @@ def canonical_csc(name: str, matrix: Any) -> Any:
     return csc
 
 
-def block_moments(block: Any, weights: Floats) -> tuple[Floats, Floats]:
-    """Column means and variances of what `float_array` or `canonical_csc` returned, for weights that sum to 1."""
+def as_dense(block: Block) -> NDArray[Any]:
+    """Return a block as an array, which is the block itself unless it is sparse."""
+    return block.toarray() if sp.issparse(block) else block
+
+
+def block_moments(block: Block, weights: Floats) -> tuple[Floats, Floats]:
+    """Return a block's column means and variances, for weights that sum to 1."""
     if 0 in block.shape:
         return np.zeros(block.shape[1]), np.zeros(block.shape[1])
     # Sums are taken about an entry of each column, so that a large mean cancels exactly.

@@ -1,32 +1,37 @@
 """Some rows of a matrix, without a copy of it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from .._core.files import check_mapping
 from .._core.types import Floats, Indices, slices
-from ._arrays import has_contiguous_columns
-from ._base import _CHUNK_ENTRIES, Matrix
+from ._arrays import Block, has_contiguous_columns
+from ._base import BLOCK_ENTRIES, Matrix
 from ._dense.array import Dense
 from ._operator import describe_like
 
-_SMALL_COPY = 2**24  # bytes
+_SMALL_COPY = 2**24  # bytes of columns that a fit may copy to leave out rows; chosen by hand
 
 
 class Rows(Matrix):
-    """Products with all of X give the other rows weight zero; the columns that enter the model leave them out."""
+    """Some distinct rows of a matrix.
+
+    A product with all of X gives the other rows weight zero. The columns that enter the model are copied without them.
+    """
 
     def __init__(self, whole: Matrix, rows: Indices) -> None:
-        self._whole, self._rows, self.shape = whole, rows, (len(rows), whole.shape[1])
-        self._batch, self._indexable = whole._batch, whole._indexable
+        self._whole = whole
+        self._rows = rows
+        self.shape = (len(rows), whole.shape[1])
+        self._batch = whole._batch
+        self._indexable = whole._indexable
         describe_like(self, whole)
 
     def rmatmul(self, V: Floats) -> Floats:
         return self._correlate(V)
 
-    def columns(self, indices: Indices) -> Any:
+    def columns(self, indices: Indices) -> Block:
         whole = self._whole
         if type(whole) is not Dense:
             return whole._take(indices)[self._rows]
@@ -35,9 +40,10 @@ class Rows(Matrix):
             return whole._array.T.take(indices, axis=0).take(self._rows, axis=1).T
         return whole._array[np.ix_(self._rows, indices)]
 
-    def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Any]]:
-        step = _CHUNK_ENTRIES // self._whole.shape[0]  # a piece is first read with all its rows
-        return ((part, self._take(indices[part])) for part in slices(len(indices), step))
+    def _blocks(self, indices: Indices) -> Iterator[tuple[slice, Block]]:
+        step = BLOCK_ENTRIES // self._whole.shape[0]  # a piece is first read with all its rows
+        for part in slices(len(indices), step):
+            yield part, self._take(indices[part])
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         padded = np.zeros((V.shape[1], self._whole.shape[0]))
@@ -45,11 +51,15 @@ class Rows(Matrix):
         return self._whole._correlate(padded.T, indices)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        return self._whole._moments(np.bincount(self._rows, weights, self._whole.shape[0]).astype(np.float64))
+        padded = np.bincount(self._rows, weights, minlength=self._whole.shape[0])
+        return self._whole._moments(padded.astype(np.float64))
 
 
 def view_pays(matrix: Matrix, n_used: int) -> bool:
-    """Whether to fit `Rows`, which saves the solver the held-out rows but copies the columns in the model."""
+    """Return whether to fit `Rows` of a matrix, if about ``n_used`` columns will enter the model.
+
+    That saves the solver the held-out rows, but copies those columns.
+    """
     if type(matrix) is not Dense:
         return False
     copied_anyway = not has_contiguous_columns(matrix._array)

@@ -6,6 +6,9 @@ import numpy as np
 
 from .._core.types import Floats, Indices, Mask
 
+# A centre this many spreads from zero costs a variance about three digits, if it is subtracted last. Chosen by hand.
+_CANCELLING_SPREADS = 30
+
 
 class Scaling(NamedTuple):
     """Column j is used as ``factors[j] * (x - centres[j])``; ``spreads[j]`` is the root mean square of that.
@@ -21,18 +24,24 @@ class Scaling(NamedTuple):
 
     @classmethod
     def from_moments(cls, means: Floats, variances: Floats, centre: bool, standardize: bool) -> "Scaling":
+        """Return the scaling of columns with these moments. A constant column is never rescaled."""
         deviations = np.sqrt(variances)
-        units = 1 / np.where(deviations > 0, deviations, 1) if standardize else np.ones(len(means))
+        varies = deviations > 0
+        units = 1 / np.where(varies, deviations, 1) if standardize else np.ones(len(means))
         if centre:
-            return cls(means, units * (deviations > 0), units * deviations, units)
-        return cls(np.zeros(len(means)), units, units * np.hypot(means, deviations), units)
+            return cls(centres=means, factors=units * varies, spreads=units * deviations, units=units)
+        return cls(
+            centres=np.zeros(len(means)), factors=units, spreads=units * np.hypot(means, deviations), units=units
+        )
 
     def take(self, indices: Indices | slice) -> "Scaling":
+        """Return the scaling of some of the columns."""
         return Scaling(*(part[indices] for part in self))
 
     def cancelling(self) -> Mask:
-        """The columns whose centre is so large that subtracting it after a product would lose digits."""
-        return np.abs(self.centres * self.factors) > 30 * self.spreads
+        """Mark the columns whose centre is so large that subtracting it after a product would lose digits."""
+        return np.abs(self.centres * self.factors) > _CANCELLING_SPREADS * self.spreads
 
     def cancels(self) -> bool:
+        """Return whether any column is `cancelling`."""
         return bool(self.cancelling().any())

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices, index_range
-from ._base import Matrix
+from ._arrays import Block
+from ._base import Matrix, runs
 from ._columns import Columns
 from ._convert import as_matrix
 from ._scaling import Scaling
-from ._structured import Structured, gather_columns, runs, split
+from ._structured import Structured, gather_columns, owners_of, split
 
 
 def hstack(blocks: Iterable[Any]) -> Matrix:
@@ -40,26 +41,37 @@ def hstack(blocks: Iterable[Any]) -> Matrix:
     return Stacked(parts)
 
 
-def group_numbers(matrix: Matrix) -> Indices:
-    """Each column's group, numbered from 0."""
-    return index_range(matrix.shape[1]) if matrix.groups is None else encode_labels("groups", matrix.groups)[1]
+def _joined_groups(parts: list[Matrix]) -> Indices:
+    """Return each column's group, numbered from 0 and block after block."""
+    joined = []
+    first = 0
+    for part in parts:
+        numbers = index_range(part.shape[1]) if part.groups is None else encode_labels("groups", part.groups)[1]
+        joined.append(first + numbers)
+        first += numbers.max(initial=-1) + 1
+    return np.concatenate(joined)
 
 
 class Stacked(Structured):
+    """Matrices side by side. Matrix i has the columns from ``_starts[i]`` up to ``_starts[i + 1]``."""
+
     def __init__(self, parts: list[Matrix]) -> None:
-        self._matrices, self._starts = parts, np.cumsum([0, *(part.shape[1] for part in parts)])
+        self._matrices = parts
+        self._starts = np.cumsum([0, *(part.shape[1] for part in parts)])
         self.shape = (parts[0].shape[0], int(self._starts[-1]))
-        self._batch, self._indexable = max(part._batch for part in parts), all(part._indexable for part in parts)
+        self._batch = max(part._batch for part in parts)
+        self._indexable = all(part._indexable for part in parts)
         if any(part.groups is not None for part in parts):
-            numbers = [group_numbers(part) for part in parts]
-            firsts = np.cumsum([0, *(own.max(initial=-1) + 1 for own in numbers[:-1])])
-            self.groups = np.concatenate([own + first for own, first in zip(numbers, firsts, strict=True)])
+            self.groups = _joined_groups(parts)
         if any(part.feature_names is not None for part in parts):
             self.feature_names = np.concatenate([self._names(i) for i in range(len(parts))])
 
     def _names(self, i: int) -> NDArray[Any]:
+        """Return the names of matrix i's columns. If it has none, they are named by their places in the whole."""
         names = self._matrices[i].feature_names
-        return np.array([f"x{j}" for j in range(*self._starts[i : i + 2])] if names is None else names, object)
+        if names is None:
+            return np.array([f"x{j}" for j in range(self._starts[i], self._starts[i + 1])], object)
+        return np.array(names, object)
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         if indices is None:
@@ -78,13 +90,13 @@ class Stacked(Structured):
             product += self._matrices[i]._combine(own, B[places])
         return product
 
-    def _take(self, indices: Indices) -> Any:
+    def _take(self, indices: Indices) -> Block:
         blocks = [(places, self._matrices[i]._take(own)) for i, places, own in split(indices, self._starts)]
         return gather_columns(self.shape[0], blocks)
 
-    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
-        for i, run in runs(np.searchsorted(self._starts, indices, side="right") - 1):
-            self._matrices[i]._lend(indices[run] - self._starts[i], scaling.take(run), store)
+    def _add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        for i, run in runs(owners_of(indices, self._starts)):
+            self._matrices[i]._add_columns(indices[run] - self._starts[i], scaling.take(run), store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         means, variances = np.concatenate([part._moments(weights) for part in self._matrices], axis=1)

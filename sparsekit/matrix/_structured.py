@@ -2,20 +2,20 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.types import Floats, Indices, index_range
-from ._arrays import canonical_csc, operand
-from ._base import Matrix
+from ._arrays import Block, canonical_csc, operand
+from ._base import Matrix, runs
 
 
 def positions(name: str, values: Any, size: int) -> Indices:
-    """A slice, a Boolean mask or a sequence of indices, as a new array of indices in range(size)."""
+    """Turn a slice, a Boolean mask or a sequence of indices into a new array of indices in range(size)."""
     if isinstance(values, slice):
         return index_range(*values.indices(size))
     array = np.asarray(values)
@@ -33,24 +33,34 @@ def positions(name: str, values: Any, size: int) -> Indices:
     return array.astype(np.intp) % size
 
 
-def runs(keys: Indices) -> Iterator[tuple[int, slice]]:
-    """Each stretch of equal keys."""
-    bounds = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), len(keys)] if len(keys) else []
-    return ((int(keys[start]), slice(start, stop)) for start, stop in pairwise(bounds))
+def take_labels(labels: NDArray[Any] | None, indices: Indices) -> NDArray[Any] | None:
+    """Return the groups or the names of some columns, if the matrix has any."""
+    return None if labels is None else np.asarray(labels)[indices]
+
+
+def owners_of(indices: Indices, starts: Indices) -> Indices:
+    """Return the part that holds each index, where part i has those from ``starts[i]`` up to ``starts[i + 1]``."""
+    return np.searchsorted(starts, indices, side="right") - 1
 
 
 def split(indices: Indices, starts: Indices) -> Iterator[tuple[int, Indices, Indices]]:
-    """For each part that holds some of the indices: its number, their places in ``indices``, and theirs in it."""
-    owners = np.searchsorted(starts, indices, side="right") - 1
+    """Share indices out among parts, which are given as in `owners_of`.
+
+    For each part that holds any, yield its number, their places in ``indices``, and their own indices within it.
+    """
+    owners = owners_of(indices, starts)
     order = np.argsort(owners, kind="stable")
-    return ((owner, order[run], indices[order[run]] - starts[owner]) for owner, run in runs(owners[order]))
+    for owner, run in runs(owners[order]):
+        places = order[run]
+        yield owner, places, indices[places] - starts[owner]
 
 
-def gather_columns(n: int, blocks: Sequence[tuple[Indices, Any]]) -> Any:
-    """Put each block's columns in its places. The result is sparse if any block is."""
+def gather_columns(n: int, blocks: Sequence[tuple[Indices, Block]]) -> Block:
+    """Join blocks of n rows, each given with the places of its columns. The result is sparse if any block is."""
     if any(sp.issparse(block) for _, block in blocks):
         joined = sp.hstack([sp.csc_array(block) for _, block in blocks], format="csc")
-        return canonical_csc("X", joined[:, np.argsort(np.concatenate([places for places, _ in blocks]))])
+        order = np.argsort(np.concatenate([places for places, _ in blocks]))
+        return canonical_csc("X", joined[:, order])
     dtype = np.result_type(np.float32, *{block.dtype for _, block in blocks})
     array = np.empty((n, sum(len(places) for places, _ in blocks)), dtype, order="F")
     for places, block in blocks:
@@ -59,7 +69,7 @@ def gather_columns(n: int, blocks: Sequence[tuple[Indices, Any]]) -> Any:
 
 
 class Structured(Matrix):
-    """A built-in kind: it gives `_correlate` and `_take`, and the public methods check their arguments."""
+    """A built-in kind of matrix. It gives `_correlate` and `_take`, and the public methods check and call those."""
 
     def rmatmul(self, V: Floats) -> Floats:
         return self._correlate(operand("V", V, self.shape[0])).reshape(self.shape[1], *np.shape(V)[1:])
@@ -68,10 +78,11 @@ class Structured(Matrix):
         return self._take(positions("indices", indices, self.shape[1]))
 
     def _or_all(self, indices: Indices | None) -> Indices:
+        """Return these columns, or all of them for None."""
         return index_range(self.shape[1]) if indices is None else indices
 
     @abstractmethod
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats: ...
 
     @abstractmethod
-    def _take(self, indices: Indices) -> Any: ...
+    def _take(self, indices: Indices) -> Block: ...

@@ -9,18 +9,30 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.types import Floats, Indices, Mask, index_range
-from ._arrays import canonical_csc
+from ._arrays import Block, as_dense, canonical_csc
+from ._base import runs
 from ._columns import Columns
 from ._convert import as_matrix
 from ._scaling import Scaling
-from ._structured import Structured, positions, runs
+from ._structured import Structured, positions, take_labels
+
+# These were chosen by hand.
+_FEW_COLUMNS = 16  # reading fewer than one column in this many beats a pass over all of them
+_DENSE_ENOUGH = 4  # a recombined block is made dense if more than one entry in this many is stored
 
 
 class View(Structured):
+    """A matrix that is computed from another, ``_inner``. It starts with that one's shape, labels and traits."""
+
     def __init__(self, X: Any) -> None:
-        self._inner = inner = as_matrix(X)
-        self.shape, self.groups, self.feature_names = inner.shape, inner.groups, inner.feature_names
-        self._batch, self._block_entries, self._packed = inner._batch, inner._block_entries, inner._packed
+        inner = as_matrix(X)
+        self._inner = inner
+        self.shape = inner.shape
+        self.groups = inner.groups
+        self.feature_names = inner.feature_names
+        self._batch = inner._batch
+        self._block_entries = inner._block_entries
+        self._packed = inner._packed
 
 
 class ColumnSubset(View):
@@ -42,9 +54,8 @@ class ColumnSubset(View):
         self.indices = positions("indices", indices, self._inner.shape[1])
         self.indices.flags.writeable = False
         self.shape = (self.shape[0], len(self.indices))
-        self.groups, self.feature_names = (
-            None if labels is None else np.asarray(labels)[self.indices] for labels in (self.groups, self.feature_names)
-        )
+        self.groups = take_labels(self.groups, self.indices)
+        self.feature_names = take_labels(self.feature_names, self.indices)
         self._distinct = np.unique(self.indices, return_inverse=True)
 
     @classmethod
@@ -76,27 +87,36 @@ class ColumnSubset(View):
         return np.moveaxis(folded, 0, axis)
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        distinct, places = self._distinct if indices is None else np.unique(self.indices[indices], return_inverse=True)
-        return self._inner._correlate(V, None if len(distinct) == self._inner.shape[1] else distinct)[places]
+        if indices is None:
+            distinct, places = self._distinct
+        else:
+            distinct, places = np.unique(self.indices[indices], return_inverse=True)
+        is_whole = len(distinct) == self._inner.shape[1]
+        return self._inner._correlate(V, None if is_whole else distinct)[places]
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         return self._inner._combine(self.indices[indices], B)
 
-    def _take(self, indices: Indices) -> Any:
+    def _take(self, indices: Indices) -> Block:
         return self._inner._take(self.indices[indices])
 
-    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
-        self._inner._lend(self.indices[indices], scaling, store)
+    def _add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        self._inner._add_columns(self.indices[indices], scaling, store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        if 16 * self.shape[1] < self._inner.shape[1]:  # then reading these columns beats a pass over all
+        if _FEW_COLUMNS * self.shape[1] < self._inner.shape[1]:
             return super()._moments(weights)
         means, variances = self._inner._moments(weights)
         return means[self.indices], variances[self.indices]
 
     def _check_finite(self, name: str = "X") -> None:
-        if not self._packed:
+        if not self._packed:  # calls are always finite
             super()._check_finite(name)
+
+
+def _for_each_column(name: str, values: ArrayLike, p: int) -> Floats:
+    """Return p finite numbers, from that many or from one for all."""
+    return checks.floats(name, values if np.ndim(values) else np.full(p, values), (p,))
 
 
 class Standardized(View):
@@ -133,16 +153,17 @@ class Standardized(View):
         if centres is None or scales is None:
             shares /= shares.max(initial=0)
             means, variances = self._inner._checked_moments(shares / shares.sum())
-            centres = means if centres is None else centres
-            scales = np.sqrt(np.where(variances > 0, variances, 1)) if scales is None else scales
-        self.centres, self.scales = (
-            checks.floats(name, values if np.ndim(values) else np.full(p, values), (p,))
-            for name, values in (("centres", centres), ("scales", scales))
-        )
+            if centres is None:
+                centres = means
+            if scales is None:
+                scales = np.sqrt(np.where(variances > 0, variances, 1))
+        self.centres = _for_each_column("centres", centres, p)
+        self.scales = _for_each_column("scales", scales, p)
         checks.reject("scales", self.scales, self.scales <= 0, "be positive")
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        product, chosen = self._inner._correlate(V, indices), self._or_all(indices)
+        chosen = self._or_all(indices)
+        product = self._inner._correlate(V, indices)
         product -= np.outer(self.centres[chosen], V.sum(axis=0))
         product /= self.scales[chosen, None]
         return product
@@ -152,15 +173,15 @@ class Standardized(View):
         return self._inner._combine(indices, scaled) - self.centres[indices] @ scaled
 
     def _take(self, indices: Indices) -> Floats:
-        block = self._inner._take(indices)
-        block = np.subtract(block.toarray() if sp.issparse(block) else block, self.centres[indices], order="F")
-        return block / self.scales[indices]
+        centred = np.subtract(as_dense(self._inner._take(indices)), self.centres[indices], order="F")
+        return centred / self.scales[indices]
 
-    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+    def _add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         scales = self.scales[indices]
-        factors = scaling.factors / scales * (scaling.spreads > 0)  # a zero column must not become rounding error
+        factors = scaling.factors / scales
+        factors *= scaling.spreads > 0  # a zero column must not become rounding error
         centres = self.centres[indices] + scales * scaling.centres
-        self._inner._lend(indices, scaling._replace(centres=centres, factors=factors), store)
+        self._inner._add_columns(indices, scaling._replace(centres=centres, factors=factors), store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         means, variances = self._inner._moments(weights)
@@ -179,24 +200,28 @@ class Recombined(View):
     def __init__(self, X: Any, T: Any, only_scaled: Mask | None = None) -> None:
         super().__init__(X)
         self._only_scaled = np.zeros(self.shape[1], bool) if only_scaled is None else only_scaled
-        self._T, self._packed = T, False
-        self._indexable, self._layout = self._inner._indexable, self._inner._layout
+        self._T = T
+        self._packed = False
+        self._indexable = self._inner._indexable
+        self._layout = self._inner._layout
 
-    def _sources(self, indices: Indices) -> tuple[Indices, Any]:
-        """The columns of X behind these, and the part of T between the two."""
+    def _sources(self, indices: Indices) -> tuple[Indices, Block]:
+        """Return the columns of X behind these, and ``T[sources, indices]``."""
         part = self._T[:, indices]
         sources, rows = np.unique(part.indices, return_inverse=True)
         return sources.astype(np.intp), sp.csc_array((part.data, rows, part.indptr), (len(sources), len(indices)))
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        sources, part = (None, self._T) if indices is None else self._sources(indices)
+        if indices is None:
+            return self._T.T @ self._inner._correlate(V)
+        sources, part = self._sources(indices)
         return part.T @ self._inner._correlate(V, sources)
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         sources, part = self._sources(indices)
         return self._inner._combine(sources, part @ B)
 
-    def _take(self, indices: Indices) -> Any:
+    def _take(self, indices: Indices) -> Block:
         sources, part = self._sources(indices)
         if not len(sources):
             return np.zeros((self.shape[0], len(indices)))
@@ -204,17 +229,23 @@ class Recombined(View):
         if not sp.issparse(block):
             return (part.T @ block.T).T
         block = canonical_csc("X", block @ part)
-        return block.toarray(order="F") if 4 * block.nnz > block.shape[0] * block.shape[1] else block
+        if _DENSE_ENOUGH * block.nnz > block.shape[0] * block.shape[1]:
+            return block.toarray(order="F")
+        return block
 
-    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+    def _add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         for only_scaled, run in runs(self._only_scaled[indices].astype(np.intp)):
-            own = scaling.take(run)
-            if not only_scaled:
-                super()._lend(indices[run], own, store)
-                continue
-            scales = self._T.diagonal()[indices[run]]
-            centres = own.centres / np.where(scales != 0, scales, np.inf)
-            self._inner._lend(indices[run], own._replace(centres=centres, factors=own.factors * scales), store)
+            if only_scaled:
+                self._add_scaled_columns(indices[run], scaling.take(run), store)
+            else:
+                super()._add_columns(indices[run], scaling.take(run), store)
+
+    def _add_scaled_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        """Add columns of X itself, with T's diagonal moved into their scaling."""
+        scales = self._T.diagonal()[indices]
+        centres = scaling.centres / np.where(scales != 0, scales, np.inf)
+        factors = scaling.factors * scales
+        self._inner._add_columns(indices, scaling._replace(centres=centres, factors=factors), store)
 
     def _pass_cost(self) -> float:
         return self._inner._pass_cost() + self._T.nnz

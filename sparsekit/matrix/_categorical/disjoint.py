@@ -20,9 +20,9 @@ def are_disjoint(X: Operator, columns: Indices, may_shift: bool) -> bool:
         return False
     for chosen in columns[:_FIRST_LOOK], columns:
         ones = np.ones(len(chosen))
-        store = Columns(X.shape[0], 1)
+        store = Columns(X.shape[0], threads=1)
         store.add_ones()
-        X.lend(chosen, Scaling(np.zeros(len(chosen)), ones, ones, ones), store)
-        if not store.are_disjoint(1, len(chosen), may_shift):
+        X.lend(chosen, Scaling(centres=np.zeros(len(chosen)), factors=ones, spreads=ones, units=ones), store)
+        if not store.are_disjoint(first=1, count=len(chosen), may_shift=may_shift):
             return False
     return True

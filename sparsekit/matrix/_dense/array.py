@@ -14,6 +14,10 @@ from .._columns import Columns
 from .._scaling import Scaling
 from . import lines
 
+# These were chosen by hand.
+_FEW_COLUMNS = 16  # gathering a column from rows reads a cache line for each entry, so it pays below one in this many
+_MOST_KERNEL_RESULTS = 8  # for more, it is quicker to copy the columns and use BLAS
+
 
 class Dense(Matrix):
     """A two-dimensional array or memory map.
@@ -47,24 +51,23 @@ class Dense(Matrix):
         check_mapping(self._array)
         if has_contiguous_columns(self._array):
             return lines.dots(self._array.T, indices, np.ascontiguousarray(V.T), threads.count())
-        # Gathering a column reads a cache line for each entry, so it pays only for a small share of them.
-        if indices is not None and 16 * len(indices) < self.shape[1]:
+        if indices is not None and _FEW_COLUMNS * len(indices) < self.shape[1]:
             return Dense(np.asfortranarray(self.columns(indices)))._correlate(V)
         product = lines.combine(self._array, None, np.ascontiguousarray(V), threads.count()).T
         return np.ascontiguousarray(product if indices is None else product[indices])
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         check_mapping(self._array)
-        if has_contiguous_columns(self._array) and B.shape[1] <= 8:
+        if has_contiguous_columns(self._array) and B.shape[1] <= _MOST_KERNEL_RESULTS:
             return lines.combine(self._array.T, indices, np.ascontiguousarray(B), threads.count()).T
         return super()._combine(indices, B)
 
-    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+    def _add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         check_mapping(self._array)
         if has_contiguous_columns(self._array) and not scaling.cancels():
             store.add_dense(self._array, indices, scaling.centres, scaling.factors)
         else:
-            super()._lend(indices, scaling, store)
+            super()._add_columns(indices, scaling, store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         check_mapping(self._array)

@@ -10,21 +10,28 @@ Alleles = NDArray[Any]
 
 
 def unknown(alleles: Alleles) -> Mask:
-    """PLINK's codes for an allele that it has not seen, as at a monomorphic variant."""
+    """Mark PLINK's codes for an allele that it has not seen, as at a monomorphic variant."""
     return (alleles == "0") | (alleles == ".")
 
 
+def _may_equal(a: Alleles, b: Alleles) -> Mask:
+    return (a == b) | unknown(a) | unknown(b)
+
+
+def _agree(first: Alleles, second: Alleles, their_first: Alleles, their_second: Alleles) -> Mask:
+    """Mark where the first alleles can be the same while the second ones are too."""
+    possible = _may_equal(first, their_first) & _may_equal(second, their_second)
+    crossed = ((first == their_second) & ~unknown(first)) | ((second == their_first) & ~unknown(second))
+    return possible & (~crossed | (first == their_first) | (second == their_second))
+
+
 def orient(ours: tuple[Alleles, Alleles], theirs: tuple[Alleles, Alleles]) -> tuple[Mask, Mask]:
-    """Where two pairs of counted and other alleles can be the same variant, and where they count opposite alleles.
+    """Mark where two pairs of counted and other alleles can be one variant, and where they count opposite alleles.
 
     An unknown allele matches any but the other one of its pair.
     """
-
-    def agree(a: Alleles, b: Alleles, c: Alleles, d: Alleles) -> Mask:
-        """Whether a can be c while b is d."""
-        possible = ((a == c) | unknown(a) | unknown(c)) & ((b == d) | unknown(b) | unknown(d))
-        crossed = ((a == d) & ~unknown(a)) | ((b == c) & ~unknown(b))
-        return possible & (~crossed | (a == c) | (b == d))
-
-    straight, swapped = agree(*ours, *theirs), agree(*ours, *theirs[::-1])
+    counted, other = ours
+    their_counted, their_other = theirs
+    straight = _agree(counted, other, their_counted, their_other)
+    swapped = _agree(counted, other, their_other, their_counted)
     return straight | swapped, swapped & ~straight

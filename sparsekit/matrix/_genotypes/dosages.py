@@ -12,12 +12,15 @@ from ..._core.files import File
 from ..._core.types import Floats, Indices, Mask, index_range, slices
 from .._base import DEAR_BATCH
 from .._dense.array import Dense
-from .._structured import split
+from .._structured import split, take_labels
 from . import pgen
 from .labelled import Labelled
 
-_CHUNK_ENTRIES = 2**20
-_LEAST_LINES = 64  # in a chunk, to repay laying out the other factor of a product
+# These were chosen by hand.
+_CHUNK_ENTRIES = 2**20  # that are read at one time
+_LEAST_VARIANTS = 64  # in a chunk, to repay laying out the other factor of a product
+
+_DECODED_BYTES = 12.0  # of one dosage, as a float32 and as a float64
 
 
 class Dosages(Labelled):
@@ -34,9 +37,9 @@ class Dosages(Labelled):
 
     _batch = DEAR_BATCH
     _files: Sequence[pgen.Pgen]
-    _starts: Indices  # each file's first line
-    _lines: Indices  # of each column
-    _flipped: Mask
+    _starts: Indices  # the number of each file's first variant, counting through all the files
+    _lines: Indices  # the number of each column's variant; saved pickles fix this name
+    _flipped: Mask  # whether each column counts REF
     _order: Indices | None = None  # each row's place among the samples that are read, unless that is its own
 
     def __init__(self, *_: Any) -> None:
@@ -55,17 +58,20 @@ class Dosages(Labelled):
         matrix._files, variants, samples = pgen.open_files(path, multiallelic)
         matrix._starts = np.cumsum([0, *(len(file.variants) for file in matrix._files)])
         matrix.shape = (len(samples["id"]), len(variants["id"]))
-        matrix._lines, matrix._flipped = index_range(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
+        matrix._lines = index_range(matrix.shape[1])
+        matrix._flipped = np.zeros(matrix.shape[1], bool)
         matrix._label(variants, samples)
         return matrix
 
     def _select(self, samples: Indices | None, columns: Indices) -> Self:
         view = copy.copy(self)
-        view._lines, view._flipped = self._lines[columns], self._flipped[columns]
+        view._lines = self._lines[columns]
+        view._flipped = self._flipped[columns]
         view.shape = (self.shape[0] if samples is None else len(samples), len(columns))
-        view.groups = None if self.groups is None else np.asarray(self.groups)[columns]
+        view.groups = take_labels(self.groups, columns)
         view.feature_names = self.variants["id"][columns]
         if samples is not None:
+            # A file gives each sample once and in its own order, so the rows are arranged after reading.
             rows = samples if self._order is None else self._order[samples]
             read, order = np.unique(rows, return_inverse=True)
             view._files = [file.of_samples(read) for file in self._files]
@@ -76,39 +82,46 @@ class Dosages(Labelled):
         self._flipped = self._flipped ^ columns
 
     def _parts(self, count: int) -> Iterator[slice]:
-        return slices(count, max(_CHUNK_ENTRIES // max(self.shape[0], 1), _LEAST_LINES))
+        return slices(count, max(_CHUNK_ENTRIES // max(self.shape[0], 1), _LEAST_VARIANTS))
 
-    def _read(self, indices: Indices) -> NDArray[Any]:
+    def _read(self, indices: Indices) -> NDArray[np.float32]:
+        """Return these columns' ALT dosages as rows. A missing one is negative."""
         pieces = list(split(self._lines[indices], self._starts))
-        if len(pieces) == 1:
-            lines = self._files[pieces[0][0]].read(pieces[0][2], np.float32)
+        if len(pieces) == 1:  # they are then in order, which saves a copy
+            i, _, own = pieces[0]
+            dosages = self._files[i].read(own, np.float32)
         else:
-            lines = np.empty((len(indices), self._files[0].n), np.float32)
+            dosages = np.empty((len(indices), self._files[0].n), np.float32)
             for i, places, own in pieces:
-                lines[places] = self._files[i].read(own, np.float32)
-        return lines if self._order is None else lines.take(self._order, axis=1)
+                dosages[places] = self._files[i].read(own, np.float32)
+        return dosages if self._order is None else dosages.take(self._order, axis=1)
 
     def _take(self, indices: Indices) -> NDArray[Any]:
-        n, count = self.shape[0], len(indices)
-        checks.fits_in_memory(f"a dense {n} x {count} array", 12.0 * n * count, "take some columns at a time")
-        lines, flipped = self._read(indices), self._flipped[indices]
-        gaps = np.flatnonzero(lines.min(axis=1, initial=0) < 0)
-        if len(gaps):  # a stored dosage is a multiple of 2^-14, which float32 holds exactly, but a mean is not
-            lines = lines.astype(np.float64)
-        for j in gaps:
-            missing = np.flatnonzero(lines[j] < 0)
-            lines[j, missing] = 0
-            lines[j, missing] = lines[j].sum() / max(n - len(missing), 1)
-            flipped[j] &= len(missing) < n  # a variant with no calls is 0 for either allele
-        lines[flipped] = 2 - lines[flipped]
-        return lines.T
+        n = self.shape[0]
+        count = len(indices)
+        checks.fits_in_memory(f"a dense {n} x {count} array", _DECODED_BYTES * n * count, "take some columns at a time")
+        dosages: NDArray[Any] = self._read(indices)
+        flipped = self._flipped[indices]
+        with_gaps = np.flatnonzero(dosages.min(axis=1, initial=0) < 0)
+        if len(with_gaps):  # a stored dosage is a multiple of 2^-14, which float32 holds exactly, but a mean is not
+            dosages = dosages.astype(np.float64)
+        for j in with_gaps:
+            missing = np.flatnonzero(dosages[j] < 0)
+            dosages[j, missing] = 0
+            if len(missing) < n:
+                dosages[j, missing] = dosages[j].sum() / (n - len(missing))
+            else:  # a variant with no calls is 0 for either allele
+                flipped[j] = False
+        dosages[flipped] = 2 - dosages[flipped]
+        return dosages.T
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        indices, V = self._or_all(indices), np.asfortranarray(V)
+        indices = self._or_all(indices)
+        V = np.asfortranarray(V)  # once, and not for each block
         product = np.empty((len(indices), V.shape[1]))
         for part, block in self._blocks(indices):
             product[part] = Dense(block)._correlate(V)
         return product
 
     def _check_finite(self, name: str = "X") -> None:
-        pass
+        """Do nothing, since dosages are finite."""

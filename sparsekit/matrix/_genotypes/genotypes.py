@@ -12,32 +12,39 @@ from ..._core import checks
 from ..._core.files import File
 from ..._core.types import index_range, slices
 from .._arrays import whole_array
-from .._base import DEAR_BATCH
 from .._grid import chunk_starts, is_dask_array
 from . import pgen, plink
-from .calls import ArrayCalls, Bytes, Calls, DaskCalls, joined, line_bytes, pack
+from .calls import CALLS_IN_BYTE, MISSING, ArrayCalls, Bytes, Calls, DaskCalls, joined, pack, record_bytes
 from .labelled import Labelled
-from .packed import MISSING, Packed
+from .packed import FETCH_BYTES, Packed
+
+_ENCODED_CALLS = 2**21  # at one time; chosen by hand
 
 
 def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
     """Pack counts of shape (samples, variants), which lie at ``corner`` of the caller's array."""
     n, p = calls.shape
-    checks.fits_in_memory(f"packing {n} x {p} calls", n * p / 4, "write a .bed file and use Genotypes.from_bed")
-    lines = np.empty((p, line_bytes(n)), np.uint8)
-    for part in slices(p, 2**21 // max(n, 1)):
+    checks.fits_in_memory(
+        f"packing {n} x {p} calls", n * p / CALLS_IN_BYTE, "write a .bed file and use Genotypes.from_bed"
+    )
+    packed = np.empty((p, record_bytes(n)), np.uint8)
+    for part in slices(p, _ENCODED_CALLS // max(n, 1)):
         block = calls[:, part].T
-        none, one, two = block == 0, block == 1, block == 2
-        if (bad := (block > 0) & ~one & ~two).any():
+        none = block == 0
+        one = block == 1
+        two = block == 2
+        bad = (block > 0) & ~one & ~two
+        if bad.any():
             j, i = np.argwhere(bad)[0]
             where = f"calls[{corner[0] + i}, {corner[1] + part.start + j}]"
             raise ValueError(f"calls must be 0, 1, 2, or negative or NaN if missing, but {where} is {block[j, i]}")
-        lines[part] = pack(MISSING + 2 * none.view(np.uint8) + one - two)
-    return lines
+        # The codes for none, one and two lie 2 above, 1 above and 1 below that for a missing call.
+        packed[part] = pack(MISSING + 2 * none.view(np.uint8) + one - two)
+    return packed
 
 
-def _unmasked(calls: Any) -> Any:
-    """A masked call is a missing one."""
+def _unmasked(calls: Any) -> NDArray[Any]:
+    """Return calls as a plain array, in which a masked call is a missing one."""
     if not np.ma.isMaskedArray(calls):
         return whole_array("calls", calls)
     return np.where(np.ma.getmaskarray(calls), np.int8(-1), whole_array("calls", calls.data))
@@ -49,11 +56,20 @@ def _encode_chunk(chunk: NDArray[Any], block_info: Any) -> Bytes:
 
 
 def _encode_in_chunks(calls: Any) -> Any:
-    n = calls.shape[0]
-    ends = np.unique(np.minimum((chunk_starts("calls", calls)[0] + 3) // 4 * 4, n))  # chunks must end with a byte
-    heights = np.diff(ends).tolist() or [0]
-    calls, meta = calls.rechunk({0: tuple(heights)}), np.empty((0, 0), np.uint8)
-    return calls.map_blocks(_encode_chunk, chunks=(tuple(map(line_bytes, heights)), calls.chunks[1]), meta=meta).T
+    """Return a Dask array of the records of a Dask array of counts."""
+    # Each band of rows is extended to end with a whole byte.
+    row_starts = chunk_starts("calls", calls)[0]
+    byte_starts = (row_starts + CALLS_IN_BYTE - 1) // CALLS_IN_BYTE
+    bounds = np.unique(np.minimum(CALLS_IN_BYTE * byte_starts, calls.shape[0]))
+    heights = np.diff(bounds).tolist() or [0]
+    calls = calls.rechunk({0: tuple(heights)})
+    packed_chunks = (tuple(map(record_bytes, heights)), calls.chunks[1])
+    return calls.map_blocks(_encode_chunk, chunks=packed_chunks, meta=np.empty((0, 0), np.uint8)).T
+
+
+def _chunk_size(size: int, whole: int) -> int:
+    """Check one of the ``chunks`` of `Genotypes.from_bed`, where -1 stands for the whole axis."""
+    return whole if size == -1 else checks.integer("chunks", size, 1)
 
 
 class Genotypes(Packed, Labelled):
@@ -92,10 +108,11 @@ class Genotypes(Packed, Labelled):
         self._adopt(ArrayCalls(_encode(array), len(array)), variants, samples)
 
     def _adopt(self, calls: Calls, variants: Any, samples: Any) -> Self:
+        """Become the matrix of these calls, with these labels."""
         self._hold(calls)
         self._label(variants, samples)
         if isinstance(calls, DaskCalls):
-            self._batch = DEAR_BATCH
+            self._expect_dear_passes()
         return self
 
     @classmethod
@@ -115,14 +132,16 @@ class Genotypes(Packed, Labelled):
         n_samples : int
         variants, samples : mapping, optional
         """
-        n, chunked = checks.integer("n_samples", n_samples), is_dask_array(packed)
+        n = checks.integer("n_samples", n_samples)
+        chunked = is_dask_array(packed)
         array = packed if chunked else np.asarray(packed)
         if array.dtype != np.uint8:
             raise TypeError(f"packed must hold uint8, not {array.dtype}")
-        if array.shape[1:] != (line_bytes(n),):
-            raise ValueError(f"packed must have shape (p, {line_bytes(n)}) for {n} samples, but has {array.shape}")
-        matrix = cls.__new__(cls)._adopt((DaskCalls if chunked else ArrayCalls)(array, n), variants, samples)
-        matrix._note_file(len(array) * line_bytes(n))
+        if array.shape[1:] != (record_bytes(n),):
+            raise ValueError(f"packed must have shape (p, {record_bytes(n)}) for {n} samples, but has {array.shape}")
+        calls = DaskCalls(array, n) if chunked else ArrayCalls(array, n)
+        matrix = cls.__new__(cls)._adopt(calls, variants, samples)
+        matrix._note_file(len(array) * record_bytes(n))
         return matrix
 
     @classmethod
@@ -150,16 +169,19 @@ class Genotypes(Packed, Labelled):
             plink.check_bed_header(bed)
         samples = plink.common_samples([Path(prefix + ".fam") for prefix in prefixes])
         tables = [plink.read_variants(Path(prefix + ".bim")) for prefix in prefixes]
-        n, variants = len(samples["id"]), plink.join(tables)
+        n = len(samples["id"])
+        variants = plink.join(tables)
         maps = [plink.map_bed(bed, n, len(table["id"])) for bed, table in zip(beds, tables, strict=True)]
         if chunks is None:
-            calls = joined([ArrayCalls(lines, n) for lines in maps])
+            calls = joined([ArrayCalls(packed, n) for packed in maps])
         else:
-            sizes = zip(chunks, (n, len(variants["id"])), strict=True)
-            height, width = (whole if size == -1 else checks.integer("chunks", size, 1) for size, whole in sizes)
-            calls = DaskCalls(plink.beds_in_chunks(beds, n, list(map(len, maps)), height, width), n)
+            height, width = chunks
+            height = _chunk_size(height, n)
+            width = _chunk_size(width, len(variants["id"]))
+            counts = [len(packed) for packed in maps]
+            calls = DaskCalls(plink.beds_in_chunks(beds, n, counts, samples=height, variants=width), n)
         matrix = cls.__new__(cls)._adopt(calls, variants, samples)
-        matrix._note_file(calls.count * line_bytes(n))
+        matrix._note_file(calls.count * record_bytes(n))
         if not isinstance(count, str):
             return matrix._counting(count)
         if checks.choice("count", count, ("A1", "A2")) == "A2":
@@ -182,18 +204,19 @@ class Genotypes(Packed, Labelled):
         """
         files, variants, samples = pgen.open_files(path, multiallelic)
         matrix = cls.__new__(cls)._adopt(joined([pgen.PgenCalls(file) for file in files]), variants, samples)
-        matrix._batch = DEAR_BATCH
+        matrix._expect_dear_passes()
         return matrix
 
     def copy(self) -> Self:
         """Return these samples and variants, packed on their own in this process's memory."""
         n, p = self.shape
-        checks.fits_in_memory(f"a copy of {n} x {p} calls", n * p / 4, "use this matrix as it is")
-        lines = np.empty((p, line_bytes(n)), np.uint8)
-        for part in slices(p, 2**26 // max(lines.shape[1], 1)):
-            lines[part] = self._copy_lines(index_range(part.start, part.stop))
-        matrix = self.from_packed(lines, n, variants=self.variants, samples=self.samples)
-        matrix.groups, matrix.feature_names = self.groups, self.feature_names
+        checks.fits_in_memory(f"a copy of {n} x {p} calls", n * p / CALLS_IN_BYTE, "use this matrix as it is")
+        packed = np.empty((p, record_bytes(n)), np.uint8)
+        for part in slices(p, FETCH_BYTES // max(packed.shape[1], 1)):
+            packed[part] = self._copy_records(index_range(part.start, part.stop))
+        matrix = self.from_packed(packed, n, variants=self.variants, samples=self.samples)
+        matrix.groups = self.groups
+        matrix.feature_names = self.feature_names
         return matrix
 
     def persist(self) -> Self:

@@ -7,11 +7,15 @@ import numpy as np
 from ..._core import threads
 from ..._core.files import check_mapping
 from ..._core.types import Floats, Indices, index_range, read_only
-from .._arrays import block_moments, canonical_csc, operand
-from .._base import Matrix, lend_sparse
+from .._arrays import Block, block_moments, canonical_csc, operand
+from .._base import Matrix, add_sparse_block
 from .._columns import Columns
 from .._scaling import Scaling
 from . import compressed
+
+# What a pass costs, in dense float64 entries. These were chosen by hand.
+_ENTRY_COST = 5.0
+_COLUMN_COST = 30.0
 
 
 class Sparse(Matrix):
@@ -53,20 +57,21 @@ class Sparse(Matrix):
         return self._checked_csc()[:, indices]
 
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
-        csc, columns = self._checked_csc(), index_range(self.shape[1]) if indices is None else indices
+        csc = self._checked_csc()
+        columns = index_range(self.shape[1]) if indices is None else indices
         return compressed.dots(csc.data, csc.indices, csc.indptr, columns, np.ascontiguousarray(V.T), threads.count())
 
     def _pass_cost(self) -> float:
-        return 5.0 * self._checked_csc().nnz + 30.0 * self.shape[1]
+        return _ENTRY_COST * self._checked_csc().nnz + _COLUMN_COST * self.shape[1]
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         return self.columns(indices) @ B
 
-    def _take(self, indices: Indices) -> Any:
+    def _take(self, indices: Indices) -> Block:
         return self.columns(indices)
 
-    def _lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
-        lend_sparse(self.columns(indices), scaling, store)
+    def _add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+        add_sparse_block(self.columns(indices), scaling, store)
 
     def _moments(self, weights: Floats) -> tuple[Floats, Floats]:
         return block_moments(self._checked_csc(), weights)
