@@ -17,8 +17,9 @@ EARNING = ("group-wide", "group-tall", "group-of-100", "group-binomial", "group-
 
 
 def seconds(problem, variants, rounds=5):
-    """The least time of each variant: a set of shortcuts off, and a screening rule."""
-    lambdas, y = lambda_grid(problem), sk.Surv(*problem.y.T) if problem.family == "cox" else problem.y
+    """Return the least time of each variant, which is a set of shortcuts to turn off and a screening rule."""
+    lambdas = lambda_grid(problem)
+    y = sk.Surv(*problem.y.T) if problem.family == "cox" else problem.y
 
     def fit(off, rule):
         switches.off = off
@@ -28,6 +29,7 @@ def seconds(problem, variants, rounds=5):
 
 
 def screening():
+    """Print the time of each screening rule, over that of the pivot rule."""
     rules = ("pivot", "strong", "edpp", None)
     print(f"{'correlation':18} {'pivot, s':>9}", *(f"{rule!s:>13}" for rule in rules[1:]))
     for rho in (0, 0.25, 0.5, 0.75):
@@ -36,16 +38,17 @@ def screening():
 
 
 def shortcuts():
+    """Print the time with each shortcut off, over that with all on."""
     variants = [(set(), "pivot"), *(({shortcut}, "pivot") for shortcut in switches.SHORTCUTS)]
     print(f"{'workload':18} {'all on, s':>9}", *(f"{shortcut:>13}" for shortcut in switches.SHORTCUTS))
-    problems = WORKLOADS | everyday.WORKLOADS
-    problems = {name: problems[name] for name in EARNING}
-    for name, make in problems.items():
-        base, *others = seconds(make(), variants, rounds=3)
+    workloads = WORKLOADS | everyday.WORKLOADS
+    for name in EARNING:
+        base, *others = seconds(workloads[name](), variants, rounds=3)
         print(f"{name:18} {base:9.3f}", *(f"{other / base:13.1f}" for other in others), flush=True)
 
 
-def grown(n, groups):
+def growth_row(n, groups):
+    """Return the time, the memory and the mean support of a path on a problem of that size, as text."""
     problem = cubic_groups(n, groups, 0.5, "binomial")
     lambdas = lambda_grid(problem)
     before = restart_peak()
@@ -56,10 +59,11 @@ def grown(n, groups):
 
 
 def growth():
+    """Print how time and memory grow with the rows and the columns. Each size gets a process of its own."""
     print(f"{'rows x columns':18} {'seconds':>9} {'X, MB':>8} {'more, MB':>9} {'mean nonzero':>13}")
     for n, groups in ((300, 1000), (3000, 1000), (30_000, 1000), (300, 10_000), (300, 100_000)):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(f"{f'{n} x {3 * groups}':18}", pool.apply(grown, (n, groups)), flush=True)
+            print(f"{f'{n} x {3 * groups}':18}", pool.apply(growth_row, (n, groups)), flush=True)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,9 @@ def pivot(const double[::1] scores):
 
     The covariance and the variance of that regression are updated from one j to the next, so this takes linear time.
     """
-    cdef Py_ssize_t j, n = scores.shape[0], best = n - 1
+    cdef Py_ssize_t j
+    cdef Py_ssize_t n = scores.shape[0]
+    cdef Py_ssize_t best = n - 1
     cdef double mean = 0, before = 0, covariance = 0, ramp_sum, variance, explained = 0
     for j in range(n):
         mean += scores[j] / n

@@ -10,6 +10,7 @@ cdef enum:
     PATIENCE = 8         # descents that take dear Newton steps at once, after one that needed them
     FEW_ROWS = 24        # for fewer new rows, BLAS spends longer repacking a Cholesky factor than solving with it
     POLLED_AFTER = 32    # blocks of a sweep on one thread, between chances for Ctrl-C
+    RECONSIDER_EVERY = 2  # sweeps, between looks at whether to build another factor
     N_CUTOFFS = 3
 
 cdef double FAST_RATE = 0.15  # a cycle that leaves less than this share of the violation needs no better factor

@@ -25,6 +25,7 @@ cdef double WILD_STEP = 9
 # A polynomial is continued by at most this many of its last gaps between lambdas.
 cdef double FURTHEST_WARM_START = 4
 cdef double FURTHEST_PREDICTION = 3
+cdef double LEAST_EARLIER_GAP = 0.5  # of the last gap: a third solution that is nearer would make a parabola swing
 
 
 cdef inline bint worth_evaluating_by_gram(double screened, double admitted, double column, double forming,
@@ -67,6 +68,11 @@ cdef inline Py_ssize_t window_size(double reading, double loss, Py_ssize_t K) no
     if reading > 2 ** 21 and reading > 1.5 * loss:
         return max(<Py_ssize_t>WINDOW // K, 1)
     return 1
+
+
+cdef inline Py_ssize_t refresh_place(Py_ssize_t count) noexcept nogil:
+    """Return at which of a window's lambdas to take the Hessian. A late one serves the next window too."""
+    return count * 3 // 4
 
 
 cdef inline double prediction_target(double tol, double kkt) noexcept nogil:

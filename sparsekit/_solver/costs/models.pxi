@@ -131,6 +131,11 @@ cdef double gram_cost_by_columns(Columns store, double product_cost, Py_ssize_t 
     return max(result * width * width, reading)
 
 
+cdef inline double block_refresh_cost(double reading, double readings, Py_ssize_t size, Py_ssize_t K) noexcept nogil:
+    """Return the work of one block's Hessian from its columns: that many plain readings, and their products."""
+    return reading * (readings + BATCHED * size / K)
+
+
 cdef inline double gram_coupling_cost(double directions, Py_ssize_t blocks, Py_ssize_t coefs, Py_ssize_t order,
                                       Py_ssize_t state) noexcept nogil:
     """Return the work of the Hessian among some directions in the active blocks, from a Gram matrix."""

@@ -23,6 +23,7 @@ cdef enum:
     LAST_SWEEP = 1
     MOST_STEPS = HISTORY + 2
 
+# These were chosen by hand.
 cdef double LEAST_PIVOT = 1e-10  # of its diagonal entry: a step with a smaller pivot depends on the earlier ones
 cdef double AT_KINK = 1e-9       # a kink away from zero that is nearer than this step length is already reached
 
@@ -89,7 +90,10 @@ cdef class Accelerator(Arena):
 
     cdef int begin(self) except -1 nogil:
         """Forget the recorded steps, and get ready for the active blocks, whose spectra must have been found."""
-        cdef Py_ssize_t i, size = self.point.size, length = self.point.length, blocks = self.ws.n_active
+        cdef Py_ssize_t i
+        cdef Py_ssize_t size = self.point.size
+        cdef Py_ssize_t length = self.point.length
+        cdef Py_ssize_t blocks = self.ws.n_active
         cdef Spectrum spectrum
         self.doubles(&self.memory, (MOST_STEPS + 3) * length + (1 + MOST_STEPS) * size + blocks + self.ws.widest)
         self.reserve(&self.kinks, blocks, sizeof(Kink))

@@ -9,7 +9,7 @@ from sparsekit._core.blas cimport add_gram, cholesky, solve_rows
 from sparsekit._core.buffers cimport Arena, copy, restride, zero
 from sparsekit._core.vector cimport dot, rotate, solve_lower, solve_upper
 
-cdef double DAMPING_GROWTH = 30  # after each failure to factor
+cdef double DAMPING_GROWTH = 30  # after each failure to factor; chosen by hand
 
 
 @cython.final
@@ -41,7 +41,9 @@ cdef class GrowingCholesky(Arena):
 
         The matrix may be singular, so its diagonal is raised by a share `damping`, or more until this succeeds.
         """
-        cdef Py_ssize_t i, old = self.order, width = order - old
+        cdef Py_ssize_t i
+        cdef Py_ssize_t old = self.order
+        cdef Py_ssize_t width = order - old
         cdef double* side = self.lower + old
         cdef double* corner = side + old * self.stride
         cdef double entry
@@ -97,7 +99,10 @@ cdef class GrowingCholesky(Arena):
 
     cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil:
         """Reduce the matrix to the rows and columns in `kept`, which is increasing."""
-        cdef Py_ssize_t i, j, gone, ahead = 0, first = 0, stride = self.stride
+        cdef Py_ssize_t i, j, gone
+        cdef Py_ssize_t ahead = 0
+        cdef Py_ssize_t first = 0
+        cdef Py_ssize_t stride = self.stride
         cdef double* column
         cdef double* spare
         cdef double length

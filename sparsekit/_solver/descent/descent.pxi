@@ -87,7 +87,9 @@ cdef class Descent:
 
     cdef Py_ssize_t solve_by_sweeps(self, DescentGoal goal) except -1 nogil:
         """Run cycles until the violation is about the target or has stalled, and return their number."""
-        cdef double violation = 0, previous, best = INFINITY
+        cdef double previous
+        cdef double violation = 0
+        cdef double best = INFINITY
         cdef Py_ssize_t best_at = 0
         cdef DescentPace pace
         self.model.find_spectra()

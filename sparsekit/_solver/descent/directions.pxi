@@ -48,7 +48,10 @@ cdef void write_level_directions(WorkingSet ws, const Block* block, double* out)
 
 cdef void write_eigenvectors(const Spectrum* spectrum, double least, double* out) noexcept nogil:
     """Write the eigenvectors whose eigenvalue is at least that. `out` is zero."""
-    cdef Py_ssize_t i, j, k, found = 0, order = spectrum.order, copies = spectrum.copies
+    cdef Py_ssize_t i, j, k
+    cdef Py_ssize_t found = 0
+    cdef Py_ssize_t order = spectrum.order
+    cdef Py_ssize_t copies = spectrum.copies
     for i in range(order):
         if not spectrum.values[i] >= least:
             continue

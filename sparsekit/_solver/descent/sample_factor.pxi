@@ -135,7 +135,9 @@ cdef class SampleFactor(Arena):
 
     cdef void find_roots(self) noexcept nogil:
         """Set `roots` and `root_pairs` from the model's weights."""
-        cdef Py_ssize_t i, j, at = 0, n = self.n
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t at = 0
+        cdef Py_ssize_t n = self.n
         for i in range(n):
             self.roots[i] = sqrt(self.model.weights[i])
         for j in range(n):
@@ -145,7 +147,10 @@ cdef class SampleFactor(Arena):
 
     cdef int sum_kernels(self, const double* compliance) except -1 nogil:
         """Set `lower` to the identity plus the terms of the blocks that have kernels."""
-        cdef Py_ssize_t i, j, b, at = 0, count = 0, n = self.n
+        cdef Py_ssize_t i, j, b
+        cdef Py_ssize_t at = 0
+        cdef Py_ssize_t count = 0
+        cdef Py_ssize_t n = self.n
         for i in range(self.ws.n_active):
             b = self.ws.active[i].block
             if compliance[i] > 0 and self.kernel_of[b]:
@@ -163,7 +168,9 @@ cdef class SampleFactor(Arena):
 
     cdef int add_kernel(self, Py_ssize_t b) except -1 nogil:
         """Form and keep a block's kernel. This overwrites `lower`."""
-        cdef Py_ssize_t j, at = 0, n = self.n
+        cdef Py_ssize_t j
+        cdef Py_ssize_t at = 0
+        cdef Py_ssize_t n = self.n
         cdef float* kernel = <float*>self.claim(self.packed_size * sizeof(float))
         zero_floats(SK_PADDING, kernel + self.packed_size - SK_PADDING)
         for j in range(n):

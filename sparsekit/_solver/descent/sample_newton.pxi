@@ -139,7 +139,9 @@ cdef class SampleNewton(Arena):
 
     cdef int make_room(self) except -1 nogil:
         """Lay out the arrays for the active blocks."""
-        cdef Py_ssize_t count = self.ws.n_active, size = self.ws.n_active_coefs, n = self.n
+        cdef Py_ssize_t count = self.ws.n_active
+        cdef Py_ssize_t size = self.ws.n_active_coefs
+        cdef Py_ssize_t n = self.n
         self.threads = useful_threads(<double>n * size, min(self.ws.columns.threads, count))
         self.doubles(&self.memory, 3 * size + count * (7 + count) + 4 * n)
         cdef double* memory = self.memory
@@ -216,7 +218,9 @@ cdef class SampleNewton(Arena):
     cdef void read_block(self, Py_ssize_t i, double size, bint is_first, bint with_images, float* part) noexcept nogil:
         """Do `read_columns` for one block, where `vector` was divided by `size`. Add its X dx to `part`."""
         cdef const Block* block = self.block_at(i)
-        cdef Py_ssize_t k, d = block.size, at = self.ws.active[i].offset
+        cdef Py_ssize_t k
+        cdef Py_ssize_t d = block.size
+        cdef Py_ssize_t at = self.ws.active[i].offset
         cdef FloatVectors columns = self.model.columns_from(block.start)
         cdef const double* scales = self.model.scales + block.start
         cdef double* s = self.downhill + at
@@ -290,7 +294,9 @@ cdef class SampleNewton(Arena):
 
     cdef int newton_step(self) except -1 nogil:
         """Move w, c and the unpenalised coefficients."""
-        cdef Py_ssize_t i, n = self.n, count = self.ws.n_active
+        cdef Py_ssize_t i
+        cdef Py_ssize_t n = self.n
+        cdef Py_ssize_t count = self.ws.n_active
         cdef FloatVectors images = <FloatVectors>self.image_starts
         cdef double root = sqrt(self.model.top_weight)
         cdef double size = sqrt(dot(n, self.gap, self.gap)) or self.model.unit * root
@@ -345,7 +351,9 @@ cdef class SampleNewton(Arena):
 
     cdef int solve_free(self) except -1 nogil:
         """Solve for the a of the free blocks, given that the others' c go to zero."""
-        cdef Py_ssize_t i, j, order = 0, count = self.ws.n_active
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t order = 0
+        cdef Py_ssize_t count = self.ws.n_active
         cdef const double* row
         for i in range(count):
             if self.is_free[i]:

@@ -78,7 +78,7 @@ cdef class Subspace(Arena):
             return False
         if self.engaged and not self.model.frozen:
             self.restart(self.cutoff)
-        elif pace.sweeps > 0 and pace.sweeps % 2 == 0 and not self.is_good_enough(pace):
+        elif pace.sweeps > 0 and pace.sweeps % RECONSIDER_EVERY == 0 and not self.is_good_enough(pace):
             self.reconsider(pace.spent)
         if self.engaged:
             self.drop_stale()

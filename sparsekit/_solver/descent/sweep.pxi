@@ -113,7 +113,8 @@ cdef class Sweeper(Arena):
     cdef bint share_round(self, Py_ssize_t turn, SweepTotals* totals) noexcept nogil:
         """Run a round on all the threads, and return whether their moves were kept."""
         cdef int part, parts = self.parts
-        cdef double gain = 0, worst = totals.worst
+        cdef double gain = 0
+        cdef double worst = totals.worst
         for part in prange(parts, num_threads=team(parts), schedule="static"):
             self.lane_totals[part] = self.update_in_lane(self.round_start(part, turn), self.round_start(part, turn + 1),
                                                          part + 1)
@@ -188,7 +189,9 @@ cdef class Sweeper(Arena):
 
     cdef void shuffle(self, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
         """Put those active blocks in that part of `order`, as short runs of neighbours in random order."""
-        cdef Py_ssize_t i, k, at = first, count = stop - first
+        cdef Py_ssize_t i, k
+        cdef Py_ssize_t at = first
+        cdef Py_ssize_t count = stop - first
         cdef Py_ssize_t length = run_length(self.ws.n_active, self.model.pass_cost)
         cdef Py_ssize_t runs = (count + length - 1) // length
         cdef Py_ssize_t rotation = self.draw(count)  # so that the runs differ from sweep to sweep

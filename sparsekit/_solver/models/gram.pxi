@@ -36,7 +36,7 @@ cdef class GramModel(QuadraticModel):
     cdef double* slopes
 
     def __init__(self, WorkingSet ws, Loss loss):
-        """Without a loss, the working set's columns are those of a Gram matrix: see `locate`."""
+        """`loss` is None if the working set's columns are those of a Gram matrix: see `locate`."""
         super().__init__(ws, loss)
         self.keeps_gradient = True
         self.matrix = GivenGramMatrix(self) if loss is None else GramMatrix(self)
@@ -123,7 +123,9 @@ cdef class GramModel(QuadraticModel):
         return self.working + self.place[coefficient] - self.row_of[coefficient]
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
-        cdef Py_ssize_t i, j, start = self.ws.blocks[b].start, order = self.ws.blocks[b].size // copies
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t start = self.ws.blocks[b].start
+        cdef Py_ssize_t order = self.ws.blocks[b].size // copies
         cdef const double* row
         for i in range(order):
             row = self.row(start + i * copies)
@@ -133,7 +135,9 @@ cdef class GramModel(QuadraticModel):
 
     cdef int block_diagonal(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
         """Write Gershgorin's bound, which is exact where the Hessian is diagonal."""
-        cdef Py_ssize_t i, j, start = self.ws.blocks[b].start, order = self.ws.blocks[b].size // copies
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t start = self.ws.blocks[b].start
+        cdef Py_ssize_t order = self.ws.blocks[b].size // copies
         cdef const double* row
         for i in range(order):
             row = self.row(start + i * copies)
@@ -167,7 +171,9 @@ cdef class GramModel(QuadraticModel):
 
     cdef void move(self, Py_ssize_t b, const double* delta, Py_ssize_t ahead, int lane) noexcept nogil:
         cdef const Block* block = self.ws.blocks + b
-        cdef Py_ssize_t j, n_rows = block.size, copies = 1
+        cdef Py_ssize_t j
+        cdef Py_ssize_t n_rows = block.size
+        cdef Py_ssize_t copies = 1
         if not has_nonzero(block.size, delta):
             return
         if self.spans_copies(block):

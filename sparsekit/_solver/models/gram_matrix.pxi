@@ -13,6 +13,7 @@ from sparsekit.matrix._dense.lines cimport PANEL
 
 from sparsekit._core.checks import fits_in_memory
 
+# These were chosen by hand.
 cdef double ROUNDED_PRECISION = 1e-7  # of a matrix that was summed in float32
 # Nystrom's approximation stops at a probe on which the bound exceeds the Hessian by less than this share, and it is
 # shrunk by the next share so that rounding cannot take the bound below the Hessian.
@@ -102,7 +103,9 @@ cdef class GramMatrix(Arena):
 
     cdef int admit(self, ColumnList wanted) except -1 nogil:
         """Extend the matrix to these columns."""
-        cdef Py_ssize_t i, j, first = self.n_columns, old_order = self.order
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t first = self.n_columns
+        cdef Py_ssize_t old_order = self.order
         self.indices(&self.slot, self.store.count)
         self.indices(&self.columns, self.store.count)
         for i in range(wanted.count):
@@ -236,7 +239,10 @@ cdef class GramMatrix(Arena):
 
     cdef int fill_by_columns(self, Py_ssize_t first) except -1 nogil:
         """Apply the Hessian to a panel of the new columns at a time, and multiply that by the others."""
-        cdef Py_ssize_t n = self.store.n, K = self.K, width = self.width, row = first * width
+        cdef Py_ssize_t n = self.store.n
+        cdef Py_ssize_t K = self.K
+        cdef Py_ssize_t width = self.width
+        cdef Py_ssize_t row = first * width
         cdef Py_ssize_t panel = max(PANEL // width, 1), count, reached, c, j, k
         cdef double entry
         self.doubles(&self.vectors, (panel * width + 2 * K) * n)

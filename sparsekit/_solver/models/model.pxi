@@ -172,7 +172,8 @@ cdef class QuadraticModel(Arena):
     cdef Spectrum spectrum(self, Py_ssize_t b) noexcept nogil:
         """Return a block's spectrum. Only its order and copies mean anything before `find_spectra`."""
         cdef const Block* block = self.ws.blocks + b
-        cdef Py_ssize_t order = block.size, copies = 1
+        cdef Py_ssize_t order = block.size
+        cdef Py_ssize_t copies = 1
         if self.copies > 1 and self.ws.responses_of(block) > 1:
             copies = self.copies
             order //= copies

@@ -95,7 +95,7 @@ cdef class ResidualModel(QuadraticModel):
                 if not self.spectrum_end[b]:  # the block is new since the last refresh
                     self.mass[j] = self.ws.columns.stored_dot(self.ws.column[j], self.bound(self.ws.response[j]))
             self.pass_cost += cost
-            self.refresh_cost += cost * (2 + BATCHED * block.size / self.ws.K)
+            self.refresh_cost += block_refresh_cost(cost, 2, block.size, self.ws.K)
         self.choose_lanes(self.size, threads)
         # With several lanes, the model's own is one more.
         self.doubles(&self.lanes, (self.n_lanes + 1 if self.n_lanes > 1 else 1) * self.lane_size)
@@ -109,7 +109,9 @@ cdef class ResidualModel(QuadraticModel):
                                     <int>min(<Py_ssize_t>threads, self.ws.n_active))
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
-        cdef Py_ssize_t i, j, a, c, k, start = self.ws.blocks[b].start, order = self.ws.blocks[b].size // copies
+        cdef Py_ssize_t i, j, a, c, k
+        cdef Py_ssize_t start = self.ws.blocks[b].start
+        cdef Py_ssize_t order = self.ws.blocks[b].size // copies
         cdef const Column* first
         cdef const Column* second
         cdef double entry
@@ -134,7 +136,7 @@ cdef class ResidualModel(QuadraticModel):
         return 0
 
     cdef int block_diagonal(self, Py_ssize_t b, Py_ssize_t copies, double* out) except -1 nogil:
-        """A disjoint block's columns are sparse and have no shifts, so this is its Hessian under D."""
+        """Write the block's Hessian under D, which is diagonal since its sparse columns have no shifts."""
         cdef Py_ssize_t i, j, coefficient
         cdef const Column* column
         cdef const double* diagonal
@@ -244,7 +246,10 @@ cdef class ResidualModel(QuadraticModel):
     cdef int couple(self, const Direction* directions, const double* entries, Py_ssize_t first, Py_ssize_t count,
                     double* out, Py_ssize_t stride) except -1 nogil:
         """Apply the Hessian to the images under X of a panel of directions, and multiply that by all the columns."""
-        cdef Py_ssize_t K = self.ws.K, panel = max(PANEL // K, 1), n_listed = 0, c, j, width
+        cdef Py_ssize_t c, j, width
+        cdef Py_ssize_t K = self.ws.K
+        cdef Py_ssize_t panel = max(PANEL // K, 1)
+        cdef Py_ssize_t n_listed = 0
         self.doubles(&self.vectors, (panel + 1) * self.size)
         self.doubles(&self.products, self.ws.columns.count * panel * K)
         cdef double* image = self.vectors + panel * self.size

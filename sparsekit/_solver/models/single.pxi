@@ -13,6 +13,7 @@ from sparsekit._core.vector cimport merge_single
 from sparsekit.families._loss cimport Loss
 from sparsekit.penalties._compiled cimport JACOBI_ORDER
 
+# These were chosen by hand.
 cdef double LEAST_RELATIVE_WEIGHT = 1e-12  # smaller weights are raised to it, to keep clear of subnormal numbers
 cdef double TYPICAL_STEP = 1e-4            # of eta, over its natural size
 cdef double DIAGONAL_SAFETY = 4            # times the precision: keeps a block's Hessian above the true one
@@ -61,7 +62,9 @@ cdef class SingleModel(ResidualModel):
         ResidualModel.refresh(self, eta)
         cdef const double* diagonal = self.bound(0)
         cdef Py_ssize_t i, k
-        cdef double top = SMALLEST_WEIGHT, mass = SMALLEST_WEIGHT, weight
+        cdef double weight
+        cdef double top = SMALLEST_WEIGHT
+        cdef double mass = SMALLEST_WEIGHT
         for i in range(self.size):
             top = max(top, diagonal[i])
         cdef double inverse = 1 / top
@@ -86,7 +89,7 @@ cdef class SingleModel(ResidualModel):
         self.singles.admit(self.ws.active_columns)
         for i in range(self.ws.n_active):
             block = self.ws.blocks + self.ws.active[i].block
-            self.refresh_cost += cost * block.size * (1 + BATCHED * block.size / self.ws.K)
+            self.refresh_cost += block_refresh_cost(cost * block.size, 1, block.size, self.ws.K)
             for j in range(block.start, block.start + block.size):
                 self.copy_of[j] = self.singles.copy_of[self.ws.column[j]]
                 self.scales[j] = self.singles.norms[self.ws.column[j]]
@@ -105,7 +108,9 @@ cdef class SingleModel(ResidualModel):
         return self.ws.K == 1 or block.size == 1 or self.ws.response[block.start] == self.ws.response[block.start + 1]
 
     cdef int block_hessian(self, Py_ssize_t b, Py_ssize_t copies, double* out, int lane) except -1 nogil:
-        cdef Py_ssize_t i, j, k, start = self.ws.blocks[b].start, order = self.ws.blocks[b].size // copies
+        cdef Py_ssize_t i, j, k
+        cdef Py_ssize_t start = self.ws.blocks[b].start
+        cdef Py_ssize_t order = self.ws.blocks[b].size // copies
         cdef Py_ssize_t K = self.ws.responses_of(self.ws.blocks + b) // copies
         cdef double entry
         zero(order * order, out)
@@ -143,7 +148,10 @@ cdef class SingleModel(ResidualModel):
 
     cdef void find_gradient(self, Py_ssize_t b, double* out, int lane) noexcept nogil:
         cdef const Block* block = self.ws.blocks + b
-        cdef Py_ssize_t i, start = block.start, size = block.size, K = self.ws.K
+        cdef Py_ssize_t i
+        cdef Py_ssize_t start = block.start
+        cdef Py_ssize_t size = block.size
+        cdef Py_ssize_t K = self.ws.K
         cdef const float** responses = self.responses + lane * K
         cdef double unit = self.top_weight * self.unit
         if self.has_one_response(block):

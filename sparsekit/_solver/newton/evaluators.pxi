@@ -100,7 +100,9 @@ cdef class RowEvaluator(Evaluator):
 
     cdef int tabulate(self, const double* solutions, Py_ssize_t count) except -1 nogil:
         """List the screened columns that some of these solutions use, and put their amounts in the table."""
-        cdef Py_ssize_t i, k, row, place, n_listed, K = self.ws.K, width = count * K
+        cdef Py_ssize_t i, k, row, place, n_listed
+        cdef Py_ssize_t K = self.ws.K
+        cdef Py_ssize_t width = count * K
         cdef const Block* block
         cdef const double* x
         self.nonzero.clear()
@@ -207,7 +209,7 @@ cdef class MixedEvaluator(RowEvaluator):
         return self.evaluate_at_eta()
 
     cdef int evaluate_along(self, Step step, double length, bint is_first) except -1 nogil:
-        """The model's record of the step has its change in eta, so no column is read."""
+        """Take the change in eta from the model's record of the step, so that no column is read."""
         if is_first:
             copy(self.size, self.eta, self.departure)
         else:

@@ -104,7 +104,9 @@ cdef class Predictor(Arena):
 
     cdef void extrapolate(self, LambdaBatch batch, Py_ssize_t row) noexcept nogil:
         """Set the working set's x and gradient by Lagrange's polynomial through the last few evenly spread rows."""
-        cdef Py_ssize_t i, j, count = 1, size = self.ws.n_coefs
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t count = 1
+        cdef Py_ssize_t size = self.ws.n_coefs
         cdef Py_ssize_t most = min(row - self.first, <Py_ssize_t>PAST)
         cdef double weight, ahead = batch.gap_above(row)
         while count < most and 0 < ahead < FURTHEST_PREDICTION * batch.gap_above(row - count) < INFINITY:
@@ -163,8 +165,7 @@ cdef class Predictor(Arena):
             self.models.spend(work)
             self.models.note_evaluation(work, rounds)
             if rounds == 0 and self.models.refresh_is_due():
-                # A Hessian from late in the window serves the next one too.
-                batch.load(chosen[count * 3 // 4], self.ws)
+                batch.load(chosen[refresh_place(count)], self.ws)
                 self.rows.evaluate()
                 self.models.refresh(self.rows.eta)
             n_left = 0

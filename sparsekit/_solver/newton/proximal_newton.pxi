@@ -89,7 +89,9 @@ cdef class ProximalNewton(Arena):
         cdef double start_penalty = self.ws.penalty(self.ws.x)
         cdef double before = self.evaluators.current.loss_value + start_penalty
         cdef double noise = self.evaluators.current.noise(before, curvature)
-        cdef double length = 1, promised = 0, penalty, after
+        cdef double penalty, after
+        cdef double length = 1
+        cdef double promised = 0
         cdef int tries
         self.doubles(&self.origin, self.ws.n_coefs)
         copy(self.ws.n_coefs, self.ws.x, self.origin)

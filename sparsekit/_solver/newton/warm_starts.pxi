@@ -25,7 +25,7 @@ cdef void extrapolate_solutions(WorkingSet ws, LambdaBatch batch, Py_ssize_t row
     # The weights of Newton's form of the polynomial.
     cdef double linear = ahead / behind
     cdef double bend = 0, earlier = 0
-    if behind / 2 < before < INFINITY:
+    if LEAST_EARLIER_GAP * behind < before < INFINITY:
         bend = linear * (ahead + behind) / (behind + before)
         earlier = behind / before
     for i in range(ws.n_screened):

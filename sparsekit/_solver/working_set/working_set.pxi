@@ -9,6 +9,7 @@ from sparsekit._core.buffers cimport Arena
 from sparsekit.matrix._columns cimport Columns
 from sparsekit.penalties._compiled cimport Regularizer
 
+# The numbers in this file were chosen by hand.
 # At lambda 0 nothing else sets a scale, so gradients are measured against this share of their natural size.
 cdef double UNPENALIZED_SHARE = 1e-4
 cdef double SMALLEST_SCALE = 1e-300  # keeps a division by a scale finite
@@ -244,7 +245,10 @@ cdef class WorkingSet(Arena):
         if self.n_active <= most:
             return False
         # The margin `wide` leaves too many blocks active, and `narrow` is lowered until it does not.
-        cdef double wide = margin, narrow = margin, step = FIRST_MARGIN_STEP, middle
+        cdef double middle
+        cdef double wide = margin
+        cdef double narrow = margin
+        cdef double step = FIRST_MARGIN_STEP
         cdef int _
         while self.n_active > most and step < LAST_MARGIN_STEP:
             wide = narrow
