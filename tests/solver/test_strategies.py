@@ -160,9 +160,10 @@ def test_far_more_groups_than_rows_may_violate_at_once_and_tie(rng, family):
     assert path.converged.all() and violations(path, X, y, family).max() <= 1.01e-4
 
 
-@pytest.mark.parametrize("family", ["gaussian", "multinomial"])
-def test_active_terms_are_those_with_a_coefficient(rng, monkeypatch, family):
-    found, walk = [], PathLoop.walk
+@pytest.mark.parametrize(("family", "size"), [("gaussian", 1), ("gaussian", 5), ("multinomial", 5)])
+def test_active_terms_are_those_with_a_coefficient(rng, monkeypatch, family, size):
+    found = []
+    walk = PathLoop.walk
 
     def recording(loop, *arguments, **options):
         for solutions in walk(loop, *arguments, **options):
@@ -170,7 +171,7 @@ def test_active_terms_are_those_with_a_coefficient(rng, monkeypatch, family):
             yield solutions
 
     monkeypatch.setattr(PathLoop, "walk", recording)
-    X, groups = wide_groups(rng)
+    X, groups = wide_groups(rng, size=size)
     path = sk.grpnet(X, response(rng, X, family), family, groups=groups, n_lambdas=10)
     for terms, coef in zip(found, path.coef, strict=True):
         assert sorted(terms) == np.unique(groups[np.nonzero(coef)[0]]).tolist()

@@ -117,6 +117,8 @@ class Problem(ABC):
     def active_terms(self, point: Point) -> Indices:
         """Return the terms that are not zero at a point, once each and in the working set's order."""
         terms = self.terms[point.x[self.groups.K :].nonzero()[0]]
+        if len(self.terms) == self.ws.n_blocks - 1:  # every term has one coefficient
+            return terms
         is_first = np.ones(len(terms), bool)  # a term's coefficients are adjacent
         is_first[1:] = terms[1:] != terms[:-1]
         return terms[is_first]
