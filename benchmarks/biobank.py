@@ -66,10 +66,10 @@ def run_sparsekit(bed, data, args, threads, workers=0):
         G = sk.matrix.Genotypes.from_bed(bed, chunks=(-1, CHUNK) if workers else None)
         options = {"penalty": data["penalty"], "min_ratio": args.min_ratio, "n_threads": threads, "progress": False}
         X = sk.matrix.hstack([data["covariates"], G])
-        fit = sk._paths.front.start_path(X, data["y"], args.family, sk._inputs.parse.Options.from_keywords(options))
+        fit = sk._paths.start_path(X, data["y"], args.family, sk._inputs.Options.from_keywords(options))
         path = fit.run()
         seconds = time.perf_counter() - start
-    held = fit.posed.problem.store.claimed / 1e9
+    held = fit.posed.problem.store.copied_bytes / 1e9
     note = (
         f"{path.n_passes} passes take {sum(passes):.1f} s and all else {seconds - sum(passes):.1f} s, "
         f"working set {held:.2f} GB, kkt {path.kkt.max():.1e}"
@@ -128,7 +128,7 @@ def compare(bed, args):
     if args.family == "binomial":
         problem.y = 1.0 * (problem.y > np.quantile(problem.y, 0.7))
         problem.mean = lambda eta: 1 / (1 + np.exp(-eta))
-    np.savez(bed.with_suffix(".npz"), y=problem.y, covariates=problem.covariates, penalty=problem.penalty)
+    np.savez(bed.with_suffix(".npz"), y=problem.y, covariates=problem.covariates, penalty=problem.penalty_terms)
     print(f"{args.samples} samples by {args.variants} variants, {bed.stat().st_size / 1e9:.2f} GB", flush=True)
     for run in args.runs:
         command = [args.adelie if run.startswith("adelie") else sys.executable, *sys.argv, "--folder", bed.parent]

@@ -1,20 +1,15 @@
 """Sparse regression whose every fit is certified optimal."""
 
 from . import constraints, families, matrix, penalties
-from ._convex.front import convex_regression
-from ._convex.result import ConvexFit
+from ._convex import ConvexFit, convex_regression
 from ._core.errors import ConvergenceWarning
-from ._genetics.front import polygenic_score
-from ._genetics.result import PolygenicScore
-from ._least_squares.front import bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
-from ._least_squares.result import LeastSquaresFit
-from ._paths.front import grpnet, grpnet_gram
-from ._paths.path import Path
+from ._genetics import PolygenicScore, polygenic_score
+from ._least_squares import LeastSquaresFit, bvls, bvls_gram, nnls, nnls_gram, simplex_lstsq
+from ._paths import Path, grpnet, grpnet_gram
 from ._relu import ConvexReLUFit, convex_relu
 from ._saving import load
 from ._selection import CrossValidation, StabilitySelection, cv_grpnet, stability_selection
-from ._signals.spikes import Spikes, deconvolve_spikes
-from ._signals.traces import Traces, deconvolve_traces
+from ._signals import Spikes, Traces, deconvolve_spikes, deconvolve_traces
 from .families import Surv
 
 __version__ = "0.1.0"

@@ -12,7 +12,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "sparsekit"
 SOURCES = [path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".pyx", ".pxd", ".pxi")]
-IMPORT = re.compile(r"^\s*from (\.+)([\w.]*) c?import \(?\s*([\w, ]+)", re.MULTILINE)
+# An included file in a subfolder imports by absolute name, since Cython resolves dots from the including module.
+IMPORT = re.compile(r"^\s*from (\.+|sparsekit\.)([\w.]*) c?import (?:\(([^)]*)\)|([\w, ]+))", re.MULTILINE)
 TABLE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## Packages")[1].split("##")[0]
 LAYERS = [re.findall(r"`(\w+)/`", line.split("|")[1]) for line in TABLE.splitlines() if line.startswith("| `")]
 
@@ -21,14 +22,28 @@ def name_of(path):
     return path.relative_to(PACKAGE).with_suffix("").parts
 
 
+def text_of(path):
+    return path.read_text(encoding="utf-8")
+
+
+def code_of(path):
+    """Without docstrings and comments."""
+    return re.sub(r'(?s:""".*?""")|#.*', "", text_of(path))
+
+
+def places_of(pattern, sources=SOURCES):
+    return sorted(path.relative_to(PACKAGE).as_posix() for path in sources if re.search(pattern, code_of(path)))
+
+
 def imports():
     """For each module, as a tuple of names within the package, those that it imports."""
     found = {name_of(path): set() for path in SOURCES}
     for path in SOURCES:
         name = name_of(path)
-        for dots, module, members in IMPORT.findall(path.read_text(encoding="utf-8")):
-            target = (*name[: -len(dots)], *filter(None, module.split(".")))
-            for member in (part.split()[0] for part in members.split(",") if part.strip()):
+        for dots, module, *members in IMPORT.findall(text_of(path)):
+            root = () if dots == "sparsekit." else name[: -len(dots)]
+            target = (*root, *filter(None, module.split(".")))
+            for member in (part.split()[0] for part in "".join(members).split(",") if part.strip()):
                 options = (*target, member), (*target, member, "__init__"), target, (*target, "__init__")
                 found[name].add(next(option for option in options if option in found))
     return found
@@ -90,3 +105,80 @@ def test_verify_reaches_nothing_in_the_solver():
         reached.add(module := waiting.pop())
         waiting += graph[module] - reached
     assert len(reached) > 20 and [module for module in reached if module[0] == "_solver"] == []
+
+
+def test_a_package_is_imported_through_its_facade():
+    """Compiled modules cimport each other's declarations directly, and `_core` is a box of separate tools."""
+    python = {name_of(path) for path in SOURCES if path.suffix == ".py"}
+    for source, targets in imports().items():
+        if source not in python or source == ("__init__",):
+            continue
+        foreign = [target for target in targets if target[0] not in (source[0], "_core")]
+        assert [target for target in foreign if target[1:] not in (("__init__",), ("_internal",))] == [], source
+
+
+def test_no_class_name_is_defined_twice():
+    modules = defaultdict(set)
+    for path in (path for path in SOURCES if path.suffix != ".pxd"):
+        for name in re.findall(r"^(?:cdef )?class (\w+)", code_of(path), re.MULTILINE):
+            modules[name].add(name_of(path))
+    del modules["ConvergenceWarning"]  # the estimators' one is also scikit-learn's, and old pickles name both
+    assert {name: found for name, found in modules.items() if len(found) > 1} == {}
+
+
+def test_each_shared_service_is_in_one_place():
+    assert places_of(r"warnings\.warn|stacklevel") == ["_core/errors.py"]
+    assert places_of(r"matplotlib\.pyplot") == ["_core/display/figures.py"]
+    assert [place for place in places_of(r"Thread\(|ThreadPool") if not place.startswith("_core/threads/")] == []
+
+
+@pytest.mark.parametrize("package", ["families", "penalties"])
+def test_only_its_own_package_tests_the_class_of_a_family_or_a_penalty(package):
+    module = importlib.import_module(f"sparsekit.{package}")
+    names = "|".join(set(module.__all__) - {"Family", "Surv"})
+    others = [path for path in SOURCES if name_of(path)[0] != package]
+    assert (
+        places_of(
+            rf"(isinstance\(.*, |issubclass\(.*, |type\(.*\) (is|in|not in|is not) )[\w |(,]*\b({names})\b", others
+        )
+        == []
+    )
+
+
+def test_no_message_steers_the_code():
+    comparisons = (
+        r"(stop_reason|str\(error\)|message) *(==|!=|\.startswith|\.endswith)| in [\w.]*(stop_reason|str\(error\))"
+    )
+    assert places_of(comparisons) == ["_paths/path_file.py"]  # which must recognise an old file's relaxed path
+
+
+def test_no_loop_hides_a_condition_in_its_range():
+    assert places_of(r"\bin p?range\([^()\n]* if ") == []
+
+
+def top_level_names(path):
+    code = code_of(path)
+    defined = re.findall(r"^(?:c?p?def|cdef class|cdef struct|cdef enum)\b[^=\n(:]*?(\w+) *[(:=]", code, re.MULTILINE)
+    for members in re.findall(r"^cdef enum.*:\n((?:(?: .*)?\n)+)", code, re.MULTILINE):
+        defined += re.findall(r"^ +(\w+)", members, re.MULTILINE)
+    return set(defined) - {"enum", "nogil"}
+
+
+@pytest.mark.parametrize(
+    "module", [path for path in SOURCES if "\ninclude " in text_of(path)], ids=lambda path: path.parent.name
+)
+def test_each_included_file_says_which_files_above_it_it_uses(module):
+    included = re.findall(r'^include "(.*)"', text_of(module), re.MULTILINE)
+    names = {file: top_level_names(module.parent / file) for file in included}
+    for place, file in enumerate(included):
+        path = module.parent / file
+        header = " ".join(re.findall(r"^# Uses: ((?:.*,\n#)*.*)", text_of(path), re.MULTILINE))
+        assert header, file
+        declared = set(re.findall(r"[\w/]+\.pxi", header))
+        # A name that this file binds itself, as a method, a variable or an argument, is not another file's.
+        code = code_of(path)
+        own = set(re.findall(r"(?:double|int|bint|void|Py_ssize_t|def)[*&\]: ]+(?=(\w+))", code)) | names[file]
+        own |= set(re.findall(r"(\w+) [-+*/]?= ", code))
+        words = set(re.findall(r"(?<![\w.])[A-Za-z_]\w*", code)) - own
+        assert {other: words & names[other] for other in set(included) - declared if words & names[other]} == {}, file
+        assert declared <= set(included[:place]), file

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .files import check_mapping
 from .types import Floats, Mask
 
 _ALWAYS_FITS = 2**24  # bytes; looking up the limit for less would only slow a tiny fit
@@ -49,6 +50,8 @@ def real_array(name: str, values: Any, advice: str = "") -> NDArray[Any]:
         raise TypeError(f"{name} must be an array of real numbers: {error}{advice}") from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}{advice}")
+    if array.base is not None:
+        check_mapping(array)
     return array
 
 

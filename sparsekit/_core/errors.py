@@ -14,6 +14,10 @@ _INNER_PACKAGES = ("sparsekit", "contextlib")  # a warning is never attributed t
 _held: ContextVar[Held | None] = ContextVar("sparsekit_warnings", default=None)
 
 
+class MissingValueError(ValueError):
+    """A matrix holds a NaN, which a front end may offer to impute."""
+
+
 class ConvergenceWarning(UserWarning):
     """A fit stopped before its certificate reached the tolerance."""
 

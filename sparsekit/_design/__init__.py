@@ -25,9 +25,25 @@ The other modules work from a layout. `names` restates groups, penalties and con
 `suspects` warns of likely mistakes, `effects` draws the terms, and `formula_file` saves a learnt formula.
 """
 
+from . import effects, formula_file
 from .encode import as_design, as_fitted_design, formula_of, layout_of
 from .layout import Layout
 from .names import resolve_names
-from .read import is_frame
+from .read import Frame, is_frame
+from .suspects import suggesting_imputation, warn_of_row_order, warn_of_units
 
-__all__ = ["Layout", "as_design", "as_fitted_design", "formula_of", "is_frame", "layout_of", "resolve_names"]
+__all__ = [
+    "Frame",
+    "Layout",
+    "as_design",
+    "as_fitted_design",
+    "effects",
+    "formula_file",
+    "formula_of",
+    "is_frame",
+    "layout_of",
+    "resolve_names",
+    "suggesting_imputation",
+    "warn_of_row_order",
+    "warn_of_units",
+]

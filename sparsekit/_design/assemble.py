@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from .._core import checks
 from .._core.types import Floats, Indices, Mask
 from ..matrix import Matrix
-from ..matrix._categorical.factors import Factors, with_factors
-from ..matrix._convert import as_matrix
+from ..matrix._internal import CodedFactors, as_matrix, with_factors
 
 
 class Codes(NamedTuple):
@@ -51,7 +50,7 @@ def assemble(n: int, columns: list[Encoded]) -> Matrix:
         matrix = with_factors(matrix, sparse, _comes_from(LevelSlopes, numbers_and_slopes))
     if factors:
         codes = np.array([factor.codes for factor in factors], np.int32)
-        indicators = Factors(codes, [factor.width for factor in factors])
+        indicators = CodedFactors(codes, [factor.width for factor in factors])
         matrix = with_factors(matrix, indicators, _comes_from(Codes, columns))
     return matrix
 

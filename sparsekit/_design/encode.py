@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 from .._core import checks
 from .._core.errors import unreported, warn
 from ..matrix import Matrix
-from ..matrix._convert import as_matrix
-from ..matrix._grid import is_dask_array
-from ..matrix._operator import Operator, describe
+from ..matrix._internal import Operator, as_matrix, describe, is_dask_array
 from . import tables
 from .formulas.expand import expand, learn
 from .formulas.parse import parse

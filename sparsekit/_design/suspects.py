@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import listed, warn
+from .._core.errors import MissingValueError, listed, warn
 from .._core.types import Floats, Mask
 from ..constraints import Monotone
 from .expressions.expression import Expression
@@ -147,7 +147,5 @@ def suggesting_imputation() -> Iterator[None]:
     """Add the advice to impute to an error that a matrix raises for a NaN."""
     try:
         yield
-    except ValueError as error:
-        if not str(error).endswith("] is nan"):
-            raise
+    except MissingValueError as error:
         raise ValueError(f"{error}: {IMPUTE}, which takes a data frame or a dense array") from None

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._core import checks
 from .._core.types import Floats
 from ..matrix import Matrix
-from ..matrix._convert import as_matrix
+from ..matrix._internal import as_matrix
 from .assemble import Codes, Encoded, Nonzeros, assemble
 from .factors import FactorColumn
 from .layout import Layout

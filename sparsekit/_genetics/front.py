@@ -11,18 +11,13 @@ from .._core import checks
 from .._core.display.progress import Progress
 from .._core.errors import warn
 from .._core.types import Indices, Mask, index_range
-from .._inputs.parse import Options
-from .._paths.fit import Fit
-from .._paths.front import passed_options, start_path
-from .._paths.path import Path
-from .._validation.curve import SATURATED
+from .._inputs import Options
+from .._paths import Fit, Path, passed_options, start_path
+from .._validation import SATURATED
 from ..families import Family
-from ..families._names import as_family
-from ..families._response import Response, traits_of
+from ..families._internal import Response, as_family, traits_of
 from ..matrix import Dense, Matrix, hstack
-from ..matrix._genotypes.labelled import Labelled
-from ..matrix._genotypes.plink import VARIANT_FIELDS
-from ..matrix._operator import Operator
+from ..matrix._internal import VARIANT_FIELDS, Labelled, Operator
 from .penalty import unusable_variants, with_covariates
 from .result import PolygenicScore, check_cohort
 from .stopping import HeldOutSamples, walk

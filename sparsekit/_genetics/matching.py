@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.types import Indices, Mask, index_range
-from ..matrix._genotypes import alleles
-from ..matrix._genotypes.plink import Table
-from ..matrix._genotypes.score_file import some
+from ..matrix._internal import Table, alleles, first_few
 from .phenotypes import Phenotypes, as_label
 
 _NO_FAMILY = {"0", "", ".", "NA", "nan", "None", "<NA>", "-9"}
@@ -51,9 +49,11 @@ def match_samples(samples: Table, table: Phenotypes) -> Indices:
     if places:
         _check_zeros([key for key, row in zip(ours, rows, strict=True) if row < 0], list(places), table.source)
     if (rows < 0).all():
+        shown_ours = first_few([_show(key) for key in ours[:4]])
+        shown_theirs = first_few([_show(key) for key in theirs[:4]]) or "none"
         raise ValueError(
-            f"no sample of G is in {table.source}, so there is no overlap: the IDs of G are "
-            f"{some(list(map(_show, ours[:4])))}, and the table's are {some(list(map(_show, theirs[:4]))) or 'none'}"
+            f"no sample of G is in {table.source}, so there is no overlap: the IDs of G are {shown_ours}, and the "
+            f"table's are {shown_theirs}"
         )
     return rows
 

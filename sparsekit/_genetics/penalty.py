@@ -9,11 +9,9 @@ import numpy as np
 
 from .._core.groups import Groups
 from .._core.types import Indices, Mask, index_range
-from .._inputs.objective import Specification
-from ..matrix._genotypes import score_file
-from ..matrix._genotypes.labelled import Labelled
-from ..matrix._genotypes.plink import Table
-from ..penalties._names import as_penalty, traits_of
+from .._inputs import Specification
+from ..matrix._internal import Labelled, Table, score_file
+from ..penalties._internal import as_penalty, traits_of
 
 
 def unusable_variants(variants: Table) -> dict[str, Mask]:

@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ..matrix._genotypes import text
+from ..matrix._internal import text
 
 _DELIMITERS = ("\t", ",", ";", "|", " ")  # a space stands for any run of spaces and tabs
 _PREAMBLE = 100  # lines among which the header is sought

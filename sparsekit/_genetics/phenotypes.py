@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.types import Floats, Mask
 from .._design import is_frame
-from ..matrix._genotypes import text
+from ..matrix._internal import text
 from . import phenotype_file
 
 _MISSING = {"", ".", "NA", "N/A", "#N/A", "<NA>", "NAT", "NONE", "NULL", "--"}

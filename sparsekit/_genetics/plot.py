@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.display.figures import axes_or_new
 from .._core.types import Floats, Indices
-from ..matrix._genotypes.plink import Table
+from ..matrix._internal import Table
 
 _MOST_CHROMOSOMES = 100  # with more runs than this, the variants are not sorted by chromosome
 _LABELS_ACROSS = 18  # that fit along the axis

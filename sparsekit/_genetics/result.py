@@ -10,11 +10,8 @@ from .._core import archives, checks
 from .._core.errors import warn
 from .._core.files import File
 from .._core.types import Floats, Indices, Mask
-from .._paths.display import as_table
-from .._paths.path import Path, read_path, saved_fields
-from ..matrix._genotypes import score_file, text
-from ..matrix._genotypes.labelled import Labelled
-from ..matrix._genotypes.plink import VARIANT_FIELDS, Table
+from .._paths import Path, as_table, read_path, saved_fields
+from ..matrix._internal import VARIANT_FIELDS, Labelled, Table, score_file, text
 from . import plot
 from .matching import Match, match_variants
 from .study import describe
@@ -89,7 +86,9 @@ class PolygenicScore:
         matched = found.columns >= 0
         if not matched.all():
             lost = {kind: ids.tolist() for kind, ids in self._report(used, found).items() if kind in _LOST and len(ids)}
-            causes = " and ".join(f"{len(ids)} {_LOST[kind]} ({score_file.some(ids)})" for kind, ids in lost.items())
+            causes = " and ".join(
+                f"{len(ids)} {_LOST[kind]} ({score_file.first_few(ids)})" for kind, ids in lost.items()
+            )
             message = f"of the score's {len(used)} variants, {causes}"
             if not matched.any():
                 raise ValueError(f"{message}, so nothing is left to score")

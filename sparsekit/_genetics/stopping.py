@@ -5,13 +5,10 @@ import numpy as np
 from .._core import threads
 from .._core.display.progress import Progress
 from .._core.types import Floats
-from .._paths.fit import Fit
-from .._paths.path import Path
-from .._paths.prediction import coefficient_table
-from .._paths.stop import Stop
-from .._validation.rules.polygenic_score import HeldOutFit, has_turned, is_clearly_above
-from ..families._loss import Loss
-from ..matrix._operator import Operator
+from .._paths import Fit, Path, Stop, coefficient_table
+from .._validation import HeldOutFit, has_turned, is_clearly_above
+from ..families._internal import Loss
+from ..matrix._internal import Operator
 
 
 class HeldOutSamples:

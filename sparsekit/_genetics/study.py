@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .._core.types import Floats, Indices, Mask
 from ..families import Family, Surv
-from ..families._response import traits_of
-from ..matrix._genotypes.plink import Table
+from ..families._internal import traits_of
+from ..matrix._internal import Table
 from .matching import match_samples
 from .phenotypes import Categories, Phenotypes
 

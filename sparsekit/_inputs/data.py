@@ -9,11 +9,9 @@ from .._core import checks
 from .._core.types import Floats, Indices, index_range, read_only
 from .._design import as_design
 from ..families import Family
-from ..families._response import Response
+from ..families._internal import Response
 from ..matrix import Matrix
-from ..matrix._convert import as_matrix
-from ..matrix._operator import Operator
-from ..matrix._rows import Rows
+from ..matrix._internal import Operator, Rows, as_matrix
 
 _SKEW = 1e-5  # the relative asymmetry of a Gram matrix that float32 could explain
 

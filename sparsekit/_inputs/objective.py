@@ -9,8 +9,7 @@ from .._core import checks
 from .._core.groups import Groups
 from .._design import formula_of, layout_of, resolve_names
 from ..matrix import Matrix
-from ..penalties._base import Penalty, Terms
-from ..penalties._names import as_penalty, for_columns, lay_out, traits_of
+from ..penalties._internal import Penalty, Terms, as_penalty, for_columns, lay_out, traits_of
 from .data import Data
 
 

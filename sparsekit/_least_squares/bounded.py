@@ -8,7 +8,7 @@ from .._core.types import Floats, read_only
 from .box import BoxedVariables, RouteOutcome, rounding
 from .choose import MAX_SPARSE_FREE, Route, scaled_routes
 from .compiled import FAR_BOUND
-from .design import Design, lengths
+from .design import ScaledDesign, lengths
 from .problem import ColumnFits
 from .routes.gram import solve_on_shared_gram
 from .routes.sweeps import SweepSolver
@@ -19,7 +19,7 @@ _CANCELLING_ROUNDINGS = 64  # a violation within this many rounding errors of x 
 
 
 def solve_bounded(
-    design: Design,
+    design: ScaledDesign,
     B: Floats,
     lower: Floats,
     upper: Floats,
@@ -46,7 +46,7 @@ def solve_bounded(
 class _ScaledSolver:
     """The routes for one design, with the columns that they have fetched."""
 
-    def __init__(self, design: Design, routes: list[Route], tol: float, steps: int) -> None:
+    def __init__(self, design: ScaledDesign, routes: list[Route], tol: float, steps: int) -> None:
         self._design = design
         self._shares_gram = Route.SHARED_GRAM in routes
         self._single_routes = [route for route in routes if route is not Route.SHARED_GRAM]

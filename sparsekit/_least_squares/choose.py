@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._core.types import Floats, index_range
-from .design import Design
+from .design import ScaledDesign
 from .problem import LeastSquaresProblem
 
 
@@ -76,7 +76,7 @@ def first_route(problem: LeastSquaresProblem, bounds: tuple[Floats, Floats] | No
     return Route.SCALED
 
 
-def scaled_routes(design: Design, k: int) -> list[Route]:
+def scaled_routes(design: ScaledDesign, k: int) -> list[Route]:
     """Return the routes to try in turn, for k right-hand sides and a design that is not empty."""
     csc = design.csc
     if csc is not None and 0 < bandwidth(csc) <= _MAX_NARROW_BAND:

@@ -22,10 +22,10 @@ class DirectSolver:
     def __init__(self, A: Floats, b: Floats, lower: Floats, upper: Floats, x: Floats) -> None: ...
     def solve(self, tol: float, steps: int) -> tuple[float, float]: ...
 
-class BatchSolver:
+class ManySolver:
     def solve(self, B: Floats, outside: Floats, X: Floats, rnorm: Floats, kkt: Floats, *, warm: bool) -> None: ...
 
-class BoxBatch(BatchSolver):
+class BoxBatch(ManySolver):
     def __init__(
         self,
         A: Floats,
@@ -39,7 +39,7 @@ class BoxBatch(BatchSolver):
         descends: bool,
     ) -> None: ...
 
-class SimplexBatch(BatchSolver):
+class SimplexBatch(ManySolver):
     def __init__(
         self,
         A: Floats,

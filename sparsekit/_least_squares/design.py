@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.types import Floats, Indices
-from ..matrix._operator import Operator
+from ..matrix._internal import Operator
 
 NEGLIGIBLE = 1e-100  # in a unit column; products of such entries are subnormal, and slow
 _SAMPLE_STRIDE = 16  # only every so many columns are searched for such entries; chosen by hand
@@ -68,7 +68,7 @@ def _probes(weights: Floats, count: int) -> Floats:
     return np.random.default_rng(0).standard_normal((len(weights), count)) * np.sqrt(weights)[:, None]
 
 
-class Design:
+class ScaledDesign:
     """The matrix ``diag(sqrt(weights)) A diag(scale)``.
 
     With a ``shift`` of shape (n + 1,), the weighted A gains a row of zeros, and each column loses the shift before it

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks, threads
 from .._core.types import read_only
-from ..matrix._convert import as_matrix
-from ..matrix._operator import Operator
+from ..matrix._internal import Operator, as_matrix
 from . import arguments, labels
 from .problem import LeastSquaresProblem
 from .result import LeastSquaresFit, finish

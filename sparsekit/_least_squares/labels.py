@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._design.suspects import warn_of_row_order
+from .._design import warn_of_row_order
 
 
 def warn_of_rows(**arguments: Any) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices, read_only
-from ..matrix._operator import Operator
+from ..matrix._internal import Operator
 
 
 class LeastSquaresProblem(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.types import Floats
 from .bounded import solve_bounded
 from .compiled import simplex_violation
-from .design import Design, column_norms, lengths, unit_scale
+from .design import ScaledDesign, column_norms, lengths, unit_scale
 from .problem import ColumnFits, LeastSquaresProblem
 
 # These were chosen by hand. The inner solves measure violations on other scales, so they aim under the tolerance.
@@ -26,7 +26,7 @@ def solve_simplex(problem: LeastSquaresProblem, total: float, exact: bool) -> Co
     n, p = problem.A.shape
     k = problem.B.shape[1]
     weights = problem.row_weights()
-    design = Design(problem.A, weights, *column_norms(problem.A, weights))
+    design = ScaledDesign(problem.A, weights, *column_norms(problem.A, weights))
     B = design.weigh(problem.B)
     fits = ColumnFits(np.zeros((p, k)), lengths(B), np.zeros(k))
     if p == 0 or total == 0:
@@ -45,7 +45,7 @@ def solve_simplex(problem: LeastSquaresProblem, total: float, exact: bool) -> Co
 class _Simplex:
     """A problem on a simplex, with its weighted and unshifted design. Every b and x here has one column."""
 
-    def __init__(self, problem: LeastSquaresProblem, design: Design, total: float, exact: bool) -> None:
+    def __init__(self, problem: LeastSquaresProblem, design: ScaledDesign, total: float, exact: bool) -> None:
         self._design = design
         self._weights = problem.row_weights()
         self._tol = problem.tol
@@ -66,7 +66,7 @@ class _Simplex:
         inner, _ = self._certify(b, x * (self._total / max(x.sum(), self._total)))
         return inner if inner.kkt[0] <= max(self._tol, fit.kkt[0]) else fit
 
-    def _nnls(self, design: Design, b: Floats, start: Floats | None, tol: float) -> Floats:
+    def _nnls(self, design: ScaledDesign, b: Floats, start: Floats | None, tol: float) -> Floats:
         return solve_bounded(design, b, self._lower, self._upper, start, tol, self._steps).x
 
     def _with_exact_sum(self, b: Floats, start: Floats | None) -> Floats:
@@ -76,7 +76,9 @@ class _Simplex:
         # With h near the distance of the nearest column, sum(u) lies between 1/2 and 1.
         height = float(distances[distances > 0].min()) if distances.any() else 1.0
         shift = np.append(centre, -height)
-        lifted = Design(self._design.matrix, self._weights, np.hypot(distances, height), self._design.estimated, shift)
+        lifted = ScaledDesign(
+            self._design.matrix, self._weights, np.hypot(distances, height), self._design.estimated, shift
+        )
         target = np.append(np.zeros(len(b)), height)[:, None]
         shares = None
         if start is not None and start.max() > 0:

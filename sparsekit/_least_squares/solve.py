@@ -6,7 +6,7 @@ from .._core.types import Floats, read_only
 from .bounded import solve_bounded
 from .choose import Route, first_route
 from .compiled import DirectSolver
-from .design import Design, column_norms
+from .design import ScaledDesign, column_norms
 from .problem import ColumnFits, LeastSquaresProblem
 from .result import LeastSquaresFit, finish
 from .routes.batch import SharedDesign, is_moderate
@@ -67,5 +67,5 @@ def _fit_directly(
 
 def _scaled_in_box(problem: LeastSquaresProblem, lower: Floats, upper: Floats) -> ColumnFits:
     weights = problem.row_weights()
-    design = Design(problem.A, weights, *column_norms(problem.A, weights))
+    design = ScaledDesign(problem.A, weights, *column_norms(problem.A, weights))
     return solve_bounded(design, design.weigh(problem.B), lower, upper, problem.start, problem.tol, problem.steps)

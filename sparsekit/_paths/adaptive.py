@@ -5,8 +5,7 @@ import numpy as np
 from .._core.errors import ConvergenceWarning, warn
 from .._core.groups import Groups
 from .._core.types import Floats
-from ..penalties._base import Penalty
-from ..penalties._names import weights_after_first_stage
+from ..penalties._internal import Penalty, weights_after_first_stage
 from .fit import Fit
 
 _FIRST_FIT = 0.01  # its lambda over the largest, as `Adaptive` documents

@@ -6,10 +6,9 @@ import numpy as np
 
 from .._core import threads
 from .._core.errors import ConvergenceWarning, warn
-from .._solver.path import Solution
-from .._solver.refit import drifts
-from .._validation.curve import SATURATED
-from .grid import Grid
+from .._solver import Solution, drifts
+from .._validation import SATURATED
+from .grid import LambdaGrid
 from .path import Path
 from .posed import Posed
 from .stop import UNBOUNDED
@@ -23,7 +22,7 @@ _CROWDED = 10  # with fewer rows than this for each coefficient, a refit may sep
 class Diagnosis:
     """Explains the failures of one fit. It reads the fit's growing list of ``solutions``, and never changes it."""
 
-    def __init__(self, posed: Posed, grid: Grid, solutions: Sequence[Solution]) -> None:
+    def __init__(self, posed: Posed, grid: LambdaGrid, solutions: Sequence[Solution]) -> None:
         self._posed = posed
         self._settings = posed.settings
         self._grid = grid

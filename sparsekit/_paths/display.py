@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from .._core.errors import listed
-from .._inputs.coefficients import count_responses
+from .._inputs import count_responses
 from ..penalties import GroupLasso
 from .fields import PathFields, count_active
 

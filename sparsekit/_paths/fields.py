@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from .._core.groups import Groups
 from .._core.types import Floats, Indices, Mask
 from .._design import Layout
-from .._inputs.coefficients import Coefficients, count_responses
+from .._inputs import Coefficients, count_responses
 from ..families import Family
-from ..families._cox import Baseline
-from ..penalties._base import Penalty
+from ..families._internal import Baseline
+from ..penalties._internal import Penalty
 from .criteria.record import NOT_KEPT, Criteria
 
 

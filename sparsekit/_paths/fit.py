@@ -8,11 +8,11 @@ from .._core import threads
 from .._core.display.progress import Progress
 from .._core.errors import ConvergenceWarning, warn
 from .._core.types import Floats, Indices
-from .._inputs.coefficients import Coefficients
-from .._solver.path import PathLoop, Solution
-from .._validation.curve import thinned
+from .._inputs import Coefficients
+from .._solver import PathLoop, Solution
+from .._validation import thinned
 from .diagnosis import Diagnosis
-from .grid import Grid
+from .grid import LambdaGrid
 from .path import Path
 from .posed import Posed
 from .report import Reporter
@@ -42,7 +42,7 @@ class Fit:
         self._loop = PathLoop(posed.problem, settings.tol, settings.max_iter, settings.screen)
         self.null = self._loop.null
         self.solutions: list[Solution] = []
-        self.grid = Grid(posed.problem, self.null, settings, self.solutions, _at_saturation(posed))
+        self.grid = LambdaGrid(posed.problem, self.null, settings, self.solutions, _at_saturation(posed))
         self.reporter = Reporter(posed, self.null)
         self.diagnosis = Diagnosis(posed, self.grid, self.solutions)
 
@@ -118,7 +118,7 @@ class Fit:
         n, p = problem.matrix.shape
         width = problem.ws.n_coefs
         model_and_solutions = width * (2 * min(width, n) + len(self.solutions))
-        return problem.store.claimed + 8.0 * (_VECTORS * (n + p) * problem.groups.K + model_and_solutions)
+        return problem.store.copied_bytes + 8.0 * (_VECTORS * (n + p) * problem.groups.K + model_and_solutions)
 
     def _complete(self) -> tuple[Path, Stop | None]:
         with threads.solving(self.settings.n_threads):
@@ -146,13 +146,13 @@ class Fit:
         response = self.posed.response
         if response is None or not response.has_own_loss:
             return
-        if not all(np.isfinite(solution.point.value) for solution in self.solutions):
+        if not all(np.isfinite(solution.point.loss) for solution in self.solutions):
             raise ValueError(f"{type(response.family).__name__}.loss() must be finite at a solution, but was not")
 
 
 def _at_saturation(posed: Posed) -> Stop:
     """Return what it would mean if nearly all of the deviance were explained."""
-    terms = posed.problem.penalty
+    terms = posed.problem.penalty_terms
     response = posed.response
     stops_growing = not terms.is_convex and terms.l1_ratio == 1
     if not stops_growing or response is None or response.traits.is_least_squares:

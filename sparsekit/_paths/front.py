@@ -7,12 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._core import threads
 from .._core.keywords import explaining_keywords, reject_unknown
-from .._inputs.data import GramData, Reading
-from .._inputs.objective import Specification
-from .._inputs.parse import KEYWORDS, Options, parse
-from .._inputs.settings import Settings
+from .._inputs import KEYWORDS, GramData, Options, Reading, Settings, Specification, parse
 from ..families import Family
-from ..penalties._base import Penalty
+from ..penalties._internal import Penalty
 from .fit import Fit
 from .path import Path
 from .pilot import with_chosen_family

@@ -6,12 +6,9 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats
-from .._inputs.settings import Settings
-from .._solver.null import Null
-from .._solver.path import Solution
-from .._solver.problem import DataProblem, Problem
-from .._validation.curve import SATURATED
-from .._validation.rules import training_loss
+from .._inputs import Settings
+from .._solver import DataProblem, Null, Problem, Solution
+from .._validation import SATURATED, training_loss
 from .stop import Stop
 
 FIRST_RATIO = 0.01  # where a grid ends unless there is reason to go on; glmnet's, for wide data
@@ -19,7 +16,7 @@ _DEEPEST = 1e-20  # ridge starts higher the larger the units of y, so it can nee
 _FEWEST_STEPS = 4  # in a decade below the first grid
 
 
-class Grid:
+class LambdaGrid:
     """The lambdas of one fit. It reads the fit's growing list of ``solutions``, and never changes it.
 
     ``at_saturation`` is the reason to give when nearly all of the deviance is explained.
@@ -55,7 +52,7 @@ class Grid:
     def is_open(self) -> bool:
         """Whether the settings leave the depth to the data."""
         ratio = self._settings.min_ratio
-        return ratio == "auto" or (ratio is None and not self._problem.penalty.selects)
+        return ratio == "auto" or (ratio is None and not self._problem.penalty_terms.selects)
 
     @property
     def can_go_deeper(self) -> bool:
@@ -65,13 +62,13 @@ class Grid:
     @property
     def explains_nearly_all(self) -> bool:
         """Whether the last solution leaves next to none of the deviance."""
-        return self._solutions[-1].point.value < (1 - SATURATED) * self._null.value
+        return self._solutions[-1].point.loss < (1 - SATURATED) * self._null.intercept_loss
 
     @property
     def saturated_loss(self) -> float:
         """The loss below which a walk ends early. Given lambdas are all fitted, so for them it is minus infinity."""
         if self._settings.lambdas is None and self._null.top > 0:
-            return (1 - self._saturation) * self._null.value
+            return (1 - self._saturation) * self._null.intercept_loss
         return -np.inf
 
     def first(self) -> Floats:
@@ -94,7 +91,7 @@ class Grid:
         """Note whether the batch that was just solved has ended a walk which was to reach ``n_wanted`` solutions."""
         if is_full:
             self.stop = Stop.TOO_MANY_ACTIVE
-        elif batch and batch[-1].point.value < self.saturated_loss and len(self._solutions) < n_wanted:
+        elif batch and batch[-1].point.loss < self.saturated_loss and len(self._solutions) < n_wanted:
             self.stop = self._at_saturation
 
     def obstacle(self) -> Stop | None:
@@ -104,7 +101,7 @@ class Grid:
         last, null = self._solutions[-1], self._null
         if null.top == 0 or last.point.lam <= _DEEPEST * null.top:
             return Stop.ALL_FITTED
-        if 0 <= last.point.value < (1 - self._saturation) * null.value:
+        if 0 <= last.point.loss < (1 - self._saturation) * null.intercept_loss:
             return self._at_saturation
         if not last.kkt <= self._settings.tol:
             return Stop.UNCERTIFIED
@@ -124,7 +121,7 @@ class Grid:
 
     def has_levelled_off(self) -> bool:
         """Return whether the last decade removed next to none of the loss."""
-        losses = np.array([solution.point.value for solution in self._solutions])
+        losses = np.array([solution.point.loss for solution in self._solutions])
         return training_loss.has_levelled_off(self.fitted, losses, self._problem.knows_deviance)
 
     def holds_back(self, n_rows: float = np.inf) -> bool:
@@ -151,5 +148,5 @@ class Grid:
         if isinstance(problem, DataProblem):
             residuals = problem.residuals([point])
             return problem.gradient_norms([point], residuals)[0][0], ((residuals * problem.whitener) ** 2).sum()
-        variance = 2 * point.value if problem.knows_deviance else problem.spread**2
+        variance = 2 * point.loss if problem.knows_deviance else problem.spread**2
         return problem.gradient_norms([point])[0][0], variance

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._core import archives, checks
 from .._core.types import Floats, Indices
 from .._design import Layout
-from .._inputs.coefficients import shape_of
+from .._inputs import shape_of
 from . import display, path_file, plots, prediction
 from .certificate.support import refitted_coefficients
 from .certificate.verify import verify

@@ -12,10 +12,9 @@ from .._core.archives import Archive, Shape
 from .._core.types import Floats
 from .._design import Layout, formula_file
 from ..families import Family
-from ..families._cox import Baseline
-from ..families._names import is_built_in, name_and_options, rebuild_family
+from ..families._internal import Baseline, is_built_in, name_and_options, rebuild_family
 from ..penalties import GroupLasso
-from ..penalties import _names as penalties
+from ..penalties import _internal as penalties
 from .criteria.record import NAMES, NOT_KEPT, Criteria
 from .fields import PathFields
 

@@ -10,11 +10,10 @@ import numpy as np
 
 from .._core.errors import unreported
 from .._core.types import Floats, Indices
-from .._inputs.parse import FitInputs
-from .._inputs.settings import Settings
-from .._validation.rules import pilot as rule
-from .._validation.splits import deal
-from ..families._response import family_at, is_open
+from .._inputs import FitInputs, Settings
+from .._validation import deal
+from .._validation import pilot_rule as rule
+from ..families._internal import family_at, is_open
 from ..penalties import GroupLasso
 from .start import checked_terms, start_fit
 

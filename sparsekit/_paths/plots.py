@@ -10,7 +10,7 @@ from .._core import checks
 from .._core.display.figures import axes_or_new
 from .._core.types import Floats, Indices
 from .._design import effects
-from .._inputs.coefficients import count_responses
+from .._inputs import count_responses
 from .display import column_labels
 from .fields import PathFields, count_active
 from .prediction import coef_at

@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-from .._inputs.data import Data, GramData
-from .._inputs.objective import Objective
-from .._inputs.settings import Settings
-from .._solver.problem import Problem
-from ..families._response import Response
+from .._inputs import Data, GramData, Objective, Settings
+from .._solver import Problem
+from ..families._internal import Response
 from .criteria.observations import Observations
 from .units.converter import Units
 

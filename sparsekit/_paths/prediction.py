@@ -10,10 +10,9 @@ from .._core import checks
 from .._core.errors import warn
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices, index_range
-from .._design import as_fitted_design
-from .._design.suspects import suggesting_imputation, warn_of_row_order
-from .._inputs.coefficients import Coefficients, count_responses, shape_of
-from ..matrix._operator import Operator
+from .._design import as_fitted_design, suggesting_imputation, warn_of_row_order
+from .._inputs import Coefficients, count_responses, shape_of
+from ..matrix._internal import Operator
 from .fields import PathFields
 
 _SLACK = 1e-9  # a lambda may lie outside the grid by this share, which rounding explains

@@ -7,12 +7,9 @@ import numpy as np
 
 from .._core import threads
 from .._core.types import Floats
-from .._solver.null import Null
-from .._solver.path import Solution
-from .._solver.problem import DataProblem, Point, widen
-from .._solver.refit import Refits
+from .._solver import DataProblem, Null, Point, Refits, Solution, widen
 from ..families import Gaussian
-from ..families._cox import Baseline
+from ..families._internal import Baseline
 from ..penalties import GroupLasso
 from .criteria.freedom import Divergence, Support, is_lasso
 from .criteria.observations import Observations
@@ -69,7 +66,7 @@ class Reporter:
             feature_names=problem.matrix.feature_names,
             classes=None if response is None else response.classes,
             penalty=posed.objective.penalty,
-            l1_ratio=problem.penalty.l1_ratio,
+            l1_ratio=problem.penalty_terms.l1_ratio,
             group_weights=groups.group_weights.copy(),
             standardize=posed.objective.standardize or False,
             _null_above=self._null.point.lam,
@@ -119,7 +116,7 @@ class Reporter:
         else:
             callers_X = problem.matrix if units.basis is None else units.basis.original
             freedom = Divergence(problem, points, callers_X, self._detached, units.first_intercept)
-        losses = [point.value for point in points]
+        losses = [point.loss for point in points]
         path._criteria = Pending(freedom, losses, self._detached, self._posed.settings.n_threads)
         return path
 
@@ -130,10 +127,10 @@ class Reporter:
         return None if observations is None else observations.detached()
 
     def _deviance_explained(self, points: list[Point]) -> Floats:
-        losses = np.array([point.value for point in points])
-        if self._null.value <= self._posed.problem.noise**2:  # there was nothing to explain
+        losses = np.array([point.loss for point in points])
+        if self._null.intercept_loss <= self._posed.problem.noise**2:  # there was nothing to explain
             return np.zeros_like(losses)
-        return 1 - losses / self._null.value
+        return 1 - losses / self._null.intercept_loss
 
     def _baseline(self, points: list[Point], shifts: Floats) -> Baseline | None:
         """Return the baseline hazard at each point, if the family has one and it is wanted."""

@@ -8,17 +8,12 @@ import numpy as np
 from .._core import threads
 from .._core.groups import Groups
 from .._core.types import Floats
-from .._design.suspects import suggesting_imputation, warn_of_units
-from .._inputs.data import GramData
-from .._inputs.objective import Objective
-from .._inputs.parse import FitInputs
-from .._inputs.settings import Settings
-from .._solver.problem import DataProblem, GramProblem
-from ..families._base import by_response
-from ..matrix._operator import Operator
-from ..matrix._scaling import Scaling
-from ..penalties._base import Terms
-from ..penalties._names import traits_of
+from .._design import suggesting_imputation, warn_of_units
+from .._inputs import FitInputs, GramData, Objective, Settings
+from .._solver import DataProblem, GramProblem
+from ..families._internal import by_response
+from ..matrix._internal import Operator, Scaling
+from ..penalties._internal import Terms, traits_of
 from . import adaptive
 from .criteria.observations import Observations
 from .fit import Fit

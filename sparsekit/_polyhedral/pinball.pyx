@@ -12,7 +12,7 @@ from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memcpy
 
 from .._core.vector cimport axpy, dot
-from ..matrix._dense.lines cimport dot_lines
+from ..matrix._dense.products cimport dot_columns
 from .span cimport span_dots, span_subtract
 
 
@@ -173,5 +173,5 @@ cdef class Pinball(ActiveSet):
         length = sqrt(dot(self.height, self.residual, self.residual))
         self.threshold = self.tolerance * length if length > self.fit_noise else INFINITY
         self.correlation_noise = 2 * sqrt(self.dependence) * max(length, self.residual_norm)
-        dot_lines(self.height, self.count, <const Py_ssize_t*>self.addresses, self.residual, self.correlations)
+        dot_columns(self.height, self.count, <const Py_ssize_t*>self.addresses, self.residual, self.correlations)
         return False

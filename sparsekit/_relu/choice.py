@@ -12,10 +12,9 @@ import numpy as np
 from .._core.display.progress import Progress
 from .._core.types import Floats, Mask
 from .._design import as_design
-from .._inputs.settings import Settings
-from .._paths.fit import Fit
-from .._paths.stop import Stop
-from .._validation.rules import network as rule
+from .._inputs import Settings
+from .._paths import Fit, Stop
+from .._validation import network_rule as rule
 from .curve import DecayCurve, DecayGrid, HeldOutLoss, Validation
 from .holdout import DenseRows, hold_out
 from .neurons import Neurons

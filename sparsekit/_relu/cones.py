@@ -3,9 +3,8 @@
 import numpy as np
 
 from .._core.types import Floats
-from ..constraints._kinds import Constraint, Targets
-from ..constraints._rows import Share, cone_rows
-from ..matrix._relu import ConvexReLU, inputs_and_patterns
+from ..constraints._internal import Constraint, RowShare, Targets, cone_rows
+from ..matrix._internal import ConvexReLU, inputs_and_patterns
 
 
 class Cones(Constraint):
@@ -15,10 +14,10 @@ class Cones(Constraint):
         self._design = design
         self._gates = gates
 
-    def _share(self, targets: Targets) -> Share:
+    def _share(self, targets: Targets) -> RowShare:
         inputs, patterns = inputs_and_patterns(self._design)
         flipped_rows = np.tile(~patterns, (2, 1))
         inner_points = np.tile(self._gates.T, (2, 1))  # each gate lies in its own cone
         rows = cone_rows(inputs, flipped_rows, inner_points)
         zeros = np.zeros_like(targets.sizes)
-        return Share(rows, zeros, zeros + len(inputs), targets.sizes)
+        return RowShare(rows, zeros, zeros + len(inputs), targets.sizes)

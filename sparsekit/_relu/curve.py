@@ -8,8 +8,8 @@ import numpy as np
 from .._core import checks
 from .._core.display.progress import Progress
 from .._core.types import Floats, Indices
-from .._validation.curve import SATURATED
-from .._validation.rules import network as rule
+from .._validation import SATURATED
+from .._validation import network_rule as rule
 
 _OPEN_RATIO = 1e-3  # an open grid has the steps of one that ends at this share of its start
 _CLOSING_STEPS = 5  # the progress bar counts the work after the curve as this many decays

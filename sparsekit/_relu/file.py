@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 from .._core.archives import Archive
 from .._core.types import Floats
-from .._paths import path_file
-from .._paths.path import Path, read_path, saved_fields
+from .._paths import Path, path_file, read_path, saved_fields
 from .curve import Validation
 from .inputs import Inputs
 

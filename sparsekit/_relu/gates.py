@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.types import Floats, Indices, slices
-from ..matrix._relu import gate_patterns
+from ..matrix._internal import gate_patterns
 
 # These were chosen by hand.
 _TURNS = np.geomspace(0.3, 0.02, 20)  # in radians, at each step of an ascent

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .._core.types import Floats
 from .._design import Layout, as_fitted_design, layout_of
 from ..matrix import Matrix
-from ..matrix._operator import Operator
+from ..matrix._internal import Operator
 
 
 class Inputs(NamedTuple):

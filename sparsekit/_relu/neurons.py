@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices
-from ..families._loss import Loss
+from ..families._internal import Loss
 from .lbfgs import minimise
 
 _NEGLIGIBLE_SPREAD = 1e-10  # a principal axis with less than this share of the first one's spread is dropped

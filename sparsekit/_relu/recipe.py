@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from .._core import checks
 from .._core.display.progress import Progress
 from .._core.types import Floats
-from .._inputs.coefficients import Coefficients
-from .._inputs.settings import Settings
-from .._paths.path import Path
+from .._inputs import Coefficients, Settings
+from .._paths import Path
 from .gates import distinct, first_alike, propose, sample
 from .neurons import Neurons
 from .result import ConvexReLUFit, hidden_units

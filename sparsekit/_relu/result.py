@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from .._core import archives, checks
 from .._core.types import Floats, Indices, slices
 from .._design import Layout
-from .._inputs.coefficients import count_responses
-from .._paths.path import Path
-from .._paths.prediction import check_kind, finish, interpolation, warn_of_offset
-from ..matrix._relu import ConvexReLU
+from .._inputs import count_responses
+from .._paths import Path, check_kind, finish, interpolation, warn_of_offset
+from ..matrix._internal import ConvexReLU
 from . import file as fit_file
 from .curve import Validation
 from .inputs import Inputs

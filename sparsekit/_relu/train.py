@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from .._core import threads
 from .._core.keywords import reject_unknown
-from .._inputs.parse import KEYWORDS, Options
+from .._inputs import KEYWORDS, Options
 from ..families import Family
 from .recipe import DEFAULT_GATES, DEFAULT_ROUNDS, GateRecipe
 from .result import ConvexReLUFit

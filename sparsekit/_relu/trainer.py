@@ -8,19 +8,12 @@ import numpy as np
 
 from .._core import checks
 from .._core.types import Floats
-from .._design.suspects import suggesting_imputation
-from .._inputs.data import Data
-from .._inputs.objective import Specification
-from .._inputs.parse import FitInputs, Options, parse
-from .._inputs.settings import Settings
-from .._paths.fit import Fit
-from .._paths.path import Path, without_criteria
-from .._paths.pilot import with_chosen_family
-from .._paths.start import start_fit
+from .._design import suggesting_imputation
+from .._inputs import Data, FitInputs, Options, Settings, Specification, parse
+from .._paths import Fit, Path, start_fit, with_chosen_family, without_criteria
 from ..families import Family
-from ..families._base import by_response
-from ..families._names import as_family, rebuild_family
-from ..matrix._relu import ConvexReLU
+from ..families._internal import as_family, by_response, rebuild_family
+from ..matrix._internal import ConvexReLU
 from .cones import Cones
 from .descent import NetworkLearner
 from .inputs import Inputs

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from .._convex.result import read_convex_fit
+from .._convex import read_convex_fit
 from .._core import archives
-from .._genetics.result import PolygenicScore, read_polygenic_score
-from .._paths.path import Path, read_path
-from .._paths.path_file import UnsavedFamily
-from .._relu.result import ConvexReLUFit, read_convex_relu_fit
-from .._selection.result import CrossValidation, read_cross_validation
+from .._genetics import PolygenicScore, read_polygenic_score
+from .._paths import Path, UnsavedFamily, read_path
+from .._relu import ConvexReLUFit, read_convex_relu_fit
+from .._selection import CrossValidation, read_cross_validation
 from ..families import Family
 
 # Each reader is listed under the kind that the result's `save` writes in the header.

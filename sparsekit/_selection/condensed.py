@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.types import Floats, Indices, read_only, slices
-from .._inputs.data import Data
-from .._validation.splits import Fold
-from ..families._response import Response
+from .._inputs import Data
+from .._validation import Fold
+from ..families._internal import Response
 from ..matrix import Dense
-from ..matrix._operator import describe_like
+from ..matrix._internal import describe_like
 
 # All of these were chosen by hand. A table's width counts the columns of X and of y.
 _ROWS_PER_COLUMN = 4  # with fewer, the condensed rows are not much fewer than the real ones

@@ -7,11 +7,9 @@ import numpy as np
 from .._core import checks, threads
 from .._core.errors import ConvergenceWarning, listed, warn
 from .._core.threads.pool import count_workers
-from .._inputs.parse import Options, parse
-from .._paths.fit import Fit
-from .._paths.front import passed_options
-from .._paths.pilot import with_chosen_family
-from .._validation.splits import Fold
+from .._inputs import Options, parse
+from .._paths import Fit, passed_options, with_chosen_family
+from .._validation import Fold
 from ..families import Family
 from .curve import ReportedGrid, follow_curve, warn_of_depth
 from .folds import make_folds

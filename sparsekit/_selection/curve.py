@@ -9,12 +9,10 @@ import numpy as np
 
 from .._core.errors import warn
 from .._core.types import Floats, Indices, index_range
-from .._inputs.coefficients import shape_of
-from .._paths.fit import Fit
-from .._paths.path import Path
-from .._paths.stop import Stop
-from .._validation.curve import thinned
-from .._validation.rules import cross_validation as rule
+from .._inputs import shape_of
+from .._paths import Fit, Path, Stop
+from .._validation import cross_validation_rule as rule
+from .._validation import thinned
 from .result import CrossValidation, held_out_losses
 from .score_sheet import ScoreSheet
 from .walk import JointWalk

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from .._core import checks
 from .._core.labels import encode_labels
 from .._core.types import Floats, Indices
-from .._validation.splits import Fold, complementary_halves, deal, folds_from_codes
-from ..families._response import Response
+from .._validation import Fold, complementary_halves, deal, folds_from_codes
+from ..families._internal import Response
 from ..matrix import Matrix
 
 _BYTES_PER_PAIR = 1000  # for the Python objects of two halves, beside their rows
@@ -67,9 +67,9 @@ def split_rows(splitter: Any, X: Any, n: int, y: Any, **metadata: Any) -> list[A
             ) from error
     try:
         return split(np.asarray(X) if isinstance(X, list | tuple) else X)
-    except TypeError as error:
-        if sp.issparse(X) and "length is ambiguous" in str(error):  # it counts the rows by len(X)
-            with suppress(IndexError):
+    except TypeError:
+        if sp.issparse(X):  # the splitter may only count the rows by len(X), which a sparse matrix refuses
+            with suppress(IndexError, TypeError):
                 return split(no_columns)
         raise
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._core import checks
 from .._core.types import Floats, Indices
-from .._validation.splits import Fold
-from ..families._response import Response
+from .._validation import Fold
+from ..families._internal import Response
 from .ranking import ComparablePairs, class_pairs, survival_pairs
 
 TITLES = {

@@ -1,9 +1,9 @@
 """How many folds to fit at once, if the caller does not say."""
 
 from .._core import threads
-from .._inputs.data import Data
+from .._inputs import Data
 from ..matrix import Matrix, Sparse
-from ..matrix._operator import Operator
+from ..matrix._internal import Operator
 
 # Both count the entries of X for every response, and were chosen by hand.
 _FEWEST_ENTRIES = 10**5  # with fewer, Python takes the time, and it runs on one thread

@@ -9,9 +9,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core import archives, checks
 from .._core.types import Floats, Indices
-from .._paths import display, plots
-from .._paths.path import Path, blend, log_jumps, read_path, saved_fields
-from .._paths.prediction import check_kind, from_link, interpolation
+from .._paths import (
+    Path,
+    blend,
+    check_kind,
+    display,
+    from_link,
+    interpolation,
+    log_jumps,
+    plots,
+    read_path,
+    saved_fields,
+)
 from .measures import MAXIMISED, TITLES, as_losses
 
 RELAX_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the penalised fit's share in each blend with the relaxed one; glmnet's

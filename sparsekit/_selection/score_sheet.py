@@ -3,9 +3,8 @@
 import numpy as np
 
 from .._core.types import Floats, Indices
-from .._paths.fit import Fit
-from .._paths.path import Path, log_jumps
-from .._validation.splits import Fold, count_repeats
+from .._paths import Fit, Path, log_jumps
+from .._validation import Fold, count_repeats
 from .measures import Measure, as_losses
 from .out_of_fold import OutOfFold
 from .result import CrossValidation

@@ -6,13 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.types import Floats, Indices, slices
-from .._paths.path import Path
-from .._paths.prediction import coefficient_table
-from .._validation.splits import Fold
-from ..families._base import by_response
+from .._paths import Path, coefficient_table
+from .._validation import Fold
+from ..families._internal import by_response
 from ..matrix import Matrix
-from ..matrix._operator import Operator
-from ..matrix._rows import Rows
+from ..matrix._internal import Operator, Rows
 from .measures import Measure
 from .result import RELAX_SHARES
 

@@ -16,16 +16,13 @@ from .._core.display.progress import Progress
 from .._core.errors import ConvergenceWarning, warn
 from .._core.threads.pool import count_workers, run_all
 from .._core.types import Floats, Indices, Mask
-from .._inputs.parse import FitInputs, parse
-from .._paths.front import passed_options
-from .._paths.pilot import with_chosen_family
-from .._paths.start import start_fit, why_nothing_is_selected
-from .._validation.splits import Fold
+from .._inputs import FitInputs, parse
+from .._paths import passed_options, start_fit, why_nothing_is_selected, with_chosen_family
+from .._validation import Fold
 from ..families import Family
-from ..families._response import Response
+from ..families._internal import Response
 from ..penalties import GroupLasso
-from ..penalties._base import Terms
-from ..penalties._names import traits_of
+from ..penalties._internal import Terms, traits_of
 from .folds import make_halves
 from .stable_groups import StabilitySelection
 from .training import FOLD_ERRORS, AllRows, start_fold
@@ -165,7 +162,7 @@ def _terms_on_all_rows(inputs: FitInputs) -> Terms:
     """Return the penalty's terms. Posing the problem on all the rows also checks X, and warns of its units."""
     if traits_of(inputs.objective.penalty).has_first_stage:  # which would exclude groups that a half may choose
         inputs = replace(inputs, objective=replace(inputs.objective, penalty=GroupLasso()))
-    return start_fit(inputs).posed.problem.penalty
+    return start_fit(inputs).posed.problem.penalty_terms
 
 
 def _candidates(terms: Terms) -> Mask:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._core import checks
 from .._core.display.figures import axes_or_new
-from .._paths.display import as_html, some_names
+from .._paths import as_html, some_names
 
 _SMALL_QUOTA = 4  # a q that the real effects of an ordinary table may well outnumber; chosen by hand
 

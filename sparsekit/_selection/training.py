@@ -8,13 +8,11 @@ import numpy as np
 from .._core.errors import unreported
 from .._core.types import Floats
 from .._design import layout_of
-from .._inputs.parse import FitInputs, Options, read_again
-from .._inputs.settings import Settings
-from .._paths.fit import Fit
-from .._paths.start import start_fit
-from .._validation.splits import Fold
+from .._inputs import FitInputs, Options, Settings, read_again
+from .._paths import Fit, start_fit
+from .._validation import Fold
 from ..matrix import Matrix
-from ..matrix._rows import view_pays
+from ..matrix._internal import view_pays
 
 # The arguments served for all the rows, so such an error in a fold is about that fold's rows, and only leaves it out.
 FOLD_ERRORS = (ValueError, ArithmeticError)

@@ -14,13 +14,11 @@ from .._core import threads
 from .._core.display.progress import Progress
 from .._core.threads.pool import run_all, thread_share
 from .._core.types import Floats
-from .._inputs.parse import FitInputs
-from .._paths.grid import FIRST_RATIO
-from .._paths.path import Path
-from .._paths.start import start_fit
-from .._validation.splits import Fold
+from .._inputs import FitInputs
+from .._paths import FIRST_RATIO, Path, start_fit
+from .._validation import Fold
 from ..matrix import Matrix
-from ..matrix._operator import Operator
+from ..matrix._internal import Operator
 from . import condensed
 from .score_sheet import ScoreSheet
 from .scoring import Outcome, score_fold

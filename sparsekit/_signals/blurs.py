@@ -9,11 +9,8 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from .._core.types import Floats, Indices, Mask
-from .._least_squares.bounded import solve_bounded
-from .._least_squares.design import Design, column_norms, lengths
-from .._least_squares.problem import ColumnFits
-from ..matrix._convert import as_matrix
-from ..matrix._operator import Operator
+from .._least_squares import ColumnFits, ScaledDesign, column_norms, lengths, solve_bounded
+from ..matrix._internal import Operator, as_matrix
 from .compiled import pool_jumps
 from .kernels import ONSET, VISIBLE, Kernel, build_design
 
@@ -86,7 +83,7 @@ class MatrixBlur:
         self._allowed = (abs(self._observed) > VISIBLE * self.peak).T @ readings.weights > 0
         matrix = Operator(as_matrix(self._observed, "A"))
         self._norms, estimated = column_norms(matrix, readings.weights)
-        self._design = Design(matrix, readings.weights, self._norms, estimated)
+        self._design = ScaledDesign(matrix, readings.weights, self._norms, estimated)
         self._lower = np.zeros((len(grid), 1))
         self._upper = np.where(self._allowed, np.inf, 0)[:, None]
 

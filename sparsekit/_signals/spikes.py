@@ -11,10 +11,7 @@ from .._core import checks
 from .._core.display.figures import axes_or_new
 from .._core.errors import warn
 from .._core.types import Floats, read_only
-from .._least_squares import labels
-from .._least_squares.arguments import stopping
-from .._least_squares.design import lengths
-from .._least_squares.result import finish
+from .._least_squares import finish, labels, lengths, stopping
 from . import readings
 from .blurs import Blur, DecayBlur, MatrixBlur, PresentReadings
 from .kernels import KERNELS, Kernel, exponential

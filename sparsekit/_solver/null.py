@@ -26,10 +26,6 @@ class Null(NamedTuple):
     top: float  # where an automatic grid starts; 0 if there is nothing left to explain
     intercept_loss: float  # the loss with only the intercept; NaN if deviances are not known
 
-    @property
-    def value(self) -> float:  # alias to remove
-        return self.intercept_loss
-
     def grid(self, count: int, min_ratio: float) -> Floats:
         """Return lambdas that fall geometrically from the top."""
         # With nothing left to explain every lambda gives the same fit, so any grid will do.

@@ -22,8 +22,6 @@ from .costs.screening import (
 from .null import Null
 from .problem import Point, Problem, widen
 
-RULES = ("pivot", "strong", "edpp", None)
-
 
 class Scores(NamedTuple):
     """Each term's score at some lambdas. A term leaves zero when its score is above lambda."""

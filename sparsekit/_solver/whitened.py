@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from .._core.groups import Groups
 from .._core.types import Floats, Indices, index_range
 from ..matrix import Dense
-from ..matrix._operator import Operator
-from ..matrix._scaling import Scaling
-from ..penalties._group_lasso import GroupLassoTerms
+from ..matrix._internal import Operator, Scaling
+from ..penalties._internal import GroupLassoTerms
 from .problem import DataProblem
 from .retry import Attempt, solve_one
 

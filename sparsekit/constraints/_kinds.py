@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core import checks
 from .._core.types import Floats, Indices, index_range
-from ..matrix._arrays import canonical_csc
-from ._rows import Share, unit_rows
+from ..matrix._internal import canonical_csc
+from ._rows import RowShare, unit_rows
 
 _BOUND_ROUNDING = 1e-13  # a coefficient this near a bound, relative to its size, is put on it; chosen by hand
 
@@ -55,7 +55,7 @@ class Constraint(ABC):
     _tidies = False  # the class implements `_tidy`
 
     @abstractmethod
-    def _share(self, targets: Targets) -> Share:
+    def _share(self, targets: Targets) -> RowShare:
         """Return the rows of each group, or raise an error that names the first group that does not fit."""
 
     def _tidy(self, targets: Targets, places: Indices, coefs: Floats) -> Floats:
@@ -100,7 +100,7 @@ class Box(Constraint):
             raise targets.error(member, f"has {len(self.lower)} bounds, but the group has {size} columns")
         return np.tile(self.lower, n_groups), np.tile(self.upper, n_groups)
 
-    def _share(self, targets: Targets) -> Share:
+    def _share(self, targets: Targets) -> RowShare:
         sizes = targets.sizes
         lower, upper = self._column_bounds(targets)
         _require_zero(targets, lower, upper, owners=index_range(len(sizes)).repeat(sizes))
@@ -109,7 +109,7 @@ class Box(Constraint):
         first = sizes.cumsum() - sizes
         place_in_group = index_range(m) - first.repeat(sizes)
         identities = sp.csr_array((np.ones(m), place_in_group, index_range(m + 1)))
-        return Share(unit_rows(identities, lower, upper), first, counts=sizes, widths=sizes)
+        return RowShare(unit_rows(identities, lower, upper), first, counts=sizes, widths=sizes)
 
     def _tidy(self, targets: Targets, places: Indices, coefs: Floats) -> Floats:
         lower, upper = (bound[places, None] for bound in self._column_bounds(targets))
@@ -144,13 +144,13 @@ class Monotone(Constraint):
     def __repr__(self) -> str:
         return f"Monotone(increasing={self.increasing})"
 
-    def _share(self, targets: Targets) -> Share:
+    def _share(self, targets: Targets) -> RowShare:
         # Each group takes the first rows of one matrix of differences, which is large enough for the widest.
         m = max(targets.sizes.max() - 1, 1)
         sign = 1.0 if self.increasing else -1.0
         differences = sp.diags([-sign, sign], [0, 1], shape=(m, m + 1), format="csr")
         rows = unit_rows(differences, np.zeros(m), np.full(m, np.inf))
-        return Share(rows, first=np.zeros_like(targets.sizes), counts=targets.sizes - 1, widths=targets.sizes)
+        return RowShare(rows, first=np.zeros_like(targets.sizes), counts=targets.sizes - 1, widths=targets.sizes)
 
     def _tidy(self, targets: Targets, places: Indices, coefs: Floats) -> Floats:
         running = np.maximum if self.increasing else np.minimum
@@ -186,7 +186,7 @@ class Linear(Constraint):
     def __repr__(self) -> str:
         return f"<Linear constraint, {self.A.shape[0]} x {self.A.shape[1]}>"
 
-    def _share(self, targets: Targets) -> Share:
+    def _share(self, targets: Targets) -> RowShare:
         m, width = self.A.shape
         sizes = targets.sizes
         misfits = (sizes != width) & (sizes * targets.responses != width)
@@ -196,4 +196,4 @@ class Linear(Constraint):
         _require_zero(targets, self.lower, self.upper, owners=np.zeros(m, np.intp))
         rows = unit_rows(self.A, self.lower, self.upper)
         zeros = np.zeros_like(sizes)
-        return Share(rows, first=zeros, counts=zeros + m, widths=zeros + width)
+        return RowShare(rows, first=zeros, counts=zeros + m, widths=zeros + width)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from .._core.types import Floats, Indices, Mask, index_range
 from ._kinds import Box, Monotone
-from ._rows import Share
+from ._rows import RowShare
 from ._terms import Constraints
 
 # These were chosen by hand.
@@ -43,7 +43,7 @@ class NormalCones:
         self._lower = (lower / units)[:, None]
         self._upper = (upper / units)[:, None]
         self._orderings: list[tuple[Indices, float]] = []  # the places of coefficients, and 1 if they rise or else -1
-        self._others: list[tuple[Indices, Share, int]] = []  # the places, and which group of a share they belong to
+        self._others: list[tuple[Indices, RowShare, int]] = []  # the places, and which group of a share they belong to
         for constraint, targets, share in constraints.by_kind():
             if isinstance(constraint, Box):
                 continue

@@ -41,7 +41,7 @@ class UnitRows(NamedTuple):
     screen: ConeScreen | None = None
 
 
-class Share(NamedTuple):
+class RowShare(NamedTuple):
     """The part of some rows that each of a list of groups takes. Several groups may take the same part."""
 
     rows: UnitRows

@@ -12,7 +12,7 @@ from .._core.groups import Groups
 from .._core.types import Floats, Indices, Mask, index_range
 from ._kinds import Box, Constraint, Monotone, Targets
 from ._regions import Regions
-from ._rows import Share
+from ._rows import RowShare
 
 _TIDIED_ENTRIES = 2**19  # the most that are tidied at one time, since that makes several copies of them
 
@@ -34,7 +34,7 @@ class _Placement(NamedTuple):
     constraint: Constraint
     members: Indices  # the numbers of the groups
     targets: Targets
-    share: Share
+    share: RowShare
     copies: Indices  # for each group, the number of times that its rows apply within one term
 
 
@@ -81,6 +81,10 @@ class Constraints:
         self.general[members] = not isinstance(constraint, Box | Monotone)
         self._placements.append(_Placement(constraint, members, targets, share, copies))
 
+    def mark_factors(self, is_factor: Mask) -> None:
+        """Note the constrained groups that are wide factors, which need no general region. Call it before `regions`."""
+        self.factors = is_factor
+
     def regions(self, units: Floats) -> Regions:
         """Return the polyhedra of coefficients that are the caller's divided by ``units``. The `factors` get none."""
         regions = Regions(len(self.counts))
@@ -124,7 +128,7 @@ class Constraints:
             sets.append(FactorSet(terms, self.groups.K // split, isinstance(constraint, Monotone), own))
         return sets
 
-    def by_kind(self) -> list[tuple[Constraint, Targets, Share]]:
+    def by_kind(self) -> list[tuple[Constraint, Targets, RowShare]]:
         """Return each constraint that was given, with the groups that it applies to and their rows."""
         return [(placed.constraint, placed.targets, placed.share) for placed in self._placements]
 

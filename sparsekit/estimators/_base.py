@@ -14,7 +14,7 @@ from .._core import checks
 from .._core.types import Floats
 from .._design import is_frame
 from ..matrix import Matrix
-from ..matrix._grid import is_dask_array
+from ..matrix._internal import is_dask_array
 from ._fitting import guarded
 from ._text import as_frame, text_columns
 
@@ -32,7 +32,8 @@ class Estimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give a parameter that an earlier release lacked its default, so that its pickles keep working."""
         super().__setstate__(state)
-        for name, parameter in signature(type(self).__init__).parameters.items():
+        ours = (kind for kind in type(self).__mro__ if kind.__module__.startswith(f"{__package__}."))
+        for name, parameter in signature(next(ours).__init__).parameters.items():  # type: ignore[misc]
             if parameter.default is not parameter.empty and not hasattr(self, name):
                 setattr(self, name, parameter.default)
 

@@ -10,10 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._convex.driver import checked_settings, solve
-from .._convex.specification import ConvexSpecification, specify
-from .._convex.tuning.curve import ConvexSplit
-from .._convex.tuning.walk import fit_by_cross_validation
+from .._convex import ConvexSpecification, ConvexSplit, checked_settings, fit_by_cross_validation, solve, specify
 from .._core import checks, threads
 from .._core.display.progress import Progress
 from .._core.types import Floats

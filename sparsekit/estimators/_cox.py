@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._core.types import Floats
-from .._selection.ranking import survival_pairs
+from .._selection import survival_pairs
 from ..families import Cox, Family
 from ._linear import DEFAULT_TOL, LinearEstimator
 

@@ -9,11 +9,9 @@ from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from .._core import checks
-from .._inputs.parse import Options
-from .._paths.fit import Fit
-from .._selection.cross_validation import cross_validate
-from .._selection.folds import split_rows
-from .._selection.result import CrossValidation, held_out_losses
+from .._inputs import Options
+from .._paths import Fit
+from .._selection import CrossValidation, cross_validate, held_out_losses, split_rows
 from ..families import Family
 from ._fitting import as_seed
 from ._linear import FinalFit, LinearEstimator

@@ -10,7 +10,7 @@ from sklearn import exceptions
 from sklearn.utils import check_random_state
 
 from .._core import errors
-from .._design.suspects import warn_of_row_order
+from .._design import warn_of_row_order
 
 _SEED_LIMIT = 2**31 - 1
 

@@ -13,13 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._core import checks
 from .._core.errors import unreported, warn
 from .._core.types import Floats
-from .._design import is_frame
-from .._design.read import Frame
-from .._design.suspects import warn_of_row_order
-from .._inputs.parse import KEYWORDS, Options
-from .._paths.fit import Fit
-from .._paths.front import start_path
-from .._paths.path import frame_layout
+from .._design import Frame, is_frame, warn_of_row_order
+from .._inputs import KEYWORDS, Options
+from .._paths import Fit, frame_layout, start_path
 from ..families import Family
 from ._base import Estimator
 from ._fitting import warn_of_empty_model
@@ -115,7 +111,7 @@ class LinearEstimator(Estimator):
         if self._lambda < largest:
             return
         # From a warm start, MCP and SCAD may keep a group at any strength.
-        n_unpenalized = np.count_nonzero(fit.posed.problem.penalty.in_null)
+        n_unpenalized = np.count_nonzero(fit.posed.problem.penalty_terms.in_null)
         if self.path_.n_active[0] <= n_unpenalized:
             missing = "penalised coefficient" if n_unpenalized else "coefficient"
             warn_of_empty_model(self._lambda, largest, missing, "choose it by cross-validation")

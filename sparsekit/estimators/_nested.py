@@ -6,9 +6,9 @@ from typing import Any
 from sklearn.base import clone
 
 from .._core.parameters import set_parameters
-from ..constraints._kinds import Constraint
-from ..families._names import as_family
-from ..penalties._names import as_penalty
+from ..constraints._internal import Constraint
+from ..families._internal import as_family
+from ..penalties._internal import as_penalty
 
 
 def with_whole_objects(estimator: Any, params: dict[str, Any]) -> dict[str, Any]:

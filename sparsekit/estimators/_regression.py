@@ -9,8 +9,7 @@ from sklearn.utils import Tags
 
 from .._core.types import Floats
 from ..families import Family, MultiGaussian
-from ..families._names import BY_NAME, as_family, is_built_in
-from ..families._response import traits_of
+from ..families._internal import BY_NAME, as_family, is_built_in, traits_of
 from ._cross_validated import CrossValidated
 from ._linear import DEFAULT_TOL, LinearEstimator
 

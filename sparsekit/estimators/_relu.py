@@ -11,17 +11,23 @@ from sklearn.utils.validation import check_is_fitted
 from .._core import checks, threads
 from .._core.display.progress import Progress
 from .._core.types import Floats
-from .._design import as_design, as_fitted_design, layout_of
-from .._design.suspects import suggesting_imputation
-from .._inputs.parse import Options
-from .._inputs.settings import Settings
-from .._relu.choice import DecayChooser
-from .._relu.curve import DecayGrid
-from .._relu.holdout import DenseRows
-from .._relu.recipe import DEFAULT_GATES, DEFAULT_ROUNDS, GateRecipe
-from .._relu.result import ConvexReLUFit, Network, with_columns
-from .._relu.trainer import NetworkOptions, NetworkTrainer, prepare
-from ..matrix._operator import Operator
+from .._design import as_design, as_fitted_design, layout_of, suggesting_imputation
+from .._inputs import Options, Settings
+from .._relu import (
+    DEFAULT_GATES,
+    DEFAULT_ROUNDS,
+    ConvexReLUFit,
+    DecayChooser,
+    DecayGrid,
+    DenseRows,
+    GateRecipe,
+    Network,
+    NetworkOptions,
+    NetworkTrainer,
+    prepare,
+    with_columns,
+)
+from ..matrix._internal import Operator
 from ._base import Estimator
 from ._fitting import as_seed, warn_of_empty_model
 

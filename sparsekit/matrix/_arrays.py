@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._core import checks, threads
 from .._core.files import check_mapping
 from .._core.types import Floats
-from ._dense import lines
+from ._dense import products as dense_products
 from ._sparse import compressed
 
 # Some columns of a matrix, as `float_array` or `canonical_csc` returns them. SciPy has no types to name.
@@ -18,16 +18,9 @@ Block = Any
 _SPARSE_ARRAYS = ("data", "indices", "indptr", "row", "col", "offsets")  # the attributes of all SciPy's formats
 
 
-def whole_array(name: str, values: Any) -> NDArray[Any]:
-    """Return ``values`` as an array of a real dtype, unless it maps a file that has been cut short."""
-    array = checks.real_array(name, values)
-    check_mapping(array)
-    return array
-
-
 def operand(name: str, values: Any, rows: int) -> Floats:
     """Return the other factor of a product as a float64 array of shape (rows, k). A vector becomes one column."""
-    array = np.require(whole_array(name, values), np.float64, "A")
+    array = np.require(checks.real_array(name, values), np.float64, "A")
     if array.ndim not in (1, 2) or len(array) != rows:
         raise ValueError(f"{name} must have shape ({rows},) or ({rows}, k), but has shape {array.shape}")
     return array[:, None] if array.ndim == 1 else array
@@ -39,7 +32,7 @@ def has_contiguous_columns(array: NDArray[Any]) -> bool:
 
 def float_array(name: str, values: Any) -> NDArray[Any]:
     """Return a 2-D float32 or float64 array with contiguous columns or rows. It is copied only if it is not one."""
-    array = whole_array(name, values)
+    array = checks.real_array(name, values)
     if array.ndim != 2:
         raise ValueError(f"{name} must have two dimensions, but has shape {array.shape}")
     usable = array.dtype in (np.float32, np.float64) and array.flags.aligned
@@ -134,5 +127,5 @@ def block_moments(block: Block, weights: Floats) -> tuple[Floats, Floats]:
         origin, first, second = compressed.moments(block.data, block.indices, block.indptr, weights, anchor)
     else:
         origin = block[anchor].astype(np.float64)
-        first, second = lines.moments(block, has_contiguous_columns(block), weights, origin, threads.count())
+        first, second = dense_products.moments(block, has_contiguous_columns(block), weights, origin, threads.count())
     return origin + first, np.maximum(second - first**2, 0)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from .._core import checks
+from .._core.errors import MissingValueError
 from .._core.types import Floats, Indices, index_range, slices
 from ._arrays import Block, as_dense, block_moments, canonical_csc, float_array, operand
 from ._columns import Columns
@@ -27,7 +28,7 @@ def _check_room(store: Columns, count: int, n_bytes: float) -> None:
     """Raise MemoryError unless copies of ``count`` more columns, of ``n_bytes`` in all, fit in a working set."""
     total = store.count - 1 + count  # the first column is the intercept's
     advice = "raise min_ratio or the smallest lambda, or use fewer rows"
-    checks.fits_in_memory(f"a working set of {total} columns", store.claimed + n_bytes, advice)
+    checks.fits_in_memory(f"a working set of {total} columns", store.copied_bytes + n_bytes, advice)
 
 
 def claim_memory(store: Columns, count: int, n_bytes: float) -> None:
@@ -241,5 +242,6 @@ class Matrix(ABC):
             i = np.argmin(np.isfinite(column))
             if np.isfinite(column[i]):
                 raise ValueError(f"column {j} of {name} is too large to square in float64: rescale it")
-            raise ValueError(f"{name} must be finite (no NaN or infinity), but {name}[{i}, {j}] is {column[i]}")
+            kind = MissingValueError if np.isnan(column[i]) else ValueError
+            raise kind(f"{name} must be finite (no NaN or infinity), but {name}[{i}, {j}] is {column[i]}")
         return means, variances

@@ -72,7 +72,7 @@ cdef class Bundles(Arena):
 
 cdef class Columns(Arena):
     cdef readonly Py_ssize_t n, count
-    cdef readonly double claimed  # bytes of the columns that were copied for it
+    cdef readonly double copied_bytes  # bytes of the columns that were copied for it
     cdef int threads
     cdef Column* at
     cdef double* sizes     # for each column: the root mean square of stored - shift, or 1 if that is 0 or not known
@@ -94,7 +94,7 @@ cdef class Columns(Arena):
     # Products with one column as stored, without its shift and factor.
     cdef double stored_dot(self, Py_ssize_t j, const double* v) noexcept nogil
     cdef void stored_axpy(self, Py_ssize_t j, double a, const double* weights, double* v) noexcept nogil
-    cdef void expect(self, Py_ssize_t j) noexcept nogil
+    cdef void prefetch_column(self, Py_ssize_t j) noexcept nogil
     cdef void erase(self, Py_ssize_t j, double* v) noexcept nogil
 
     # Products with the listed columns as the solver sees them.
@@ -131,7 +131,7 @@ cdef class CrossProducts(Arena):
 
     cdef double cost(self, const Py_ssize_t* listed, Py_ssize_t count) noexcept nogil
     cdef int compute(self, const Py_ssize_t* listed, Py_ssize_t count, const double* weights) except -1 nogil
-    cdef void read_line(self, Py_ssize_t j, double* out) noexcept nogil
+    cdef void read_row(self, Py_ssize_t j, double* out) noexcept nogil
     cdef int sort_columns(self, const Py_ssize_t* listed, Py_ssize_t count) except -1 nogil
     cdef int prepare_workspaces(self, int threads) except -1 nogil
 

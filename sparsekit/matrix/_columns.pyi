@@ -7,7 +7,7 @@ from .._core.types import Floats, Indices
 class Columns:
     n: int
     count: int
-    claimed: float
+    copied_bytes: float
     def __init__(self, n: int, threads: int) -> None: ...
     def add_dense(self, array: NDArray[Any], indices: Indices | None, shifts: Floats, factors: Floats) -> None: ...
     def add_sparse(

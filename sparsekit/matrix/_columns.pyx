@@ -16,11 +16,11 @@ from .._core.buffers cimport zero
 from .._core.vector cimport (
     axpy, axpy_single, dot, dot_single, prefetch, standardise, weighted_axpy, weighted_axpy_single
 )
-from ._dense.lines cimport PANEL, DenseColumns, dense_combine, dense_dots, long_shift, long_total, sk_add_gated
+from ._dense.products cimport PANEL, DenseColumns, dense_combine, dense_dots, long_shift, long_total, sk_add_gated
 from ._genotypes.bits cimport Records, record_axpy, record_combine, record_dot, record_dots
 from ._sparse.compressed cimport sparse_axpy, sparse_dot
 
-from ._dense.lines import addresses_of
+from ._dense.products import addresses_of
 
 include "_categorical/bundles.pxi"
 include "_sparse/products.pxi"
@@ -139,7 +139,7 @@ cdef class Columns(Arena):
 
     def note_copy(self, double n_bytes):
         """Add to the tally of memory that was taken to copy columns."""
-        self.claimed += n_bytes
+        self.copied_bytes += n_bytes
 
     def note_spreads(self, const double[:] spreads):
         """Record the root mean squares, as the solver sees them, of the columns that were added last."""
@@ -212,7 +212,7 @@ cdef class Columns(Arena):
         else:
             axpy_single(self.n, a, <const float*>column.values, v)
 
-    cdef void expect(self, Py_ssize_t j) noexcept nogil:
+    cdef void prefetch_column(self, Py_ssize_t j) noexcept nogil:
         """Start to load the beginning of a sparse column, which is often all of it."""
         cdef const Column* column = self.at + j
         if column.storage != SPARSE:

@@ -72,7 +72,7 @@ cdef struct CrossWorkspace:
 
 @cython.final
 cdef class CrossProducts(Arena):
-    """The weighted products of dense and sparse columns with each other. Call `compute`, and then `read_line`."""
+    """The weighted products of dense and sparse columns with each other. Call `compute`, and then `read_row`."""
 
     def __init__(self, Columns columns):
         self.columns = columns
@@ -181,7 +181,7 @@ cdef class CrossProducts(Arena):
             zero(count_sums(d, s), workspace.dense)
         return 0
 
-    cdef void read_line(self, Py_ssize_t j, double* out) noexcept nogil:
+    cdef void read_row(self, Py_ssize_t j, double* out) noexcept nogil:
         """Set out[i] to the product of the listed columns i and j as the solver sees them, for each i up to j."""
         cdef Py_ssize_t i, b
         cdef Py_ssize_t a = self.place[j]

@@ -76,7 +76,7 @@ class Operator:
         parts = [block.diagonal(-part.start) for part, block in self.blocks(index_range(self.shape[1]))]
         return np.concatenate(parts).astype(np.float64)
 
-    def lend(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
+    def add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:
         """Append the given columns, in order, to a working set. ``scaling`` has one entry for each."""
         self.matrix._add_columns(indices, scaling, store)
         store.note_spreads(scaling.spreads)

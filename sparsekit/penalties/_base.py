@@ -11,8 +11,8 @@ from .._core import checks
 from .._core.groups import Groups
 from .._core.parameters import Tunable
 from .._core.types import Floats, Indices
-from ..constraints._terms import Constraints
-from ..matrix._scaling import Scaling
+from ..constraints._internal import Constraints
+from ..matrix._internal import Scaling
 from ._compiled import Regularizer, term_norms
 from ._traits import PenaltyTraits
 

@@ -6,7 +6,7 @@ class Regularizer:
     is_group_lasso: bool
     def require_complete(self) -> None: ...
     def hold_zeros(self, x: Floats | None) -> None: ...
-    def correct(
+    def find_multipliers(
         self,
         starts: Indices,
         table: Indices,

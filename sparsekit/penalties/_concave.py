@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from .._core import checks
 from .._core.groups import Groups
 from .._core.types import Floats
-from ..constraints._terms import Constraints
-from ..matrix._scaling import Scaling
+from ..constraints._internal import Constraints
+from ..matrix._internal import Scaling
 from ._base import Penalty, Terms
 from ._compiled import ConcaveNorm, Regularizer
 from ._group_lasso import GroupLassoTerms

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.types import Floats, Indices, index_range
-from ..constraints._binding import Binding
-from ..matrix._scaling import Scaling
+from ..constraints._internal import Binding
+from ..matrix._internal import Scaling
 from ._base import Terms
 from ._compiled import term_curvatures
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._core.groups import Groups
 from .._core.types import Floats
-from ..constraints._terms import Constraints
-from ..matrix._scaling import Scaling
+from ..constraints._internal import Constraints
+from ..matrix._internal import Scaling
 from ._base import Penalty, Terms
 from ._compiled import ConstrainedFactorNorm, ConstrainedGroupNorm, GroupNorm, Regularizer
 from ._traits import PenaltyTraits

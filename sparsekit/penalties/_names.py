@@ -11,7 +11,7 @@ from .._core import checks
 from .._core.groups import Groups
 from .._core.labels import by_label
 from .._core.types import Floats
-from ..constraints._terms import Constraints
+from ..constraints._internal import Constraints
 from ._adaptive import Adaptive
 from ._base import Penalty, Terms
 from ._concave import MCP, SCAD

@@ -15,7 +15,7 @@ cdef double CANCELLED = 1e-14
 cdef enum:
     ZERO_KINK = -1  # the `place` of the kink at which a whole term is zero
 
-# The columns of the table that `Regularizer.correct` takes, which has a row for each constrained term.
+# The columns of the table that `Regularizer.find_multipliers` takes, which has a row for each constrained term.
 cdef enum:
     TERM_INDEX = 0
     DESCENT_PLACE = 1   # the place of the term's first coefficient in one solution's (p, K) descents, flattened
@@ -168,7 +168,7 @@ cdef class Regularizer(Arena):
 
     # This is asked only if the fit has constraints.
 
-    def correct(self, starts, table, descents, solutions, weights, lambdas, share, norms):
+    def find_multipliers(self, starts, table, descents, solutions, weights, lambdas, share, norms):
         """Find the constraints' multipliers at L solutions, and reduce by them the `norms` of the terms that are zero.
 
         `descents` is minus the loss's gradient, with shape (p, L * K), and `norms` has shape (L, terms). The columns

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from .._core import checks
 from .._core.groups import Groups, ranges
 from .._core.types import Floats, Indices, index_range
-from ..constraints._terms import Constraints
-from ..matrix._scaling import Scaling
+from ..constraints._internal import Constraints
+from ..matrix._internal import Scaling
 from ._base import Penalty, Terms
 from ._compiled import Regularizer, SparseGroupNorm, entry_lambdas
 from ._group_lasso import GroupLassoTerms

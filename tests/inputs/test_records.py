@@ -6,7 +6,7 @@ import inspect
 import pytest
 
 import sparsekit as sk
-from sparsekit._inputs.parse import KEYWORDS, Options, parse
+from sparsekit._inputs import KEYWORDS, Options, parse
 from sparsekit._paths import front
 
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from sparsekit._least_squares.choose import Route, first_route, scaled_routes
-from sparsekit._least_squares.design import Design, column_norms
+from sparsekit._least_squares.design import ScaledDesign, column_norms
 from sparsekit._least_squares.problem import LeastSquaresProblem
 from sparsekit.matrix._convert import as_matrix
 from sparsekit.matrix._operator import Operator
@@ -47,4 +47,4 @@ def test_the_first_route(A, k, weights, lower, expected):
 def test_the_scaled_routes(A, k, expected):
     matrix = Operator(as_matrix(A, "A"))
     weights = np.ones(A.shape[0])
-    assert scaled_routes(Design(matrix, weights, *column_norms(matrix, weights)), k) == expected
+    assert scaled_routes(ScaledDesign(matrix, weights, *column_norms(matrix, weights)), k) == expected

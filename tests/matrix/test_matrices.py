@@ -291,7 +291,7 @@ def test_a_working_set_that_does_not_fit_keeps_the_fitted_lambdas(kind, n, limit
 def test_working_sets_stay_packed(wrap, rng):
     store, scaling = Columns(400, 1), Scaling(*np.ones((len(Scaling._fields), 50)))
     wrap(rng.integers(3, size=(400, 50)))._add_columns(np.arange(50), scaling, store)
-    assert (store.count, store.claimed) == (50, 50 * 100)
+    assert (store.count, store.copied_bytes) == (50, 50 * 100)
 
 
 def test_kronecker_is_the_multiresponse_fit(rng):

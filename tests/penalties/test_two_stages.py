@@ -11,7 +11,7 @@ from referee import FAMILIES, loss_and_residual, response, violations
 from sklearn.base import clone
 
 import sparsekit as sk
-from sparsekit._inputs.parse import Options
+from sparsekit._inputs import Options
 from sparsekit._paths.front import start_path
 from sparsekit.estimators import GroupElasticNet, GroupElasticNetCV
 from sparsekit.penalties import MCP, SCAD, Adaptive, SparseGroup
@@ -140,7 +140,7 @@ def test_max_active_stops_the_grid_and_the_work(rng, most):
     assert path.coef == pytest.approx(full.coef[:count], abs=1e-6)
     assert f"max_active={most}" in path.stop_reason
     assert short._loop.recent[-1].lam >= full.lambdas[count + 7]
-    assert short.posed.problem.newton.work < whole.posed.problem.newton.work / 4
+    assert short.posed.problem.solver.work < whole.posed.problem.solver.work / 4
     assert len(sk.grpnet(X, y, max_active=most, lambdas=full.lambdas[:60], **arguments).lambdas) == 60
 
 

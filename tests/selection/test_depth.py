@@ -8,7 +8,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import RidgeCV
 
 import sparsekit as sk
-from sparsekit._inputs.parse import Options
+from sparsekit._inputs import Options
 from sparsekit._paths.fit import Fit
 from sparsekit._selection import cross_validate, walk
 from sparsekit.estimators import GroupElasticNetCV

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from referee import FAMILIES, response, some_fits, violations
 
 import sparsekit as sk
-from sparsekit.matrix._categorical.factors import Factors, with_factors
+from sparsekit.matrix._categorical.factors import CodedFactors, with_factors
 
 
 def skewed_codes(rng, n, widths):
@@ -31,7 +31,7 @@ def test_factors_are_their_indicators(rng):
     numbers, is_level = rng.normal(size=(50, 2)), np.r_[[True] * 3, False, [True] * 8, False]
     expected = np.empty((50, 13))
     expected[:, is_level], expected[:, ~is_level] = one_hot(codes, widths), numbers
-    matrix = with_factors(sk.matrix.Dense(numbers), Factors(codes, widths), is_level)
+    matrix = with_factors(sk.matrix.Dense(numbers), CodedFactors(codes, widths), is_level)
     assert_allclose(matrix.toarray(), expected)
     sk.matrix.check_matrix(matrix)
 
@@ -45,7 +45,7 @@ def test_one_hot_columns_are_certified_in_any_storage(rng, family, grouped):
     y = response(rng, np.c_[X[:, -2:] / 2 - 1.5, X[:, :12]], family)
     options = {"groups": np.arange(7).repeat([*widths, 1, 1]) if grouped else None, "standardize": True}
     options |= {"weights": rng.choice([0, 1, 2], 1500), "n_lambdas": 30}
-    stacked = sk.matrix.hstack([Factors(codes, widths), X[:, -2:]])
+    stacked = sk.matrix.hstack([CodedFactors(codes, widths), X[:, -2:]])
     for stored in (sp.csc_array(X), stacked):
         path = sk.grpnet(stored, y, family, **options)
         assert violations(some_fits(path, [5, 15, -1]), X, y, family, **options).max() <= 1.01e-4

@@ -15,11 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._core.types import Floats, Indices, Mask, index_range
-from ..._least_squares.bounded import solve_bounded
-from ..._least_squares.design import Design, column_norms
-from ..._polyhedral.pinball import Pinball
+from ..._least_squares import ScaledDesign, column_norms, solve_bounded
+from ..._polyhedral import Pinball
 from ...matrix import Dense
-from ...matrix._operator import Operator
+from ...matrix._internal import Operator
 from .. import choice
 from ..certificate import Iterate
 from ..monitor import Monitor
@@ -54,7 +53,7 @@ def _nonnegative_least_squares(A: Floats, b: Floats, upper: Floats) -> Floats:
         return x
     matrix = Operator(Dense(A))
     weights = np.ones(len(A))
-    design = Design(matrix, weights, *column_norms(matrix, weights))
+    design = ScaledDesign(matrix, weights, *column_norms(matrix, weights))
     return solve_bounded(design, b[:, None], lower[:, None], upper[:, None], None, _NNLS_TOL, max_steps).x[:, 0]
 
 

@@ -13,8 +13,8 @@ from ..._core import checks
 from ..._core.display.progress import Progress
 from ..._core.errors import ConvergenceWarning, warn
 from ..._core.types import Floats
-from ..._validation.rules import convex_regression as rule
-from ..._validation.rules.cross_validation import is_falling
+from ..._validation import convex_regression_rule as rule
+from ..._validation import is_falling
 from ..driver import ConvexSettings, solve
 from ..reduction import automatic_rho
 from ..result import ConvexFit

@@ -16,7 +16,7 @@ from sparsekit._core.buffers cimport copy
 from sparsekit._core.interrupt cimport poll_interrupt
 from sparsekit._core.vector cimport short_axpy, short_dot
 from sparsekit._polyhedral.pinball cimport Pinball, step_limit
-from sparsekit.matrix._dense.lines cimport dot_lines
+from sparsekit.matrix._dense.products cimport dot_columns
 
 # These were chosen by hand.
 cdef double GRAM_SHARE_OF_TOL = 1e-5  # a variable enters if it violates by this share of `tol`
@@ -27,7 +27,7 @@ cdef enum:
     GRAM_ROUNDS = 2  # the second corrects the rounding of the first
 
 
-cdef class BatchSolver:
+cdef class ManySolver:
     """A workspace for one thread and one block. The columns of A have norms far from overflow and underflow."""
 
     cdef Py_ssize_t n, p
@@ -127,7 +127,7 @@ cdef class BatchSolver:
                     first_size = NAN
                     continue
                 self.size = self.size or 1
-                dot_lines(self.n, self.p, &self.addresses[0], self.b, self.correlations)
+                dot_columns(self.n, self.p, &self.addresses[0], self.b, self.correlations)
 
                 if warm:
                     for i in range(self.p):
@@ -186,7 +186,7 @@ cdef class BatchSolver:
                 short_axpy(self.n, -self.x[j], &self.A[0, j], self.residual)
                 term = self.x[j] * self.norms[j]
                 squared_terms += term * term
-        dot_lines(self.n, self.p, &self.addresses[0], self.residual, self.correlations)
+        dot_columns(self.n, self.p, &self.addresses[0], self.residual, self.correlations)
         rnorm[0] = sqrt(short_dot(self.n, self.residual, self.residual) + outside)
         kkt[0] = self.violation() if rnorm[0] < INFINITY else INFINITY
         if not kkt[0] <= self.tol:

@@ -9,14 +9,14 @@ from libc.math cimport fabs, sqrt
 
 
 @cython.final
-cdef class BoxBatch(BatchSolver):
+cdef class BoxBatch(ManySolver):
     """The workspace for bounds, which have one column or one for each right-hand side."""
 
     cdef const double[:, :] all_lower, all_upper
     cdef double least_size  # the norm of the terms of the fit, at the feasible x nearest zero
 
     def __init__(self, A, gram, spans, *, tol, steps, lower, upper, descends):
-        BatchSolver.__init__(self, A, gram, spans, tol, steps, GramSolver())
+        ManySolver.__init__(self, A, gram, spans, tol, steps, GramSolver())
         self.max_rank = self.n
         self.descends = descends
         self.all_lower = lower

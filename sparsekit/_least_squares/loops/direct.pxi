@@ -15,7 +15,7 @@ from sparsekit._core.buffers cimport copy
 from sparsekit._core.interrupt cimport poll_interrupt
 from sparsekit._core.vector cimport dot
 from sparsekit._polyhedral.pinball cimport Pinball, step_limit
-from sparsekit.matrix._dense.lines cimport dot_lines
+from sparsekit.matrix._dense.products cimport dot_columns
 
 
 cdef enum:
@@ -114,7 +114,7 @@ cdef class DirectSolver:
     cdef void find_violations(self) noexcept nogil:
         """Price every column against the present residual."""
         cdef double* out = &self.violations[0]
-        dot_lines(self.n, self.p, &self.addresses[0], &self.residual[0], out)
+        dot_columns(self.n, self.p, &self.addresses[0], &self.residual[0], out)
         box_violations(self.p, out, &self.norms[0], &self.lower[0], &self.upper[0], &self.x[0], out)
 
     cdef bint solve_in_rounds(self) except -1:

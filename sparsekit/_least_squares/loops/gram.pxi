@@ -15,7 +15,7 @@ from sparsekit._core.buffers cimport copy, zero
 from sparsekit._core.interrupt cimport poll_interrupt
 from sparsekit._core.vector cimport axpy, short_axpy, short_dot
 from sparsekit._polyhedral.pinball cimport ActiveSet, norm_of
-from sparsekit.matrix._dense.lines cimport add_lines
+from sparsekit.matrix._dense.products cimport add_columns
 
 # These were chosen by hand.
 cdef enum:
@@ -199,7 +199,7 @@ cdef class GramSolver(ActiveSet):
                 length = self.spans[2 * j + 1] - first
                 short_axpy(length, step, self.gram + j * m + first, self.correlations + first)
         if moved:
-            add_lines(m, moved, <const Py_ssize_t*>self.addresses, self.spare, 1, self.correlations)
+            add_columns(m, moved, <const Py_ssize_t*>self.addresses, self.spare, 1, self.correlations)
         return False
 
 

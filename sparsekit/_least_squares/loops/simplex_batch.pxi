@@ -18,7 +18,7 @@ cdef double SUM_ERROR = 16 * DBL_EPSILON  # the share by which rounding may make
 
 
 @cython.final
-cdef class SimplexBatch(BatchSolver):
+cdef class SimplexBatch(ManySolver):
     """The workspace for a simplex. Unless `exact`, the last column of A is zero, and takes up the slack."""
 
     cdef double total
@@ -27,7 +27,7 @@ cdef class SimplexBatch(BatchSolver):
 
     def __init__(self, A, gram, spans, *, tol, steps, total, exact, offset):
         """`offset` is a typical squared norm of a column, for `SimplexSolver`."""
-        BatchSolver.__init__(self, A, gram, spans, tol, steps, SimplexSolver(total, offset))
+        ManySolver.__init__(self, A, gram, spans, tol, steps, SimplexSolver(total, offset))
         self.max_rank = self.n + 1
         self.total = total
         self.exact = exact

@@ -12,7 +12,7 @@ from ..._core import threads
 from ..._core.threads.pool import run_blocks
 from ..._core.types import Floats, Indices, Mask, index_range, read_only
 from .. import choose
-from ..compiled import BatchSolver, BoxBatch, SimplexBatch
+from ..compiled import BoxBatch, ManySolver, SimplexBatch
 from ..design import NEGLIGIBLE
 from ..problem import ColumnFits, LeastSquaresProblem
 
@@ -68,7 +68,7 @@ class SharedDesign:
         spans = _spans(gram)
         descends = choose.batch_descends(*columns.shape)
 
-        def workspace(block: slice) -> BatchSolver:
+        def workspace(block: slice) -> ManySolver:
             low, high = (lower, upper) if lower.shape[1] == 1 else (lower[:, block], upper[:, block])
             return BoxBatch(
                 columns, gram, spans, tol=problem.tol, steps=problem.steps, lower=low, upper=high, descends=descends
@@ -88,7 +88,7 @@ class SharedDesign:
         squares = gram.diagonal()[gram.diagonal() > 0]
         offset = float(np.median(squares)) if squares.size else 1.0
 
-        def workspace(block: slice) -> BatchSolver:
+        def workspace(block: slice) -> ManySolver:
             return SimplexBatch(
                 columns, gram, spans, tol=problem.tol, steps=problem.steps, total=total, exact=exact, offset=offset
             )
@@ -100,7 +100,7 @@ class SharedDesign:
         fits = self._solve(workspace, X)
         return ColumnFits(X[:p], fits.rnorm, fits.kkt)
 
-    def _solve(self, workspace: Callable[[slice], BatchSolver], X: Floats) -> ColumnFits:
+    def _solve(self, workspace: Callable[[slice], ManySolver], X: Floats) -> ColumnFits:
         """Solve each block of right-hand sides in a workspace of its own. X holds any starts, and the answers."""
         B = self._problem.B
         n, k = B.shape

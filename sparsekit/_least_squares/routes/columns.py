@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..._core import checks
 from ..._core.types import Floats, Indices, Mask, index_range
-from ..design import Design
+from ..design import ScaledDesign
 
 # These were chosen by hand.
 _CHUNK_ENTRIES = 2**22  # of sparse columns that are made dense at a time
@@ -29,7 +29,7 @@ class FetchedColumns:
     each product instead.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: ScaledDesign) -> None:
         self.design = design
         self.indices: Indices = np.empty(0, dtype=np.intp)
         self._gram: Floats = np.empty((0, 0))

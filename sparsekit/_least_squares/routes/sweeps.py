@@ -11,11 +11,11 @@ import numpy as np
 
 from ..._core.types import Floats, index_range
 from ...matrix import Dense
-from ...matrix._operator import Operator
+from ...matrix._internal import Operator
 from ..box import EPS, LOSS_NOISE, BoxedVariables, RouteOutcome, entry_threshold
 from ..choose import MAX_FALLBACK_FREE, MAX_WINDOW, bandwidth
 from ..compiled import GramSolver
-from ..design import Design
+from ..design import ScaledDesign
 from .working_set import WorkingSetSolver
 
 # These were all chosen by hand. The first group is for the windows.
@@ -44,7 +44,7 @@ class SweepSolver:
     such a fit is handed on.
     """
 
-    def __init__(self, design: Design, tol: float, checks_exact_fits: bool) -> None:
+    def __init__(self, design: ScaledDesign, tol: float, checks_exact_fits: bool) -> None:
         self._design = design
         self._A = design.scale_sparse(design.csc, index_range(design.shape[1]))
         self._band = bandwidth(self._A)
@@ -121,7 +121,7 @@ class SweepSolver:
     def _solve_by_working_set(self, block: Floats, target: Floats, box: BoxedVariables, steps: int) -> int:
         """Fit the target with the columns of a dense window, and return the steps left."""
         norms = np.sqrt(np.einsum("ij,ij->j", block, block))
-        design = Design(Operator(Dense(block)), np.ones(len(block)), norms, estimated=False)
+        design = ScaledDesign(Operator(Dense(block)), np.ones(len(block)), norms, estimated=False)
         cost = None if box.cost is None else box.cost * design.scale
         scaled = BoxedVariables(box.lower / design.scale, box.upper / design.scale, box.x / design.scale, cost)
         outcome = WorkingSetSolver(design, self._tol).solve(target, scaled, steps)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Floats, Indices, Mask
-from ..._polyhedral.pinball import Pinball, step_limit
+from ..._polyhedral import Pinball, step_limit
 from .. import choose
 from ..box import LOSS_NOISE, BoxedVariables, RouteOutcome, entry_threshold, is_optimal
 from ..compiled import FAR_BOUND, GramSolver
-from ..design import Design
+from ..design import ScaledDesign
 from .columns import FetchedColumns
 
 # These were all chosen by hand. The first group says which columns join.
@@ -43,7 +43,7 @@ class WorkingSetSolver:
     A ``cautious`` one uses only QR, and frees a variable only if the tolerance demands it.
     """
 
-    def __init__(self, design: Design, tol: float, cautious: bool = False) -> None:
+    def __init__(self, design: ScaledDesign, tol: float, cautious: bool = False) -> None:
         self.columns = FetchedColumns(design)
         self._design = design
         self._tol = tol

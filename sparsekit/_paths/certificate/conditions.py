@@ -9,9 +9,8 @@ import numpy as np
 
 from ..._core.groups import Groups
 from ..._core.types import Floats, Mask, index_range
-from ...constraints._normals import NormalCones
-from ...penalties._base import Penalty
-from ...penalties._slopes import column_slopes, group_slopes
+from ...constraints._internal import NormalCones
+from ...penalties._internal import Penalty, column_slopes, group_slopes
 
 # At lambda 0 nothing else sets a scale, so a gradient is measured against this share of its natural size.
 _UNPENALIZED_SHARE = 1e-4

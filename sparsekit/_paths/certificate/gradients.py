@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Floats, index_range
-from ...families._base import by_response
-from ...families._response import Response
-from ...matrix._operator import Operator
-from ...matrix._scaling import Scaling
+from ...families._internal import Response, by_response
+from ...matrix._internal import Operator, Scaling
 from .conditions import Gradient
 
 # A sum of float64 terms may be wrong by this share of their size, and no fit is blamed for that.

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.types import index_range
-from ...penalties._slopes import column_slopes
+from ...penalties._internal import column_slopes
 from ..fields import PathFields, groups_of
 
 

@@ -11,14 +11,11 @@ from ..._core.groups import Groups
 from ..._core.labels import encode_labels
 from ..._core.types import Floats, index_range, slices
 from ..._design import as_fitted_design, resolve_names
-from ...constraints._normals import NormalCones
-from ...constraints._terms import Constraints
-from ...families._response import Response
+from ...constraints._internal import Constraints, NormalCones
+from ...families._internal import Response
 from ...matrix import Dense
-from ...matrix._operator import Operator, describe
-from ...matrix._scaling import Scaling
-from ...penalties._base import Penalty
-from ...penalties._names import traits_of
+from ...matrix._internal import Operator, Scaling, describe
+from ...penalties._internal import Penalty, traits_of
 from ..fields import PathFields, groups_of
 from ..units.orthonormal import convert, find_basis
 from .conditions import Conditions

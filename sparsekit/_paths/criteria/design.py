@@ -7,8 +7,7 @@ import scipy.sparse as sp
 
 from ..._core import checks
 from ..._core.types import Floats, Indices
-from ...matrix._operator import Operator
-from ...matrix._scaling import Scaling
+from ...matrix._internal import Operator, Scaling
 
 _ADVICE = "raise min_ratio, or set max_active"
 _SPARSE = 0.1  # the share of nonzero entries below which sparse products are quicker

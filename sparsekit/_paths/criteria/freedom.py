@@ -4,13 +4,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.types import Floats, index_range
-from ..._solver.problem import Point, Problem
-from ...families._loss import Loss
-from ...matrix._operator import Operator
-from ...penalties._faces import Faces
+from ..._solver import Point, Problem
+from ...families._internal import Loss
+from ...matrix._internal import Operator
+from ...penalties._internal import Faces
 from .design import Design, read_columns
 from .hessians import GramHessians, RowHessians
-from .methods import Traces
+from .methods import TraceFinder
 from .observations import Observations
 
 # In entries of X. A copy that is not small is made only if it is a trifle beside the fit's own reading.
@@ -33,7 +33,7 @@ class NotComputedError(Exception):
 
 def is_lasso(problem: Problem) -> bool:
     """Return whether the penalty is flat between its kinks, so that the degrees of freedom need no data."""
-    penalty = problem.penalty
+    penalty = problem.penalty_terms
     groups = problem.groups
     is_plain = penalty.is_piecewise_linear and penalty.l1_ratio == 1 and problem.constraints is None
     return is_plain and groups.split == groups.K and len(groups.sizes) == problem.matrix.shape[1]
@@ -73,13 +73,13 @@ class Divergence:
     def __init__(
         self, problem: Problem, points: list[Point], source: Operator, observations: Observations | None, start: Floats
     ) -> None:
-        self._penalty = problem.penalty
+        self._penalty = problem.penalty_terms
         self._scaling = problem.scaling
         self._intercept = problem.intercept
         self._observations = observations
         self._start = start
         self._lambdas = [point.lam for point in points]
-        self._losses = [point.value for point in points]
+        self._losses = [point.loss for point in points]
         n, self.n_columns = source.shape
 
         K = len(start)
@@ -94,7 +94,7 @@ class Divergence:
         is_sparse = source.csc is not None or source.layout is not None
         column_entries = min(source.pass_cost / self.n_columns, n) if is_sparse else n
         self._entries = len(self._columns) * column_entries
-        cheap = max(_SMALL_COPY, min(_TRIFLE * problem.newton.work + source.pass_cost / 8, _LARGEST_COPY))
+        cheap = max(_SMALL_COPY, min(_TRIFLE * problem.solver.work + source.pass_cost / 8, _LARGEST_COPY))
         self._matrix = None
         self._copy = None
         if observations is None:
@@ -120,14 +120,14 @@ class Divergence:
         except (ValueError, MemoryError, OSError) as error:
             raise NotComputedError(f"it needs the columns of the fit, and {error}") from None
 
-    def _traces(self) -> Traces:
+    def _traces(self) -> TraceFinder:
         K = len(self._start)
         places = np.searchsorted(self._columns, self._coefficients // K)
         lambdas = np.array(self._lambdas)
         if self._observations is None:
             values = self._values[:, K:]
             faces = Faces(self._penalty, self._scaling, self._coefficients, lambdas, values, 0)
-            return Traces(GramHessians(self._copy, places), faces, values, False)
+            return TraceFinder(GramHessians(self._copy, places), faces, values, False)
 
         # If a shift of all the intercepts changes nothing, the last of them is not free.
         response = self._observations.response
@@ -155,7 +155,7 @@ class Divergence:
             coefs = coefs * (lambdas > 0)[:, None]
         is_grouped = K > 1 and self._penalty.groups.split == 1 and self._penalty.constraints is None
         is_narrow = len(self._columns) <= 2 * hessians.n
-        return Traces(hessians, faces, coefs, loss.quadratic and is_grouped and is_narrow)
+        return TraceFinder(hessians, faces, coefs, loss.quadratic and is_grouped and is_narrow)
 
     def _check_unchanged(self, hessians: RowHessians, loss: Loss, offset: Floats, coefs: Floats) -> None:
         """Raise unless X still gives the fit's losses, at each solution where some coefficient is at its largest."""

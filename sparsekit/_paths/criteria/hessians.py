@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from ..._core.types import Floats, Indices, index_range
-from ...families._loss import Loss
+from ...families._internal import Loss
 from .design import Design, as_dense
 
 _BATCH = 128  # columns whose products with the Hessian are held at one time

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ..._core.groups import ranges
 from ..._core.types import Floats, Indices, Mask, index_range
-from ...penalties._faces import Face
+from ...penalties._internal import Face
 from . import trace
 from .design import as_dense
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..._core import checks
 from ..._core.types import Floats, Indices, index_range
-from ...penalties._faces import Face, Faces
+from ...penalties._internal import Face, Faces
 from . import levels, responses, ridge, rows, trace
 from .design import as_dense
 from .hessians import GramHessians, RowHessians, Shared
@@ -25,7 +25,7 @@ _BYTES_PER_ENTRY = 56.0  # of the largest matrix, with its copies
 _LARGE_FACTOR = 4000
 
 
-class Traces:
+class TraceFinder:
     """The traces of some solutions, which are the rows of ``coefs``.
 
     ``has_shared_groups`` says that the solutions have several Gaussian responses, and that each group has them all.

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.types import Floats
 from ...families import Surv
-from ...families._response import Response
+from ...families._internal import Response
 
 _SMALL_WEIGHT = 1 / 3  # a mean weight below which the weights are surely shares, and not counts
 _WIDE = 0.75  # columns for each observation, from which a path can come near a perfect fit

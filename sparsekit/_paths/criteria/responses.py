@@ -10,7 +10,7 @@ along the columns of U and have the curvatures e, and each matrix acts on every 
 import numpy as np
 
 from ..._core.types import Floats
-from ...penalties._faces import Face
+from ...penalties._internal import Face
 from . import trace
 
 _MOST_INFLATION = 1e6  # of a variance by the other columns, beyond which M has too few digits

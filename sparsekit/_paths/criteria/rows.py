@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.types import Floats, Indices, Mask, index_range
-from ...penalties._faces import Face, Faces
+from ...penalties._internal import Face, Faces
 from . import trace
 from .design import as_dense
 from .hessians import RowHessians

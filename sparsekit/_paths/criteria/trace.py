@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._core.types import Floats, Indices, index_range
-from ...penalties._faces import Face
+from ...penalties._internal import Face
 from ._axes import turn
 
 _DEPENDENT = 1e-11  # the share of a direction's curvature that the others leave, below which it adds no dimension

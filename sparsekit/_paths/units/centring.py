@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..._core.groups import Groups
 from ..._core.types import Floats, Indices, Mask, index_range
-from ...matrix._operator import Operator
+from ...matrix._internal import Operator
 from .interactions import places_of
 
 _SUMS_TO_ONE = 1e-13  # for each column: the rounding error in a row's sum

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.types import Floats, Indices, Mask
-from ..._inputs.coefficients import Coefficients
-from ..._solver.problem import Point, Problem
+from ..._inputs import Coefficients
+from ..._solver import Point, Problem
 from ..criteria.observations import Observations
 from . import rounding
 from .flat import FlatDirections
@@ -125,7 +125,7 @@ class Units:
             values = solutions.take(K + order, axis=1) * np.where(is_tied, scaling.units, scaling.factors)
             constraints.tidy(values, coefficients)
         if self._sums_to_zero:
-            free = values != 0 if refitted else (lambdas == 0)[:, None] | problem.penalty.unpenalized[terms]
+            free = values != 0 if refitted else (lambdas == 0)[:, None] | problem.penalty_terms.unpenalized[terms]
             if constraints is not None:
                 free &= constraints.counts[terms] == 0
             _centre_responses(values, free, coefficients, K)

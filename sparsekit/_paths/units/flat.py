@@ -7,10 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.types import Floats, Indices, Mask
-from ..._solver.problem import Problem
-from ...matrix._operator import Operator
-from ...penalties._base import Penalty
-from ...penalties._slopes import column_slopes, group_slopes
+from ..._solver import Problem
+from ...matrix._internal import Operator
+from ...penalties._internal import Penalty, column_slopes, group_slopes
 from .centring import LevelCentring
 from .interactions import MOST_COLUMNS, Dependences, places_of
 
@@ -36,8 +35,8 @@ class FlatDirections:
         """Return the coefficients of equally good fits, and what each one's intercepts gain, with shape (L, K)."""
         problem = self._problem
         groups = self._problem.groups
-        is_flat_anywhere = not problem.penalty.is_convex or not lambdas.all()
-        loose = (problem.block_of > 0) & (problem.penalty.unpenalized | is_flat_anywhere)
+        is_flat_anywhere = not problem.penalty_terms.is_convex or not lambdas.all()
+        loose = (problem.block_of > 0) & (problem.penalty_terms.unpenalized | is_flat_anywhere)
         if not loose.any():
             return coefs, 0.0
         loose = loose.reshape(len(groups.sizes), -1).any(axis=1)  # from terms to groups
@@ -75,7 +74,7 @@ class FlatDirections:
     def _is_flat(self, lambdas: Floats, refitted: bool, group: int, coefs: Floats) -> Mask:
         """Mark those of a group's coefficients, of shape (L, columns, K), that can move a little at no cost."""
         problem = self._problem
-        terms = problem.penalty
+        terms = problem.penalty_terms
         groups = problem.groups
         columns = groups.columns(np.array([group]))
         first_term = group * groups.split

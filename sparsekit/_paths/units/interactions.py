@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..._core.types import Floats, Indices, Mask, index_range
-from ...matrix._operator import Operator
+from ...matrix._internal import Operator
 
 MOST_COLUMNS = 1000  # that are searched for dependence, which costs their number cubed
 _DEPENDENT = 1e-11  # the root mean square, in a combination of unit columns, that is only rounding

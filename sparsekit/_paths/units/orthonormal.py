@@ -9,9 +9,7 @@ import scipy.sparse as sp
 from ..._core.groups import Groups
 from ..._core.threads import interruptibly
 from ..._core.types import Floats, Indices, Mask, slices
-from ...matrix._categorical.disjoint import WIDE_FACTOR, are_disjoint
-from ...matrix._operator import Operator
-from ...matrix._views import Recombined
+from ...matrix._internal import WIDE_FACTOR, Operator, Recombined, are_disjoint
 
 _BATCH_ENTRIES = 2**22
 _SLOW_ORDER = 1000  # from here eigenvectors take seconds, during which Ctrl-C must answer

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Floats, Indices, Mask
-from ..._solver.problem import Point, Problem
-from ...families._base import by_response
+from ..._solver import Point, Problem
+from ...families._internal import by_response
 from ..criteria.observations import Observations
 
 # These are generous bounds, chosen by hand.
@@ -32,7 +32,7 @@ class RoundedFits(NamedTuple):
 
 def may_drift(problem: Problem, lambdas: Floats, tol: float) -> bool:
     """Return whether `with_drift` could change anything at these decreasing lambdas."""
-    if not (problem.intercept and problem.penalty.selects and len(lambdas)):
+    if not (problem.intercept and problem.penalty_terms.selects and len(lambdas)):
         return False
     return bool(_WORST_ERROR * problem.noise * _over_weights(problem, _mean_norms(problem)) > tol * lambdas[-1])
 
@@ -88,7 +88,7 @@ def _room(problem: Problem, point: Point) -> tuple[Mask, Floats]:
     """Return which terms are zero, and how far their gradients could move before they leave it. It takes a pass."""
     problem.restrict_to(np.flatnonzero(problem.block_of))
     norms = problem.gradient_norms([point])[0][0]
-    to_score = problem.penalty.to_score
+    to_score = problem.penalty_terms.to_score
     thresholds = np.divide(point.lam, to_score, out=np.zeros_like(to_score), where=to_score > 0)
     is_zero = np.ones(len(norms), bool)
     is_zero[problem.terms[point.x[problem.groups.K :].nonzero()[0]]] = False

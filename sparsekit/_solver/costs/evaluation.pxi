@@ -2,7 +2,7 @@
 #
 # Uses: costs/units.pxi
 
-from sparsekit.matrix._dense.lines cimport PANEL
+from sparsekit.matrix._dense.products cimport PANEL
 
 # With no more sweeps than this left, only sweeps are used. Prediction may take 50 for a lambda (five descents of ten),
 # and Newton's method in sample space 12 iterations, and neither stops at max_iter.

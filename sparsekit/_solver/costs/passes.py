@@ -2,8 +2,7 @@
 
 from math import inf
 
-from ...matrix._categorical.disjoint import WIDE_FACTOR
-from ...matrix._operator import Operator
+from ...matrix._internal import WIDE_FACTOR, Operator
 from ..compiled import panel_width
 
 PANEL = panel_width()  # residuals that cost one pass over X little more than one does

@@ -1,6 +1,6 @@
 """Whether to screen, and how many terms to screen in."""
 
-from ...penalties._compiled import polyhedral_cost
+from ...penalties._internal import polyhedral_cost
 from ..problem import Problem
 from .batches import is_small, is_tall
 

@@ -10,7 +10,7 @@ cimport cython
 
 from sparsekit._core.interrupt cimport poll_interrupt
 from sparsekit.matrix._columns cimport SPARSE, Column
-from sparsekit.matrix._dense.lines cimport PANEL
+from sparsekit.matrix._dense.products cimport PANEL
 
 
 cdef extern from *:

@@ -9,7 +9,7 @@ from libc.math cimport fabs
 from sparsekit._core.buffers cimport copy, zero
 from sparsekit._core.vector cimport axpy, outer
 from sparsekit.families._loss cimport Loss
-from sparsekit.matrix._dense.lines cimport add_lines
+from sparsekit.matrix._dense.products cimport add_columns
 
 
 cdef inline bint has_nonzero(Py_ssize_t size, const double* x) noexcept nogil:
@@ -184,7 +184,7 @@ cdef class GramModel(QuadraticModel):
             return
         for j in range(n_rows):
             self.addresses[j] = <Py_ssize_t>self.row(block.start + j * copies)
-        add_lines(self.matrix.order, n_rows, self.addresses, delta, copies, self.state_for(block.start))
+        add_columns(self.matrix.order, n_rows, self.addresses, delta, copies, self.state_for(block.start))
 
     cdef void queue(self, Py_ssize_t b, const double* delta) noexcept nogil:
         """Make a move that may wait until `flush`, since many rows at once are quicker to add than one at a time."""
@@ -206,7 +206,7 @@ cdef class GramModel(QuadraticModel):
 
     cdef void flush(self) noexcept nogil:
         if self.n_queued:
-            add_lines(self.matrix.order, self.n_queued, self.addresses, self.queued, self.copies, self.working)
+            add_columns(self.matrix.order, self.n_queued, self.addresses, self.queued, self.copies, self.working)
         self.n_queued = 0
 
     cdef void move_all(self, const double* dx) noexcept nogil:

@@ -9,7 +9,7 @@ from sparsekit._core.buffers cimport Arena, copy, restride, zero
 from sparsekit._core.vector cimport axpy, dot, total
 from sparsekit.families._loss cimport Hessian
 from sparsekit.matrix._columns cimport Columns, CrossProducts, PackedProducts
-from sparsekit.matrix._dense.lines cimport PANEL
+from sparsekit.matrix._dense.products cimport PANEL
 
 from sparsekit._core.checks import fits_in_memory
 
@@ -178,7 +178,7 @@ cdef class GramMatrix(Arena):
         cdef double* row
         self.cross.compute(self.columns, self.n_columns, &self.hessian.diagonal[k * self.store.n])
         for j in range(self.n_columns):
-            self.cross.read_line(j, self.products)
+            self.cross.read_row(j, self.products)
             row = self.row(j * self.width + k)
             for i in range(j + 1):
                 row[i * self.width + k] = self.products[i]
@@ -192,7 +192,7 @@ cdef class GramMatrix(Arena):
         self.hessian.pair_weights(k, other, self.vectors)
         self.cross.compute(self.columns, self.n_columns, self.vectors)
         for j in range(self.n_columns):
-            self.cross.read_line(j, self.products)
+            self.cross.read_row(j, self.products)
             for i in range(j + 1):
                 corner = self.entries + (j * stride + i) * self.width
                 corner[k * (stride + 1)] += self.products[i]

@@ -9,7 +9,7 @@ from sparsekit._core.buffers cimport copy, zero
 from sparsekit._core.vector cimport axpy, dot, merge, multiply, total
 from sparsekit.families._loss cimport Hessian, Loss
 from sparsekit.matrix._columns cimport GATED, SPARSE, Column
-from sparsekit.matrix._dense.lines cimport PANEL
+from sparsekit.matrix._dense.products cimport PANEL
 from sparsekit.matrix._sparse.compressed cimport sparse_dot
 from sparsekit.penalties._compiled cimport JACOBI_ORDER
 
@@ -186,7 +186,7 @@ cdef class ResidualModel(QuadraticModel):
         cdef const Column* column
         cdef double amount
         for i in range(self.ws.blocks[ahead].start, self.ws.blocks[ahead].start + self.ws.blocks[ahead].size):
-            self.ws.columns.expect(self.ws.column[i])
+            self.ws.columns.prefetch_column(self.ws.column[i])
         for i in range(start, start + self.ws.blocks[b].size):
             column = self.ws.columns.at + self.ws.column[i]
             k = self.ws.response[i]

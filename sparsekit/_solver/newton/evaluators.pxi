@@ -9,7 +9,7 @@ from libc.math cimport fabs, sqrt
 from sparsekit._core.buffers cimport Arena, copy, zero
 from sparsekit._core.vector cimport axpy, sensitivity
 from sparsekit.families._loss cimport Loss
-from sparsekit.matrix._dense.lines cimport long_shift
+from sparsekit.matrix._dense.products cimport long_shift
 
 from sparsekit._core.types import read_only
 

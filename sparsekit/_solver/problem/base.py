@@ -7,11 +7,8 @@ import numpy as np
 from ..._core import threads
 from ..._core.groups import ranges
 from ..._core.types import Floats, Indices, index_range
-from ...matrix._categorical.disjoint import WIDE_FACTOR
-from ...matrix._columns import Columns
-from ...matrix._operator import Operator
-from ...matrix._scaling import Scaling
-from ...penalties._base import Terms
+from ...matrix._internal import WIDE_FACTOR, Columns, Operator, Scaling
+from ...penalties._internal import Terms
 from ..compiled import BatchSolver, WorkingSet
 from ..costs.passes import widest_decomposed
 from .factors import constrained_groups, find_wide_factors, uncentre_stored, without_centres
@@ -88,14 +85,6 @@ class Problem(ABC):
             self._scanned = groups.columns(self._included)
             self._scanned_scaling = scaling.take(self._scanned)
 
-    @property
-    def penalty(self) -> Terms:  # alias to remove
-        return self.penalty_terms
-
-    @property
-    def newton(self) -> BatchSolver:  # alias to remove
-        return self.solver
-
     def keep_centred(self, factors: Indices, means: Floats) -> None:
         """Keep the mean of these groups' fits at zero, by moving it to the intercept. Call this before any solve.
 
@@ -147,7 +136,7 @@ class Problem(ABC):
         downhill = np.ascontiguousarray(scaling.factors[:, None] * (product - scaling.centres[:, None] * rounding))
         lambdas = np.array([point.lam if point.lam < np.inf else 0.0 for point in points])
         table = self._locate(np.flatnonzero((self.constraints.counts > 0) & (self.groups.weights < np.inf)))
-        multipliers = self.ws.regularizer.correct(
+        multipliers = self.ws.regularizer.find_multipliers(
             self.constraints.starts, table, downhill, solutions, self.groups.weights, lambdas, share, norms
         )
         return norms, [point._replace(multipliers=own) for point, own in zip(points, multipliers, strict=True)]
@@ -228,7 +217,7 @@ class Problem(ABC):
         self.groups.check_widths(self.is_quadratic, factors)
         self._mark_disjoint(factors)
         if self.constraints is not None:
-            self.constraints.factors = is_factor & constrained_groups(self.penalty_terms)
+            self.constraints.mark_factors(is_factor & constrained_groups(self.penalty_terms))
 
     def _mark_disjoint(self, factors: Indices) -> None:
         """Note that these groups, which are yet to be fetched, are factors."""

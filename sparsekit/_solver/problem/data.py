@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.types import Floats, Indices, read_only
-from ...families._loss import Loss
-from ...matrix._operator import Operator
-from ...matrix._scaling import Scaling
-from ...penalties._base import Terms
+from ...families._internal import Loss
+from ...matrix._internal import Operator, Scaling
+from ...penalties._internal import Terms
 from .. import switches
 from ..compiled import BatchSolver
 from ..costs.passes import PANEL, worth_reusing_passes
@@ -130,7 +129,7 @@ class DataProblem(Problem):
         return self.penalty_terms.norms(product, self._rounding(rows), self.scaling.take(columns), groups)
 
     def _store_columns(self, columns: Indices) -> None:
-        self.matrix.lend(columns, self.scaling.take(columns), self.store)
+        self.matrix.add_columns(columns, self.scaling.take(columns), self.store)
 
     def _correlate(self, solutions: Floats, residuals: Floats | None) -> tuple[Floats, Floats]:
         if residuals is None:

@@ -6,11 +6,8 @@ Such a group is not centred, because that would fill its Hessian, which is diago
 import numpy as np
 
 from ..._core.types import Floats, Indices, Mask
-from ...matrix._categorical.disjoint import WIDE_FACTOR, are_disjoint
-from ...matrix._columns import Columns
-from ...matrix._operator import Operator
-from ...matrix._scaling import Scaling
-from ...penalties._base import Terms
+from ...matrix._internal import WIDE_FACTOR, Columns, Operator, Scaling, are_disjoint
+from ...penalties._internal import Terms
 from ..costs.passes import WIDEST_UNCHECKED
 
 

@@ -3,9 +3,8 @@
 import numpy as np
 
 from ..._core.types import Floats, Indices, read_only
-from ...matrix._operator import Operator
-from ...matrix._scaling import Scaling
-from ...penalties._base import Terms
+from ...matrix._internal import Operator, Scaling
+from ...penalties._internal import Terms
 from ..compiled import BatchSolver
 from .base import ROUNDING, Problem
 
@@ -38,7 +37,7 @@ class GramProblem(Problem):
         """Do nothing, since the store holds columns of G, which say nothing of the rows."""
 
     def _store_columns(self, columns: Indices) -> None:
-        self.matrix.lend(columns, self.scaling.take(columns), self.store)
+        self.matrix.add_columns(columns, self.scaling.take(columns), self.store)
         self._give(self.solver, np.append(self.coefficients, columns))
 
     def _give(self, solver: BatchSolver, columns: Indices) -> None:

@@ -19,10 +19,6 @@ class Point(NamedTuple):
     loss: float
     multipliers: Multipliers = NO_MULTIPLIERS
 
-    @property
-    def value(self) -> float:  # alias to remove
-        return self.loss
-
 
 def widen(x: Floats, size: int) -> Floats:
     """Return a copy of a solution, with zeros for the coefficients that the working set has gained since."""

@@ -22,7 +22,7 @@ def are_disjoint(X: Operator, columns: Indices, may_shift: bool) -> bool:
         ones = np.ones(len(chosen))
         store = Columns(X.shape[0], threads=1)
         store.add_ones()
-        X.lend(chosen, Scaling(centres=np.zeros(len(chosen)), factors=ones, spreads=ones, units=ones), store)
+        X.add_columns(chosen, Scaling(centres=np.zeros(len(chosen)), factors=ones, spreads=ones, units=ones), store)
         if not store.are_disjoint(first=1, count=len(chosen), may_shift=may_shift):
             return False
     return True

@@ -95,9 +95,6 @@ class CodedFactors(Structured):
         """Do nothing, since indicators are finite."""
 
 
-Factors = CodedFactors  # the name that `_design` imports
-
-
 class Interleaved(ColumnSubset):
     """Every column of a matrix, in another order."""
 

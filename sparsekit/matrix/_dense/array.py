@@ -12,7 +12,7 @@ from .._arrays import block_moments, float_array, has_contiguous_columns, operan
 from .._base import Matrix
 from .._columns import Columns
 from .._scaling import Scaling
-from . import lines
+from . import products as dense_products
 
 # These were chosen by hand.
 _FEW_COLUMNS = 16  # gathering a column from rows reads a cache line for each entry, so it pays below one in this many
@@ -50,16 +50,16 @@ class Dense(Matrix):
     def _correlate(self, V: Floats, indices: Indices | None = None) -> Floats:
         check_mapping(self._array)
         if has_contiguous_columns(self._array):
-            return lines.dots(self._array.T, indices, np.ascontiguousarray(V.T), threads.count())
+            return dense_products.dots(self._array.T, indices, np.ascontiguousarray(V.T), threads.count())
         if indices is not None and _FEW_COLUMNS * len(indices) < self.shape[1]:
             return Dense(np.asfortranarray(self.columns(indices)))._correlate(V)
-        product = lines.combine(self._array, None, np.ascontiguousarray(V), threads.count()).T
+        product = dense_products.combine(self._array, None, np.ascontiguousarray(V), threads.count()).T
         return np.ascontiguousarray(product if indices is None else product[indices])
 
     def _combine(self, indices: Indices, B: Floats) -> Floats:
         check_mapping(self._array)
         if has_contiguous_columns(self._array) and B.shape[1] <= _MOST_KERNEL_RESULTS:
-            return lines.combine(self._array.T, indices, np.ascontiguousarray(B), threads.count()).T
+            return dense_products.combine(self._array.T, indices, np.ascontiguousarray(B), threads.count()).T
         return super()._combine(indices, B)
 
     def _add_columns(self, indices: Indices, scaling: Scaling, store: Columns) -> None:

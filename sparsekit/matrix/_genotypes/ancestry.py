@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike, NDArray
 from ..._core import checks, threads
 from ..._core.files import File, check_mapping, replacing
 from ..._core.types import Indices, index_range, slices
-from .._arrays import whole_array
 from .._structured import positions
 from . import bits
 from .calls import Bytes, Calls, record_bytes
@@ -79,8 +78,8 @@ def _encode(chunks: Iterable[tuple[ArrayLike, ArrayLike]], n_ancestries: int) ->
     done = 0
     masks = (1 << np.arange(n_ancestries.bit_length())).astype(np.uint8)
     for haplotypes, ancestries in chunks:
-        alleles = whole_array("haplotypes", haplotypes)
-        origins = whole_array("ancestries", ancestries)
+        alleles = checks.real_array("haplotypes", haplotypes)
+        origins = checks.real_array("ancestries", ancestries)
         if alleles.ndim != 3 or alleles.shape[2] != 2 or n not in (None, len(alleles)):
             raise ValueError(f"haplotypes must have shape ({n or 'n'}, variants, 2), but has shape {alleles.shape}")
         if origins.shape != alleles.shape:

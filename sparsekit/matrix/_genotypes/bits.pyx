@@ -17,7 +17,7 @@ from libc.stdlib cimport free, malloc
 
 from ..._core.openmp cimport team, useful_threads
 
-from .._dense.lines import addresses_of
+from .._dense.products import addresses_of
 
 
 cdef extern from "matrix/_genotypes/kernels.h" nogil:

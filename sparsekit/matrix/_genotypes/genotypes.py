@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike, NDArray
 from ..._core import checks
 from ..._core.files import File
 from ..._core.types import index_range, slices
-from .._arrays import whole_array
 from .._grid import chunk_starts, is_dask_array
 from . import pgen, plink
 from .calls import CALLS_IN_BYTE, MISSING, ArrayCalls, Bytes, Calls, DaskCalls, joined, pack, record_bytes
@@ -46,8 +45,8 @@ def _encode(calls: NDArray[Any], corner: tuple[int, int] = (0, 0)) -> Bytes:
 def _unmasked(calls: Any) -> NDArray[Any]:
     """Return calls as a plain array, in which a masked call is a missing one."""
     if not np.ma.isMaskedArray(calls):
-        return whole_array("calls", calls)
-    return np.where(np.ma.getmaskarray(calls), np.int8(-1), whole_array("calls", calls.data))
+        return checks.real_array("calls", calls)
+    return np.where(np.ma.getmaskarray(calls), np.int8(-1), checks.real_array("calls", calls.data))
 
 
 def _encode_chunk(chunk: NDArray[Any], block_info: Any) -> Bytes:

@@ -15,7 +15,7 @@ from ..._core.types import Indices, index_range, slices
 from . import bits, plink, text
 from .calls import Bytes, Calls, record_bytes
 from .plink import Table
-from .score_file import some
+from .score_file import first_few
 
 _DECODED_BYTES = 2**19  # at one time, so that they are still in cache when they are packed
 _BIALLELIC = 2  # alleles of the variants that are read
@@ -130,8 +130,8 @@ def open_files(paths: Any, multiallelic: str) -> tuple[Sequence[Pgen], Table, Ta
         names = variants["id"][n_alleles > _BIALLELIC].tolist()
         if multiallelic == "error" and names:
             raise ValueError(
-                f'{pvar} has {len(names)} multiallelic variants ({some(names)}): pass multiallelic="skip" to leave '
-                "them out, or split them first with bcftools norm -m-"
+                f'{pvar} has {len(names)} multiallelic variants ({first_few(names)}): pass multiallelic="skip" to '
+                "leave them out, or split them first with bcftools norm -m-"
             )
         reader = Pgen(file, len(samples["id"]), n_alleles)
         reader.read(index_range(len(reader.variants))[-1:], np.float32)  # finds a truncated file before any work

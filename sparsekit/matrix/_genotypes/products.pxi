@@ -14,7 +14,7 @@ from libc.string cimport memset
 
 from sparsekit._core.buffers cimport zero
 from sparsekit._core.interrupt cimport poll_interrupt
-from sparsekit.matrix._dense.lines cimport PANEL
+from sparsekit.matrix._dense.products cimport PANEL
 from sparsekit.matrix._genotypes.bits cimport ACROSS, Records, record_bytes, record_cross
 
 cdef enum:

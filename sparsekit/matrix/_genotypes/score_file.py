@@ -14,7 +14,7 @@ _HAPLOID = {"Y", "24", "M", "MT", "26"}  # chromosomes, by name and by PLINK's n
 _SHOWN = 3  # names in a message
 
 
-def some(names: list[object]) -> str:
+def first_few(names: list[object]) -> str:
     """Return the first few names, for a message."""
     shown = [str(name) for name in names[:_SHOWN]]
     if len(names) > _SHOWN:
@@ -71,7 +71,7 @@ def _differences(variants: Table, used: Indices) -> list[str]:
     dropped = ids[marked_for_exclusion(variants)[used]].tolist()
     if dropped:
         differences.append(
-            f"it drops the {len(dropped)} weighted variants with a negative position ({some(dropped)}), "
+            f"it drops the {len(dropped)} weighted variants with a negative position ({first_few(dropped)}), "
             "so leave them out of the fit"
         )
     if "chromosome" in variants:
@@ -79,7 +79,7 @@ def _differences(variants: Table, used: Indices) -> list[str]:
         haploid = ids[np.array([name in _HAPLOID for name in chromosomes], bool)].tolist()
         if haploid:
             differences.append(
-                f"it counts the {len(haploid)} weighted variants on Y or MT ({some(haploid)}) as haploid, "
+                f"it counts the {len(haploid)} weighted variants on Y or MT ({first_few(haploid)}) as haploid, "
                 "so leave them out or score with sparsekit"
             )
     return differences

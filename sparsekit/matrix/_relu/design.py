@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core import checks
 from ..._core.types import Floats, Indices, index_range, slices
-from .._arrays import block_moments, whole_array
+from .._arrays import block_moments
 from .._base import runs
 from .._columns import Columns
 from .._scaling import Scaling
@@ -44,9 +44,11 @@ class ConvexReLU(Structured):
     _batch = 4  # a pass costs in proportion to its residuals, and a shorter look ahead fetches fewer groups
 
     def __init__(self, X: ArrayLike, gates: ArrayLike, *, gated: bool = False) -> None:
-        self._inputs = np.asfortranarray(checks.floats("X", whole_array("X", X), (None, None)))
+        self._inputs = np.asfortranarray(checks.floats("X", checks.real_array("X", X), (None, None)))
         n, d = self._inputs.shape
-        self._patterns = gate_patterns(self._inputs, checks.floats("gates", whole_array("gates", gates), (d, None)))
+        self._patterns = gate_patterns(
+            self._inputs, checks.floats("gates", checks.real_array("gates", gates), (d, None))
+        )
         self._halves = 1 if checks.flag("gated", gated) else 2
         self.groups = index_range(self._halves * len(self._patterns)).repeat(d)
         self.shape = (n, len(self.groups))

@@ -11,7 +11,7 @@ from cython.parallel cimport prange
 
 from ..._core.buffers cimport Arena
 from ..._core.openmp cimport team, useful_threads
-from .._dense.lines cimport PANEL, fill_panel
+from .._dense.products cimport PANEL, fill_panel
 
 cdef enum:
     CHUNK_COLUMNS = 256  # that a thread takes at a time, since columns differ in length; chosen by hand

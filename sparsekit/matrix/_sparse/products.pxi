@@ -7,7 +7,7 @@ from cython.parallel cimport prange
 from sparsekit._core.buffers cimport zero
 from sparsekit._core.openmp cimport team, useful_threads
 from sparsekit._core.vector cimport axpy
-from sparsekit.matrix._dense.lines cimport PANEL, fill_panel
+from sparsekit.matrix._dense.products cimport PANEL, fill_panel
 from sparsekit.matrix._sparse.compressed cimport sk_sparse_panel_dot, sparse_axpy, sparse_dot
 
 # These were all chosen by hand.

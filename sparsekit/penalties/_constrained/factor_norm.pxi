@@ -147,10 +147,10 @@ cdef class ConstrainedFactorNorm(ConstrainedGroupNorm):
         self.factor_block.project(levels, x)
         return 0
 
-    def correct(self, starts, table, descents, solutions, weights, lambdas, double share, norms):
-        """Do as `Regularizer.correct` says, and merge the factors' multipliers with those of the other terms."""
+    def find_multipliers(self, starts, table, descents, solutions, weights, lambdas, double share, norms):
+        """Do as the base class says, and merge the factors' multipliers with those of the other terms."""
         is_factor = np.array([self.factors[term].width > 0 for term in table[:, TERM_INDEX]], bool)
-        found = super().correct(starts, table[~is_factor], descents, solutions, weights, lambdas, share, norms)
+        found = super().find_multipliers(starts, table[~is_factor], descents, solutions, weights, lambdas, share, norms)
         by_solution = descents.reshape(len(descents), len(lambdas), -1)
         K = by_solution.shape[2]
         for row, lam in enumerate(lambdas):

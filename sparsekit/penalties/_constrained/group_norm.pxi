@@ -159,10 +159,10 @@ cdef class ConstrainedGroupNorm(GroupNorm):
     cdef int make_feasible(self, const Term* term, double* x, double* work) except -1 nogil:
         return self.regions.project(<Region*>term.own, x, work)
 
-    def correct(self, const Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table, const double[:, ::1] descents,
-                const double[:, ::1] solutions, const double[::1] weights, const double[::1] lambdas, double share,
-                double[:, ::1] norms):
-        """Do as `Regularizer.correct` says. Each term goes through all the solutions, so its multipliers stay warm."""
+    def find_multipliers(self, const Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table,
+                         const double[:, ::1] descents, const double[:, ::1] solutions, const double[::1] weights,
+                         const double[::1] lambdas, double share, double[:, ::1] norms):
+        """Do as the base class says. Each term goes through all the solutions, so its multipliers stay warm."""
         cdef Py_ssize_t i, j, row, term, first, place
         cdef Py_ssize_t L = lambdas.shape[0]
         cdef Py_ssize_t K = descents.shape[1] // L

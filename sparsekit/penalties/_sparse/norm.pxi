@@ -209,7 +209,7 @@ cdef class SparseGroupNorm(Regularizer):
             x[k] = within_bounds(coordinates + k, x[k])
         return 0
 
-    def correct(self, starts, table, descents, solutions, weights, lambdas, double share, norms):
+    def find_multipliers(self, starts, table, descents, solutions, weights, lambdas, double share, norms):
         """Return the multipliers. The `norms` are left alone, since they allow for the bounds already."""
         by_solution = np.hsplit(descents, len(lambdas))
         return [self.multipliers(starts, table, own.ravel(), solution, weights, lam)
@@ -218,7 +218,7 @@ cdef class SparseGroupNorm(Regularizer):
     cdef tuple multipliers(self, const Py_ssize_t[::1] starts, const Py_ssize_t[:, ::1] table,
                            const double[::1] descents, const double[::1] solution, const double[::1] weights,
                            double lam):
-        """Return the places and the values of one solution's multipliers, with the arguments of `correct`.
+        """Return the places and the values of one solution's multipliers, with the arguments of `find_multipliers`.
 
         A bound's multiplier is the part of the steepest descent that the bound removes.
         """

@@ -9,9 +9,8 @@ import numpy as np
 from .._core import checks
 from .._core.keywords import reject_unknown
 from .._core.types import Floats
-from .._design import layout_of
-from .._design.suspects import warn_of_row_order
-from ..families._names import as_family
+from .._design import layout_of, warn_of_row_order
+from ..families._internal import as_family
 from .data import Data, Reading
 from .objective import Objective, Specification
 from .settings import Settings

@@ -1,4 +1,4 @@
-# Products with a list of contiguous columns. `lines.pyx` describes the layout, and says what each function computes.
+# Products with a list of contiguous columns. `products.pyx` describes the layout, and says what each function computes.
 
 cdef extern from "matrix/_dense/kernels.h" nogil:
     enum: PANEL "SK_PANEL"
@@ -18,10 +18,10 @@ cdef void dense_dots(DenseColumns columns, const double* V, Py_ssize_t k, double
 cdef void dense_combine(DenseColumns columns, const double* A, Py_ssize_t k, double* out, int threads) noexcept nogil
 
 # These run on one thread, for float64 columns that are too few or short to repay any planning.
-cdef void dot_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* v,
-                    double* out) noexcept nogil
-cdef void add_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* A, Py_ssize_t k,
-                    double* out) noexcept nogil
+cdef void dot_columns(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* v,
+                      double* out) noexcept nogil
+cdef void add_columns(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* A, Py_ssize_t k,
+                      double* out) noexcept nogil
 
 # In these, each thread takes the rows that it has in `dense_combine`, which are in its cache.
 cdef double long_total(Py_ssize_t n, const double* x, int threads) noexcept nogil

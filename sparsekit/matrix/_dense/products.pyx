@@ -156,14 +156,14 @@ cdef void combine_part(DenseColumns columns, Py_ssize_t start, Py_ssize_t stop, 
         start += rows
 
 
-cdef void dot_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* v,
-                    double* out) noexcept nogil:
+cdef void dot_columns(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* v,
+                      double* out) noexcept nogil:
     """Set out[j] = column j . v, for `count` float64 columns of length n."""
     sk_dots_double(n, count, <Doubles>addresses, v, out)
 
 
-cdef void add_lines(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* A, Py_ssize_t k,
-                    double* out) noexcept nogil:
+cdef void add_columns(Py_ssize_t n, Py_ssize_t count, const Py_ssize_t* addresses, const double* A, Py_ssize_t k,
+                      double* out) noexcept nogil:
     """Add sum_j A[j, r] * column j to out[r], for `count` float64 columns of length n."""
     sk_combine_double(0, n, count, <Doubles>addresses, A, k, k, out, n)
 
