@@ -28,6 +28,7 @@ nav:
   - Project:
       - performance.md
       - architecture.md
+      - glossary.md
       - contributing.md
 validation:
   anchors: warn

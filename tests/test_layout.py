@@ -14,7 +14,8 @@ PACKAGE = ROOT / "sparsekit"
 SOURCES = [path for path in PACKAGE.rglob("*") if path.suffix in (".py", ".pyx", ".pxd", ".pxi")]
 # An included file in a subfolder imports by absolute name, since Cython resolves dots from the including module.
 IMPORT = re.compile(r"^\s*from (\.+|sparsekit\.)([\w.]*) c?import (?:\(([^)]*)\)|([\w, ]+))", re.MULTILINE)
-TABLE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("## Packages")[1].split("##")[0]
+PAGE = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+TABLE = PAGE.split("## Packages")[1].split("##")[0]
 LAYERS = [re.findall(r"`(\w+)/`", line.split("|")[1]) for line in TABLE.splitlines() if line.startswith("| `")]
 
 
@@ -58,6 +59,18 @@ def test_the_table_of_packages_is_the_listing():
     folders = {name_of(path)[0] for path in SOURCES} - {"__init__"}
     assert sorted(name for row in LAYERS for name in row) == sorted(folders)
     assert {name.lstrip("_") for name in folders} <= {path.name for path in (ROOT / "tests").iterdir()}
+
+
+def test_every_file_and_class_that_the_architecture_page_names_exists():
+    quoted = set(re.findall(r"`([^`]+)`", PAGE))
+    folders = (PACKAGE, ROOT / "tests", ROOT / "docs", ROOT / "benchmarks")
+    places = [f"{path.as_posix()}{'/' * path.is_dir()}" for folder in folders for path in [folder, *folder.rglob("*")]]
+    files = {name for name in quoted if re.fullmatch(r"[\w/]+(/|\.(py|pyi|pyx|pxd|pxi|h|md))", name)}
+    missing = {name for name in files if not any(place.endswith(f"/{name}") for place in places)}
+    assert len(files) > 100 and missing == {"_name.py", "_name.pxi"}  # which a recipe tells the reader to write
+    words = set(re.findall(r"\w+", " ".join(map(code_of, SOURCES))))
+    names = {word for name in quoted - files if re.fullmatch(r"[\w.]+", name) for word in name.split(".") if word}
+    assert names - words <= {"pxi", "py"}
 
 
 def test_imports_point_down_the_table():
@@ -109,12 +122,16 @@ def test_verify_reaches_nothing_in_the_solver():
 
 def test_a_package_is_imported_through_its_facade():
     """Compiled modules cimport each other's declarations directly, and `_core` is a box of separate tools."""
-    python = {name_of(path) for path in SOURCES if path.suffix == ".py"}
-    for source, targets in imports().items():
-        if source not in python or source == ("__init__",):
-            continue
-        foreign = [target for target in targets if target[0] not in (source[0], "_core")]
-        assert [target for target in foreign if target[1:] not in (("__init__",), ("_internal",))] == [], source
+    for path in (path for path in SOURCES if path.suffix == ".py" and name_of(path) != ("__init__",)):
+        source = name_of(path)
+        for node in ast.walk(ast.parse(text_of(path))):
+            if not isinstance(node, ast.ImportFrom) or node.level != len(source) or node.module is None:
+                continue
+            package, _, inner = node.module.partition(".")
+            if package not in (source[0], "_core"):
+                assert inner in ("", "_internal"), source
+                offered = importlib.import_module(f"sparsekit.{node.module}").__all__
+                assert {alias.name for alias in node.names} - {*offered, "_internal"} == set(), source
 
 
 def test_no_class_name_is_defined_twice():
