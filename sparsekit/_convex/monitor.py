@@ -54,7 +54,8 @@ class Monitor:
         self._max_iter = max_iter
         self._progress = progress
         self._began = time.monotonic()
-        self._primal, self._dual = math.inf, -math.inf
+        self._primal = math.inf
+        self._dual = -math.inf
         self.best = certificate.flattest_fit(problem)
         self._record(self.best)
 

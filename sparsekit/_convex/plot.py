@@ -13,7 +13,9 @@ from .._core.types import Floats
 _CURVE_POINTS = 1000
 _SURFACE_POINTS = 80  # along each side
 _CONTOURS = 14
-_SMALLEST_DOT, _LARGEST_DOT = 1.0, 16.0  # in square points
+# Areas are in square points.
+_SMALLEST_DOT = 1.0
+_LARGEST_DOT = 16.0
 _AREA_OF_ALL_DOTS = 8000
 
 

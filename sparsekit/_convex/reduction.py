@@ -23,8 +23,10 @@ from .specification import SIGNS, ConvexSpecification, distinct_rows
 # All of these are chosen by hand.
 _AUTOMATIC_RHO = 1e-3  # times the mean weight and each column's variance
 _CLOSEST_HALF_GAP = 1e-13  # in standard deviations, between distinct points of a single column
-_SMALLEST_RIDGE, _LARGEST_RIDGE = 1e-100, 1e100  # so that their squares are in range
-_SMALLEST_RESIDUAL = 1e-150  # likewise
+# The squares of the next three must be in range.
+_SMALLEST_RIDGE = 1e-100
+_LARGEST_RIDGE = 1e100
+_SMALLEST_RESIDUAL = 1e-150
 
 
 def _moments(values: Floats) -> tuple[Floats, Floats]:

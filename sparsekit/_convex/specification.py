@@ -117,7 +117,8 @@ def _checked_box(monotone: ArrayLike | None, slope_bounds: BoundsLike | None, d:
 
     signs = _one_for_each("monotone", 0 if monotone is None else monotone, d)
     checks.reject("monotone", signs, ~np.isin(signs, (-1, 0, 1)), "be +1, -1 or 0")
-    rises, falls = signs > 0, signs < 0
+    rises = signs > 0
+    falls = signs < 0
     checks.reject("monotone", signs, (rises & (upper < 0)) | (falls & (lower > 0)), "agree with slope_bounds")
     return np.where(rises, np.maximum(lower, 0), lower), np.where(falls, np.minimum(upper, 0), upper)
 

@@ -68,7 +68,8 @@ class _ScaledSolver:
             violation = shared.violation
             unsolved = np.flatnonzero(shared.unsolved | box.stranded().any(axis=0)).tolist()
         else:
-            rnorm, violation = np.empty(k), np.empty(k)
+            rnorm = np.empty(k)
+            violation = np.empty(k)
             unsolved = list(range(k))
         for column in unsolved:
             outcome = self._solve_one(np.ascontiguousarray(B[:, column]), box[:, column])

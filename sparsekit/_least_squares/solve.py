@@ -22,7 +22,8 @@ def fit_in_box(problem: LeastSquaresProblem, lower: Floats, upper: Floats, shape
             return fit
 
     problem = problem._replace(B=read_only(problem.B))
-    lower, upper = read_only(lower), read_only(upper)
+    lower = read_only(lower)
+    upper = read_only(upper)
     shared = SharedDesign.of(problem) if route is Route.BATCH else None
     if shared is None:
         return finish(_scaled_in_box(problem, lower, upper), shape, problem.tol)
@@ -31,7 +32,8 @@ def fit_in_box(problem: LeastSquaresProblem, lower: Floats, upper: Floats, shape
     left = fits.uncertified(problem.tol)
     if left.size:
         if lower.shape[1] > 1:
-            lower, upper = lower[:, left], upper[:, left]
+            lower = lower[:, left]
+            upper = upper[:, left]
         fits.put(left, _scaled_in_box(problem.take(left), lower, upper))
     return finish(fits, shape, problem.tol)
 

@@ -37,7 +37,8 @@ class SolverUnits:
 
     def __init__(self, scale: Floats, norms: Floats, b_norms: Floats, lower: Floats, upper: Floats) -> None:
         self._column_scale = scale[:, None]
-        self._lower, self._upper = lower, upper
+        self._lower = lower
+        self._upper = upper
         self._nearest_zero = np.minimum(np.maximum(lower, 0), upper)
         size = b_norms
         if self._nearest_zero.any():  # the bounds may force a fit that is larger than b

@@ -98,7 +98,8 @@ class LambdaGrid:
         """Return why an automatic grid cannot go on below its last solution, or None if it can."""
         if self.stop is not None:
             return self.stop
-        last, null = self._solutions[-1], self._null
+        last = self._solutions[-1]
+        null = self._null
         if null.top == 0 or last.point.lam <= _DEEPEST * null.top:
             return Stop.ALL_FITTED
         if 0 <= last.point.loss < (1 - self._saturation) * null.intercept_loss:
@@ -131,7 +132,8 @@ class LambdaGrid:
         """
         with threads.solving(self._settings.n_threads):
             norms, variance = self._last_gradient()
-        problem, groups = self._problem, self._problem.groups
+        problem = self._problem
+        groups = self._problem.groups
         counted = (problem.term_spreads > 0) & (groups.weights > 0)
         if problem.constraints is not None:  # a gradient against a bound is no promise
             x = self._solutions[-1].point.x

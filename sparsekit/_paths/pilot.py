@@ -30,7 +30,9 @@ def with_chosen_family(inputs: FitInputs) -> FitInputs:
     if not is_open(family):
         return inputs
     data = inputs.data.reweighted(inputs.data.relative_weights())
-    response, weights, offset = data.response, data.weights, data.offset_or_zeros()
+    response = data.response
+    weights = data.weights
+    offset = data.offset_or_zeros()
     response.check_support(weights)
     checked_terms(inputs.objective, inputs.settings)  # the real fit's errors come before this work
     objective = replace(inputs.objective, penalty=GroupLasso(), l1_ratio=1.0, constraints=None, standardize=True)

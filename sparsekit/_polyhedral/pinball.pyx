@@ -82,7 +82,8 @@ cdef class Pinball(ActiveSet):
 
     cdef void set_bounds(self, const double* lower, const double* upper) noexcept nogil:
         """Make the later solves keep x within these bounds, without costs. The arrays are not copied."""
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         self.negative_cost = self.positive_cost = NULL
         self.bound = 0
 

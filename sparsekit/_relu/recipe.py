@@ -156,7 +156,8 @@ def _learning_decays(top: float, settings: Settings, l1_ratio: float) -> Floats:
     """Return decreasing decays, none above ``top``, that span the path's lambdas and end at the last."""
     if settings.lambdas is None:
         depth = settings.min_ratio if isinstance(settings.min_ratio, float) else _LEARNING_DEPTH
-        high, low = top, depth * top
+        high = top
+        low = depth * top
     else:
         high, low = (l1_ratio * settings.lambdas[[0, -1]]).clip(_DEEPEST_LEARNING * top, top)
     n_steps = int(np.log(low / high) / np.log(_GATE_SPACING))

@@ -131,7 +131,8 @@ class MatrixBlur:
         while abs(mean_residual(near)) > accuracy:
             if not (mean_residual(near) * mean_residual(far) > 0 and abs(far) < _MAX_SHIFT):
                 break
-            near, far = far, 2 * far
+            near = far
+            far = 2 * far
         shift = near
         if mean_residual(near) * mean_residual(far) < 0:
             shift = brentq(mean_residual, near, far, xtol=accuracy, disp=False)
@@ -174,7 +175,8 @@ class DecayBlur:
         return float(np.sqrt(np.mean(self._norms() ** 2))) * self.peak
 
     def signal(self, coef: Floats) -> Floats:
-        owners, shapes = self._owners, self._shapes
+        owners = self._owners
+        shapes = self._shapes
         if len(self._times) != len(owners):
             owners, shapes = self._locate(self._times)
         return _accumulate(self._decays, coef[self._usable] * self.peak)[owners] * shapes

@@ -181,7 +181,8 @@ class Linear(Constraint):
         m = self.A.shape[0]
         if low.shape not in ((), (m,)):
             raise ValueError(f"lower and upper must have a value for each of the {m} rows of A, but have {len(low)}")
-        self.lower, self.upper = np.full(m, low), np.full(m, high)
+        self.lower = np.full(m, low)
+        self.upper = np.full(m, high)
 
     def __repr__(self) -> str:
         return f"<Linear constraint, {self.A.shape[0]} x {self.A.shape[1]}>"

@@ -64,9 +64,11 @@ def _has_sound_indices(matrix: Any) -> bool:
         same_lengths = len(matrix.row) == len(matrix.col) == len(matrix.data)
         return same_lengths and _are_indices_below(matrix.row, n) and _are_indices_below(matrix.col, p)
     if matrix.format == "csc":
-        major, minor = p, n
+        major = p
+        minor = n
     elif matrix.format == "csr":
-        major, minor = n, p
+        major = n
+        minor = p
     elif matrix.format == "bsr":
         major, minor = np.floor_divide(matrix.shape, matrix.blocksize)
     else:

@@ -43,7 +43,8 @@ cdef class SlopeSet:
     cdef readonly bint is_uniform  # all points have the same set
 
     def __init__(self, lower, upper, units, radii, double norm):
-        self._lower, self._upper = lower, upper
+        self._lower = lower
+        self._upper = upper
         self._units = units
         self._radii = radii
         self.norm = norm

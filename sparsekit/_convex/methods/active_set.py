@@ -36,10 +36,14 @@ _FEW_ADDED = 0.005  # stage one ends if a round adds no more pairs than this sha
 _SLOW_GAP = 0.8  # or if an iteration leaves this share of the gap
 _SQUARED_REDUCTION = 100  # a round ends once a step's squared length has fallen by this factor
 
-_FIRST_STEP, _LONGEST_STEP = 2.0, 1e3  # a step of 1 is always safe
+# A step of 1 is always safe.
+_FIRST_STEP = 2.0
+_LONGEST_STEP = 1e3
 _STEP_GROWTH = 1.05
 _SET_SIGMA = 100.0  # the penalty parameter of the slope set
-_FIRST_CURVATURE, _LAST_CURVATURE = 1e-3, 1e-10  # the least for a slope, made up by a proximal term
+# A proximal term makes a slope's curvature up to this much.
+_FIRST_CURVATURE = 1e-3
+_LAST_CURVATURE = 1e-10
 
 
 def _worst_of_random(iterate: Iterate, planes: Indices, rng: np.random.Generator) -> Candidates:

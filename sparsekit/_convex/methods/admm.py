@@ -23,13 +23,15 @@ from ..search import WideningSearch, neighbours
 
 _DUAL_STEP = 1.618  # just under the golden ratio, up to which ADMM converges
 
-# All the others are chosen by hand.
-_FIRST_SWEEPS, _MOST_SWEEPS = 10.0, 300  # in an iteration
+# All the others are chosen by hand. Sweeps are counted within one iteration.
+_FIRST_SWEEPS = 10.0
+_MOST_SWEEPS = 300
 _SWEEPS_GROWTH = 1.15
 _GAIN_TO_PRUNE = 0.1  # the share by which the gap must have just fallen
 
 _FIRST_SIGMA = 1.0
-_SMALLEST_SIGMA, _LARGEST_SIGMA = 1e-3, 1e6
+_SMALLEST_SIGMA = 1e-3
+_LARGEST_SIGMA = 1e6
 _LARGEST_SIGMA_FACTOR = 2.0  # up or down, in one iteration
 _DUAL_OVER_PRIMAL = 3  # the ratio of errors at which sigma rests
 

@@ -34,8 +34,9 @@ _NEAR_TOL = 2  # within this many times tol, every step is certified
 _ROUNDING_GAP = 1e-13  # the path ends at this relative complementarity
 _TO_BOUNDARY = 0.95  # the share of the way to the first zero slack or multiplier that a step may go
 
-# These place the start.
-_LEAST_START_GAP, _LARGEST_START_GAP = 0.03, 0.3  # a warm start's complementarity, over the objective
+# These place the start. A gap is a warm start's complementarity, over the objective.
+_LEAST_START_GAP = 0.03
+_LARGEST_START_GAP = 0.3
 _COLD_SLACK = 0.3  # a cold start's least slack, over the fit's expected height
 _COLD_PRODUCT = 0.03  # its product, likewise
 _HALVING_RIDGE = 3  # a ridge that is expected to halve that height

@@ -31,7 +31,8 @@ from ..search import WideningSearch, neighbours
 
 # All of these are chosen by hand. Sigma grows after a subproblem that was solved, and otherwise shrinks.
 _FIRST_SIGMA = 1.0
-_SMALLEST_SIGMA, _LARGEST_SIGMA = 0.1, 1e8
+_SMALLEST_SIGMA = 0.1
+_LARGEST_SIGMA = 1e8
 _SIGMA_GROWTH = 3
 _SIGMA_SHRINKAGE = 0.7
 _NEGLIGIBLE_INFEASIBILITY = 1e-13
@@ -44,7 +45,8 @@ _CURVATURE_PER_SIGMA = 1e-15  # its floor beside sigma, below which rounding wou
 _VALUE_CURVATURE = 30  # the least for a value, over that for a slope
 
 # A subproblem gets so many Newton steps, and more after each that was not solved.
-_FIRST_STEPS, _MOST_STEPS = 6, 40
+_FIRST_STEPS = 6
+_MOST_STEPS = 40
 _MORE_STEPS = 2
 _INEXACTNESS = 2  # the gradient that may remain, over the multipliers' move divided by the root of sigma
 _GRADIENT_ROUNDING = 1e-14  # a gradient under this share of the Hessian's size is rounding error
@@ -55,7 +57,9 @@ _CG_REDUCTION = 0.1  # of the residual
 _MOST_TRIALS = 12
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's share
 _LEVEL_DERIVATIVE = 1e-3  # a step may end this far uphill, as a share of the first derivative
-_SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5  # what remains of a step that is refused
+# A step that is refused is cut to a share between these two.
+_SHORTEST_CUT = 0.1
+_LONGEST_CUT = 0.5
 
 
 class _Trial(NamedTuple):

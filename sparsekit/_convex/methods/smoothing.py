@@ -27,7 +27,9 @@ from .newton import AugmentedLagrangian
 # All of these are chosen by hand.
 _FIRST_RIDGE = 0.1  # it halves in each iteration
 _FIRST_SAMPLE = 256  # points in the first search for pairs
-_FIRST_STEPS, _MOST_STEPS = 3.0, 1000  # gradient steps in an iteration
+# An iteration takes this many gradient steps.
+_FIRST_STEPS = 3.0
+_MOST_STEPS = 1000
 _STEPS_GROWTH = 1.15
 _STEP_GROWTH = 1.1  # of a step's length, while the curvature met allows
 

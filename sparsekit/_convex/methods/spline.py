@@ -146,7 +146,8 @@ class _SplineProblem:
     def fit(self, knots: Indices) -> tuple[Floats, Mask]:
         """Return the best slopes for the segments between ``knots``, and whether each is at a cap."""
         n_segments = len(knots) - 1
-        rises, falls = slice(n_segments), slice(n_segments, None)
+        rises = slice(n_segments)
+        falls = slice(n_segments, None)
         sums = np.zeros((2 * n_segments, 2 * n_segments))  # from the steps to the rises and falls
         sums[rises, rises] = np.tri(n_segments)
         sums[falls, falls] = sums[rises, rises].T
@@ -197,7 +198,8 @@ class _SplineProblem:
         """Return the knots at which the spline bends, with each piece's point of least headroom and a random one."""
         is_used = np.concatenate([[True], np.diff(slopes) > 0, [True]])
         used = knots[is_used]
-        starts, stops = used[:-1], used[1:]
+        starts = used[:-1]
+        stops = used[1:]
         lowest = np.array(
             [start + headroom[start : stop + 1].argmin() for start, stop in zip(starts, stops, strict=True)]
         )

@@ -58,7 +58,8 @@ cdef class ManySolver:
                  Py_ssize_t steps, GramSolver gram_solver):
         """Set up for x >= 0. `spans` is as in `GramSolver`, or None."""
         cdef Py_ssize_t j
-        self.n, self.p = A.shape[0], A.shape[1]
+        self.n = A.shape[0]
+        self.p = A.shape[1]
         self.A = A
         self.gram = gram
         self.spans = spans

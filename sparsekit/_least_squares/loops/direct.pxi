@@ -49,10 +49,12 @@ cdef class DirectSolver:
 
     def __init__(self, const double[::1, :] A, const double[::1] b, const double[::1] lower, const double[::1] upper,
                  double[::1] x):
-        self.n, self.p = A.shape[0], A.shape[1]
+        self.n = A.shape[0]
+        self.p = A.shape[1]
         self.A = A
         self.b = b
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         self.x = x
         cdef double[::1] storage = np.empty(2 * self.p + self.n)
         self.norms = storage[:self.p]

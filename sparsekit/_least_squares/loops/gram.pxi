@@ -82,7 +82,8 @@ cdef class GramSolver(ActiveSet):
     @cython.final
     cdef void set_variables(self, double* x, const double* lower, const double* upper) noexcept nogil:
         self.x = x
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
 
     @cython.final
     cdef void set_limits(self, double threshold, double far_bound, Py_ssize_t steps) noexcept nogil:

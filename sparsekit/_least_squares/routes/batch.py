@@ -105,7 +105,8 @@ class SharedDesign:
         B = self._problem.B
         n, k = B.shape
         warm = self._problem.start is not None
-        rnorm, kkt = np.empty(k), np.empty(k)
+        rnorm = np.empty(k)
+        kkt = np.empty(k)
 
         def solve(block: slice) -> None:
             inside, outside = self._reduce(B[:, block])

@@ -5,7 +5,9 @@ import numpy as np
 from ..._core.types import Floats
 
 # All of these are chosen by hand. A power p stands for 10^p times the automatic rho.
-_LEAST_USUAL_POWER, _LARGEST_USUAL_POWER = -1, 3  # among these, a level stretch may still lead to a dip
+# Among these, a level stretch may still lead to a dip.
+_LEAST_USUAL_POWER = -1
+_LARGEST_USUAL_POWER = 3
 _FARTHEST_POWER = 12  # in either direction
 
 # These are shares of the least held-out error.
