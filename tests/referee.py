@@ -137,10 +137,9 @@ def violations(path, X, y, family="gaussian", **arguments):
     for lam, coef, intercept in zip(path.lambdas, path.coef, path.intercept, strict=True):
         eta = X @ coef + intercept + (0 if get("offset") is None else get("offset"))
         residual = loss_and_residual(family, y, eta, w)[1].reshape(n, K)
-        # A nearly dependent group would magnify what rounding leaves in the sum of the residuals.
-        slop = max(1e-11, 8 * np.spacing(np.abs(intercept).max()))
-        rounding = np.outer(w @ X, residual.sum(axis=0).clip(-slop, slop)) if whitens and is_centred else 0
-        pulls, coef = (X.T @ residual - rounding) / scales[:, None], coef.reshape(p, K) * scales[:, None]
+        # An orthonormal basis is one of the centred columns, so the intercept alone answers for the residuals' sum.
+        from_means = np.outer(w @ X, residual.sum(axis=0)) if whitens and is_centred else 0
+        pulls, coef = (X.T @ residual - from_means) / scales[:, None], coef.reshape(p, K) * scales[:, None]
         worst = np.abs(residual.sum(axis=0)).max() / lam if get("intercept", True) else 0
         for g, label in enumerate(np.unique(labels)):
             columns = np.flatnonzero(labels == label)

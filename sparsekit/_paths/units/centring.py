@@ -17,6 +17,7 @@ from ...matrix._internal import Operator
 from .interactions import places_of
 
 _SUMS_TO_ONE = 1e-13  # for each column: the rounding error in a row's sum
+_TIED = 1e-13  # neighbouring coefficients that differ by this share of the largest are equal but for rounding
 
 
 class LevelCentring:
@@ -42,7 +43,7 @@ class LevelCentring:
         K = self._groups.K
         count = coefs.shape[0]
         gains = np.zeros((count, K))
-        changes = []
+        replacements = []
         for group in candidates.tolist():
             if not (factors := self._factors_in(group)):
                 continue
@@ -54,18 +55,24 @@ class LevelCentring:
             gain = np.zeros((count, K))
             for levels in factors:
                 mean = np.einsum("j,ijk->ik", self._means[columns[levels]], before[:, levels])
-                mean *= free[:, levels].all(axis=1)
+                moves = np.all(free[:, levels], axis=1, keepdims=True)
+                mean *= moves[:, 0]
+                if self._is_ordered[group]:
+                    after = np.where(moves, _with_exact_ties(after), after)
                 after[:, levels] -= mean[:, None]
                 gain += mean
             # A concave penalty is flat only far from zero, and centring may bring a group back from there.
             stays_free = (is_free(group, after) | ~free | (after == before)).all(axis=(1, 2))
             gains[stays_free] += gain[stays_free]
-            change = sp.coo_array(((after - before) * stays_free[:, None, None]).reshape(count, -1))
-            changes.append((change.data, change.row, places[change.col]))
-        if not changes:
+            is_changed = (after != before) & stays_free[:, None, None]
+            rows, within = np.nonzero(is_changed.reshape(count, -1))
+            replacements.append((before[is_changed], after[is_changed], rows, places[within]))
+        if not replacements:
             return coefs, gains
-        values, rows, places = map(np.concatenate, zip(*changes, strict=True))
-        centred = coefs + sp.csr_array((values, (rows, places)), coefs.shape)
+        old, new, rows, places = map(np.concatenate, zip(*replacements, strict=True))
+        # Adding the difference in one step would round it, and so break ties.
+        centred = coefs - sp.csr_array((old, (rows, places)), coefs.shape)
+        centred += sp.csr_array((new, (rows, places)), coefs.shape)
         centred.sort_indices()
         return centred, gains
 
@@ -90,3 +97,15 @@ class LevelCentring:
             return False
         sums = self._X.combine(columns, np.ones((len(columns), 1)))[self._weights > 0]
         return bool(np.abs(sums - 1).max() <= error)
+
+
+def _with_exact_ties(coefs: Floats) -> Floats:
+    """Return ordered coefficients, of shape (L, levels, K), with no rounding error between tied neighbours.
+
+    Centring may leave nothing but that error, which would then pass for a step at which the constraint does not bind.
+    """
+    rounding = _TIED * np.abs(coefs).max(axis=1, keepdims=True)
+    starts_run = np.abs(np.diff(coefs, axis=1, prepend=np.inf)) > rounding
+    levels = index_range(coefs.shape[1])[:, None]
+    first_of_run = np.maximum.accumulate(levels * starts_run, axis=1)
+    return np.take_along_axis(coefs, first_of_run, axis=1)
