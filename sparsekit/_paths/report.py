@@ -51,7 +51,7 @@ class Reporter:
         per_fit = () if response is None else response.eta_shape[1:]
         return Path(
             family=Gaussian() if response is None else response.family,
-            lambdas=np.array([point.lam for point in points]),
+            lambdas=converted.lambdas,
             coef_sparse=converted.coef_sparse,
             intercept=converted.intercepts.reshape(len(points), *per_fit) + 0.0,  # which turns -0.0 into 0.0
             kkt=converted.kkt,
@@ -109,14 +109,14 @@ class Reporter:
             return path
         problem = self._posed.problem
         units = self._posed.units
-        points = [solution.point for solution in found]
         freedom: Support | Divergence
-        if is_lasso(problem) and (refitted or points[-1].lam > 0):
+        if is_lasso(problem) and (refitted or found[-1].point.lam > 0):
             freedom = Support(path.coef_sparse, problem.intercept, self._detached)
         else:
+            points = [solution.point for solution in found]
             callers_X = problem.matrix if units.basis is None else units.basis.original
             freedom = Divergence(problem, points, callers_X, self._detached, units.first_intercept)
-        losses = [point.loss for point in points]
+        losses = [solution.point.loss for solution in found]
         path._criteria = Pending(freedom, losses, self._detached, self._posed.settings.n_threads)
         return path
 

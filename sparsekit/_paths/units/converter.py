@@ -23,6 +23,7 @@ class Converted(NamedTuple):
 
     Attributes
     ----------
+    lambdas : ndarray of shape (L,)
     coef_sparse : csr_array of shape (L, p * K)
     intercepts : ndarray of shape (L, K)
     shifts : ndarray of shape (L, K)
@@ -31,6 +32,7 @@ class Converted(NamedTuple):
         The certificates, with what the rounding of the intercepts adds to them.
     """
 
+    lambdas: Floats
     coef_sparse: sp.csr_array
     intercepts: Floats
     shifts: Floats
@@ -104,7 +106,7 @@ class Units:
             coef_sparse, gains = self._flat_directions.settle(coef_sparse, lambdas, refitted)
             intercepts += gains * problem.intercept
             shifts -= gains
-        return Converted(coef_sparse, intercepts, shifts, kkt)
+        return Converted(lambdas, coef_sparse, intercepts, shifts, kkt)
 
     def _unscaled(self, points: list[Point], lambdas: Floats, refitted: bool) -> tuple[Indices, Floats, Floats]:
         """Return the working set's coefficients in order, a row of their values for each point, and its intercepts."""

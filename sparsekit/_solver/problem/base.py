@@ -115,7 +115,9 @@ class Problem(ABC):
     def stack(self, points: list[Point]) -> Floats:
         """Return the solutions as rows over the working set as it is now."""
         width = self.ws.n_coefs
-        rows = [point.x if len(point.x) == width else widen(point.x, width) for point in points]
+        rows = [point.x for point in points]
+        if min(map(len, rows), default=width) < width:
+            rows = [row if len(row) == width else widen(row, width) for row in rows]
         return np.array(rows).reshape(len(rows), width)
 
     def gradient_norms(
