@@ -51,6 +51,8 @@
 #if defined(__GNUC__) && !defined(SK_ONE_LANE)
 #define SK_INLINE static inline __attribute__((always_inline))
 #define SK_PREFETCH(p) __builtin_prefetch(p)
+/* GCC deletes a function that does nothing but prefetch, unless it also has an effect, as the empty statement is. */
+#define SK_PREFETCH_KEPT(p) do { __builtin_prefetch(p); __asm__ volatile(""); } while (0)
 #if defined(__x86_64__) || defined(__clang__)
 #define SK_LANES 4
 #define SK_SPLAT(x) ((sk_vec){(x), (x), (x), (x)})
@@ -66,6 +68,7 @@ typedef double sk_vec __attribute__((vector_size(8 * SK_LANES), aligned(8), may_
 #else
 #define SK_INLINE static inline
 #define SK_PREFETCH(p) ((void)(p))
+#define SK_PREFETCH_KEPT(p) ((void)(p))
 #define SK_LANES 1
 typedef double sk_vec;
 #define SK_SPLAT(x) ((double)(x))

@@ -24,7 +24,7 @@ cdef extern from "_core/vector.h" nogil:
     # residual is r at the linear predictor e.
     double sensitivity "sk_sensitivity"(Py_ssize_t n, const double* c, const double* r, const double* e)
     # Ask for memory that will soon be read.
-    void prefetch "SK_PREFETCH"(const void* address)
+    void prefetch "SK_PREFETCH_KEPT"(const void* address)
     # out = x * y
     void multiply "sk_multiply"(Py_ssize_t n, const double* x, const double* y, double* out)
     # out = factor * (x - shift)
