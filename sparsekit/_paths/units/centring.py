@@ -44,7 +44,7 @@ class LevelCentring:
         count = coefs.shape[0]
         gains = np.zeros((count, K))
         replacements = []
-        for group in candidates.tolist():
+        for group in self._plausible(candidates).tolist():
             if not (factors := self._factors_in(group)):
                 continue
             columns = self._groups.columns(np.array([group]))
@@ -75,6 +75,18 @@ class LevelCentring:
         centred += sp.csr_array((new, (rows, places)), coefs.shape)
         centred.sort_indices()
         return centred, gains
+
+    def _plausible(self, candidates: Indices) -> Indices:
+        """Return the candidates that are ordered or have a run of columns whose means sum to about 1."""
+        columns = self._groups.columns(candidates)
+        owners = candidates.repeat(self._groups.sizes[candidates])
+        starts_run = np.diff(owners, prepend=-1) != 0
+        if (own_labels := self._X.matrix.groups) is not None:
+            labels = np.asarray(own_labels)[columns]
+            starts_run[1:] |= labels[1:] != labels[:-1]
+        runs = np.cumsum(starts_run) - 1
+        sums_to_one = np.abs(np.bincount(runs, self._means[columns]) - 1) <= 2 * _SUMS_TO_ONE * np.bincount(runs)
+        return np.unique(owners[sums_to_one[runs] | self._is_ordered[owners]])
 
     def _factors_in(self, group: int) -> list[Indices]:
         """Return, for each factor in a group, the places of the levels that occur among the group's columns."""
