@@ -137,9 +137,10 @@ def violations(path, X, y, family="gaussian", **arguments):
     for lam, coef, intercept in zip(path.lambdas, path.coef, path.intercept, strict=True):
         eta = X @ coef + intercept + (0 if get("offset") is None else get("offset"))
         residual = loss_and_residual(family, y, eta, w)[1].reshape(n, K)
-        # An orthonormal basis is one of the centred columns, so the intercept alone answers for the residuals' sum.
-        from_means = np.outer(w @ X, residual.sum(axis=0)) if whitens and is_centred else 0
-        pulls, coef = (X.T @ residual - from_means) / scales[:, None], coef.reshape(p, K) * scales[:, None]
+        # A nearly dependent group would magnify what rounding leaves in the sum of the residuals.
+        slop = max(1e-11, 8 * np.spacing(np.abs(intercept).max()))
+        rounding = np.outer(w @ X, residual.sum(axis=0).clip(-slop, slop)) if whitens and is_centred else 0
+        pulls, coef = (X.T @ residual - rounding) / scales[:, None], coef.reshape(p, K) * scales[:, None]
         worst = np.abs(residual.sum(axis=0)).max() / lam if get("intercept", True) else 0
         for g, label in enumerate(np.unique(labels)):
             columns = np.flatnonzero(labels == label)
@@ -160,6 +161,10 @@ def violations(path, X, y, family="gaussian", **arguments):
                     pull = pull - steepness * b / np.linalg.norm(b) - lam * weight * (1 - ratio) * b
                 pull = pull - np.where(b == 0, pull.clip(-own_l1, own_l1), own_l1 * np.sign(b))
                 left = np.linalg.norm(pull)
+                if whitens and is_centred and T.shape[1] < len(columns):
+                    # The basis of a factor may have any means, so the intercept's own miss need not count here again.
+                    leak = T.T @ (np.outer(w @ X, residual.sum(axis=0)) - rounding)[np.ix_(columns, ks)]
+                    left = min(left, np.linalg.norm(pull - leak.ravel()))
                 if constraint is not None:
                     A, lower, upper = rows_of(constraint, columns, p)
                     copies = b.size // A.shape[1]

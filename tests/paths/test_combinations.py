@@ -107,6 +107,7 @@ def check_case(seed):
 @example(seed=5094)  # MCP that is only a ridge, and so is given the basis of a convex penalty
 @example(seed=9271)  # an unpenalised monotone factor whose levels are all tied, and so centre to nothing
 @example(seed=15972)  # the same in a refit
+@example(seed=9162)  # the orthonormal basis of a factor, whose means are arbitrary
 @example(seed=6979)  # an unpenalised factor that is only part of a monotone group
 @given(seed=st.integers(0, 2**32))
 def test_any_combination_of_options_is_certified_repeatable_and_saved(seed):
