@@ -20,7 +20,7 @@ from .fit import Fit
 from .posed import Posed
 from .units.converter import Units
 from .units.flat import FlatDirections
-from .units.orthonormal import Basis, find_basis
+from .units.orthonormal import Basis, find_basis, needs_basis
 
 # Poses a problem under some terms and settings. The flag is `Posed.is_only_scored`.
 Poser = Callable[[Terms, Settings, bool], Posed]
@@ -90,8 +90,8 @@ class _ScaledRows:
             self._means, self._variances = self._X.moments(weights)
         self._centred = objective.intercept or response.traits.is_shift_invariant
         self.basis: Basis | None = None
-        if objective.standardize == "groups" and objective.groups.sizes.max() > 1:
-            moments = self._means, self._variances
+        moments = self._means, self._variances
+        if objective.standardize == "groups" and needs_basis(objective.groups, *moments, self._centred):
             self.basis = find_basis(self._X, objective.groups, weights, *moments, self._centred, is_convex)
             self.scaling = Scaling.from_moments(self.basis.means, self.basis.variances, self._centred, False)
         else:

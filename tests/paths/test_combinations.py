@@ -108,6 +108,8 @@ def check_case(seed):
 @example(seed=9271)  # an unpenalised monotone factor whose levels are all tied, and so centre to nothing
 @example(seed=15972)  # the same in a refit
 @example(seed=9162)  # the orthonormal basis of a factor, whose means are arbitrary
+@example(seed=20208)  # orthonormal groups of one column each, of which one is constant, without an intercept
+@example(seed=21069)  # a refit of an orthonormal group with dependent columns, without an intercept
 @example(seed=6979)  # an unpenalised factor that is only part of a monotone group
 @given(seed=st.integers(0, 2**32))
 def test_any_combination_of_options_is_certified_repeatable_and_saved(seed):

@@ -17,7 +17,7 @@ from ...matrix import Dense
 from ...matrix._internal import Operator, Scaling, describe
 from ...penalties._internal import Penalty, traits_of
 from ..fields import PathFields, groups_of
-from ..units.orthonormal import convert, find_basis
+from ..units.orthonormal import convert, find_basis, needs_basis
 from .conditions import Conditions
 from .gradients import GramGradients, PenalizedColumns, RowGradients
 
@@ -79,12 +79,13 @@ def _verify_on_rows(claim: Claim, X: Operator, y: Any, weights: Any, offset: Any
     offset = checks.offset(0.0 if offset is None else offset, response.eta_shape)
     means, variances = X.moments(weights)
     centred = claim.has_intercept or response.traits.is_shift_invariant
-    if claim.path.standardize == "groups" and claim.groups.sizes.max() > 1:
+    if claim.path.standardize == "groups" and needs_basis(claim.groups, means, variances, centred):
         is_convex = traits_of(claim.penalty).is_convex or claim.l1_ratio == 0
         basis = find_basis(X, claim.groups, weights, means, variances, centred, is_convex)
         scaling = Scaling.from_moments(basis.means, basis.variances, centred, standardize=False)
         columns = PenalizedColumns(basis.view(), scaling)
-        penalized = Penalized(convert(claim.path.coef_sparse, basis.backward), scaling.units, scaling.spreads.clip(1))
+        spreads = np.where(scaling.spreads > 0, scaling.spreads.clip(1), 0)  # a dependent column is zero in the basis
+        penalized = Penalized(convert(claim.path.coef_sparse, basis.backward), scaling.units, spreads)
     else:
         scaling = Scaling.from_moments(means, variances, centred, bool(claim.path.standardize))
         columns = PenalizedColumns(X, scaling)

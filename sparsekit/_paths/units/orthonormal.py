@@ -48,6 +48,13 @@ def convert(coefs: Any, matrix: Any) -> Any:
     return result
 
 
+def needs_basis(groups: Groups, means: Floats, variances: Floats, centred: bool) -> bool:
+    """Return whether orthonormal groups differ from standardised columns, which leave a constant column as it is."""
+    if groups.sizes.max() > 1:
+        return True
+    return not centred and bool(means[variances == 0].any())
+
+
 def find_basis(
     X: Operator, groups: Groups, weights: Floats, means: Floats, variances: Floats, centred: bool, convex: bool
 ) -> Basis:
