@@ -1,5 +1,6 @@
 import os
 import signal
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -20,6 +21,11 @@ settings.load_profile("sparsekit")
 
 # A shell starts background jobs with Ctrl-C ignored, which the tests of interrupts would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_runtest_setup(item):
+    if "check_positive_only_tag_during_fit" in item.name and version("scikit-learn").startswith("1.6."):
+        pytest.skip("for an estimator that takes categories, this check subtracts a float from integers in place")
 
 
 @pytest.fixture

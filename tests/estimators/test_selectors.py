@@ -33,7 +33,7 @@ def test_a_formula_in_any_order_selects_the_columns_that_matter(model, y, formul
 
 def test_the_coefficients_stay_in_the_order_of_the_formula():
     model = GroupElasticNet(0, formula="d + c + b + a").fit(FRAME, Y)
-    expected = np.linalg.lstsq(np.column_stack([FRAME[list("dcba")], np.ones(200)]), Y)[0][:4]
+    expected = np.linalg.lstsq(np.column_stack([FRAME[list("dcba")], np.ones(200)]), Y, rcond=None)[0][:4]
     assert_allclose(model.coef_, expected, atol=1e-6)
     assert_allclose(model.feature_importances_, np.abs(expected[::-1]), atol=1e-6)
 
@@ -61,7 +61,8 @@ def test_columns_may_be_named_by_numbers_in_any_order():
 
 def test_a_factor_is_selected_whole():
     frame = FRAME.assign(a=np.where(FRAME["a"] > 0, "high", "low"))
-    assert SelectFromModel(GroupElasticNet(0.1)).fit(frame, Y).get_feature_names_out().tolist() == ["a", "b"]
+    selector = SelectFromModel(GroupElasticNet(0.1), threshold="mean")
+    assert selector.fit(frame, Y).get_feature_names_out().tolist() == ["a", "b"]
 
 
 def test_elimination_counts_an_indicator_with_its_column():

@@ -197,11 +197,14 @@ def test_fits_from_several_threads(rng):
     jobs = [(matrix, response(rng, X, family), family) for family in FAMILIES for matrix in shared]
 
     def fit(job):
-        return sk.grpnet(*job, groups=3, n_lambdas=12, min_ratio=0.2, n_threads=2).predict(job[0])
+        path = sk.grpnet(*job, groups=3, n_lambdas=12, min_ratio=0.2, n_threads=2)
+        return path.coef, path.predict(job[0])
 
     with ThreadPoolExecutor(4) as pool:
         for together, alone in zip(list(pool.map(fit, jobs)), map(fit, jobs), strict=True):
-            assert_array_equal(together, alone)
+            assert_array_equal(together[0], alone[0])
+            # While another thread fits, BLAS has one thread, and may then sum a prediction in another order.
+            assert_allclose(together[1], alone[1], rtol=1e-12, atol=1e-13)
 
 
 def test_blas_threads_are_restored(rng):

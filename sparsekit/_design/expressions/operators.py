@@ -61,7 +61,9 @@ def _is_text(value: Any) -> bool:
 
 def _as_series(value: Any) -> Any:
     """Return a column as a series, since pandas passes over missing labels at which NumPy would stop."""
-    return import_extra("pandas", "formula").Series(value, dtype=object) if np.ndim(value) == 1 else value
+    if np.ndim(value) != 1:
+        return value
+    return import_extra("pandas", "formula").Series(value, dtype=object, copy=True)  # pandas 2 needs it writable
 
 
 def arithmetic(symbol: type, left: Any, right: Any) -> Any:

@@ -177,7 +177,7 @@ def warn_if_gaps_are_hidden(
             for filler in (np.nan, -far, far)
         )
         has_own_value = np.isnan(column) & np.isfinite(with_nan).all(axis=1)
-        has_own_value &= ~np.isclose(with_nan, with_mean, rtol=0, atol=slack).all(axis=1)
+        has_own_value &= ~(np.abs(with_nan - with_mean) <= slack).all(axis=1)
         has_own_value &= (with_nan != with_low).any(axis=1) & (with_nan != with_high).any(axis=1)
         if has_own_value.any():
             warn(
