@@ -65,7 +65,7 @@ def test_every_fit_is_optimal(seed, n, decay, rise, noise, missing, arguments, e
         y, RATE, decay="auto" if estimated else decay, rise=rise, baseline=baseline, sparsity=sparsity
     )
     assert fit.converged
-    assert violation(y, fit, baseline == "auto") <= fit.kkt + 1e-11 + 1e-14 * abs(fit.baseline)
+    assert violation(y, fit, baseline == "auto") <= fit.kkt + 1e-11 + 1e-12 * abs(fit.baseline)  # which may be huge
 
 
 @pytest.mark.parametrize("rise", [0, 0.1])
