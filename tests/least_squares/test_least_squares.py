@@ -440,9 +440,9 @@ def test_many_decays_are_fitted_as_well_as_by_scipy(rng, noise):
     B = A @ (rng.random((60, 100)) * (rng.random((60, 100)) < 0.05)) + noise * rng.standard_normal((32, 100))
     theirs = np.array([np.linalg.norm(A @ scipy.optimize.nnls(A, b, maxiter=10**4)[0] - b) for b in B.T])
     fit = sk.nnls(A, B)
-    excess = (fit.rnorm - theirs * (1 + 1e-6)) / np.linalg.norm(B, axis=0)
+    excess, sizes = fit.rnorm - theirs * (1 + 1e-6), np.linalg.norm(B, axis=0)
     # The columns are so alike that a certified fit may lack one. Whether any does depends on the processor.
-    assert np.all(fit.converged) and np.count_nonzero(excess > 1e-13) <= 2 and excess.max() < 5e-9
+    assert np.all(fit.converged) and np.count_nonzero(excess > 1e-13 * sizes) <= 2 and (excess <= 5e-9 * sizes).all()
 
 
 @pytest.mark.parametrize("shape", [(6, 1), (30, 5)])
